@@ -1,0 +1,47 @@
+//! Answers a peer. No answer waits on a third node, so nodes that disagree about homes cannot loop.
+
+use std::sync::Arc;
+
+use super::{Cache, Role, lookup::Lookup};
+use crate::{Answer, Ask, Error, NodeName, Request, message::Forward};
+
+/// The most holders that a home names.
+const MAX_HOLDERS: usize = 3;
+
+impl Cache {
+    /// Answers what the peer `asker` asks about an object.
+    pub async fn answer(
+        self: &Arc<Self>,
+        asker: &NodeName,
+        ask: Ask,
+        request: Request,
+    ) -> Result<Answer, Error> {
+        let key = request.key.hash();
+        let role = if matches!(ask, Ask::Probe | Ask::Copy) { Role::Holder } else { Role::Home };
+        let reply = match (self.lookup(&request, role).await, ask) {
+            (Lookup::Hit(_), Ask::Probe) => return Ok(Answer::Holders(vec![self.me.name.clone()])),
+            (Lookup::Hit(reply), _) => reply,
+            (Lookup::Miss(_), Ask::Probe | Ask::Copy) => return Ok(Answer::Holders(Vec::new())),
+            (Lookup::Miss(need), ask) => {
+                // If the copy here is stale, so are those that were made from it.
+                if let Ask::Home { tried } = ask
+                    && need.stale.is_none()
+                    && !request.directives.demands_validation()
+                    && !self.fills.is_fetching(key)
+                {
+                    let mut holders = self.discovery.leads(key, &self.peers.reachable()).likely;
+                    holders.retain(|holder| holder != asker && !tried.contains(holder));
+                    holders.truncate(MAX_HOLDERS);
+                    if !holders.is_empty() {
+                        return Ok(Answer::Holders(holders));
+                    }
+                }
+                self.read(Arc::new(request), role).await?
+            }
+        };
+        if role == Role::Home && !matches!(reply.forward, Forward::Bypassed | Forward::Unstorable) {
+            self.discovery.note_holder(key, asker);
+        }
+        Ok(Answer::Reply(reply))
+    }
+}

@@ -1,0 +1,335 @@
+//! The fills under way on this node, and who may wait for which.
+//!
+//! A fill belongs to the node. It runs as a task of its own, and every request, the one that
+//! started it too, merely has a seat at it.
+
+use std::{
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    time::Duration,
+};
+
+use dashmap::DashMap;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
+
+use super::{
+    Cache, Role,
+    lookup::Need,
+    window::{Tap, Window},
+};
+use crate::{
+    ByteRange, Error, Reply, Request, Source, Timestamp,
+    consistency::{Head, Variant},
+    discovery::home,
+    key::KeyHash,
+    message::Forward,
+    range::SLICE,
+    store::Entry,
+};
+
+const MAX_FILLS: usize = 4096;
+
+/// A request does not wait for a fill that has further than this to go to its first byte.
+const REACH: u64 = 4 * SLICE;
+
+/// For how long, and for how many keys, the node remembers that a reply could not be shared.
+const UNCACHEABLE_FOR: Duration = Duration::from_secs(10);
+const UNCACHEABLE_KEYS: u64 = 16 * 1024;
+
+pub(super) struct Fills {
+    under_way: DashMap<KeyHash, Vec<Arc<Fill>>>,
+    room: Arc<Semaphore>,
+    /// Kept apart for requests with `Authorization`, which says nothing about those without.
+    uncacheable: moka::sync::Cache<(KeyHash, bool), ()>,
+}
+
+/// One fetch, from a peer or the origin.
+pub(super) struct Fill {
+    pub(super) request: Arc<Request>,
+    pub(super) role: Role,
+    pub(super) range: Option<ByteRange>,
+    /// This fill asks no home. Only such a fill may keep a peer waiting: otherwise two nodes that
+    /// each take the other for the home would wait for each other.
+    pub(super) is_final: bool,
+    pub(super) window: Arc<Window>,
+    verdict: watch::Sender<Option<Verdict>>,
+    /// The object was invalidated after this fill began, so what it brings may be outdated.
+    voided: AtomicBool,
+}
+
+/// What a fill tells all its waiters.
+#[derive(Clone)]
+pub(super) enum Verdict {
+    Shared(Shared),
+    Failed(Error),
+    /// The reply is for the first request alone, and each of the others needs its own.
+    Released,
+    /// Nothing came that the waiters can use, but another fill may bring it.
+    Again,
+}
+
+/// An object that a fill is bringing.
+#[derive(Clone)]
+pub(super) struct Shared {
+    pub(super) head: Arc<Head>,
+    pub(super) entry: Option<Arc<Entry>>,
+    /// The bytes that pass through the window.
+    pub(super) span: Range<u64>,
+    pub(super) source: Source,
+    pub(super) forward: Forward,
+}
+
+/// What one waiter learns.
+pub(super) enum Outcome {
+    Shared(Shared),
+    Failed(Error),
+    Released,
+    Again,
+    /// For the first request: a reply that is its alone.
+    Own(Box<Reply>),
+    /// For the first request: the origin's reply to the fill does not answer it.
+    Unusable,
+}
+
+/// With whom a request will share a fill.
+pub(super) enum Company {
+    Anyone,
+    /// Those whose requests agree with it in the headers that the origin is known to vary on.
+    Alike(Variant),
+    Nobody,
+}
+
+/// One request's place at a fill.
+pub(super) struct Seat {
+    fill: Arc<Fill>,
+    tap: Tap,
+    /// Only the request that started the fill has this. If it has gone, its reply is dropped.
+    own: Option<oneshot::Receiver<Outcome>>,
+    arrived_on_joining: Option<u64>,
+}
+
+/// The fill's own end. Dropping it takes the fill off the table.
+pub(super) struct Running {
+    pub(super) cache: Arc<Cache>,
+    pub(super) fill: Arc<Fill>,
+    first: Option<oneshot::Sender<Outcome>>,
+    _room: OwnedSemaphorePermit,
+}
+
+impl Fills {
+    pub(super) fn new() -> Self {
+        let uncacheable = moka::sync::Cache::builder()
+            .max_capacity(UNCACHEABLE_KEYS)
+            .eviction_policy(moka::policy::EvictionPolicy::lru())
+            .time_to_live(UNCACHEABLE_FOR)
+            .build();
+        Self { under_way: DashMap::new(), room: Arc::new(Semaphore::new(MAX_FILLS)), uncacheable }
+    }
+
+    pub(super) fn is_uncacheable(&self, request: &Request) -> bool {
+        self.uncacheable.contains_key(&(request.key.hash(), request.authorized))
+    }
+
+    pub(super) fn set_uncacheable(&self, request: &Request, uncacheable: bool) {
+        let key = (request.key.hash(), request.authorized);
+        if uncacheable {
+            self.uncacheable.insert(key, ())
+        } else {
+            self.uncacheable.invalidate(&key)
+        }
+    }
+
+    /// Whether a fill is under way that a peer could wait for.
+    pub(super) fn is_fetching(&self, key: KeyHash) -> bool {
+        self.under_way.get(&key).is_some_and(|fills| fills.iter().any(|fill| fill.is_final))
+    }
+
+    pub(super) fn void(&self, key: KeyHash) {
+        for fill in self.under_way.remove(&key).into_iter().flat_map(|(_, fills)| fills) {
+            fill.voided.store(true, SeqCst);
+        }
+    }
+}
+
+impl Cache {
+    pub(super) fn join_or_start(
+        self: &Arc<Self>,
+        request: &Arc<Request>,
+        role: Role,
+        need: Need,
+        company: &Company,
+    ) -> Result<Seat, Error> {
+        let key = request.key.hash();
+        let uncacheable = self.fills.is_uncacheable(request);
+        // The origin's word is needed for this very request; a peer would only pass it on.
+        let validates_alone = need.stale.as_ref().is_some_and(|stale| {
+            request.directives.demands_validation() || stale.head.lifetime(&request.rules).is_zero()
+        });
+        let alone = uncacheable || validates_alone;
+        let is_final =
+            alone || role == Role::Home || home(key, &self.me, &self.peers.reachable()).is_none();
+        let joins = need.version.is_some() || !(alone || request.directives.demands_validation());
+        let room = self.fills.room.clone().try_acquire_owned();
+
+        let fills = self.fills.under_way.entry(key);
+        if let dashmap::Entry::Occupied(fills) = &fills
+            && joins
+            && let Some(seat) =
+                fills.get().iter().find_map(|f| f.seat_for(request, role, &need, company))
+        {
+            return Ok(seat);
+        }
+        let room = room.map_err(|_| Error::Overloaded)?;
+        let fill = Arc::new(Fill {
+            request: request.clone(),
+            role,
+            range: need.range,
+            is_final,
+            window: Arc::new(Window::new()),
+            verdict: watch::Sender::new(None),
+            voided: AtomicBool::new(false),
+        });
+        fills.or_default().push(fill.clone());
+
+        let (first, own) = oneshot::channel();
+        let seat = Seat {
+            fill: fill.clone(),
+            tap: fill.window.tap(),
+            own: Some(own),
+            arrived_on_joining: None,
+        };
+        let running = Running { cache: self.clone(), fill, first: Some(first), _room: room };
+        tokio::spawn(running.run(need, !alone && role == Role::Client));
+        Ok(seat)
+    }
+}
+
+impl Fill {
+    fn seat_for(
+        self: &Arc<Self>,
+        request: &Request,
+        role: Role,
+        need: &Need,
+        company: &Company,
+    ) -> Option<Seat> {
+        if self.request.key != request.key || (role != Role::Client && !self.is_final) {
+            return None;
+        }
+        let first = need.range.map_or(Some(0), ByteRange::first);
+        let (tap, mut arrived_on_joining) = (self.window.tap(), None);
+        let fits = match (&*self.verdict.borrow(), company) {
+            (_, Company::Nobody) => false,
+            (None, _) => {
+                let alike = |variant: &Variant| {
+                    variant.treats_alike(&self.request.headers, &request.headers)
+                };
+                self.request.authorized == request.authorized
+                    && (self.range == need.range
+                        || first.is_some_and(|first| self.will_reach(first)))
+                    && !matches!(company, Company::Alike(variant) if !alike(variant))
+            }
+            (Some(Verdict::Shared(Shared { head, entry, span, .. })), _) => {
+                let held = self.window.held()?;
+                arrived_on_joining = Some(held.end);
+                let first = first.or_else(|| Some(need.range?.within(head.length?)?.start))?;
+                head.suits(request)
+                    && span.contains(&first)
+                    && (first >= held.start || entry.is_some())
+                    && (first <= held.end + REACH || !head.is_resumable())
+            }
+            _ => false,
+        };
+        fits.then(|| Seat { fill: self.clone(), tap, own: None, arrived_on_joining })
+    }
+
+    fn will_reach(&self, byte: u64) -> bool {
+        let (first, last) = match self.range {
+            None => (0, u64::MAX),
+            Some(ByteRange::From(first)) => (first, u64::MAX),
+            Some(ByteRange::Between(first, last)) => (first, last),
+            Some(ByteRange::Last(_)) => return false,
+        };
+        (first..=last.min(first + REACH)).contains(&byte)
+    }
+
+    pub(super) fn is_void(&self) -> bool {
+        self.voided.load(SeqCst)
+    }
+}
+
+impl Seat {
+    pub(super) async fn outcome(&mut self) -> Outcome {
+        let mut verdict = self.fill.verdict.subscribe();
+        let verdict = verdict.wait_for(Option::is_some).await.ok().and_then(|v| v.clone());
+        if let Some(Ok(own)) = self.own.as_mut().map(oneshot::Receiver::try_recv) {
+            return own;
+        }
+        match verdict {
+            Some(Verdict::Shared(shared)) => Outcome::Shared(shared),
+            Some(Verdict::Failed(error)) => Outcome::Failed(error),
+            Some(Verdict::Released) => Outcome::Released,
+            Some(Verdict::Again) | None => Outcome::Again,
+        }
+    }
+
+    /// `None` if the fill's object may answer `request`. Else, whose fill it should look for.
+    pub(super) fn regroup(
+        &self,
+        head: &Head,
+        request: &Request,
+        now: Timestamp,
+    ) -> Option<Company> {
+        // A reply that was slow to come may be stale on arrival. Those who waited for it could not
+        // get a fresher one, so it does for them, unless the origin wants to see every request.
+        let waited = self.arrived_on_joining.is_none() && !head.lifetime(&request.rules).is_zero();
+        if self.leads() || (head.suits(request) && (waited || head.is_fresh(request, now))) {
+            return None;
+        }
+        let other_variant =
+            head.variant.clone().filter(|variant| !variant.matches(&request.headers));
+        Some(other_variant.map_or(Company::Nobody, Company::Alike))
+    }
+
+    pub(super) fn leads(&self) -> bool {
+        self.own.is_some()
+    }
+
+    /// How much of the body was here when the request joined, if the head was.
+    pub(super) fn arrived_on_joining(&self) -> Option<u64> {
+        self.arrived_on_joining
+    }
+
+    pub(super) fn into_tap(self) -> Tap {
+        self.tap
+    }
+}
+
+impl Running {
+    pub(super) fn announce(&self, verdict: Verdict) {
+        self.fill.verdict.send_replace(Some(verdict));
+    }
+
+    /// Gives the first request an outcome of its own, and the others `verdict`.
+    pub(super) fn hand_over(&mut self, own: Outcome, verdict: Verdict) {
+        _ = self.first.take().map(|first| first.send(own));
+        self.announce(verdict);
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let key = self.fill.request.key.hash();
+        self.cache.fills.under_way.remove_if_mut(&key, |_, fills| {
+            fills.retain(|fill| !Arc::ptr_eq(fill, &self.fill));
+            fills.is_empty()
+        });
+        // Should the task end early, nobody is left waiting for it.
+        if self.fill.verdict.borrow().is_none() {
+            self.announce(Verdict::Again);
+        }
+        self.fill.window.finish(Err(Error::Peer("the fill was cut short".into())));
+    }
+}

@@ -1,0 +1,90 @@
+//! Answers a request from the store, or works out what must be fetched for it.
+
+use std::{ops::Range, sync::Arc};
+
+use bytes::Bytes;
+use http::header;
+
+use super::{Cache, Role, reader::Reader, respond::Shape};
+use crate::{
+    Body, ByteRange, Reply, Request, Source, consistency::Head, range::SLICE, store::Stored,
+};
+
+pub(super) enum Lookup {
+    Hit(Reply),
+    Miss(Need),
+}
+
+/// What a fill must bring.
+#[derive(Clone, Default)]
+pub(super) struct Need {
+    /// Whole slices, or `None` for the whole object.
+    pub(super) range: Option<ByteRange>,
+    /// A copy that needs only the origin's word that it is current.
+    pub(super) stale: Option<Stored>,
+    /// The version whose other slices are at hand. A peer's copy of any other is of no use.
+    pub(super) version: Option<Arc<Head>>,
+}
+
+impl Need {
+    /// The slices in `gap`, of the body that `head` describes.
+    pub(super) fn gap(head: &Arc<Head>, gap: Range<u64>) -> Self {
+        let length = head.length.unwrap_or(gap.end);
+        let range = ByteRange::Between(gap.start, gap.end.min(length) - 1).whole_slices();
+        let whole = gap.start < SLICE && gap.end >= length;
+        Self { range: (!whole).then_some(range), stale: None, version: Some(head.clone()) }
+    }
+}
+
+impl Cache {
+    pub(super) async fn lookup(self: &Arc<Self>, request: &Request, role: Role) -> Lookup {
+        let cold = Need { range: request.range.map(ByteRange::whole_slices), ..Need::default() };
+        let for_the_origin = [header::IF_MATCH, header::IF_UNMODIFIED_SINCE];
+        if for_the_origin.iter().any(|name| request.headers.contains_key(name)) {
+            return Lookup::Miss(cold);
+        }
+        // A copy without a length is still arriving.
+        let found = self.store.find(request).await.filter(|found| found.head.length.is_some());
+        let Some(stored) = found else { return Lookup::Miss(cold) };
+
+        let (now, head) = (self.clock.now(), &stored.head);
+        let shape = Shape::of(head, request);
+        let gap = stored.entry.first_gap(&shape.span);
+        if gap.is_some() && !head.is_resumable() {
+            return Lookup::Miss(cold);
+        }
+        if !head.is_fresh(request, now) {
+            return Lookup::Miss(Need { stale: head.has_validator().then_some(stored), ..cold });
+        }
+        if let Some(gap) = gap {
+            return Lookup::Miss(Need::gap(head, gap));
+        }
+        let Some(body) = self.stored_body(request, role, &stored, &shape.span).await else {
+            return Lookup::Miss(cold);
+        };
+        self.store.note_hit(&stored.entry);
+        Lookup::Hit(shape.reply(head, body, Source::Local, now))
+    }
+
+    /// `None` if the body is in one slice, and that proves to be lost.
+    async fn stored_body(
+        self: &Arc<Self>,
+        request: &Request,
+        role: Role,
+        stored: &Stored,
+        span: &Range<u64>,
+    ) -> Option<Body> {
+        let (number, start) = (span.start / SLICE, span.start % SLICE);
+        let end = start + (span.end - span.start);
+        Some(if span.is_empty() {
+            Body::Full(Bytes::new())
+        } else if end <= SLICE {
+            let slice =
+                stored.entry.slice(number).await.filter(|slice| slice.len() as u64 >= end)?;
+            Body::Full(slice.slice(start as usize..end as usize))
+        } else {
+            let reader = Reader::new(self, Arc::new(request.clone()), role, &stored.head, span);
+            reader.with(Some(stored.entry.clone()), None).into_body()
+        })
+    }
+}

@@ -1,0 +1,139 @@
+//! The read path.
+//!
+//! A request is answered from the store if it can be ([`lookup`]). Otherwise it waits for a
+//! [`fill`], which finds the object at a peer or the origin ([`search`]), and streams it into the
+//! store ([`pump`]) and to every waiter ([`window`], [`reader`]).
+
+mod answer;
+mod builder;
+mod fill;
+mod lookup;
+mod pump;
+mod reader;
+mod respond;
+mod search;
+mod stats;
+#[cfg(test)]
+mod tests;
+mod window;
+
+use std::sync::Arc;
+
+use futures_util::Stream;
+use http::header;
+
+pub use self::{builder::CacheBuilder, stats::Stats};
+use self::{
+    fill::{Company, Fills, Outcome},
+    lookup::Lookup,
+    stats::Counters,
+};
+use crate::{
+    Clock, DigestFollower, DigestUpdate, Error, Key, Member, NodeName, Origin, Peers, Reply,
+    Request,
+    discovery::{Discovery, Publisher},
+    store::Store,
+};
+
+/// How many fills a request waits for before it gives up on sharing one.
+const MAX_ROUNDS: usize = 4;
+
+/// One node's part of the site's cache.
+pub struct Cache {
+    me: Member,
+    clock: Clock,
+    store: Arc<Store>,
+    fills: Fills,
+    discovery: Discovery,
+    /// Absent in query mode.
+    digest: Option<Publisher>,
+    origin: Arc<dyn Origin>,
+    peers: Arc<dyn Peers>,
+    counters: Counters,
+}
+
+/// For whom a node is reading, which decides whom it may ask in turn.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Role {
+    /// A client of its own: it may ask peers, and the origin.
+    Client,
+    /// A peer that takes it for the key's home: it may ask the origin only.
+    Home,
+    /// A peer that wants a stored copy: it may ask nobody.
+    Holder,
+}
+
+impl Cache {
+    /// Answers a client's GET or HEAD.
+    pub async fn get(self: &Arc<Self>, request: Request) -> Result<Reply, Error> {
+        let reply = match self.lookup(&request, Role::Client).await {
+            Lookup::Hit(reply) => Ok(reply),
+            // Boxed, so that hits do not pay for the size of this future.
+            Lookup::Miss(_) => Box::pin(self.read(Arc::new(request), Role::Client)).await,
+        };
+        self.counters.count(&reply);
+        reply
+    }
+
+    async fn read(self: &Arc<Self>, request: Arc<Request>, role: Role) -> Result<Reply, Error> {
+        let mut company = Company::Anyone;
+        for _ in 0..MAX_ROUNDS {
+            let need = match self.lookup(&request, role).await {
+                Lookup::Hit(reply) => return Ok(reply),
+                Lookup::Miss(_) if self.goes_straight_through(&request) => break,
+                Lookup::Miss(need) => need,
+            };
+            let mut seat = self.join_or_start(&request, role, need, &company)?;
+            match seat.outcome().await {
+                Outcome::Shared(shared) => {
+                    match seat.regroup(&shared.head, &request, self.clock.now()) {
+                        Some(others) => company = others,
+                        None => match self.reply_from_fill(&request, role, &shared, seat) {
+                            Some(reply) => return Ok(reply),
+                            None => break,
+                        },
+                    }
+                }
+                Outcome::Failed(error) => return Err(error),
+                Outcome::Own(reply) => return Ok(*reply),
+                Outcome::Released => company = Company::Nobody,
+                Outcome::Again => {}
+                Outcome::Unusable => break,
+            }
+        }
+        self.origin.fetch(request.method(), &request.key, request.headers.clone()).await
+    }
+
+    /// Whether a miss is sent to the origin as it came, because no fill would do for it.
+    fn goes_straight_through(&self, request: &Request) -> bool {
+        let narrowed =
+            crate::consistency::CONDITIONS.iter().any(|c| request.headers.contains_key(c));
+        request.head_only
+            || request.directives.no_store
+            || request.headers.contains_key(header::IF_MATCH)
+            || request.headers.contains_key(header::IF_UNMODIFIED_SINCE)
+            || (narrowed && self.fills.is_uncacheable(request))
+    }
+
+    /// Drops this node's copies of `key`, and keeps the fills under way from storing theirs.
+    pub async fn invalidate(&self, key: &Key) {
+        self.fills.void(key.hash());
+        self.store.remove_key(key.hash()).await;
+    }
+
+    /// This node, as its peers should see it.
+    pub fn member(&self) -> &Member {
+        &self.me
+    }
+
+    /// This node's digest and every later change to it, or `None` in query mode.
+    pub fn digest_updates(&self) -> Option<impl Stream<Item = DigestUpdate> + use<>> {
+        self.digest.as_ref().map(Publisher::updates)
+    }
+
+    /// Starts to follow the digest of `peer`, or returns `None` in query mode. A peer whose digest
+    /// is not at hand is queried on each miss.
+    pub fn follow_digest(&self, peer: NodeName) -> Option<DigestFollower> {
+        self.digest.is_some().then(|| self.discovery.follow(peer))
+    }
+}

@@ -1,0 +1,171 @@
+//! Streams one version of a body to one client: from the window, the store, or a further fill.
+
+use std::{ops::Range, sync::Arc};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream::try_unfold};
+use http::Method;
+use xxhash_rust::xxh3::Xxh3;
+
+use super::{
+    Cache, Role,
+    fill::{Company, Outcome},
+    lookup::Need,
+    window::{Read, Tap},
+};
+use crate::{
+    Body, ByteStream, Error, Request,
+    consistency::{CONDITIONS, Head},
+    range::{MAX_LENGTH, SLICE},
+    store::Entry,
+};
+
+/// How many fills in a row may bring a reader nothing, before it fetches for itself.
+const MAX_REFILLS: usize = 3;
+
+pub(super) struct Reader {
+    cache: Arc<Cache>,
+    request: Arc<Request>,
+    role: Role,
+    head: Arc<Head>,
+    start: u64,
+    /// What is still to be sent.
+    left: Range<u64>,
+    entry: Option<Arc<Entry>>,
+    tap: Option<Tap>,
+    /// A hash of what has been sent, for a body that has no validator to resume it by.
+    sent: Option<Box<Xxh3>>,
+    /// Once there is one, the rest comes from here.
+    replay: Option<ByteStream>,
+}
+
+impl Reader {
+    pub(super) fn new(
+        cache: &Arc<Cache>,
+        request: Arc<Request>,
+        role: Role,
+        head: &Arc<Head>,
+        span: &Range<u64>,
+    ) -> Self {
+        Self {
+            cache: cache.clone(),
+            request,
+            role,
+            head: head.clone(),
+            start: span.start,
+            left: span.clone(),
+            entry: None,
+            tap: None,
+            sent: (!head.is_resumable()).then(Box::default),
+            replay: None,
+        }
+    }
+
+    pub(super) fn with(self, entry: Option<Arc<Entry>>, tap: Option<Tap>) -> Self {
+        Self { entry, tap, ..self }
+    }
+
+    pub(super) fn into_body(self) -> Body {
+        let step = |mut reader: Self| async move {
+            let Some(mut bytes) = reader.next().await? else { return Ok(None) };
+            bytes.truncate((reader.left.end - reader.left.start).try_into().unwrap_or(usize::MAX));
+            reader.left.start += bytes.len() as u64;
+            if let Some(sent) = &mut reader.sent {
+                sent.update(&bytes);
+            }
+            Ok(Some((bytes, reader)))
+        };
+        Body::Stream(try_unfold(self, step).boxed())
+    }
+
+    async fn next(&mut self) -> Result<Option<Bytes>, Error> {
+        if self.left.is_empty() {
+            return Ok(None);
+        }
+        let at = self.left.start;
+        for refills in 0..=MAX_REFILLS + 1 {
+            if let Some(replay) = &mut self.replay {
+                let bytes = replay.try_next().await?;
+                return if bytes.is_some() || self.left.end == MAX_LENGTH {
+                    Ok(bytes)
+                } else {
+                    Err(Error::Changed)
+                };
+            }
+            if let Some(tap) = &self.tap {
+                match tap.read(at).await {
+                    Read::Bytes(bytes) => return Ok(Some(bytes)),
+                    Read::Ended => return Ok(None),
+                    Read::Elsewhere | Read::Failed(Error::Peer(_)) => {}
+                    Read::Failed(error) => return Err(error),
+                }
+            }
+            if let Some(entry) = &self.entry
+                && let Some(slice) = entry.slice(at / SLICE).await
+                && at % SLICE < slice.len() as u64
+            {
+                return Ok(Some(slice.slice((at % SLICE) as usize..)));
+            }
+            self.tap = None;
+            match self.role {
+                Role::Holder => break,
+                _ if self.sent.is_some() || refills == MAX_REFILLS => {
+                    self.replay = Some(self.replay().await?)
+                }
+                _ => self.refill().await?,
+            }
+        }
+        Err(Error::Peer("the rest of the body is nowhere to be had".into()))
+    }
+
+    /// Fetches the next run of missing slices. The validator proves that they belong.
+    async fn refill(&mut self) -> Result<(), Error> {
+        let gap = self.entry.as_ref().and_then(|entry| entry.first_gap(&self.left));
+        let need = Need::gap(&self.head, self.left.start..gap.map_or(self.left.end, |gap| gap.end));
+        let mut seat = self.cache.join_or_start(&self.request, self.role, need, &self.company())?;
+        match seat.outcome().await {
+            Outcome::Shared(shared) if shared.head.is_same_version(&self.head) => {
+                self.entry = shared.entry.or(self.entry.take());
+                self.tap = Some(seat.into_tap());
+            }
+            Outcome::Shared(_) if seat.leads() => return Err(Error::Changed),
+            Outcome::Failed(error) => return Err(error),
+            Outcome::Own(_) | Outcome::Unusable => self.replay = Some(self.replay().await?),
+            Outcome::Shared(_) | Outcome::Released | Outcome::Again => {}
+        }
+        Ok(())
+    }
+
+    fn company(&self) -> Company {
+        self.head.variant.clone().map_or(Company::Nobody, Company::Alike)
+    }
+
+    /// Fetches the whole object again, and skips what has been sent, having checked that it is
+    /// the same. The last resort, for a body that cannot be resumed by a range.
+    async fn replay(&mut self) -> Result<ByteStream, Error> {
+        let mut headers = self.request.headers.clone();
+        CONDITIONS.iter().for_each(|name| _ = headers.remove(name));
+        let reply = self.cache.origin.fetch(Method::GET, &self.request.key, headers).await?;
+        let again = Head::new("", reply.status, reply.headers, None, self.head.arrival);
+        if again.status != self.head.status
+            || !self.head.has_validators_of(&again.headers)
+            || again.length.zip(self.head.length).is_some_and(|(new, old)| new != old)
+        {
+            return Err(Error::Changed);
+        }
+        let (mut body, mut at, mut seen) = (reply.body.into_stream(), 0, Box::<Xxh3>::default());
+        let mut rest = Bytes::new();
+        while at < self.left.start {
+            rest = body.try_next().await?.ok_or(Error::Changed)?;
+            let skipped = rest.split_to((self.left.start - at).min(rest.len() as u64) as usize);
+            seen.update(
+                &skipped[self.start.saturating_sub(at).min(skipped.len() as u64) as usize..],
+            );
+            at += skipped.len() as u64;
+        }
+        if self.sent.take().is_some_and(|sent| sent.digest() != seen.digest()) {
+            return Err(Error::Changed);
+        }
+        Ok(futures_util::stream::iter([Ok(rest)]).chain(body).boxed())
+    }
+}

@@ -1,0 +1,122 @@
+//! Finds who will send an object: a holder, its home, or at last the origin.
+
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use http::{HeaderMap, Method};
+
+use super::{Cache, fill::Fill, lookup::Need};
+use crate::{Answer, Ask, Error, NodeName, PeerError, Reply, Source, discovery::home};
+
+/// How many likely holders are asked in turn, before the home is.
+const MAX_GUESSES: usize = 2;
+
+pub(super) struct Search<'a> {
+    pub(super) cache: &'a Cache,
+    pub(super) fill: &'a Fill,
+    pub(super) need: &'a Need,
+    pub(super) headers: HeaderMap,
+    pub(super) tried: Vec<NodeName>,
+}
+
+impl Search<'_> {
+    /// The reply, or `None` if the key's home has changed and the fill should be planned anew.
+    pub(super) async fn run(mut self, ask_peers: bool) -> Result<Option<Reply>, Error> {
+        if ask_peers {
+            if let Some(reply) = self.ask_holders().await {
+                return Ok(Some(reply));
+            }
+            if !self.fill.is_final {
+                match self.ask_home().await {
+                    Ok(Some(reply)) => return Ok(Some(reply)),
+                    Err(PeerError::Silent) => return Ok(None),
+                    // The origin has had its time already. After any other failure it is worth
+                    // a try from here, since the fault may lie with the home.
+                    Err(PeerError::Failed(error @ Error::Timeout(_))) => return Err(error),
+                    Ok(None) | Err(PeerError::Failed(_)) => {}
+                }
+            }
+        }
+        let reply =
+            self.cache.origin.fetch(Method::GET, &self.fill.request.key, self.headers).await?;
+        Ok(Some(Reply { source: Source::Origin, age: None, ..reply }))
+    }
+
+    async fn ask_holders(&mut self) -> Option<Reply> {
+        let (request, peers) = (&self.fill.request, self.cache.peers.reachable());
+        if request.directives.demands_validation() {
+            return None;
+        }
+        let leads = self.cache.discovery.leads(request.key.hash(), &peers);
+        // A home that has a copy also validates it, if need be, so nobody else need be asked.
+        let home = home(request.key.hash(), &self.cache.me, &peers);
+        if !self.fill.is_final && home.is_some_and(|home| leads.likely.contains(&home.name)) {
+            return None;
+        }
+        if let Some(reply) = self.ask_for_copy(leads.likely.into_iter().take(MAX_GUESSES)).await {
+            return Some(reply);
+        }
+        let holder = self.query(&leads.unknown).await;
+        self.ask_for_copy(holder.into_iter()).await
+    }
+
+    /// Asks all of `peers` at once, and returns the first that has a copy.
+    async fn query(&self, peers: &[NodeName]) -> Option<NodeName> {
+        let probe = async |peer| (peer, self.ask(peer, Ask::Probe).await);
+        let mut answers = FuturesUnordered::new();
+        for peer in peers {
+            answers.push(probe(peer));
+        }
+        while let Some((peer, answer)) = answers.next().await {
+            if matches!(answer, Ok(Answer::Holders(holders)) if !holders.is_empty()) {
+                return Some(peer.clone());
+            }
+        }
+        None
+    }
+
+    async fn ask_for_copy(&mut self, holders: impl Iterator<Item = NodeName>) -> Option<Reply> {
+        for holder in holders {
+            if let Ok(Answer::Reply(reply)) = self.ask(&holder, Ask::Copy).await
+                && self.is_of_use(&reply)
+            {
+                return Some(reply);
+            }
+            self.tried.push(holder);
+        }
+        None
+    }
+
+    async fn ask_home(&mut self) -> Result<Option<Reply>, PeerError> {
+        let peers = self.cache.peers.reachable();
+        // If the home fell silent and this node took its place, peers must be able to join the fill.
+        let home =
+            home(self.fill.request.key.hash(), &self.cache.me, &peers).ok_or(PeerError::Silent)?;
+        let mut answer = self.ask(&home.name, Ask::Home { tried: self.tried.clone() }).await?;
+        if let Answer::Holders(holders) = answer {
+            if let Some(reply) = self.ask_for_copy(holders.into_iter()).await {
+                return Ok(Some(reply));
+            }
+            answer = self.ask(&home.name, Ask::Fetch).await?;
+        }
+        Ok(match answer {
+            Answer::Reply(reply) if self.is_of_use(&reply) => Some(reply),
+            _ => None,
+        })
+    }
+
+    async fn ask(&self, peer: &NodeName, ask: Ask) -> Result<Answer, PeerError> {
+        let mut answer =
+            self.cache.peers.ask(peer, ask, &self.fill.request.key, &self.headers).await;
+        if let Ok(Answer::Reply(Reply { source: source @ Source::Local, .. })) = &mut answer {
+            *source = Source::Peer;
+        }
+        answer
+    }
+
+    /// Only the origin can say which of two versions is the current one. Without this rule, nodes
+    /// that hold different slices of two versions would keep replacing each other's.
+    fn is_of_use(&self, reply: &Reply) -> bool {
+        let version = self.need.version.as_ref();
+        reply.source == Source::Origin
+            || version.is_none_or(|v| v.has_validators_of(&reply.headers))
+    }
+}

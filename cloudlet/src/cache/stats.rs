@@ -1,0 +1,61 @@
+//! What a cache has done, and what it holds.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::Cache;
+use crate::{ByteSize, Error, Reply, Source};
+
+/// A cache's counts since it started, and its present size.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Clients' requests that this node answered from its store.
+    pub local: u64,
+    /// Those that a peer's copy answered.
+    pub peer: u64,
+    /// Those that needed the origin.
+    pub origin: u64,
+    /// Those that got no reply.
+    pub failed: u64,
+    /// The URLs that are stored, wholly or in part.
+    pub objects: u64,
+    /// What they take of the capacity.
+    pub used: ByteSize,
+    /// What the RAM tier holds.
+    pub memory_used: ByteSize,
+}
+
+#[derive(Default)]
+pub(super) struct Counters {
+    local: AtomicU64,
+    peer: AtomicU64,
+    origin: AtomicU64,
+    failed: AtomicU64,
+}
+
+impl Counters {
+    pub(super) fn count(&self, reply: &Result<Reply, Error>) {
+        let counter = match reply.as_ref().map(|reply| reply.source) {
+            Ok(Source::Local) => &self.local,
+            Ok(Source::Peer) => &self.peer,
+            Ok(Source::Origin) => &self.origin,
+            Err(_) => &self.failed,
+        };
+        counter.fetch_add(1, Relaxed);
+    }
+}
+
+impl Cache {
+    /// The counts and sizes as they are now.
+    pub fn stats(&self) -> Stats {
+        Stats {
+            local: self.counters.local.load(Relaxed),
+            peer: self.counters.peer.load(Relaxed),
+            origin: self.counters.origin.load(Relaxed),
+            failed: self.counters.failed.load(Relaxed),
+            objects: self.store.len() as u64,
+            used: self.store.used(),
+            memory_used: self.store.memory_used(),
+        }
+    }
+}

@@ -1,0 +1,212 @@
+//! The read path against a scripted origin and peers that are plain function calls.
+
+mod one_node;
+mod site;
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, future::join_all};
+use http::{HeaderMap, Method, StatusCode};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use crate::{consistency::tests::headers as parse_headers, *};
+
+const MIB: usize = 1 << 20;
+const FRESH: &str = "Cache-Control: max-age=60\nETag: \"1\"";
+
+/// Bytes that differ by position and by `seed`.
+fn content(seed: u8, len: usize) -> Bytes {
+    let period: Vec<u8> = (0..251).map(|i: u8| i.wrapping_add(seed)).collect();
+    Bytes::from(period.repeat(len / 251 + 1)).slice(..len)
+}
+
+fn request(path: &str, headers: &str) -> Request {
+    Request::get(Key::new(path), parse_headers(headers), Rules::default())
+}
+
+/// Serves one object under every URL, with validation and ranges.
+struct Cloud {
+    object: Mutex<(HeaderMap, Bytes)>,
+    /// The `Range` of each request, or "" if it had none.
+    asked: Mutex<Vec<String>>,
+    /// The hold point: no byte at or past this offset is sent. `None` holds back the head too.
+    gate: watch::Sender<Option<usize>>,
+    chunked: Mutex<bool>,
+    sent: Arc<Mutex<usize>>,
+}
+
+impl Cloud {
+    fn serving(headers: &str, body: Bytes) -> Arc<Self> {
+        Arc::new(Self {
+            object: Mutex::new((parse_headers(headers), body)),
+            asked: Mutex::default(),
+            gate: watch::Sender::new(Some(usize::MAX)),
+            chunked: Mutex::new(false),
+            sent: Arc::default(),
+        })
+    }
+
+    fn change(&self, headers: &str, body: Bytes) {
+        *self.object.lock() = (parse_headers(headers), body);
+    }
+
+    fn hold_at(&self, offset: Option<usize>) {
+        self.gate.send_replace(offset);
+    }
+
+    fn release(&self) {
+        self.hold_at(Some(usize::MAX));
+    }
+
+    fn fetches(&self) -> usize {
+        self.asked.lock().len()
+    }
+}
+
+#[async_trait]
+impl Origin for Cloud {
+    async fn fetch(&self, _: Method, _: &Key, asked: HeaderMap) -> Result<Reply, Error> {
+        self.asked.lock().push(asked.get("range").map_or("", |r| r.to_str().unwrap()).into());
+        let (mut headers, body) = self.object.lock().clone();
+        let mut gate = self.gate.subscribe();
+        gate.wait_for(Option::is_some).await.unwrap();
+
+        if asked.get("if-none-match").is_some_and(|tag| headers.get("etag") == Some(tag)) {
+            return Ok(Reply::from_origin(
+                StatusCode::NOT_MODIFIED,
+                headers,
+                Body::Full(Bytes::new()),
+            ));
+        }
+        let (mut status, mut span) = (StatusCode::OK, 0..body.len());
+        if let Some(range) = asked.get("range").and_then(ByteRange::parse) {
+            let part = range.within(body.len() as u64).unwrap();
+            let text = format!("bytes {}-{}/{}", part.start, part.end - 1, body.len());
+            headers.insert("content-range", text.parse().unwrap());
+            (status, span) = (StatusCode::PARTIAL_CONTENT, part.start as usize..part.end as usize);
+        }
+        if !*self.chunked.lock() {
+            headers.insert("content-length", span.len().into());
+        }
+        let sent = self.sent.clone();
+        let stream = async_stream::stream! {
+            while !span.is_empty() {
+                let limit = gate.wait_for(|limit| *limit > Some(span.start)).await.unwrap().unwrap();
+                let end = span.end.min(limit).min(span.start + 100_000);
+                *sent.lock() += end - span.start;
+                yield Ok(body.slice(std::mem::replace(&mut span.start, end)..end));
+            }
+        };
+        Ok(Reply::from_origin(status, headers, Body::Stream(stream.boxed())))
+    }
+}
+
+type Nodes = Arc<Mutex<HashMap<NodeName, Arc<Cache>>>>;
+
+/// One node's view of the others.
+struct View {
+    me: NodeName,
+    nodes: Nodes,
+    members: Mutex<Arc<[Member]>>,
+    asked: Mutex<Vec<Ask>>,
+    /// Bodies from peers break off after this many chunks.
+    breaks_after: Mutex<Option<usize>>,
+}
+
+#[async_trait]
+impl Peers for View {
+    fn reachable(&self) -> Arc<[Member]> {
+        self.members.lock().clone()
+    }
+
+    async fn ask(
+        &self,
+        peer: &NodeName,
+        ask: Ask,
+        key: &Key,
+        headers: &HeaderMap,
+    ) -> Result<Answer, PeerError> {
+        self.asked.lock().push(ask.clone());
+        let Some(cache) = self.nodes.lock().get(peer).cloned() else {
+            let others = self.reachable().iter().filter(|m| m.name != *peer).cloned().collect();
+            *self.members.lock() = others;
+            return Err(PeerError::Silent);
+        };
+        let request = Request::get(key.clone(), headers.clone(), Rules::default());
+        let answer = cache.answer(&self.me, ask, request).await.map_err(PeerError::Failed)?;
+        let breaks_after = self.breaks_after.lock().take_if(|_| matches!(answer, Answer::Reply(_)));
+        Ok(match (answer, breaks_after) {
+            (Answer::Reply(reply), Some(chunks)) => {
+                let failure = futures_util::stream::iter([Err(Error::Peer("died".into()))]);
+                let body =
+                    Body::Stream(reply.body.into_stream().take(chunks).chain(failure).boxed());
+                Answer::Reply(Reply { body, ..reply })
+            }
+            (answer, _) => answer,
+        })
+    }
+}
+
+struct Node {
+    cache: Arc<Cache>,
+    view: Arc<View>,
+    _dir: tempfile::TempDir,
+}
+
+impl Node {
+    fn new(name: &str, cloud: &Arc<Cloud>, nodes: &Nodes, memory: u64) -> Self {
+        let (me, dir): (NodeName, _) = (name.parse().unwrap(), tempfile::tempdir().unwrap());
+        let view = Arc::new(View {
+            me: me.clone(),
+            nodes: nodes.clone(),
+            members: Mutex::default(),
+            asked: Mutex::default(),
+            breaks_after: Mutex::default(),
+        });
+        let builder = Cache::builder(me.clone(), DataDir::open(dir.path()).unwrap());
+        let cache =
+            builder.memory(ByteSize::mib(memory)).open(cloud.clone(), view.clone()).unwrap();
+        nodes.lock().insert(me, cache.clone());
+        Self { cache, view, _dir: dir }
+    }
+
+    fn alone(cloud: &Arc<Cloud>, memory: u64) -> Self {
+        Self::new("alone", cloud, &Nodes::default(), memory)
+    }
+
+    async fn open(&self, path: &str, headers: &str) -> Reply {
+        self.cache.get(request(path, headers)).await.unwrap()
+    }
+
+    async fn get(&self, path: &str, headers: &str) -> (Source, Bytes) {
+        let reply = self.open(path, headers).await;
+        let got = (reply.source, read(reply).await.unwrap());
+        idle().await;
+        got
+    }
+}
+
+async fn read(reply: Reply) -> Result<Bytes, Error> {
+    Ok(reply.body.into_stream().try_collect::<Vec<_>>().await?.concat().into())
+}
+
+/// Time is paused, so this returns exactly when every other task is waiting.
+async fn idle() {
+    tokio::time::sleep(Duration::from_millis(1)).await;
+}
+
+/// Runs `requests` until all wait for the cloud's head, then lets it answer.
+async fn together<T>(
+    cloud: &Cloud,
+    requests: impl IntoIterator<Item: Future<Output = T>>,
+) -> Vec<T> {
+    cloud.hold_at(None);
+    let release = async {
+        idle().await;
+        cloud.release();
+    };
+    tokio::join!(join_all(requests), release).0
+}

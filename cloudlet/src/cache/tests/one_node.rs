@@ -1,0 +1,209 @@
+use tokio::time::{Instant, advance};
+
+use super::*;
+
+#[tokio::test(start_paused = true)]
+async fn a_copy_is_served_while_fresh_and_then_validated() {
+    let cloud = Cloud::serving(FRESH, content(1, 100));
+    let node = Node::alone(&cloud, 64);
+    assert_eq!(node.get("/a", "").await, (Source::Origin, content(1, 100)));
+
+    advance(Duration::from_secs(59)).await;
+    let hit = node.open("/a", "").await;
+    assert_eq!((hit.source, &hit.headers["age"]), (Source::Local, &59.into()));
+
+    advance(Duration::from_secs(1)).await;
+    assert_eq!(node.get("/a", "").await, (Source::Origin, content(1, 100)));
+    assert_eq!(node.get("/a", "").await.0, Source::Local);
+    assert_eq!((cloud.fetches(), *cloud.sent.lock()), (2, 100));
+
+    cloud.change("Cache-Control: max-age=60\nETag: \"2\"", content(2, 50));
+    assert_eq!(node.get("/a", "Cache-Control: no-cache").await.1, content(2, 50));
+    assert_eq!(node.get("/a", "").await, (Source::Local, content(2, 50)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_ram_hit_shares_the_stored_body_and_needs_no_lock_on_the_books() {
+    let cloud = Cloud::serving(FRESH, content(1, 100_000));
+    let node = Node::alone(&cloud, 64);
+    node.cache.clone().recover().await;
+    node.get("/a", "").await;
+
+    let _locked = node.cache.store.hold_books();
+    let hit = || futures_util::FutureExt::now_or_never(node.open("/a", "")).unwrap();
+    let (first, second) = (hit(), hit());
+    let (Body::Full(a), Body::Full(b)) = (first.body, second.body) else { panic!("streamed") };
+    assert_eq!(a.as_ptr(), b.as_ptr());
+    let etag = |headers: &HeaderMap| headers["etag"].as_bytes().as_ptr();
+    assert_eq!(etag(&first.headers), etag(&second.headers));
+}
+
+#[tokio::test(start_paused = true)]
+async fn bytes_reach_the_client_while_the_rest_is_still_at_the_origin() {
+    for chunked in [false, true] {
+        let cloud = Cloud::serving(FRESH, content(1, 3 * MIB));
+        *cloud.chunked.lock() = chunked;
+        let node = Node::alone(&cloud, 64);
+        cloud.hold_at(Some(10));
+        let mut body = node.open("/a", "").await.body.into_stream();
+        assert_eq!(body.try_next().await.unwrap().unwrap(), content(1, 10));
+        drop(body);
+
+        cloud.hold_at(Some(5 * MIB / 2));
+        idle().await;
+        let late = node.open("/a", "").await;
+        cloud.release();
+        assert!(read(late).await.unwrap() == content(1, 3 * MIB));
+        assert!(node.get("/a", "").await == (Source::Local, content(1, 3 * MIB)));
+        assert_eq!(cloud.fetches(), 1);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_range_fetches_only_the_slices_that_are_missing() {
+    let object = content(1, 6 * MIB + 5);
+    let cloud = Cloud::serving(FRESH, object.clone());
+    let node = Node::alone(&cloud, 64);
+    let range = |first: usize, last: usize| format!("Range: bytes={first}-{last}");
+
+    assert_eq!(
+        node.get("/a", &range(2 * MIB + 1, 2 * MIB + 3)).await.1,
+        object[2 * MIB + 1..][..3]
+    );
+    assert_eq!(node.get("/a", &range(2 * MIB, 2 * MIB)).await.0, Source::Local);
+    assert_eq!(node.get("/a", "Range: bytes=-2").await.1, object[6 * MIB + 3..]);
+    assert!(node.get("/a", "").await == (Source::Origin, object.clone()));
+    assert!(node.get("/a", "").await == (Source::Local, object.clone()));
+
+    let asked = ["2097152-3145727", "6291456-7340031", "0-2097151", "3145728-6291455"];
+    assert_eq!(*cloud.asked.lock(), asked.map(|range| format!("bytes={range}")));
+    assert_eq!(*cloud.sent.lock(), object.len());
+}
+
+#[tokio::test(start_paused = true)]
+async fn slices_of_two_versions_never_make_one_body() {
+    let cloud = Cloud::serving(FRESH, content(1, 3 * MIB));
+    let node = Node::alone(&cloud, 64);
+    node.get("/a", "Range: bytes=1048576-1048576").await;
+
+    let reply = node.open("/a", "").await;
+    cloud.change("Cache-Control: max-age=60\nETag: \"2\"", content(2, 3 * MIB));
+    assert_eq!(read(reply).await.err(), Some(Error::Changed));
+    assert!(node.get("/a", "").await.1 == content(2, 3 * MIB));
+}
+
+#[tokio::test(start_paused = true)]
+async fn parts_without_a_validator_are_never_joined() {
+    let cloud = Cloud::serving("Cache-Control: max-age=60", content(1, 2 * MIB));
+    let node = Node::alone(&cloud, 64);
+    node.get("/a", "Range: bytes=0-0").await;
+    cloud.change("Cache-Control: max-age=60", content(2, 2 * MIB));
+    assert!(node.get("/a", "").await.1 == content(2, 2 * MIB));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_body_that_is_not_stored_moves_at_its_readers_pace() {
+    for (headers, memory) in [("Cache-Control: no-store", 64), (FRESH, 1)] {
+        let cloud = Cloud::serving(headers, content(1, 20 * MIB));
+        let node = Node::alone(&cloud, memory);
+        let reply = node.open("/a", "").await;
+        tokio::time::sleep(Duration::from_secs(10)).await;
+        assert!(*cloud.sent.lock() < 3 * MIB);
+        assert!(read(reply).await.unwrap() == content(1, 20 * MIB));
+        assert_eq!((cloud.fetches(), node.cache.stats().objects), (1, 0));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stalled_reader_is_left_behind_and_still_gets_its_body() {
+    for headers in [FRESH, "Cache-Control: max-age=60"] {
+        let cloud = Cloud::serving(headers, content(1, 8 * MIB));
+        let node = Node::alone(&cloud, 1);
+        let mut replies = together(&cloud, [node.open("/a", ""), node.open("/a", "")]).await;
+        let mut stalled = replies.remove(0).body.into_stream();
+        let first = stalled.try_next().await.unwrap().unwrap();
+
+        let start = Instant::now();
+        assert!(read(replies.remove(0)).await.unwrap() == content(1, 8 * MIB));
+        assert_eq!((start.elapsed().as_secs(), cloud.fetches()), (2, 1));
+
+        let rest = stalled.try_collect::<Vec<_>>().await.unwrap().concat();
+        assert!([&first[..], &rest].concat() == content(1, 8 * MIB));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn waiters_share_a_reply_only_if_it_could_be_stored_for_them() {
+    for (reply, asked, fetches) in [
+        (FRESH, ["", "", "", ""], 1),
+        ("Cache-Control: max-age=60, private", ["", "", "", ""], 4),
+        ("Cache-Control: max-age=60\nSet-Cookie: id=1", ["", "", "", ""], 4),
+        ("Cache-Control: no-cache\nETag: \"1\"", ["", "", "", ""], 4),
+        ("Cache-Control: max-age=60\nVary: a", ["A: 1", "A: 2", "A: 1", "A: 2"], 2),
+        (FRESH, ["Authorization: 1", "Authorization: 2", "", ""], 3),
+    ] {
+        let cloud = Cloud::serving(reply, content(1, 10));
+        let node = Node::alone(&cloud, 64);
+        for (_, body) in together(&cloud, asked.map(|headers| node.get("/a", headers))).await {
+            assert_eq!(body, content(1, 10));
+        }
+        assert_eq!(cloud.fetches(), fetches, "{reply}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn requests_for_an_uncacheable_key_do_not_wait_for_each_other() {
+    let cloud = Cloud::serving("Cache-Control: no-store", content(1, 10));
+    let node = Node::alone(&cloud, 64);
+    node.get("/a", "").await;
+
+    cloud.hold_at(None);
+    tokio::select! {
+        _ = join_all([node.get("/a", ""), node.get("/a", "")]) => panic!("the cloud is held"),
+        () = idle() => assert_eq!(cloud.fetches(), 3),
+    }
+    cloud.release();
+    cloud.change(FRESH, content(2, 10));
+    node.get("/a", "").await;
+    assert_eq!(node.get("/a", "").await, (Source::Local, content(2, 10)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_range_of_a_private_object_is_cut_to_what_was_asked() {
+    let cloud = Cloud::serving("Cache-Control: private", content(1, 2 * MIB));
+    let node = Node::alone(&cloud, 64);
+    for _ in 0..2 {
+        let reply = node.open("/a", "Range: bytes=1048570-1048579").await;
+        assert_eq!(reply.headers["content-range"], "bytes 1048570-1048579/2097152");
+        assert_eq!(read(reply).await.unwrap(), content(1, 2 * MIB)[1_048_570..][..10]);
+    }
+    assert_eq!(cloud.asked.lock()[1], "bytes=1048570-1048579");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_fill_that_began_before_an_invalidation_stores_nothing() {
+    for held_at in [None, Some(5)] {
+        let cloud = Cloud::serving(FRESH, content(1, 10));
+        let node = Node::alone(&cloud, 64);
+        cloud.hold_at(held_at);
+        let change = async {
+            idle().await;
+            cloud.change(FRESH, content(2, 10));
+            node.cache.invalidate(&Key::new("/a")).await;
+            cloud.release();
+        };
+        assert_eq!(tokio::join!(node.get("/a", ""), change).0.1, content(1, 10));
+        assert_eq!(node.get("/a", "").await.1, content(2, 10));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_url_keeps_only_its_newest_variants() {
+    let cloud = Cloud::serving("Cache-Control: max-age=60\nVary: a", content(1, 10));
+    let node = Node::alone(&cloud, 64);
+    for n in 0..17 {
+        node.get("/a", &format!("A: {n}")).await;
+    }
+    assert_eq!(node.get("/a", "A: 1").await.0, Source::Local);
+    assert_eq!(node.get("/a", "A: 0").await.0, Source::Origin);
+}

@@ -1,0 +1,161 @@
+use futures_util::FutureExt;
+
+use super::*;
+
+fn site<const N: usize>(cloud: &Arc<Cloud>) -> [Node; N] {
+    let nodes = Nodes::default();
+    std::array::from_fn(|n| Node::new(&format!("node-{n}"), cloud, &nodes, 64))
+}
+
+impl Node {
+    /// Has this node see `peers`, of which `home`, if given, is the home of every key.
+    fn sees(&self, peers: &[&Node], home: Option<&Node>) {
+        let member = |peer: &&Node| {
+            let is_home = home.is_some_and(|home| std::ptr::eq(home, *peer));
+            Member::new(peer.view.me.clone(), ByteSize::new(if is_home { 1 << 60 } else { 0 }))
+        };
+        *self.view.members.lock() = peers.iter().map(member).collect();
+    }
+
+    /// Gives this node the digest of `peer` as it is now, in pieces of the sizes given.
+    fn learns_digest(&self, peer: &Node, sizes: &[usize]) -> DigestFollower {
+        let (store, publisher) = (&peer.cache.store, peer.cache.digest.as_ref().unwrap());
+        publisher.update(store.settle(), || store.keys());
+        let (mut updates, mut bytes) = (publisher.updates().boxed(), Vec::new());
+        while let Some(Some(DigestUpdate::Piece { data, .. })) = updates.next().now_or_never() {
+            bytes.extend(data);
+        }
+        let mut follower = self.cache.follow_digest(peer.view.me.clone()).unwrap();
+        let (total, mut rest) = (bytes.len() as u64, Bytes::from(bytes));
+        for size in sizes.iter().cycle() {
+            let (offset, data) = (total - rest.len() as u64, rest.split_to(rest.len().min(*size)));
+            follower.apply(DigestUpdate::Piece { total, offset, data }).unwrap();
+            if rest.is_empty() {
+                break;
+            }
+        }
+        follower
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn requests_on_all_nodes_at_once_make_one_origin_fetch() {
+    let cloud = Cloud::serving(FRESH, content(1, 3 * MIB));
+    let [a, b, home] = &site(&cloud);
+    a.sees(&[b, home], Some(home));
+    b.sees(&[a, home], Some(home));
+    home.sees(&[a, b], None);
+    for (_, body) in together(&cloud, [a, b, home, a, b].map(|node| node.get("/a", ""))).await {
+        assert!(body == content(1, 3 * MIB));
+    }
+    assert_eq!(cloud.fetches(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn two_nodes_that_take_each_other_for_the_home_do_not_loop() {
+    let cloud = Cloud::serving(FRESH, content(1, 10));
+    let [a, b] = &site(&cloud);
+    a.sees(&[b], Some(b));
+    b.sees(&[a], Some(a));
+    for (_, body) in together(&cloud, [a.get("/a", ""), b.get("/a", "")]).await {
+        assert_eq!(body, content(1, 10));
+    }
+    for node in [a, b] {
+        assert_eq!(*node.view.asked.lock(), [Ask::Probe, Ask::Home { tried: vec![] }]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_digest_in_uneven_pieces_finds_every_key_after_its_home_has_changed() {
+    let cloud = Cloud::serving(FRESH, content(1, 10));
+    let [old, new] = &site(&cloud);
+    let paths = || (0..10_000).map(|n| format!("/{n}"));
+    for path in paths() {
+        old.get(&path, "").await;
+    }
+    new.sees(&[old], None);
+    let _digest = new.learns_digest(old, &[1, 4097, 3, 0, 811]);
+    for path in paths() {
+        assert_eq!(new.get(&path, "").await.0, Source::Peer);
+    }
+    assert_eq!(cloud.fetches(), 10_000);
+    assert_eq!(*new.view.asked.lock(), vec![Ask::Copy; 10_000]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_home_without_a_copy_names_a_holder() {
+    let cloud = Cloud::serving(FRESH, content(1, 10));
+    let [a, b, home] = &site(&cloud);
+    a.sees(&[home], Some(home));
+    b.sees(&[a, home], Some(home));
+    home.sees(&[a, b], None);
+    let _outdated = [b.learns_digest(a, &[999]), b.learns_digest(home, &[999])];
+    a.get("/a", "").await;
+    home.cache.invalidate(&Key::new("/a")).await;
+
+    assert_eq!(b.get("/a", "").await.0, Source::Peer);
+    assert_eq!(*b.view.asked.lock(), [Ask::Home { tried: vec![] }, Ask::Copy]);
+
+    for node in [a, b] {
+        node.cache.invalidate(&Key::new("/a")).await;
+    }
+    assert_eq!(b.get("/a", "").await.0, Source::Origin);
+    assert_eq!((b.view.asked.lock().last(), cloud.fetches()), (Some(&Ask::Fetch), 2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn age_travels_with_a_copy_and_one_validation_serves_the_site() {
+    let cloud = Cloud::serving(FRESH, content(1, 10));
+    let [a, home] = &site(&cloud);
+    a.sees(&[home], Some(home));
+    home.get("/a", "").await;
+    tokio::time::advance(Duration::from_secs(50)).await;
+    assert_eq!(a.open("/a", "").await.headers["age"], "50");
+
+    tokio::time::advance(Duration::from_secs(10)).await;
+    assert_eq!(a.get("/a", "").await, (Source::Origin, content(1, 10)));
+    assert_eq!(home.get("/a", "").await.0, Source::Local);
+    assert_eq!((cloud.fetches(), *cloud.sent.lock()), (2, 10));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_body_outlives_the_peer_that_was_sending_it() {
+    for headers in [FRESH, "Cache-Control: max-age=60"] {
+        let cloud = Cloud::serving(headers, content(1, 4 * MIB));
+        let [a, home] = &site(&cloud);
+        a.sees(&[home], Some(home));
+        home.get("/a", "").await;
+        *a.view.breaks_after.lock() = Some(2);
+        let reply = a.open("/a", "").await;
+        a.view.nodes.lock().remove(&home.view.me);
+        assert!(read(reply).await.unwrap() == content(1, 4 * MIB));
+        assert_eq!(
+            cloud.asked.lock()[1],
+            if headers == FRESH { "bytes=2097152-4194303" } else { "" }
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_changed_body_without_a_validator_is_not_passed_off_as_the_rest() {
+    let cloud = Cloud::serving("Cache-Control: max-age=60", content(1, 4 * MIB));
+    let [a, home] = &site(&cloud);
+    a.sees(&[home], Some(home));
+    home.get("/a", "").await;
+    cloud.change("Cache-Control: max-age=60", content(2, 4 * MIB));
+    *a.view.breaks_after.lock() = Some(2);
+    assert_eq!(read(a.open("/a", "").await).await.err(), Some(Error::Changed));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_peers_slice_of_an_older_version_does_not_displace_the_new_one() {
+    let cloud = Cloud::serving(FRESH, content(1, 2 * MIB));
+    let [a, home] = &site(&cloud);
+    a.sees(&[home], Some(home));
+    home.get("/a", "Range: bytes=0-0").await;
+    cloud.change("Cache-Control: max-age=60\nETag: \"2\"", content(2, 2 * MIB));
+    a.sees(&[], None);
+    a.get("/a", "Range: bytes=1048576-").await;
+    a.sees(&[home], Some(home));
+    assert!(a.get("/a", "").await.1 == content(2, 2 * MIB));
+}

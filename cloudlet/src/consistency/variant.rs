@@ -1,0 +1,72 @@
+//! `Vary`: which requests a stored reply may answer.
+
+use std::borrow::Cow;
+
+use http::{HeaderMap, HeaderName, header};
+use xxhash_rust::xxh3::Xxh3;
+
+use super::members;
+
+/// The request headers that selected a reply, with the values that they had.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Variant(pub(crate) Vec<(HeaderName, Option<Vec<u8>>)>);
+
+impl Variant {
+    /// What selected a reply, or `None` if no later request can be known to match (`Vary: *`).
+    pub(crate) fn of(request: &HeaderMap, reply: &HeaderMap) -> Option<Self> {
+        let name = |name: &[u8]| HeaderName::from_bytes(name).ok().filter(|name| name != "*");
+        let mut names = members(reply, &header::VARY).map(name).collect::<Option<Vec<_>>>()?;
+        // Some origins compress without saying that they vary. A client that asked for no coding
+        // must still not get one.
+        if reply.contains_key(header::CONTENT_ENCODING) {
+            names.push(header::ACCEPT_ENCODING);
+        }
+        names.sort_by(|a, b| a.as_str().cmp(b.as_str()));
+        names.dedup();
+        let with_value = |name| {
+            let value = normalised(request, &name).map(Cow::into_owned);
+            (name, value)
+        };
+        Some(Self(names.into_iter().map(with_value).collect()))
+    }
+
+    pub(crate) fn matches(&self, request: &HeaderMap) -> bool {
+        self.0.iter().all(|(name, value)| normalised(request, name).as_deref() == value.as_deref())
+    }
+
+    /// Whether two requests would get the same variant, if the origin varies as it did for this one.
+    pub(crate) fn treats_alike(&self, a: &HeaderMap, b: &HeaderMap) -> bool {
+        self.0.iter().all(|(name, _)| normalised(a, name) == normalised(b, name))
+    }
+
+    /// Tells the variants of one URL apart in the index.
+    pub(crate) fn id(&self) -> u64 {
+        let mut hasher = Xxh3::new();
+        for (name, value) in &self.0 {
+            hasher.update(name.as_ref());
+            hasher.update(value.as_deref().map_or(b"?", |_| b":"));
+            hasher.update(value.as_deref().unwrap_or_default());
+            hasher.update(b"\n");
+        }
+        hasher.digest()
+    }
+}
+
+/// A request header in a form that is the same for spellings which mean the same.
+fn normalised<'a>(request: &'a HeaderMap, name: &HeaderName) -> Option<Cow<'a, [u8]>> {
+    let mut lines = request.get_all(name).iter();
+    let first = lines.next()?.as_bytes();
+    if name == header::ACCEPT_ENCODING {
+        let mut codings: Vec<_> = members(request, name).collect();
+        codings.sort_unstable_by(|a, b| {
+            a.iter().map(u8::to_ascii_lowercase).cmp(b.iter().map(u8::to_ascii_lowercase))
+        });
+        let mut joined = codings.join(&b',');
+        joined.make_ascii_lowercase();
+        Some(joined.into())
+    } else if lines.next().is_none() && !first.contains(&b',') {
+        Some(first.into())
+    } else {
+        Some(members(request, name).collect::<Vec<_>>().join(&b',').into())
+    }
+}

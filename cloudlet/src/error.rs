@@ -1,0 +1,37 @@
+//! Why a request got no whole reply, and why a setting was not understood.
+
+use std::sync::Arc;
+
+/// Why the read path could not deliver a reply, or the rest of its body.
+///
+/// One failure is handed to every request that waited for the same fill, so it is cheap to clone.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The origin could not be reached, or broke off its reply.
+    #[error("{0}")]
+    Origin(Arc<str>),
+    /// The origin stayed silent for too long.
+    #[error("{0}")]
+    Timeout(Arc<str>),
+    /// A peer broke off its reply. The rest of the body may still be had elsewhere.
+    #[error("{0}")]
+    Peer(Arc<str>),
+    /// The object changed while its body was being sent. A new request gets the new version.
+    #[error("the object changed at the origin while it was being sent")]
+    Changed,
+    /// The node has too many fills under way.
+    #[error("the node has too many fetches under way")]
+    Overloaded,
+}
+
+impl Error {
+    pub(crate) fn short_body() -> Self {
+        Self::Origin("the body is shorter than its headers say".into())
+    }
+}
+
+/// Text that is not a valid name, size or mode. The message says what would be.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct ParseError(pub(crate) &'static str);

@@ -1,0 +1,31 @@
+//! The cache layer of Cloudlet.
+//!
+//! [`Cache`] is the read path that every door of a node leads to. This crate opens no socket: the
+//! daemon hands it an [`Origin`] and its [`Peers`].
+
+mod cache;
+mod consistency;
+mod discovery;
+mod error;
+mod key;
+mod message;
+mod node;
+mod range;
+mod replacement;
+mod size;
+mod store;
+mod time;
+mod upstream;
+
+pub use cache::{Cache, CacheBuilder, Stats};
+pub use consistency::{Mode, Rules, strip_hop_by_hop};
+pub use discovery::{DigestError, DigestFollower, DigestUpdate, DiscoveryMode};
+pub use error::{Error, ParseError};
+pub use key::Key;
+pub use message::{Body, ByteStream, Reply, Request, Source};
+pub use node::{Member, NodeName};
+pub use range::ByteRange;
+pub use size::ByteSize;
+pub use store::{DataDir, OpenError};
+pub use time::{Clock, Timestamp};
+pub use upstream::{Answer, Ask, Origin, PeerError, Peers};

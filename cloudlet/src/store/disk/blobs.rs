@@ -1,0 +1,118 @@
+//! The data file: reads and writes checksummed blobs. Every call blocks.
+
+use std::{
+    fs::File,
+    io,
+    os::unix::fs::FileExt,
+    sync::atomic::{AtomicBool, Ordering},
+};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{
+    record::{Blob, Extent},
+    space::{GRAIN, Space},
+};
+use crate::range::SLICE;
+
+/// What one blob adds to the catalog, whose pages are about half full.
+const CATALOG_SHARE: u64 = 96;
+
+pub(in crate::store) struct Blobs {
+    file: File,
+    capacity: u64,
+    space: Mutex<Space>,
+    writable: AtomicBool,
+    failing: AtomicBool,
+}
+
+impl Blobs {
+    pub(super) fn new(file: File, capacity: u64) -> io::Result<Self> {
+        if file.metadata()?.len() > capacity {
+            file.set_len(capacity)?;
+        }
+        let space = Mutex::new(Space::new(capacity));
+        Ok(Self { file, capacity, space, writable: false.into(), failing: false.into() })
+    }
+
+    pub(in crate::store) fn capacity(&self) -> u64 {
+        self.capacity
+    }
+
+    /// What a blob of `len` bytes takes of the capacity.
+    pub(in crate::store) fn footprint(len: u64) -> u64 {
+        len.next_multiple_of(GRAIN) + CATALOG_SHARE
+    }
+
+    /// To be called once every blob of the earlier run has been claimed.
+    pub(in crate::store) fn allow_writes(&self) {
+        self.writable.store(true, Ordering::Release);
+    }
+
+    /// Marks a blob of an earlier run as in use, and returns its length.
+    pub(in crate::store) fn claim(&self, blob: &Blob) -> Option<u32> {
+        let len = Some(len_of(blob)).filter(|&len| len <= SLICE)?;
+        let mut space = self.space.lock();
+        let claimed = blob.extents.iter().take_while(|&&extent| space.claim(extent)).count();
+        if claimed < blob.extents.len() {
+            blob.extents[..claimed].iter().for_each(|&extent| space.release(extent));
+            return None;
+        }
+        Some(len as u32)
+    }
+
+    pub(in crate::store) fn free(&self, blob: &Blob) {
+        let mut space = self.space.lock();
+        blob.extents.iter().for_each(|&extent| space.release(extent));
+    }
+
+    /// `None` if there is no room, or the disk fails. The next write tries again.
+    pub(in crate::store) fn write(&self, bytes: &[u8]) -> Option<Blob> {
+        if !self.writable.load(Ordering::Acquire) {
+            return None;
+        }
+        let extents = self.space.lock().take(bytes.len().try_into().ok()?)?;
+        let blob = Blob { extents, checksum: xxh3_64(bytes) };
+        let written =
+            pieces(&blob).try_for_each(|(at, span)| self.file.write_all_at(&bytes[span], at));
+        let was_failing = self.failing.swap(written.is_err(), Ordering::Relaxed);
+        match written {
+            Ok(()) if was_failing => tracing::info!("the disk takes writes again"),
+            Ok(()) => {}
+            Err(error) => {
+                if !was_failing {
+                    tracing::warn!(%error, "cannot write to the disk; new objects stay in RAM");
+                }
+                self.free(&blob);
+                return None;
+            }
+        }
+        Some(blob)
+    }
+
+    /// `None` if the bytes cannot be read, or are not the ones that were written.
+    pub(in crate::store) fn read(&self, blob: &Blob) -> Option<Bytes> {
+        let mut bytes = vec![0; len_of(blob) as usize];
+        match pieces(blob).try_for_each(|(at, span)| self.file.read_exact_at(&mut bytes[span], at))
+        {
+            Ok(()) if xxh3_64(&bytes) == blob.checksum => return Some(bytes.into()),
+            Ok(()) => tracing::warn!("dropped stored data that fails its checksum"),
+            Err(error) => tracing::warn!(%error, "dropped stored data that cannot be read"),
+        }
+        None
+    }
+}
+
+fn len_of(blob: &Blob) -> u64 {
+    blob.extents.iter().map(|extent| u64::from(extent.len)).sum()
+}
+
+/// Each extent's offset in the file, with its place in the blob.
+fn pieces(blob: &Blob) -> impl Iterator<Item = (u64, std::ops::Range<usize>)> {
+    blob.extents.iter().scan(0, |end, &Extent { offset, len }| {
+        let start = std::mem::replace(end, *end + len as usize);
+        Some((offset, start..*end))
+    })
+}

@@ -1,0 +1,179 @@
+//! The durable list of stored objects, in redb. Changes are committed in batches, off the read path.
+
+use std::{
+    collections::HashMap,
+    fs, io,
+    ops::Bound,
+    panic::catch_unwind,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+use tokio::{sync::Notify, task::spawn_blocking, time::sleep};
+
+use super::Record;
+use crate::{key::KeyHash, store::Slot};
+
+/// (key hash, variant id) to sealed record.
+const OBJECTS: TableDefinition<(u64, u64), &[u8]> = TableDefinition::new("objects");
+
+const CACHE_BYTES: usize = 8 << 20;
+
+/// The pause after a commit, in which the next batch gathers; and after a failed one.
+const PAUSE: Duration = Duration::from_millis(25);
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(2);
+
+/// If this many changes wait for a failing disk, they are dropped, and the catalog with them.
+const MAX_BACKLOG: usize = 100_000;
+
+pub(in crate::store) struct Catalog {
+    shared: Arc<Shared>,
+    changed: Notify,
+}
+
+struct Shared {
+    path: PathBuf,
+    /// redb refuses all work after an I/O error, so a failed database is closed and opened anew.
+    database: Mutex<Option<Arc<Database>>>,
+    backlog: Mutex<Backlog>,
+    /// Keeps batches in order. Holds whether the last one failed.
+    committing: Mutex<bool>,
+}
+
+#[derive(Default)]
+struct Backlog {
+    clear_first: bool,
+    changes: HashMap<Slot, Option<Record>>,
+}
+
+impl Catalog {
+    /// Opens the catalog. A damaged one is replaced by an empty one: all it lists is cache.
+    pub(super) fn open(path: &Path) -> io::Result<Self> {
+        let database = match catch_unwind(|| open(path)) {
+            Ok(Ok(database)) => database,
+            Ok(Err(redb::Error::Io(error))) if error.raw_os_error().is_some() => return Err(error),
+            _ => {
+                tracing::warn!(path = %path.display(), "the catalog is damaged; starting empty");
+                fs::remove_file(path)?;
+                open(path).map_err(io::Error::other)?
+            }
+        };
+        let shared = Shared {
+            path: path.into(),
+            database: Mutex::new(Some(database)),
+            backlog: Mutex::default(),
+            committing: Mutex::new(false),
+        };
+        Ok(Self { shared: Arc::new(shared), changed: Notify::new() })
+    }
+
+    /// Queues a record, or its deletion.
+    pub(in crate::store) fn set(&self, slot: Slot, record: Option<Record>) {
+        self.shared.backlog.lock().changes.insert(slot, record);
+        self.changed.notify_one();
+    }
+
+    /// Up to `limit` committed records, in order; `None` for a damaged one. Blocks.
+    pub(in crate::store) fn read(
+        &self,
+        from: Bound<Slot>,
+        to: Bound<Slot>,
+        limit: usize,
+    ) -> Vec<(Slot, Option<Record>)> {
+        let read = || -> Result<_, redb::Error> {
+            let table = self.shared.database()?.begin_read()?.open_table(OBJECTS)?;
+            let rows = table.range((from.map(row_key), to.map(row_key)))?.take(limit).map(|row| {
+                let (key, sealed) = row?;
+                let (key, variant) = key.value();
+                Ok((Slot { key: KeyHash(key), variant }, Record::unseal(sealed.value())))
+            });
+            rows.collect()
+        };
+        read().unwrap_or_else(|error| {
+            tracing::warn!(%error, "cannot read the catalog; dropping what it lists");
+            self.shared.backlog.lock().clear_first = true;
+            Vec::new()
+        })
+    }
+
+    pub(in crate::store) async fn run(&self) {
+        loop {
+            self.changed.notified().await;
+            while !self.flush().await {
+                sleep(PAUSE_AFTER_FAILURE).await;
+            }
+            sleep(PAUSE).await;
+        }
+    }
+
+    /// Commits what is queued. False if the disk failed, in which case it stays queued.
+    pub(in crate::store) async fn flush(&self) -> bool {
+        let shared = self.shared.clone();
+        spawn_blocking(move || shared.flush()).await.unwrap_or(false)
+    }
+}
+
+impl Shared {
+    fn database(&self) -> Result<Arc<Database>, redb::Error> {
+        let mut database = self.database.lock();
+        match &*database {
+            Some(database) => Ok(database.clone()),
+            None => Ok(database.insert(open(&self.path)?).clone()),
+        }
+    }
+
+    fn flush(&self) -> bool {
+        let mut failing = self.committing.lock();
+        let mut batch = std::mem::take(&mut *self.backlog.lock());
+        if batch.changes.is_empty() && !batch.clear_first {
+            return true;
+        }
+        let result = self.commit(&batch);
+        if let Err(error) = &result {
+            if !*failing {
+                tracing::warn!(%error, "cannot write the catalog; new objects may not survive a restart");
+            }
+            *self.database.lock() = None;
+            let mut backlog = self.backlog.lock();
+            batch.changes.extend(backlog.changes.drain());
+            batch.clear_first |= backlog.clear_first;
+            let overflowed = Backlog { clear_first: true, changes: HashMap::new() };
+            *backlog = if batch.changes.len() > MAX_BACKLOG { overflowed } else { batch };
+        }
+        *failing = result.is_err();
+        result.is_ok()
+    }
+
+    fn commit(&self, batch: &Backlog) -> Result<(), redb::Error> {
+        let mut transaction = self.database()?.begin_write()?;
+        transaction.set_quick_repair(true);
+        if batch.clear_first {
+            transaction.delete_table(OBJECTS)?;
+        }
+        let mut table = transaction.open_table(OBJECTS)?;
+        for (&slot, record) in &batch.changes {
+            match record {
+                Some(record) => table.insert(row_key(slot), record.seal().as_slice())?,
+                None => table.remove(row_key(slot))?,
+            };
+        }
+        drop(table);
+        Ok(transaction.commit()?)
+    }
+}
+
+fn open(path: &Path) -> Result<Arc<Database>, redb::Error> {
+    let database = Database::builder().set_cache_size(CACHE_BYTES).create(path)?;
+    let mut transaction = database.begin_write()?;
+    transaction.set_quick_repair(true);
+    transaction.open_table(OBJECTS)?;
+    transaction.commit()?;
+    Ok(Arc::new(database))
+}
+
+fn row_key(slot: Slot) -> (u64, u64) {
+    (slot.key.0, slot.variant)
+}

@@ -1,0 +1,111 @@
+//! The stored form of catalog records and heads: protobuf, so that later versions can add fields.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use prost::Message;
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::{
+    Timestamp,
+    consistency::{Arrival, Head, Variant},
+};
+
+/// Where the parts of one object are.
+#[derive(Clone, PartialEq, Message)]
+pub(in crate::store) struct Record {
+    #[prost(message, optional, tag = "1")]
+    pub(in crate::store) head: Option<Blob>,
+    /// By slice number.
+    #[prost(btree_map = "uint64, message", tag = "2")]
+    pub(in crate::store) slices: BTreeMap<u64, Blob>,
+}
+
+/// Bytes in the data file.
+#[derive(Clone, PartialEq, Message)]
+pub(in crate::store) struct Blob {
+    /// The pieces, in order.
+    #[prost(message, repeated, tag = "1")]
+    pub(super) extents: Vec<Extent>,
+    /// XXH3-64 of the bytes.
+    #[prost(fixed64, tag = "2")]
+    pub(super) checksum: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(super) struct Extent {
+    #[prost(uint64, tag = "1")]
+    pub(super) offset: u64,
+    #[prost(uint32, tag = "2")]
+    pub(super) len: u32,
+}
+
+impl Record {
+    /// The record, followed by its XXH3-64.
+    pub(super) fn seal(&self) -> Vec<u8> {
+        let mut bytes = self.encode_to_vec();
+        bytes.extend(xxh3_64(&bytes).to_le_bytes());
+        bytes
+    }
+
+    pub(super) fn unseal(sealed: &[u8]) -> Option<Self> {
+        let (bytes, checksum) = sealed.split_last_chunk()?;
+        (xxh3_64(bytes) == u64::from_le_bytes(*checksum)).then(|| Self::decode(bytes).ok())?
+    }
+}
+
+#[derive(Message)]
+struct StoredHead {
+    #[prost(string, tag = "1")]
+    url: String,
+    #[prost(uint32, tag = "2")]
+    status: u32,
+    #[prost(message, repeated, tag = "3")]
+    headers: Vec<Field>,
+    /// The request headers that selected this variant. One that was absent has no value.
+    #[prost(message, repeated, tag = "4")]
+    variant: Vec<Field>,
+    #[prost(uint64, tag = "5")]
+    arrived_millis: u64,
+    #[prost(uint64, tag = "6")]
+    age_millis: u64,
+}
+
+#[derive(Message)]
+struct Field {
+    #[prost(string, tag = "1")]
+    name: String,
+    #[prost(bytes = "vec", optional, tag = "2")]
+    value: Option<Vec<u8>>,
+}
+
+/// `None` for a head that no other request can use.
+pub(in crate::store) fn encode_head(head: &Head) -> Option<Vec<u8>> {
+    let field = |name: &HeaderName, value| Field { name: name.to_string(), value };
+    let variant = head.variant.as_ref()?.0.iter();
+    let stored = StoredHead {
+        url: head.url.to_string(),
+        status: head.status.as_u16().into(),
+        headers: head.headers.iter().map(|(n, v)| field(n, Some(v.as_bytes().into()))).collect(),
+        variant: variant.map(|(name, value)| field(name, value.clone())).collect(),
+        arrived_millis: head.arrival.at.0,
+        age_millis: head.arrival.age.as_millis() as u64,
+    };
+    Some(stored.encode_to_vec())
+}
+
+pub(in crate::store) fn decode_head(bytes: Bytes) -> Option<Head> {
+    let stored = StoredHead::decode(bytes).ok()?;
+    let status = StatusCode::from_u16(stored.status.try_into().ok()?).ok()?;
+    let mut headers = HeaderMap::new();
+    for Field { name, value } in stored.headers {
+        let value = HeaderValue::try_from(value?).ok()?;
+        headers.try_append(HeaderName::try_from(name).ok()?, value).ok()?;
+    }
+    let selector = |field: Field| Some((field.name.try_into().ok()?, field.value));
+    let variant = Variant(stored.variant.into_iter().map(selector).collect::<Option<_>>()?);
+    let at = Timestamp(stored.arrived_millis);
+    let arrival = Arrival { at, age: Duration::from_millis(stored.age_millis) };
+    Some(Head::new(&stored.url, status, headers, Some(variant), arrival))
+}

@@ -1,0 +1,134 @@
+//! One object in the index: its head, and the slices of its body that are here.
+
+use std::{ops::Range, sync::Arc};
+
+use bytes::Bytes;
+use parking_lot::RwLock;
+use smallvec::SmallVec;
+
+use super::{
+    disk::Record,
+    tiers::{Part, Tiers},
+};
+use crate::{
+    consistency::Head,
+    key::KeyHash,
+    range::{SLICE, slices_of},
+};
+
+/// A place in the index: one variant of one key. Successive versions take the same slot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct Slot {
+    pub(crate) key: KeyHash,
+    pub(crate) variant: u64,
+}
+
+/// One version of one object. Slices of another version never get in: that gets a new entry.
+pub(crate) struct Entry {
+    pub(super) slot: Slot,
+    parts: RwLock<Parts>,
+}
+
+#[derive(Default)]
+struct Parts {
+    /// Absent only while the entry is being started, during which lookups pass it over.
+    head: Option<Arc<Part>>,
+    /// Sorted by slice number.
+    slices: SmallVec<[(u64, Arc<Part>); 1]>,
+    /// What the slices take, and what the policy has granted for the whole entry.
+    slice_charge: u64,
+    reserved: u64,
+}
+
+impl Parts {
+    fn position(&self, number: u64) -> Result<usize, usize> {
+        self.slices.binary_search_by_key(&number, |(number, _)| *number)
+    }
+}
+
+impl Entry {
+    pub(super) fn new(slot: Slot, reserved: u64) -> Self {
+        Self { slot, parts: RwLock::new(Parts { reserved, ..Parts::default() }) }
+    }
+
+    /// `None` if the head has been lost or damaged.
+    pub(super) async fn head(&self) -> Option<Arc<Head>> {
+        let part = self.parts.read().head.clone()?;
+        part.head().await
+    }
+
+    /// The slice with this number. One that proves lost or damaged is forgotten, to be fetched again.
+    pub(crate) async fn slice(&self, number: u64) -> Option<Bytes> {
+        let part = {
+            let parts = self.parts.read();
+            parts.slices[parts.position(number).ok()?].1.clone()
+        };
+        let bytes = part.slice().await;
+        if bytes.is_none() {
+            let mut parts = self.parts.write();
+            if let Ok(at) = parts.position(number)
+                && Arc::ptr_eq(&parts.slices[at].1, &part)
+            {
+                parts.slices.remove(at);
+                parts.slice_charge -= part.charge();
+            }
+        }
+        bytes
+    }
+
+    /// The first run of slices that `span` needs and this entry lacks, in bytes.
+    pub(crate) fn first_gap(&self, span: &Range<u64>) -> Option<Range<u64>> {
+        let (parts, mut wanted) = (self.parts.read(), slices_of(span));
+        let from = parts.position(wanted.start).unwrap_or_else(|next| next);
+        for &(present, _) in &parts.slices[from..] {
+            if present != wanted.start || wanted.is_empty() {
+                wanted.end = wanted.end.min(present);
+                break;
+            }
+            wanted.start += 1;
+        }
+        (!wanted.is_empty()).then(|| wanted.start * SLICE..wanted.end * SLICE)
+    }
+
+    pub(super) fn has_head(&self) -> bool {
+        self.parts.read().head.is_some()
+    }
+
+    pub(super) fn set_head(&self, part: Part) {
+        self.parts.write().head = Some(Arc::new(part));
+    }
+
+    pub(super) fn set_slice(&self, number: u64, part: Part) {
+        let mut parts = self.parts.write();
+        if let Err(at) = parts.position(number) {
+            parts.slice_charge += part.charge();
+            parts.slices.insert(at, (number, Arc::new(part)));
+        }
+    }
+
+    /// What this entry will take once it holds all of `span`.
+    pub(super) fn charge_with(&self, span: &Range<u64>, tiers: &Tiers) -> u64 {
+        let (parts, wanted) = (self.parts.read(), slices_of(span));
+        let [from, to] =
+            [wanted.start, wanted.end].map(|n| parts.position(n).unwrap_or_else(|at| at));
+        let present: u64 = parts.slices[from..to].iter().map(|(_, part)| part.charge()).sum();
+        let head = parts.head.as_ref().map_or(0, |head| head.charge());
+        head + parts.slice_charge + tiers.body_charge(span.end - span.start).saturating_sub(present)
+    }
+
+    pub(super) fn reserved(&self) -> u64 {
+        self.parts.read().reserved
+    }
+
+    pub(super) fn set_reserved(&self, charge: u64) {
+        self.parts.write().reserved = charge;
+    }
+
+    /// Where the parts are on disk, if the head is there.
+    pub(super) fn record(&self) -> Option<Record> {
+        let parts = self.parts.read();
+        let head = parts.head.as_ref()?.blob()?.clone();
+        let slices = parts.slices.iter().filter_map(|(n, part)| Some((*n, part.blob()?.clone())));
+        Some(Record { head: Some(head), slices: slices.collect() })
+    }
+}

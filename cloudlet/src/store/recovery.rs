@@ -1,0 +1,122 @@
+//! Rebuilds the index from the catalog after a start, while requests are already being served.
+//!
+//! The catalog is read in key order. A request for a key that is still ahead has it read at once.
+
+use std::{
+    collections::HashSet,
+    ops::Bound,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
+
+use parking_lot::Mutex;
+use tokio::task::spawn_blocking;
+
+use super::{Entry, Slot, Store, disk::Record, tiers::Kind};
+use crate::key::KeyHash;
+
+const BATCH: usize = 512;
+
+pub(super) struct Recovery {
+    done: AtomicBool,
+    progress: Mutex<Progress>,
+}
+
+#[derive(Default)]
+struct Progress {
+    last: Option<Slot>,
+    /// Keys that were read out of turn. They may have changed since, and must not be read again.
+    early: HashSet<KeyHash>,
+}
+
+impl Recovery {
+    pub(super) fn new() -> Self {
+        Self { done: AtomicBool::new(false), progress: Mutex::default() }
+    }
+}
+
+impl Store {
+    /// Reads the whole catalog. Until then it is unknown which space is free, and new objects
+    /// stay in RAM.
+    pub(crate) async fn recover(self: &Arc<Self>) {
+        loop {
+            let store = self.clone();
+            if !spawn_blocking(move || store.recover_batch()).await.unwrap_or(false) {
+                break;
+            }
+        }
+        if let Some(disk) = self.tiers.disk() {
+            disk.allow_writes();
+        }
+        self.recovery.done.store(true, Ordering::Release);
+        self.recovery.progress.lock().early = HashSet::new();
+    }
+
+    pub(super) async fn recover_key(self: &Arc<Self>, key: KeyHash) {
+        if self.recovery.done.load(Ordering::Acquire) {
+            return;
+        }
+        let store = self.clone();
+        let read = move || {
+            let mut progress = store.recovery.progress.lock();
+            let first = Slot { key, variant: 0 };
+            let from = match progress.last {
+                Some(last) if last.key > key => return,
+                Some(last) if last.key == key => Bound::Excluded(last),
+                _ => Bound::Included(first),
+            };
+            if let Some(catalog) = &store.catalog
+                && !store.recovery.done.load(Ordering::Acquire)
+                && progress.early.insert(key)
+            {
+                let to = Bound::Included(Slot { key, variant: u64::MAX });
+                catalog
+                    .read(from, to, BATCH)
+                    .into_iter()
+                    .for_each(|(slot, r)| store.adopt(slot, r));
+            }
+        };
+        _ = spawn_blocking(read).await;
+    }
+
+    /// False once there is nothing left to read.
+    fn recover_batch(&self) -> bool {
+        let Some(catalog) = &self.catalog else { return false };
+        let mut progress = self.recovery.progress.lock();
+        let from = progress.last.map_or(Bound::Unbounded, Bound::Excluded);
+        let batch = catalog.read(from, Bound::Unbounded, BATCH);
+        let more = batch.len() == BATCH;
+        for (slot, record) in batch {
+            progress.last = Some(slot);
+            if !progress.early.contains(&slot.key) {
+                self.adopt(slot, record);
+            }
+        }
+        // Hand the lock to a waiting request, rather than take it straight back.
+        parking_lot::MutexGuard::unlock_fair(progress);
+        more
+    }
+
+    /// Links what `record` describes. A record that is damaged, or no longer fits, is deleted.
+    fn adopt(&self, slot: Slot, record: Option<Record>) {
+        let rebuild = |record: Record| {
+            let entry = Entry::new(slot, 0);
+            entry.set_head(self.tiers.adopt(Kind::Head, record.head?)?);
+            for (number, blob) in record.slices {
+                entry.set_slice(number, self.tiers.adopt(Kind::Slice, blob)?);
+            }
+            entry.set_reserved(entry.charge_with(&(0..0), &self.tiers));
+            Some(entry)
+        };
+        let (entry, mut books) = (record.and_then(rebuild), self.books.lock());
+        if let Some(entry) = entry
+            && self.admit(&mut books, slot, entry.reserved())
+        {
+            self.link(&mut books, Arc::new(entry));
+        } else if let Some(catalog) = &self.catalog {
+            catalog.set(slot, None);
+        }
+    }
+}

@@ -1,0 +1,225 @@
+//! Where the bytes of heads and slices are: on disk, with the popular ones in RAM as well.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
+};
+
+use bytes::Bytes;
+use moka::policy::EvictionPolicy;
+use tokio::task::spawn_blocking;
+
+use super::disk::{Blob, Blobs, decode_head, encode_head};
+use crate::{ByteSize, consistency::Head, range::SLICE};
+
+/// A longer head, URL included, is not stored.
+const MAX_HEAD: usize = 128 * 1024;
+
+/// moka evicts in batches. After an insert this large, that is not left for later.
+const LARGE: u64 = 64 * 1024;
+
+pub(super) struct Tiers {
+    /// Keyed by an id that is never reused, so a replaced body cannot come back.
+    ram: moka::sync::Cache<u64, Resident>,
+    next_id: AtomicU64,
+    memory: u64,
+    disk: Option<Blobs>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    Head,
+    Slice,
+}
+
+/// Something to store.
+pub(super) enum Content {
+    Head(Bytes),
+    Slice(Bytes),
+}
+
+impl Content {
+    pub(super) fn of_head(head: &Head) -> Option<Self> {
+        encode_head(head)
+            .filter(|bytes| bytes.len() <= MAX_HEAD)
+            .map(|bytes| Self::Head(bytes.into()))
+    }
+
+    pub(super) fn len(&self) -> u64 {
+        let (Self::Head(bytes) | Self::Slice(bytes)) = self;
+        bytes.len() as u64
+    }
+}
+
+/// A part in the form that a hit uses.
+#[derive(Clone)]
+enum Resident {
+    Head(Arc<Head>, u32),
+    Slice(Bytes),
+}
+
+impl Resident {
+    /// A head is always rebuilt from its encoding. That also parts its header values from the
+    /// network buffer that they arrived in, which they would otherwise keep alive.
+    fn new(kind: Kind, bytes: Bytes) -> Option<Self> {
+        let weight = ram_weight(kind, bytes.len() as u64) as u32;
+        Some(match kind {
+            Kind::Head => Self::Head(Arc::new(decode_head(bytes)?), weight),
+            Kind::Slice => Self::Slice(bytes),
+        })
+    }
+
+    fn weight(&self) -> u32 {
+        match self {
+            Self::Head(_, weight) => *weight,
+            Self::Slice(bytes) => ram_weight(Kind::Slice, bytes.len() as u64) as u32,
+        }
+    }
+}
+
+/// The memory that a part takes, with its share of the bookkeeping.
+fn ram_weight(kind: Kind, len: u64) -> u64 {
+    match kind {
+        Kind::Head => 512 + 4 * len,
+        Kind::Slice => 256 + len,
+    }
+}
+
+impl Tiers {
+    pub(super) fn new(memory: ByteSize, disk: Option<Blobs>) -> Self {
+        let memory = memory.bytes();
+        let above_disk = disk.as_ref().is_some_and(|disk| disk.capacity() > memory);
+        // Above a disk, RAM can afford to turn newcomers away. On its own it must take them all.
+        let policy = if above_disk { EvictionPolicy::tiny_lfu() } else { EvictionPolicy::lru() };
+        let ram = moka::sync::Cache::builder()
+            .max_capacity(memory)
+            .weigher(|_, resident: &Resident| resident.weight())
+            .eviction_policy(policy)
+            .build();
+        Self { ram, next_id: AtomicU64::new(0), memory, disk }
+    }
+
+    /// The size of the larger tier, which holds every object.
+    pub(super) fn capacity(&self) -> u64 {
+        self.memory.max(self.disk.as_ref().map_or(0, Blobs::capacity))
+    }
+
+    pub(super) fn memory_used(&self) -> u64 {
+        self.ram.run_pending_tasks();
+        self.ram.weighted_size()
+    }
+
+    pub(super) fn disk(&self) -> Option<&Blobs> {
+        self.disk.as_ref()
+    }
+
+    fn ram_holds_all(&self) -> bool {
+        self.capacity() == self.memory
+    }
+
+    /// What a part takes of the capacity.
+    pub(super) fn charge(&self, kind: Kind, len: u64) -> u64 {
+        if self.ram_holds_all() { ram_weight(kind, len) } else { Blobs::footprint(len) }
+    }
+
+    /// What `len` bytes take of the capacity, cut into slices.
+    pub(super) fn body_charge(&self, len: u64) -> u64 {
+        let (whole, rest) = (len / SLICE, len % SLICE);
+        let tail = if rest > 0 { self.charge(Kind::Slice, rest) } else { 0 };
+        whole * self.charge(Kind::Slice, SLICE) + tail
+    }
+
+    /// Stores `content` in both tiers, as far as they take it.
+    pub(super) async fn put(self: &Arc<Self>, content: Content) -> Part {
+        let (kind, bytes) = match content {
+            Content::Head(bytes) => (Kind::Head, bytes),
+            Content::Slice(bytes) => (Kind::Slice, bytes),
+        };
+        let mut part = self.part(kind, bytes.len() as u32, None);
+        part.keep_in_ram(bytes.clone());
+        if self.disk.is_none() {
+            return part;
+        }
+        let write = spawn_blocking(move || {
+            part.blob = part.tiers.disk().and_then(|disk| disk.write(&bytes));
+            part
+        });
+        // Only a runtime that is shutting down drops the task. The part is then simply lost.
+        write.await.unwrap_or_else(|_| self.part(kind, 0, None))
+    }
+
+    /// Takes over a blob that an earlier run wrote, unless its space is not there to be had.
+    pub(super) fn adopt(self: &Arc<Self>, kind: Kind, blob: Blob) -> Option<Part> {
+        let len = self.disk()?.claim(&blob)?;
+        Some(self.part(kind, len, Some(blob)))
+    }
+
+    fn part(self: &Arc<Self>, kind: Kind, len: u32, blob: Option<Blob>) -> Part {
+        Part { id: self.next_id.fetch_add(1, Relaxed), kind, len, blob, tiers: self.clone() }
+    }
+}
+
+/// A stored head or slice. It owns its space in both tiers, and frees it when dropped.
+pub(super) struct Part {
+    id: u64,
+    kind: Kind,
+    len: u32,
+    blob: Option<Blob>,
+    tiers: Arc<Tiers>,
+}
+
+impl Part {
+    pub(super) async fn head(self: &Arc<Self>) -> Option<Arc<Head>> {
+        match self.load().await? {
+            Resident::Head(head, _) => Some(head),
+            Resident::Slice(_) => None,
+        }
+    }
+
+    pub(super) async fn slice(self: &Arc<Self>) -> Option<Bytes> {
+        match self.load().await? {
+            Resident::Slice(bytes) => Some(bytes),
+            Resident::Head(..) => None,
+        }
+    }
+
+    /// False if the disk did not take it, and RAM may drop it at any time.
+    pub(super) fn is_reliable(&self) -> bool {
+        self.blob.is_some() || self.tiers.ram_holds_all()
+    }
+
+    pub(super) fn blob(&self) -> Option<&Blob> {
+        self.blob.as_ref()
+    }
+
+    pub(super) fn charge(&self) -> u64 {
+        self.tiers.charge(self.kind, self.len.into())
+    }
+
+    async fn load(self: &Arc<Self>) -> Option<Resident> {
+        if let Some(resident) = self.tiers.ram.get(&self.id) {
+            return Some(resident);
+        }
+        let part = self.clone();
+        let read = move || part.keep_in_ram(part.tiers.disk()?.read(part.blob()?)?);
+        spawn_blocking(read).await.ok()?
+    }
+
+    fn keep_in_ram(&self, bytes: Bytes) -> Option<Resident> {
+        let resident = Resident::new(self.kind, bytes)?;
+        self.tiers.ram.insert(self.id, resident.clone());
+        if u64::from(self.len) >= LARGE {
+            self.tiers.ram.run_pending_tasks();
+        }
+        Some(resident)
+    }
+}
+
+impl Drop for Part {
+    fn drop(&mut self) {
+        self.tiers.ram.invalidate(&self.id);
+        if let (Some(disk), Some(blob)) = (self.tiers.disk(), &self.blob) {
+            disk.free(blob);
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! The one place that reads the wall clock.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use tokio::time::Instant;
+
+/// A point in time, in milliseconds since the Unix epoch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Timestamp(pub(crate) u64);
+
+impl Timestamp {
+    /// Milliseconds since the Unix epoch.
+    pub fn as_millis(self) -> u64 {
+        self.0
+    }
+
+    /// The time that has passed since `earlier`, or zero if that is later.
+    pub(crate) fn since(self, earlier: Self) -> Duration {
+        Duration::from_millis(self.0.saturating_sub(earlier.0))
+    }
+}
+
+impl From<SystemTime> for Timestamp {
+    fn from(time: SystemTime) -> Self {
+        Self(time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64))
+    }
+}
+
+impl From<Timestamp> for SystemTime {
+    fn from(time: Timestamp) -> Self {
+        UNIX_EPOCH + Duration::from_millis(time.0)
+    }
+}
+
+/// Wall time that never steps: it is read once, and then follows tokio's monotonic clock.
+#[derive(Clone, Copy, Debug)]
+pub struct Clock {
+    wall: Timestamp,
+    started: Instant,
+}
+
+impl Clock {
+    /// Starts a clock at the system's time.
+    #[expect(clippy::disallowed_methods, reason = "this is the clock that the others must use")]
+    pub fn start() -> Self {
+        Self { wall: SystemTime::now().into(), started: Instant::now() }
+    }
+
+    /// The current time.
+    pub fn now(&self) -> Timestamp {
+        Timestamp(self.wall.0 + self.started.elapsed().as_millis() as u64)
+    }
+}

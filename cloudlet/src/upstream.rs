@@ -1,0 +1,69 @@
+//! The two places where a node gets what it lacks: the origin, and its peers.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use http::{HeaderMap, Method};
+
+use crate::{Error, Key, Member, NodeName, Reply};
+
+/// Sends requests across the slow link.
+#[async_trait]
+pub trait Origin: Send + Sync + 'static {
+    /// Sends one request without a body, and follows no redirect. The reply has no hop-by-hop
+    /// header, and its body fails rather than end early or stall for ever.
+    async fn fetch(&self, method: Method, key: &Key, headers: HeaderMap) -> Result<Reply, Error>;
+}
+
+/// The other nodes of the site.
+#[async_trait]
+pub trait Peers: Send + Sync + 'static {
+    /// The peers that are worth asking now. One that fell silent is left out until it recovers.
+    fn reachable(&self) -> Arc<[Member]>;
+
+    /// Has `peer` run [`Cache::answer`](crate::Cache::answer) on a GET.
+    async fn ask(
+        &self,
+        peer: &NodeName,
+        ask: Ask,
+        key: &Key,
+        headers: &HeaderMap,
+    ) -> Result<Answer, PeerError>;
+}
+
+/// What a peer may do to answer. None of these lets it ask another node, so no request can loop.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Ask {
+    /// Say whether it has a fresh copy.
+    Probe,
+    /// Send a fresh copy, if it has one.
+    Copy,
+    /// As the key's home: send a copy, name holders, or fetch from the origin.
+    Home {
+        /// Nodes that have been asked already.
+        tried: Vec<NodeName>,
+    },
+    /// As the key's home, whose holders were of no use: send a copy, or fetch from the origin.
+    Fetch,
+}
+
+/// What a peer answers.
+#[derive(Debug)]
+pub enum Answer {
+    /// The object.
+    Reply(Reply),
+    /// The nodes to ask for a copy. None means a miss; a probed node names itself.
+    Holders(Vec<NodeName>),
+}
+
+/// Why a peer gave no answer.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum PeerError {
+    /// The peer is dead or frozen, and no longer among the [reachable](Peers::reachable) ones.
+    #[error("the peer does not answer")]
+    Silent,
+    /// The peer is alive, but has no route for the key or failed to fetch it.
+    #[error(transparent)]
+    Failed(Error),
+}
