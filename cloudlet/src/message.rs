@@ -134,11 +134,6 @@ impl Reply {
         Self { status, headers, body, source, age: None, forward }
     }
 
-    /// Whether the node is keeping a copy of what it fetched for this reply.
-    pub fn is_being_stored(&self) -> bool {
-        self.forward == Forward::Stored
-    }
-
     /// Adds `Cache-Status` (RFC 9211) and `Cloudlet-Source`. The whole site counts as one cache.
     pub fn labelled(mut self) -> Self {
         let status = match (self.source, self.forward) {

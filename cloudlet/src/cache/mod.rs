@@ -19,7 +19,7 @@ mod window;
 
 use std::sync::Arc;
 
-use futures_util::Stream;
+use futures_util::{Stream, TryStreamExt};
 use http::header;
 
 pub use self::{builder::CacheBuilder, stats::Stats};
@@ -31,7 +31,9 @@ use self::{
 use crate::{
     Clock, DigestFollower, DigestUpdate, Error, Key, Member, NodeName, Origin, Peers, Reply,
     Request,
+    consistency::CONDITIONS,
     discovery::{Discovery, Publisher},
+    message::Forward,
     store::Store,
 };
 
@@ -75,6 +77,16 @@ impl Cache {
         reply
     }
 
+    /// Brings an object to this node ahead of its request. Returns once it is stored, or it is
+    /// clear that it will not be.
+    pub async fn prefetch(self: &Arc<Self>, request: Request) -> Result<(), Error> {
+        let reply = self.read(Arc::new(request), Role::Client).await?;
+        if reply.forward == Forward::Stored {
+            reply.body.into_stream().try_for_each(async |_| Ok(())).await?;
+        }
+        Ok(())
+    }
+
     async fn read(self: &Arc<Self>, request: Arc<Request>, role: Role) -> Result<Reply, Error> {
         let mut company = Company::Anyone;
         for _ in 0..MAX_ROUNDS {
@@ -106,8 +118,7 @@ impl Cache {
 
     /// Whether a miss is sent to the origin as it came, because no fill would do for it.
     fn goes_straight_through(&self, request: &Request) -> bool {
-        let narrowed =
-            crate::consistency::CONDITIONS.iter().any(|c| request.headers.contains_key(c));
+        let narrowed = CONDITIONS.iter().any(|c| request.headers.contains_key(c));
         request.head_only
             || request.directives.no_store
             || request.headers.contains_key(header::IF_MATCH)

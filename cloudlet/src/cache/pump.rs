@@ -202,8 +202,8 @@ impl Running {
             }
             let (offset, slice) = window.seal();
             let end = offset + slice.len() as u64;
-            let complete =
-                offset % SLICE == 0 && (end % SLICE == 0 || last || head.length == Some(end));
+            let complete = offset % SLICE == 0
+                && (end.is_multiple_of(SLICE) || last || head.length == Some(end));
             stored = match entry {
                 Some(entry) if complete => self.cache.store.add_slice(entry, offset, slice).await,
                 _ => false,

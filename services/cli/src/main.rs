@@ -1,1 +1,80 @@
-fn main() {}
+//! The `cloudlet` command.
+
+mod bench;
+mod demo;
+mod get;
+mod output;
+mod serve;
+mod signals;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+use cloudlet_daemon::{Config, Settings, generate_secret};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::runtime::Builder;
+
+use self::output::{Usage, print};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// A cooperative cache for the edge: the nodes of a site act as one cache, so that an object
+/// crosses the slow link to the cloud once.
+#[derive(Parser)]
+#[command(name = "cloudlet", version)]
+enum Command {
+    /// Run a node
+    Serve(serve::Args),
+    /// Compare no cache, separate caches and a cooperative site, on this machine
+    Demo(demo::Args),
+    /// Fetch a URL through the SDK, with its fallback to the cloud
+    Get(get::Args),
+    /// Load-test a site or any HTTP cache, and check every body
+    Bench(bench::Args),
+    /// Print a new cluster key or admin token
+    Keygen,
+    /// Check what `serve` would be started with, without starting it
+    CheckConfig(Settings),
+}
+
+fn main() -> ExitCode {
+    let command = Command::try_parse().map_err(output::explain_usage);
+    output::conclude(command.and_then(run))
+}
+
+fn run(command: Command) -> Result<()> {
+    // A soft limit of 1,024 open files is usual, and too low for a server or a load generator.
+    let files = getrlimit(Resource::Nofile);
+    _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+
+    match command {
+        Command::Serve(args) => serve::run(args),
+        Command::Demo(args) => block_on(None, demo::run(args)),
+        Command::Get(args) => block_on(Some(1), signals::interruptible(get::run(args))),
+        Command::Bench(args) => block_on(None, signals::interruptible(bench::run(args))),
+        Command::Keygen => print(generate_secret()),
+        Command::CheckConfig(settings) => {
+            Config::new(settings).map_err(Usage::of)?;
+            print("the configuration is valid")
+        }
+    }
+}
+
+/// Runs `work` on so many threads, or else on one for each core.
+fn block_on(threads: Option<usize>, work: impl Future<Output = Result<()>>) -> Result<()> {
+    let mut builder = if threads == Some(1) {
+        Builder::new_current_thread()
+    } else {
+        Builder::new_multi_thread()
+    };
+    if let Some(threads) = threads {
+        builder.worker_threads(threads);
+    }
+    let runtime = builder.enable_all().max_blocking_threads(64).build()?;
+    let result = runtime.block_on(work);
+    // A blocked read of standard input, or a slow name server, must not keep the process alive.
+    runtime.shutdown_background();
+    result
+}

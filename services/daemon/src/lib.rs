@@ -1,1 +1,18 @@
-//! x
+//! A Cloudlet node: the sockets around [`cloudlet_core`].
+//!
+//! [`Settings`] resolve to a [`Config`], from which [`Node::start`] brings up the HTTP and gRPC
+//! doors, the admin address and, given a cluster key, the node's part in its site.
+
+mod admin;
+mod config;
+mod doors;
+mod metrics;
+mod net;
+mod node;
+mod origin;
+mod routes;
+mod site;
+mod wire;
+
+pub use config::{Config, ConfigError, Settings, generate_secret};
+pub use node::{Addresses, Node, StartError};

@@ -1,0 +1,83 @@
+//! `cloudlet get`
+
+use std::{
+    fs::Permissions,
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf},
+    time::Instant,
+};
+
+use anyhow::{Context, Result, ensure};
+use cloudlet_sdk::{Client, Error, Reply};
+use tokio::{
+    fs::File,
+    io::{AsyncWrite, AsyncWriteExt},
+};
+
+use crate::output::{Usage, note};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The URL, as it would be fetched without a cloudlet
+    url: String,
+
+    /// A node's gRPC address. Repeatable
+    #[arg(long, value_name = "ADDR", value_delimiter = ',', default_value = "127.0.0.1:7071")]
+    cloudlet: Vec<String>,
+
+    /// Write the body here, once it is whole, instead of to standard output
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+
+    /// A request header. Repeatable
+    #[arg(short = 'H', long, value_name = "NAME: VALUE")]
+    header: Vec<String>,
+}
+
+pub(crate) async fn run(args: Args) -> Result<()> {
+    let client =
+        args.cloudlet.iter().fold(Client::builder(), |client, address| client.cloudlet(address));
+    let mut request = client.build().map_err(Usage::of)?.get(&args.url);
+    for header in &args.header {
+        let (name, value) =
+            header.split_once(':').ok_or_else(|| Usage::of("--header: expected NAME: VALUE"))?;
+        request = request.header(name, value.trim());
+    }
+    let began = Instant::now();
+    let reply = request.await.map_err(|error| match error {
+        Error::InvalidUrl(_) | Error::InvalidHeader(_) => Usage::of(error),
+        _ => error.into(),
+    })?;
+    let (status, source) = (reply.status(), reply.source());
+    ensure!(status.as_u16() < 400, "{}: {status} (source: {source})", args.url);
+
+    let bytes = match args.output.filter(|path| path != Path::new("-")) {
+        Some(path) => save(reply, &path).await.with_context(|| path.display().to_string())?,
+        None => copy(reply, tokio::io::stdout()).await?,
+    };
+    note(format_args!("{status}, {bytes} bytes in {:.1?} (source: {source})", began.elapsed()));
+    Ok(())
+}
+
+/// A file gets its name only once the body is whole. A device or a pipe is written to directly.
+async fn save(reply: Reply, path: &Path) -> Result<u64> {
+    if path.symlink_metadata().is_ok_and(|found| !found.is_file()) {
+        return copy(reply, File::create(path).await?).await;
+    }
+    let folder = path.parent().unwrap_or(Path::new("."));
+    let partial =
+        tempfile::Builder::new().permissions(Permissions::from_mode(0o666)).tempfile_in(folder)?;
+    let bytes = copy(reply, File::from_std(partial.reopen()?)).await?;
+    partial.persist(path)?;
+    Ok(bytes)
+}
+
+async fn copy(mut reply: Reply, mut to: impl AsyncWrite + Unpin) -> Result<u64> {
+    let mut bytes = 0;
+    while let Some(chunk) = reply.chunk().await? {
+        to.write_all(&chunk).await?;
+        bytes += chunk.len() as u64;
+    }
+    to.flush().await?;
+    Ok(bytes)
+}

@@ -1,0 +1,69 @@
+//! `cloudlet serve`
+
+use std::io::{IsTerminal, stderr};
+
+use anyhow::Result;
+use cloudlet_daemon::{Config, Node, Settings};
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::{filter::Targets, prelude::*};
+
+use crate::{
+    block_on,
+    output::{Usage, print},
+    signals::stop_requested,
+};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The least severe messages to log: error, warn, info or debug
+    #[arg(long, env = "CLOUDLET_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
+    log_level: LevelFilter,
+
+    /// Once ready, print the addresses as one JSON object
+    #[arg(long)]
+    json: bool,
+
+    /// Stop when standard input closes, as it does when the parent process dies
+    #[arg(long, hide = true)]
+    exit_with_stdin: bool,
+
+    #[command(flatten)]
+    settings: Settings,
+}
+
+pub(crate) fn run(Args { log_level, json, exit_with_stdin, settings }: Args) -> Result<()> {
+    let config = Config::new(settings).map_err(Usage::of)?;
+    // Libraries may log whole requests at their finer levels, credentials included.
+    let levels = Targets::new()
+        .with_target("cloudlet", log_level)
+        .with_default(log_level.min(LevelFilter::WARN));
+    let log =
+        tracing_subscriber::fmt::layer().with_writer(stderr).with_ansi(stderr().is_terminal());
+    tracing_subscriber::registry()
+        .with(levels)
+        .with(log.with_target(false).log_internal_errors(false))
+        .init();
+
+    block_on(Some(config.threads()), async {
+        let stop = stop_requested()?;
+        let node = Node::start(config).await?;
+        let at = node.addresses();
+        let peer = at.peer.map(tracing::field::display);
+        tracing::info!(name = %node.name(), http = %at.http, grpc = %at.grpc, peer, admin = %at.admin, "ready");
+        if json {
+            print(serde_json::to_string(&at)?)?;
+        }
+        let orphaned =
+            async { tokio::io::copy(&mut tokio::io::stdin(), &mut tokio::io::sink()).await };
+        tokio::select! {
+            () = stop => {}
+            _ = orphaned, if exit_with_stdin => {}
+        }
+        tracing::info!("stopping");
+        tokio::select! {
+            () = node.stop() => {}
+            () = stop_requested()? => tracing::warn!("asked again, so stopping at once"),
+        }
+        Ok(())
+    })
+}

@@ -1,0 +1,111 @@
+//! The admin address: probes, metrics and status.
+
+use std::sync::{Arc, atomic::Ordering::Relaxed};
+
+use axum::{
+    Json, Router,
+    extract::{Request, State},
+    middleware::{self, Next},
+    response::{IntoResponse, Response},
+    routing::get,
+};
+use http::{StatusCode, header};
+use hyper_util::service::TowerToHyperService;
+use serde::Serialize;
+
+use crate::{
+    config::{Address, Secret},
+    metrics::Metrics,
+    net::{BoxError, Handler},
+    node::Context,
+};
+
+struct Admin {
+    node: Arc<Context>,
+    address: Option<Address>,
+    token: Option<Secret>,
+    metrics: Metrics,
+}
+
+pub(crate) fn handler(
+    node: Arc<Context>,
+    address: Option<Address>,
+    token: Option<Secret>,
+) -> Result<impl Handler<axum::body::Body>, BoxError> {
+    let admin = Arc::new(Admin { metrics: Metrics::new(&node)?, node, address, token });
+    let router = Router::new()
+        .route("/api/v1/status", get(status))
+        .route_layer(middleware::from_fn_with_state(admin.clone(), require_token))
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(ready))
+        .route("/metrics", get(metrics))
+        .with_state(admin);
+    Ok(TowerToHyperService::new(router))
+}
+
+async fn require_token(State(admin): State<Arc<Admin>>, request: Request, next: Next) -> Response {
+    let given = request.headers().get(header::AUTHORIZATION).and_then(|value| {
+        let (scheme, token) = value.as_bytes().split_at_checked("Bearer ".len())?;
+        scheme.eq_ignore_ascii_case(b"Bearer ").then_some(token)
+    });
+    if admin.token.as_ref().is_none_or(|token| token.matches(given.unwrap_or_default())) {
+        return next.run(request).await;
+    }
+    let why = "send the admin token as `Authorization: Bearer TOKEN`\n";
+    (StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, "Bearer")], why).into_response()
+}
+
+async fn ready(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
+    match admin.node.ready.load(Relaxed) {
+        true => (StatusCode::OK, "ready\n"),
+        false => (StatusCode::SERVICE_UNAVAILABLE, "stopping\n"),
+    }
+}
+
+async fn metrics(State(admin): State<Arc<Admin>>) -> Response {
+    match admin.metrics.render() {
+        Ok(text) => ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text).into_response(),
+        Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()).into_response(),
+    }
+}
+
+#[derive(Serialize)]
+struct Status {
+    name: String,
+    version: &'static str,
+    members: Vec<MemberStatus>,
+    objects: u64,
+    used_bytes: u64,
+    memory_bytes: u64,
+}
+
+#[derive(Serialize)]
+struct MemberStatus {
+    name: String,
+    state: &'static str,
+    address: Option<String>,
+    capacity_bytes: u64,
+}
+
+async fn status(State(admin): State<Arc<Admin>>) -> Json<Status> {
+    let (me, stats) = (admin.node.cache.member(), admin.node.cache.stats());
+    let describe = |member: &cloudlet_core::Member, address, silent| MemberStatus {
+        name: member.name.to_string(),
+        state: if silent { "suspect" } else { "alive" },
+        address,
+        capacity_bytes: member.capacity.bytes(),
+    };
+    let peers = admin.node.site.peers().into_iter();
+    let mut members: Vec<_> =
+        peers.map(|peer| describe(&peer.member, Some(peer.address), peer.silent)).collect();
+    members.push(describe(me, admin.address.as_ref().map(Address::to_string), false));
+    members.sort_by(|a, b| a.name.cmp(&b.name));
+    Json(Status {
+        name: me.name.to_string(),
+        version: env!("CARGO_PKG_VERSION"),
+        members,
+        objects: stats.objects,
+        used_bytes: stats.used.bytes(),
+        memory_bytes: stats.memory_used.bytes(),
+    })
+}

@@ -1,0 +1,182 @@
+//! Turns what users have set into a complete, checked configuration.
+
+mod file;
+mod secret;
+mod settings;
+#[cfg(test)]
+mod tests;
+mod values;
+
+use std::{
+    fmt::Display,
+    net::ToSocketAddrs,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use cloudlet_core::{ByteSize, DiscoveryMode, NodeName, Rules};
+use rustls::pki_types::{CertificateDer, pem::PemObject};
+
+use self::{
+    file::{Table, read_text},
+    values::Period,
+};
+pub use self::{secret::generate_secret, settings::Settings};
+pub(crate) use self::{
+    secret::{Secret, hex},
+    values::Address,
+};
+use crate::routes::{Route, Routes};
+
+/// A wrong setting: where it is, and what is wrong with it, on one line.
+#[derive(Debug, thiserror::Error)]
+#[error("{place}: {cause}")]
+pub struct ConfigError {
+    place: String,
+    cause: String,
+}
+
+impl ConfigError {
+    fn new(place: impl Display, cause: impl Display) -> Self {
+        Self { place: place.to_string(), cause: cause.to_string().replace('\n', "; ") }
+    }
+}
+
+/// Everything that a node needs to start.
+#[derive(Debug)]
+pub struct Config {
+    pub(crate) name: NodeName,
+    pub(crate) listen: Address,
+    pub(crate) grpc_listen: Address,
+    pub(crate) admin_listen: Address,
+    pub(crate) admin_token: Option<Secret>,
+    pub(crate) cluster_key: Option<Secret>,
+    pub(crate) peer_listen: Address,
+    pub(crate) advertise: Option<Address>,
+    pub(crate) join: Vec<Address>,
+    pub(crate) discovery: DiscoveryMode,
+    pub(crate) peer_timeout: Duration,
+    pub(crate) data_dir: PathBuf,
+    pub(crate) memory: ByteSize,
+    pub(crate) disk: ByteSize,
+    pub(crate) routes: Routes,
+    pub(crate) origin_timeout: Duration,
+    pub(crate) origin_roots: Vec<CertificateDer<'static>>,
+    threads: usize,
+}
+
+impl Config {
+    /// Reads the files that `settings` name, applies the defaults and checks the result.
+    pub fn new(mut settings: Settings) -> Result<Self, ConfigError> {
+        let routes = read_routes(&mut settings)?;
+        let period = |set: Option<Period>, default| set.map_or(default, |period| period.0);
+        let secret =
+            |file: Option<PathBuf>, min| file.map(|file| Secret::read(&file, min)).transpose();
+        let cores = || std::thread::available_parallelism().map_or(1, usize::from);
+        let config = Self {
+            name: settings.name.map_or_else(host_name, Ok)?,
+            listen: settings.listen.unwrap_or(Address::loopback(7070)),
+            grpc_listen: settings.grpc_listen.unwrap_or(Address::loopback(7071)),
+            admin_listen: settings.admin_listen.unwrap_or(Address::loopback(7073)),
+            admin_token: secret(settings.admin_token_file, 1)?,
+            cluster_key: secret(settings.cluster_key_file, 32)?,
+            peer_listen: settings.peer_listen.unwrap_or(Address::loopback(7072)),
+            advertise: settings.advertise,
+            join: settings.join,
+            discovery: settings.discovery.unwrap_or_default(),
+            peer_timeout: period(settings.peer_timeout, Duration::from_millis(250)),
+            data_dir: settings.data_dir.map_or_else(default_data_dir, Ok)?,
+            memory: settings.memory.unwrap_or(ByteSize::mib(256)),
+            disk: settings.disk.unwrap_or(ByteSize::mib(10 * 1024)),
+            routes,
+            origin_timeout: period(settings.origin_timeout, Duration::from_secs(30)),
+            origin_roots: settings
+                .origin_ca_file
+                .map_or(Ok(Vec::new()), |file| read_roots(&file))?,
+            threads: settings.threads.map_or_else(cores, |threads| threads.0),
+        };
+        config.check()?;
+        Ok(config)
+    }
+
+    /// How many threads should serve requests.
+    pub fn threads(&self) -> usize {
+        self.threads
+    }
+
+    fn check(&self) -> Result<(), ConfigError> {
+        if self.cluster_key.is_none() && !self.join.is_empty() {
+            let cause = "a site needs --cluster-key-file; `cloudlet keygen` makes a key";
+            return Err(ConfigError::new("--join", cause));
+        }
+        let mut admin = self.admin_listen.as_str().to_socket_addrs().into_iter().flatten();
+        if self.admin_token.is_none() && admin.any(|address| !address.ip().is_loopback()) {
+            let cause = format!(
+                "{} is not a loopback address, so it needs --admin-token-file",
+                self.admin_listen
+            );
+            return Err(ConfigError::new("--admin-listen", cause));
+        }
+        Ok(())
+    }
+}
+
+/// Completes `settings` from the config file, and returns its routes with the default one.
+fn read_routes(settings: &mut Settings) -> Result<Routes, ConfigError> {
+    let mut routes = Routes::default();
+    if let Some(path) = settings.config.clone() {
+        let text = read_text(&path)?;
+        let mut file = Table::parse(&path, &text)?;
+        settings.complete_from(&mut file)?;
+        let tables = file.tables("route")?;
+        file.finish()?;
+        for mut table in tables {
+            if !routes.add(read_route(&mut table, rules(settings))?) {
+                return Err(table.error("an earlier route has the same host and prefix"));
+            }
+        }
+    }
+    if let Some(origin) = settings.origin.take() {
+        routes.set_default(origin, rules(settings));
+    }
+    Ok(routes)
+}
+
+fn read_route(table: &mut Table, mut rules: Rules) -> Result<Route, ConfigError> {
+    let (origin, host) = (table.take("origin")?, table.take("host")?);
+    let prefix = table.take("prefix")?.unwrap_or_default();
+    let strip_prefix = table.take("strip-prefix")?.unwrap_or(false);
+    rules.mode = table.take("consistency")?.unwrap_or(rules.mode);
+    rules.ttl = table.take::<Period>("ttl")?.map_or(rules.ttl, |ttl| ttl.0);
+    rules.store_set_cookie = table.take("store-set-cookie")?.unwrap_or(rules.store_set_cookie);
+    table.finish()?;
+    let origin = origin.ok_or_else(|| table.error("this route has no origin"))?;
+    Ok(Route { host, prefix, strip_prefix, origin, rules })
+}
+
+fn rules(settings: &Settings) -> Rules {
+    let mut rules = Rules::default();
+    rules.mode = settings.consistency.unwrap_or(rules.mode);
+    rules.ttl = settings.ttl.map_or(rules.ttl, |ttl| ttl.0);
+    rules.store_set_cookie = settings.store_set_cookie.unwrap_or(rules.store_set_cookie);
+    rules
+}
+
+fn read_roots(path: &Path) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
+    let pem = read_text(path)?;
+    let roots: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
+    let roots = roots.ok().filter(|roots| !roots.is_empty());
+    roots.ok_or_else(|| ConfigError::new(path.display(), "expected one or more PEM certificates"))
+}
+
+fn host_name() -> Result<NodeName, ConfigError> {
+    let host = gethostname::gethostname();
+    let unfit =
+        |cause| ConfigError::new("--name", format!("the host name {host:?} will not do: {cause}"));
+    host.to_string_lossy().parse().map_err(unfit)
+}
+
+fn default_data_dir() -> Result<PathBuf, ConfigError> {
+    let missing = || ConfigError::new("--data-dir", "this user has no cache folder, so name one");
+    dirs::cache_dir().map(|dir| dir.join("cloudlet")).ok_or_else(missing)
+}

@@ -1,0 +1,55 @@
+//! Cluster keys and admin tokens.
+
+use std::{fmt, path::Path};
+
+use aws_lc_rs::{constant_time, hmac};
+
+use super::{ConfigError, file::read_text};
+
+/// Text that no log shows.
+#[derive(Clone)]
+pub(crate) struct Secret(String);
+
+impl Secret {
+    /// Reads a secret of at least `min` characters, not counting white space around it.
+    pub(super) fn read(path: &Path, min: usize) -> Result<Self, ConfigError> {
+        let secret = read_text(path)?.trim().to_owned();
+        match secret.chars().count() {
+            found if found < min => Err(ConfigError::new(
+                path.display(),
+                format!(
+                    "the secret has {found} characters and needs {min} or more; `cloudlet keygen` makes one"
+                ),
+            )),
+            _ => Ok(Self(secret)),
+        }
+    }
+
+    pub(crate) fn random() -> Self {
+        Self(generate_secret())
+    }
+
+    /// A key for one purpose, which reveals nothing of the secret or of the keys for others.
+    pub(crate) fn derive(&self, purpose: &str) -> hmac::Tag {
+        hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, self.0.as_bytes()), purpose.as_bytes())
+    }
+
+    pub(crate) fn matches(&self, candidate: &[u8]) -> bool {
+        constant_time::verify_slices_are_equal(self.0.as_bytes(), candidate).is_ok()
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret")
+    }
+}
+
+/// Makes a cluster key or an admin token: 256 random bits, in hex.
+pub fn generate_secret() -> String {
+    hex(&rand::random::<[u8; 32]>())
+}
+
+pub(crate) fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}

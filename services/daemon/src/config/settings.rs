@@ -1,0 +1,144 @@
+//! The settings as users give them: flags, variables and keys of the config file.
+
+use std::path::PathBuf;
+
+use clap::builder::BoolishValueParser;
+use cloudlet_core::{ByteSize, DiscoveryMode, Mode, NodeName};
+
+use super::{
+    ConfigError,
+    file::Table,
+    values::{Address, Period, Threads},
+};
+use crate::routes::OriginUrl;
+
+/// What `cloudlet serve` takes. A flag beats its variable, which beats the config file.
+#[derive(Debug, Default, clap::Args)]
+pub struct Settings {
+    /// A TOML file that holds any of these settings, and any number of routes
+    #[arg(long, env = "CLOUDLET_CONFIG", value_name = "FILE")]
+    pub(super) config: Option<PathBuf>,
+
+    /// Where to fetch whatever matches no other route
+    #[arg(long, env = "CLOUDLET_ORIGIN", value_name = "URL")]
+    pub(super) origin: Option<OriginUrl>,
+
+    /// The node's stable identity [default: the host name]
+    #[arg(long, env = "CLOUDLET_NAME")]
+    pub(super) name: Option<NodeName>,
+
+    /// The HTTP/1.1 and HTTP/2 reverse proxy [default: 127.0.0.1:7070]
+    #[arg(long, env = "CLOUDLET_LISTEN", value_name = "ADDR")]
+    pub(super) listen: Option<Address>,
+
+    /// gRPC, for the SDK [default: 127.0.0.1:7071]
+    #[arg(long, env = "CLOUDLET_GRPC_LISTEN", value_name = "ADDR")]
+    pub(super) grpc_listen: Option<Address>,
+
+    /// Health, status and metrics [default: 127.0.0.1:7073]
+    #[arg(long, env = "CLOUDLET_ADMIN_LISTEN", value_name = "ADDR")]
+    pub(super) admin_listen: Option<Address>,
+
+    /// The admin API's bearer token. Required to open the admin address off loopback
+    #[arg(long, env = "CLOUDLET_ADMIN_TOKEN_FILE", value_name = "FILE")]
+    pub(super) admin_token_file: Option<PathBuf>,
+
+    /// Threads that serve requests [default: the available cores]
+    #[arg(long, env = "CLOUDLET_THREADS", value_name = "N")]
+    pub(super) threads: Option<Threads>,
+
+    /// The site's secret, of 32 or more characters. Without it the node runs alone
+    #[arg(long, env = "CLOUDLET_CLUSTER_KEY_FILE", value_name = "FILE", help_heading = "Site")]
+    pub(super) cluster_key_file: Option<PathBuf>,
+
+    /// A node to join, or a DNS name for many. Repeatable, and retried for ever
+    #[arg(
+        long,
+        env = "CLOUDLET_JOIN",
+        value_name = "HOST:PORT",
+        value_delimiter = ',',
+        help_heading = "Site"
+    )]
+    pub(super) join: Vec<Address>,
+
+    /// gRPC between nodes, always over mutual TLS [default: 127.0.0.1:7072]
+    #[arg(long, env = "CLOUDLET_PEER_LISTEN", value_name = "ADDR", help_heading = "Site")]
+    pub(super) peer_listen: Option<Address>,
+
+    /// The address that peers dial [default: from --peer-listen]
+    #[arg(long, env = "CLOUDLET_ADVERTISE", value_name = "ADDR", help_heading = "Site")]
+    pub(super) advertise: Option<Address>,
+
+    /// How to find a peer's copy: digest or query [default: digest]
+    #[arg(long, env = "CLOUDLET_DISCOVERY", value_name = "MODE", help_heading = "Site")]
+    pub(super) discovery: Option<DiscoveryMode>,
+
+    /// How soon a peer must acknowledge a request, or be passed over [default: 250ms]
+    #[arg(long, env = "CLOUDLET_PEER_TIMEOUT", value_name = "TIME", help_heading = "Site")]
+    pub(super) peer_timeout: Option<Period>,
+
+    /// Where objects are stored [default: cloudlet, in the user's cache folder]
+    #[arg(long, env = "CLOUDLET_DATA_DIR", value_name = "DIR", help_heading = "Store")]
+    pub(super) data_dir: Option<PathBuf>,
+
+    /// The budget of the RAM tier [default: 256MiB]
+    #[arg(long, env = "CLOUDLET_MEMORY", value_name = "SIZE", help_heading = "Store")]
+    pub(super) memory: Option<ByteSize>,
+
+    /// The budget of the disk tier; 0 keeps objects in RAM alone [default: 10GiB]
+    #[arg(long, env = "CLOUDLET_DISK", value_name = "SIZE", help_heading = "Store")]
+    pub(super) disk: Option<ByteSize>,
+
+    /// How long objects stay fresh: adaptive, http, fixed, poll or push [default: adaptive]
+    #[arg(long, env = "CLOUDLET_CONSISTENCY", value_name = "MODE", help_heading = "Origins")]
+    pub(super) consistency: Option<Mode>,
+
+    /// The lifetime of every object under `--consistency fixed` [default: 60s]
+    #[arg(long, env = "CLOUDLET_TTL", value_name = "TIME", help_heading = "Origins")]
+    pub(super) ttl: Option<Period>,
+
+    /// Let a stored reply replay Set-Cookie to other clients
+    #[arg(long, env = "CLOUDLET_STORE_SET_COOKIE", value_name = "BOOL", help_heading = "Origins")]
+    #[arg(num_args = 0..=1, default_missing_value = "true", value_parser = BoolishValueParser::new())]
+    pub(super) store_set_cookie: Option<bool>,
+
+    /// How long an origin may stay silent, before or within a reply [default: 30s]
+    #[arg(long, env = "CLOUDLET_ORIGIN_TIMEOUT", value_name = "TIME", help_heading = "Origins")]
+    pub(super) origin_timeout: Option<Period>,
+
+    /// PEM certificates to trust for HTTPS origins, beside the system's
+    #[arg(long, env = "CLOUDLET_ORIGIN_CA_FILE", value_name = "FILE", help_heading = "Origins")]
+    pub(super) origin_ca_file: Option<PathBuf>,
+
+    /// Reserved for VM states, which this version does not serve
+    #[arg(long, env = "CLOUDLET_VM_ORIGIN", value_name = "URL", help_heading = "Origins")]
+    pub(super) vm_origin: Option<OriginUrl>,
+}
+
+impl Settings {
+    /// Takes from the config file whatever no flag or variable has set.
+    pub(super) fn complete_from(&mut self, file: &mut Table) -> Result<(), ConfigError> {
+        file.fill("origin", &mut self.origin)?;
+        file.fill("name", &mut self.name)?;
+        file.fill("listen", &mut self.listen)?;
+        file.fill("grpc-listen", &mut self.grpc_listen)?;
+        file.fill("admin-listen", &mut self.admin_listen)?;
+        file.fill_path("admin-token-file", &mut self.admin_token_file)?;
+        file.fill("threads", &mut self.threads)?;
+        file.fill_path("cluster-key-file", &mut self.cluster_key_file)?;
+        file.fill_list("join", &mut self.join)?;
+        file.fill("peer-listen", &mut self.peer_listen)?;
+        file.fill("advertise", &mut self.advertise)?;
+        file.fill("discovery", &mut self.discovery)?;
+        file.fill("peer-timeout", &mut self.peer_timeout)?;
+        file.fill_path("data-dir", &mut self.data_dir)?;
+        file.fill("memory", &mut self.memory)?;
+        file.fill("disk", &mut self.disk)?;
+        file.fill("consistency", &mut self.consistency)?;
+        file.fill("ttl", &mut self.ttl)?;
+        file.fill("store-set-cookie", &mut self.store_set_cookie)?;
+        file.fill("origin-timeout", &mut self.origin_timeout)?;
+        file.fill_path("origin-ca-file", &mut self.origin_ca_file)?;
+        file.fill("vm-origin", &mut self.vm_origin)
+    }
+}

@@ -1,0 +1,70 @@
+//! The kinds of value that settings have, each with a parser that says what it expected.
+
+use std::{fmt, net::SocketAddr, str::FromStr, time::Duration};
+
+use http::uri::Authority;
+
+/// `HOST:PORT`, where the host is a name or an IP address.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Address(String);
+
+impl Address {
+    pub(super) fn loopback(port: u16) -> Self {
+        SocketAddr::from(([127, 0, 0, 1], port)).into()
+    }
+
+    pub(crate) fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl From<SocketAddr> for Address {
+    fn from(address: SocketAddr) -> Self {
+        Self(address.to_string())
+    }
+}
+
+impl FromStr for Address {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let valid =
+            |a: &Authority| a.port().is_some() && !a.host().is_empty() && !text.contains('@');
+        let authority = text.trim().parse().ok().filter(valid);
+        authority.map(|a| Self(a.to_string())).ok_or("expected HOST:PORT, such as 127.0.0.1:7070")
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// A length of time, above zero and short enough to add to any instant.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Period(pub(super) Duration);
+
+impl FromStr for Period {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match humantime::parse_duration(text.trim()) {
+            Ok(time) if !time.is_zero() && time.as_secs() <= 1 << 31 => Ok(Self(time)),
+            Ok(_) => Err("a time must be above zero, and at most 68 years"),
+            Err(_) => Err("expected a time with its unit, such as 250ms, 30s or 1h"),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Threads(pub(super) usize);
+
+impl FromStr for Threads {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let count = text.trim().parse().ok().filter(|count| (1..=1024).contains(count));
+        count.map(Self).ok_or("expected a number from 1 to 1024")
+    }
+}

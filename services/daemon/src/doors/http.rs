@@ -1,0 +1,99 @@
+//! The HTTP/1.1 and HTTP/2 reverse proxy.
+
+use std::{convert::Infallible, fmt::Display, sync::Arc};
+
+use bytes::Bytes;
+use cloudlet_core::{Body, Error, Reply};
+use futures_util::{StreamExt, TryStreamExt};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, header};
+use http_body::{Body as _, Frame};
+use http_body_util::{Either, Full, StreamBody};
+use hyper::{body::Incoming, service::service_fn};
+
+use super::{
+    clean,
+    pass_through::{pass_through, upgrade_to_websocket},
+};
+use crate::{net::Handler, node::Context, origin::Frames, routes::Refusal};
+
+pub(crate) type ProxyBody = Either<Full<Bytes>, StreamBody<Frames>>;
+
+pub(crate) fn handler(node: Arc<Context>) -> impl Handler<ProxyBody> {
+    service_fn(move |request| {
+        let node = node.clone();
+        async move { Ok::<_, Infallible>(handle(&node, request).await) }
+    })
+}
+
+async fn handle(node: &Context, request: Request<Incoming>) -> Response<ProxyBody> {
+    if request.method() == Method::CONNECT {
+        return refuse(StatusCode::METHOD_NOT_ALLOWED, "this is not a forward proxy");
+    }
+    if node.origin.has_seen(request.headers()) {
+        return refuse(StatusCode::LOOP_DETECTED, "a route's origin leads back to this site");
+    }
+    let host = request.uri().host().or_else(|| request.headers().get(header::HOST)?.to_str().ok());
+    let target = request.uri().path_and_query().map_or("/", |target| target.as_str());
+    let (key, rules) = match node.routes.for_request(host, target) {
+        Ok(routed) => routed,
+        Err(why @ Refusal::NoRoute) => return refuse(StatusCode::NOT_FOUND, why),
+        Err(why @ Refusal::TooLong) => return refuse(StatusCode::URI_TOO_LONG, why),
+        Err(why @ Refusal::Malformed(_)) => return refuse(StatusCode::BAD_REQUEST, why),
+    };
+    if !is_a_plain_read(&request) {
+        return Box::pin(pass_through(node, key, request)).await.unwrap_or_else(failure);
+    }
+    let (http::request::Parts { method, mut headers, .. }, _) = request.into_parts();
+    clean(&mut headers);
+    let request = match method {
+        Method::HEAD => cloudlet_core::Request::head(key, headers, rules),
+        _ => cloudlet_core::Request::get(key, headers, rules),
+    };
+    node.cache.get(request).await.map_or_else(failure, respond)
+}
+
+/// A GET with a body is passed through, since the body may select the reply and is no part of the key.
+fn is_a_plain_read(request: &Request<Incoming>) -> bool {
+    matches!(*request.method(), Method::GET | Method::HEAD)
+        && request.body().size_hint().lower() == 0
+        && !request.headers().contains_key(header::TRANSFER_ENCODING)
+        && upgrade_to_websocket(request.headers()).is_none()
+}
+
+pub(super) fn respond(reply: Reply) -> Response<ProxyBody> {
+    let Reply { status, headers, body, .. } = reply.labelled();
+    let mut response = Response::new(match body {
+        Body::Full(bytes) => Either::Left(Full::new(bytes)),
+        Body::Stream(stream) => Either::Right(StreamBody::new(stream.map_ok(Frame::data).boxed())),
+    });
+    (*response.status_mut(), *response.headers_mut()) = (status, headers);
+    response
+}
+
+/// The reply to a request that was routed, but got nothing from upstream.
+fn failure(error: Error) -> Response<ProxyBody> {
+    tracing::debug!(%error, "a request failed");
+    let status = match error {
+        Error::Timeout(_) => StatusCode::GATEWAY_TIMEOUT,
+        Error::Overloaded => StatusCode::SERVICE_UNAVAILABLE,
+        _ => StatusCode::BAD_GATEWAY,
+    };
+    let (headers, text) = explain(error);
+    respond(Reply::from_origin(status, headers, Body::Full(text)))
+}
+
+fn refuse(status: StatusCode, why: impl Display) -> Response<ProxyBody> {
+    let (headers, text) = explain(why);
+    let mut response = Response::new(Either::Left(Full::new(text)));
+    (*response.status_mut(), *response.headers_mut()) = (status, headers);
+    response
+}
+
+fn explain(why: impl Display) -> (HeaderMap, Bytes) {
+    let headers = [
+        (header::CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8")),
+        (header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")),
+        (header::CACHE_CONTROL, HeaderValue::from_static("no-store")),
+    ];
+    (HeaderMap::from_iter(headers), format!("cloudlet: {why}\n").into())
+}

@@ -1,0 +1,34 @@
+//! The two ways in for clients. Both route a request, clean its headers and hand it to the cache.
+
+pub(crate) mod grpc;
+pub(crate) mod http;
+mod pass_through;
+mod prefetch;
+
+use ::http::{HeaderMap, HeaderName, HeaderValue, header};
+use cloudlet_core::strip_hop_by_hop;
+
+/// Leaves only the headers that the origin should get.
+fn clean(headers: &mut HeaderMap) {
+    strip_hop_by_hop(headers);
+    while let Some(name) = headers.keys().find(|name| is_not_the_clients_to_say(name)).cloned() {
+        headers.remove(name);
+    }
+    // HTTP/2 may split `Cookie` into lines, which an HTTP/1.1 origin needs joined (RFC 9113, 8.2.3).
+    if headers.get_all(header::COOKIE).iter().nth(1).is_some() {
+        let crumbs: Vec<_> =
+            headers.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
+        if let Ok(joined) = HeaderValue::from_bytes(&crumbs.join(b"; ".as_slice())) {
+            headers.insert(header::COOKIE, joined);
+        }
+    }
+}
+
+/// Origins trust these to come from a proxy, and may build a reply from them. As they are no part
+/// of the key, one client could use them to poison the copy that all the others get.
+fn is_not_the_clients_to_say(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "host" | "expect" | "forwarded" | "x-real-ip" | "x-original-url" | "x-rewrite-url"
+    ) || name.as_str().starts_with("x-forwarded-")
+}

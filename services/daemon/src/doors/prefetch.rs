@@ -1,0 +1,28 @@
+//! Acts on clients' hints, a few at a time, so that they never crowd out real requests.
+
+use std::sync::Arc;
+
+use cloudlet_core::{Cache, Request};
+use futures_util::{StreamExt, stream::poll_fn};
+use tokio::sync::mpsc;
+
+use crate::net::Shutdown;
+
+const QUEUE: usize = 2 * cloudlet_proto::MAX_BATCH;
+const AT_ONCE: usize = 4;
+
+/// Returns the queue of hints, which are worked off until the node stops.
+pub(super) fn start(cache: Arc<Cache>, shutdown: &Shutdown) -> mpsc::Sender<Request> {
+    let (queue, mut hints) = mpsc::channel(QUEUE);
+    let hints = poll_fn(move |context| hints.poll_recv(context));
+    shutdown.spawn_until(
+        hints.for_each_concurrent(AT_ONCE, move |request| fetch(cache.clone(), request)),
+    );
+    queue
+}
+
+async fn fetch(cache: Arc<Cache>, request: Request) {
+    if let Err(error) = cache.prefetch(request).await {
+        tracing::debug!(%error, "a prefetch failed");
+    }
+}

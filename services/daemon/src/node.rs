@@ -1,0 +1,201 @@
+//! Starts a node's parts in order, and stops them in order.
+
+use std::{
+    io,
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
+
+use cloudlet_core::{Cache, DataDir, OpenError};
+use serde::{Deserialize, Serialize};
+use tokio::{net::TcpListener, time::timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::{
+    Config, admin,
+    config::{Address, Secret},
+    doors::{self, grpc::Health},
+    net::{self, Shutdown},
+    origin::OriginClient,
+    routes::Routes,
+    site::{Dns, Membership, Resolver, Site, SitePeers},
+};
+
+/// How long a start waits for the index to load, before it goes on and serves meanwhile.
+const RECOVERY_HEAD_START: Duration = Duration::from_secs(1);
+
+/// How long a stopping node lets requests finish.
+const DRAIN: Duration = Duration::from_secs(10);
+
+/// Why a node could not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StartError {
+    /// An address is in use, or is not one of this machine's.
+    #[error("{flag}: cannot listen on {address}: {cause}")]
+    Listen {
+        /// The flag that names the address.
+        flag: &'static str,
+        /// The address.
+        address: String,
+        /// What the system said.
+        cause: io::Error,
+    },
+    /// The node listens on every interface, and cannot tell which one peers should dial.
+    #[error(
+        "--advertise: needed, since --peer-listen is {0} and the host name has no address that peers can dial"
+    )]
+    Advertise(SocketAddr),
+    /// The data folder cannot be used.
+    #[error(transparent)]
+    DataDir(#[from] OpenError),
+    /// TLS or metrics could not be set up.
+    #[error("cannot start: {0}")]
+    Setup(Box<dyn std::error::Error + Send + Sync>),
+}
+
+/// Where a node listens. A port that was given as 0 is the one that the system chose.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Addresses {
+    /// The reverse proxy.
+    pub http: SocketAddr,
+    /// The cache API.
+    pub grpc: SocketAddr,
+    /// Health, status and metrics.
+    pub admin: SocketAddr,
+    /// Where peers call, unless the node runs alone.
+    pub peer: Option<SocketAddr>,
+}
+
+/// What the handlers of a node's addresses share.
+pub(crate) struct Context {
+    pub(crate) cache: Arc<Cache>,
+    pub(crate) routes: Routes,
+    pub(crate) origin: Arc<OriginClient>,
+    pub(crate) site: Arc<Site>,
+    pub(crate) shutdown: Shutdown,
+    pub(crate) ready: AtomicBool,
+}
+
+/// A running node.
+#[must_use = "a node should be stopped with `stop`"]
+pub struct Node {
+    pub(crate) context: Arc<Context>,
+    addresses: Addresses,
+    membership: Option<Membership>,
+    health: Health,
+    /// The admin address answers to the end, so that probes see a node that drains and not a dead one.
+    admin: Shutdown,
+    _upkeep: AbortOnDropHandle<()>,
+}
+
+impl Node {
+    /// Opens the store and the addresses. Once this returns, the node serves; it never waits for peers.
+    pub async fn start(config: Config) -> Result<Self, StartError> {
+        Self::start_with(config, Arc::new(Dns)).await
+    }
+
+    pub(crate) async fn start_with(
+        config: Config,
+        resolver: Arc<dyn Resolver>,
+    ) -> Result<Self, StartError> {
+        let dir = DataDir::open(&config.data_dir)?;
+        let (http, http_at) = listen("--listen", &config.listen).await?;
+        let (grpc, grpc_at) = listen("--grpc-listen", &config.grpc_listen).await?;
+        let (admin, admin_at) = listen("--admin-listen", &config.admin_listen).await?;
+        let (peer, peer_at) = match config.cluster_key {
+            Some(_) => Some(listen("--peer-listen", &config.peer_listen).await?).unzip(),
+            None => (None, None),
+        };
+        let advertise = match (config.advertise, peer_at) {
+            (None, Some(bound)) => Some(dialable(bound).await?),
+            (given, _) => given,
+        };
+        if config.routes.is_empty() {
+            tracing::warn!("no route, so every request will be refused: give --origin URL");
+        }
+
+        let site_secret = config.cluster_key.clone().unwrap_or_else(Secret::random);
+        let origin =
+            Arc::new(OriginClient::new(&config.origin_roots, config.origin_timeout, &site_secret));
+        let site = Arc::new(Site::new(config.name.clone(), config.peer_timeout));
+        let cache = Cache::builder(config.name, dir)
+            .memory(config.memory)
+            .disk(config.disk)
+            .discovery(config.discovery)
+            .open(origin.clone(), Arc::new(SitePeers(site.clone())))?;
+        let upkeep = AbortOnDropHandle::new(tokio::spawn(cache.clone().run()));
+        _ = timeout(RECOVERY_HEAD_START, tokio::spawn(cache.clone().recover())).await;
+
+        let (routes, shutdown, ready) = (config.routes, Shutdown::default(), AtomicBool::new(true));
+        let context = Arc::new(Context { cache, routes, origin, site, shutdown, ready });
+        let admin_handler = admin::handler(context.clone(), advertise.clone(), config.admin_token);
+        let admin_handler = admin_handler.map_err(StartError::Setup)?;
+        let membership = peer.zip(advertise).map(|(listener, address)| {
+            Membership::start(&context, &site_secret, listener, &address, config.join, resolver)
+        });
+        let membership = membership.transpose().map_err(StartError::Setup)?;
+
+        let ((grpc_handler, health), admin_shutdown) =
+            (doors::grpc::handler(context.clone()), Shutdown::default());
+        health.set_serving(true).await;
+        net::serve(http, None, doors::http::handler(context.clone()), &context.shutdown);
+        net::serve(grpc, None, grpc_handler, &context.shutdown);
+        net::serve(admin, None, admin_handler, &admin_shutdown);
+
+        let addresses = Addresses { http: http_at, grpc: grpc_at, admin: admin_at, peer: peer_at };
+        Ok(Self { context, addresses, membership, health, admin: admin_shutdown, _upkeep: upkeep })
+    }
+
+    /// The node's name.
+    pub fn name(&self) -> &str {
+        self.context.cache.member().name.as_str()
+    }
+
+    /// Where the node listens.
+    pub fn addresses(&self) -> Addresses {
+        self.addresses
+    }
+
+    /// Turns readiness off, leaves the site, lets requests finish and makes the store durable.
+    pub async fn stop(self) {
+        let Context { ready, shutdown, cache, .. } = &*self.context;
+        ready.store(false, Ordering::Relaxed);
+        self.health.set_serving(false).await;
+        if let Some(membership) = self.membership {
+            membership.leave().await;
+        }
+        shutdown.begun.cancel();
+        shutdown.tasks.close();
+        if timeout(DRAIN, shutdown.tasks.wait()).await.is_err() {
+            tracing::warn!(connections = shutdown.tasks.len(), "stopping with requests unfinished");
+        }
+        cache.flush().await;
+        self.admin.begun.cancel();
+    }
+}
+
+async fn listen(
+    flag: &'static str,
+    address: &Address,
+) -> Result<(TcpListener, SocketAddr), StartError> {
+    let bound = TcpListener::bind(address.as_str()).await;
+    let bound = bound.and_then(|listener| listener.local_addr().map(|at| (listener, at)));
+    bound.map_err(|cause| StartError::Listen { flag, address: address.to_string(), cause })
+}
+
+/// The address at which peers reach a listener. For one on every interface, that is the host name's.
+async fn dialable(bound: SocketAddr) -> Result<Address, StartError> {
+    if !bound.ip().is_unspecified() {
+        return Ok(bound.into());
+    }
+    let host = gethostname::gethostname().to_string_lossy().into_owned();
+    let mut found = tokio::net::lookup_host((host, bound.port())).await.into_iter().flatten();
+    let own = found.find(|at| !at.ip().is_loopback() && (at.is_ipv4() || bound.is_ipv6()));
+    own.map(Address::from).ok_or(StartError::Advertise(bound))
+}

@@ -1,0 +1,220 @@
+//! The client that crosses the slow link: pooled HTTP and HTTPS, with timeouts.
+
+use std::{
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use cloudlet_core::{Body, Error, Key, Origin, Reply, strip_hop_by_hop};
+use futures_util::{StreamExt, TryStreamExt, future::ready, stream::BoxStream};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, Uri, header};
+use http_body::Frame;
+use http_body_util::{BodyExt, Empty, combinators::BoxBody};
+use hyper::body::Incoming;
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::{
+    client::legacy::{self, Client, connect::HttpConnector},
+    rt::{TokioExecutor, TokioTimer},
+};
+use rustls::{ClientConfig, RootCertStore, crypto::aws_lc_rs, pki_types::CertificateDer};
+use tokio::{sync::Notify, time::timeout};
+
+use crate::{
+    config::{Secret, hex},
+    net::root_cause,
+};
+
+const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const POOL_IDLE: Duration = Duration::from_secs(60);
+
+/// A slow link holds a lot in flight, and a stalled stream must not use up the connection's share.
+const STREAM_WINDOW: u32 = 2 << 20;
+const CONNECTION_WINDOW: u32 = 1 << 30;
+
+type Upload = BoxBody<Bytes, hyper::Error>;
+type Pool = Client<HttpsConnector<HttpConnector>, Upload>;
+pub(crate) type Frames = BoxStream<'static, Result<Frame<Bytes>, Error>>;
+
+pub(crate) struct OriginClient {
+    pool: Pool,
+    /// An upgrade needs HTTP/1.1.
+    upgrades: Pool,
+    patience: Duration,
+    /// Marks this site's requests (RFC 8586), so that it knows one that comes back to it.
+    site_mark: HeaderValue,
+    pub(crate) traffic: Arc<Traffic>,
+}
+
+/// What has crossed the link.
+#[derive(Default)]
+pub(crate) struct Traffic {
+    pub(crate) requests: AtomicU64,
+    pub(crate) body_bytes: AtomicU64,
+}
+
+impl OriginClient {
+    pub(crate) fn new(
+        extra_roots: &[CertificateDer<'static>],
+        patience: Duration,
+        site: &Secret,
+    ) -> Self {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        if roots.is_empty() {
+            roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
+        }
+        roots.add_parsable_certificates(extra_roots.iter().cloned());
+        let tls = ClientConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()))
+            .with_safe_default_protocol_versions()
+            .expect("the provider supports the default versions")
+            .with_root_certificates(roots)
+            .with_no_client_auth();
+
+        let mut tcp = HttpConnector::new();
+        tcp.enforce_http(false);
+        tcp.set_nodelay(true);
+        tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
+        let https = || {
+            HttpsConnectorBuilder::new().with_tls_config(tls.clone()).https_or_http().enable_http1()
+        };
+
+        let mut client = Client::builder(TokioExecutor::new());
+        client
+            .timer(TokioTimer::new())
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(POOL_IDLE)
+            .http2_initial_stream_window_size(STREAM_WINDOW)
+            .http2_initial_connection_window_size(CONNECTION_WINDOW)
+            .http2_keep_alive_interval(patience / 2)
+            .http2_keep_alive_timeout(patience);
+        let mark = format!("cloudlet-{}", hex(&site.derive("cloudlet loop mark").as_ref()[..8]));
+        Self {
+            pool: client.build(https().enable_http2().wrap_connector(tcp.clone())),
+            upgrades: client.build(https().wrap_connector(tcp)),
+            patience,
+            site_mark: mark.try_into().expect("letters and digits make a valid header"),
+            traffic: Arc::default(),
+        }
+    }
+
+    /// Whether this site has already sent a request with these headers on to an origin.
+    pub(crate) fn has_seen(&self, headers: &HeaderMap) -> bool {
+        let mut marks =
+            headers.get_all(CDN_LOOP).iter().flat_map(|line| line.as_bytes().split(|&b| b == b','));
+        marks.any(|mark| mark.trim_ascii() == self.site_mark.as_bytes())
+    }
+
+    /// Sends a client's request on, once. The reply keeps its hop-by-hop headers.
+    pub(crate) async fn forward(
+        &self,
+        method: Method,
+        key: &Key,
+        headers: HeaderMap,
+        body: Incoming,
+    ) -> Result<Response<Frames>, Error> {
+        let pool = if headers.contains_key(header::UPGRADE) { &self.upgrades } else { &self.pool };
+        // An upload may take long. The origin's time runs from the last piece that it took.
+        let (uri, progress) = (uri(key)?, Arc::new(Notify::new()));
+        let sent = progress.clone();
+        let body = body.map_frame(move |frame| {
+            sent.notify_one();
+            frame
+        });
+        let mut reply = pin!(pool.request(self.request(method, &uri, headers, BoxBody::new(body))));
+        loop {
+            tokio::select! {
+                reply = &mut reply => return self.receive(&uri, reply),
+                moved = timeout(self.patience, progress.notified()) => moved.map_err(|_| silent(&uri, self.patience))?,
+            }
+        }
+    }
+
+    fn request(
+        &self,
+        method: Method,
+        uri: &Uri,
+        mut headers: HeaderMap,
+        body: Upload,
+    ) -> Request<Upload> {
+        self.traffic.requests.fetch_add(1, Relaxed);
+        headers.append(CDN_LOOP, self.site_mark.clone());
+        let mut request = Request::new(body);
+        (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) =
+            (method, uri.clone(), headers);
+        request
+    }
+
+    fn receive(
+        &self,
+        uri: &Uri,
+        reply: Result<Response<Incoming>, legacy::Error>,
+    ) -> Result<Response<Frames>, Error> {
+        let reply = reply.map_err(|error| failed(uri, "cannot reach", &error))?;
+        let (uri, patience, traffic) = (uri.clone(), self.patience, self.traffic.clone());
+        Ok(reply.map(|mut body| {
+            let frames = async_stream::try_stream! {
+                while let Some(frame) = timeout(patience, body.frame()).await.map_err(|_| silent(&uri, patience))? {
+                    let frame = frame.map_err(|error| failed(&uri, "lost the reply from", &error))?;
+                    traffic.body_bytes.fetch_add(frame.data_ref().map_or(0, |data| data.len() as u64), Relaxed);
+                    yield frame;
+                }
+            };
+            frames.boxed()
+        }))
+    }
+}
+
+#[async_trait]
+impl Origin for OriginClient {
+    async fn fetch(&self, method: Method, key: &Key, headers: HeaderMap) -> Result<Reply, Error> {
+        let uri = uri(key)?;
+        let send = || {
+            let nothing = BoxBody::new(Empty::new().map_err(|never| match never {}));
+            self.pool.request(self.request(method.clone(), &uri, headers.clone(), nothing))
+        };
+        let attempts = async {
+            match send().await {
+                // The origin may have closed a pooled connection just as it was reused.
+                Err(error) if !error.is_connect() => send().await,
+                reply => reply,
+            }
+        };
+        let reply =
+            timeout(self.patience, attempts).await.map_err(|_| silent(&uri, self.patience))?;
+        let (mut head, frames) = self.receive(&uri, reply)?.into_parts();
+        strip_hop_by_hop(&mut head.headers);
+        let body = frames.try_filter_map(|frame| ready(Ok(frame.into_data().ok())));
+        Ok(Reply::from_origin(head.status, head.headers, Body::Stream(body.boxed())))
+    }
+}
+
+fn uri(key: &Key) -> Result<Uri, Error> {
+    key.url().parse().map_err(|error| Error::Origin(format!("bad origin URL: {error}").into()))
+}
+
+/// Errors name the host alone, since the rest of a URL may hold a secret.
+fn host(uri: &Uri) -> &str {
+    uri.authority().map_or("", |authority| authority.as_str())
+}
+
+fn silent(uri: &Uri, patience: Duration) -> Error {
+    let patience = humantime::format_duration(patience);
+    Error::Timeout(format!("the origin {} was silent for {patience}", host(uri)).into())
+}
+
+fn failed(uri: &Uri, what: &str, error: &(dyn std::error::Error + 'static)) -> Error {
+    let cause = root_cause(error);
+    let message = format!("{what} the origin {}: {cause}", host(uri)).into();
+    let timed_out = cause.is::<tokio::time::error::Elapsed>()
+        || cause
+            .downcast_ref::<std::io::Error>()
+            .is_some_and(|io| io.kind() == std::io::ErrorKind::TimedOut);
+    if timed_out { Error::Timeout(message) } else { Error::Origin(message) }
+}

@@ -1,0 +1,117 @@
+//! Asks a peer for an object, and never waits long on one that has died or frozen.
+
+use std::{error::Error as _, sync::Arc, time::Duration};
+
+use cloudlet_core::{Answer, Ask, Body, Error, Key, PeerError, Reply, Source};
+use cloudlet_proto::{
+    decode_headers, encode_headers,
+    peer::v1::{self as peer, FetchRequest, FetchResponse, fetch_response::Event},
+    v1::{self, GetRequest},
+};
+use futures_util::StreamExt;
+use http::{HeaderMap, StatusCode};
+use tokio::time::timeout;
+use tonic::{Status, Streaming};
+
+use super::{Site, link::Link};
+use crate::wire;
+
+pub(super) async fn ask(
+    site: Arc<Site>,
+    link: Arc<Link>,
+    ask: Ask,
+    key: &Key,
+    headers: &HeaderMap,
+) -> Result<Answer, PeerError> {
+    let (ask, tried) = match ask {
+        Ask::Probe => (peer::Ask::Probe, Vec::new()),
+        Ask::Copy => (peer::Ask::Copy, Vec::new()),
+        Ask::Home { tried } => (peer::Ask::Home, tried),
+        Ask::Fetch => (peer::Ask::Fetch, Vec::new()),
+    };
+    let request = FetchRequest {
+        request: Some(GetRequest { url: key.url().into(), headers: encode_headers(headers) }),
+        ask: ask.into(),
+        asker: site.me.to_string(),
+        tried: tried.iter().map(ToString::to_string).collect(),
+    };
+    let call = Call { site, link };
+    let acknowledged = timeout(call.site.patience, call.link.objects.clone().fetch(request)).await;
+    let mut events =
+        acknowledged.map_err(|_| call.silent())?.map_err(|s| call.failed(&s))?.into_inner();
+
+    match call.next(&mut events).await? {
+        Some(Event::Holders(holders)) => {
+            Ok(Answer::Holders(holders.names.iter().filter_map(|name| name.parse().ok()).collect()))
+        }
+        Some(Event::Reply(start)) => {
+            reply(start, call.body(events)).map(Answer::Reply).ok_or_else(malformed)
+        }
+        Some(Event::Data(_)) | None => Err(malformed()),
+    }
+}
+
+fn reply(start: peer::Reply, body: Body) -> Option<Reply> {
+    let head = start.head?;
+    let source = if head.source() == v1::Source::Origin { Source::Origin } else { Source::Peer };
+    let status = StatusCode::from_u16(head.status.try_into().ok()?).ok()?;
+    let mut reply = Reply::from_origin(status, decode_headers(head.headers).ok()?, body);
+    (reply.source, reply.age) = (source, start.age_millis.map(Duration::from_millis));
+    Some(reply)
+}
+
+fn malformed() -> PeerError {
+    PeerError::Failed(Error::Peer("a peer sent a malformed answer".into()))
+}
+
+struct Call {
+    site: Arc<Site>,
+    link: Arc<Link>,
+}
+
+impl Call {
+    async fn next(
+        &self,
+        events: &mut Streaming<FetchResponse>,
+    ) -> Result<Option<Event>, PeerError> {
+        tokio::select! {
+            biased;
+            message = events.message() => match message {
+                Ok(Some(message)) => message.event.map(Some).ok_or_else(malformed),
+                Ok(None) => Ok(None),
+                Err(status) => Err(self.failed(&status)),
+            },
+            () = self.link.stops_answering(&self.site) => Err(PeerError::Silent),
+        }
+    }
+
+    fn body(self, mut events: Streaming<FetchResponse>) -> Body {
+        let cause = |error| match error {
+            PeerError::Failed(error) => error,
+            silent => Error::Peer(silent.to_string().into()),
+        };
+        let body = async_stream::try_stream! {
+            while let Some(event) = self.next(&mut events).await.map_err(cause)? {
+                match event {
+                    Event::Data(data) => yield data,
+                    _ => Err(cause(malformed()))?,
+                }
+            }
+        };
+        Body::Stream(body.boxed())
+    }
+
+    /// A status that the peer sent has no source. One that stands for a broken connection does.
+    fn failed(&self, status: &Status) -> PeerError {
+        if status.source().is_some() {
+            self.silent()
+        } else {
+            PeerError::Failed(wire::error(status))
+        }
+    }
+
+    fn silent(&self) -> PeerError {
+        self.site.set_silent(&self.link, true);
+        PeerError::Silent
+    }
+}

@@ -1,0 +1,127 @@
+//! The connection to one peer: whether it answers, and its digest.
+//!
+//! SWIM takes seconds to declare a node dead, and a request cannot wait for that. So a peer that
+//! misses one acknowledgement counts as silent at once, until it answers a probe.
+
+use std::{sync::Arc, time::Duration};
+
+use cloudlet_core::{ByteSize, Cache, DigestUpdate, Member};
+use cloudlet_proto::peer::v1::{
+    DigestPiece, WatchDigestRequest, object_service_client::ObjectServiceClient,
+    watch_digest_response::Update,
+};
+use tokio::{
+    sync::{Mutex, watch},
+    time::{Instant, sleep},
+};
+use tonic::{Code, Status, transport::Channel};
+
+use super::{Site, identity::Identity, membership::Inbox, tls::Tls};
+use crate::wire;
+
+pub(super) const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
+const PROBE_SILENT_EVERY: Duration = Duration::from_millis(200);
+
+/// Without a digest stream, whose end would tell, only a probe notices that a peer has restarted.
+const PROBE_IDLE_EVERY: Duration = Duration::from_secs(2);
+
+pub(super) struct Link {
+    pub(super) identity: Identity,
+    pub(super) member: Member,
+    /// For probes and gossip, which must not queue behind bodies.
+    pub(super) control: Channel,
+    pub(super) objects: ObjectServiceClient<Channel>,
+    silent: watch::Sender<bool>,
+    /// When a probe was last answered. Held during one, so that all who wait share it.
+    answered: Mutex<Instant>,
+}
+
+impl Link {
+    /// `None` if the identity is malformed.
+    pub(super) fn new(identity: Identity, tls: &Tls) -> Option<Self> {
+        let address = identity.address.parse().ok()?;
+        Some(Self {
+            member: Member::new(identity.name.parse().ok()?, ByteSize::new(identity.capacity)),
+            identity,
+            control: tls.channel(&address),
+            objects: ObjectServiceClient::new(tls.channel(&address)),
+            silent: watch::Sender::new(false),
+            answered: Mutex::new(Instant::now()),
+        })
+    }
+
+    pub(super) fn is_silent(&self) -> bool {
+        *self.silent.borrow()
+    }
+
+    /// True if that is news.
+    pub(super) fn set_silent(&self, silent: bool) -> bool {
+        self.silent.send_if_modified(|was| std::mem::replace(was, silent) != silent)
+    }
+
+    /// Returns once the peer fails to answer a probe in time. While a request waits on a peer,
+    /// this tells a slow origin behind it from a peer that has frozen.
+    pub(super) async fn stops_answering(&self, site: &Site) {
+        loop {
+            sleep(site.patience / 2).await;
+            let mut answered = self.answered.lock().await;
+            if answered.elapsed() < site.patience / 2 {
+                continue;
+            }
+            if self.is_silent() || Identity::of(self.control.clone(), site.patience).await.is_err()
+            {
+                return site.set_silent(self, true);
+            }
+            *answered = Instant::now();
+        }
+    }
+
+    /// Probes the peer while it is silent, and follows its digest while it is not. For ever.
+    pub(super) async fn attend(self: Arc<Self>, site: Arc<Site>, cache: Arc<Cache>, inbox: Inbox) {
+        let mut silent = self.silent.subscribe();
+        loop {
+            let found = Identity::of(self.control.clone(), PROBE_TIMEOUT).await.ok();
+            site.set_silent(
+                &self,
+                found.as_ref().is_none_or(|found| found.name != self.identity.name),
+            );
+            if let Some(successor) = found.filter(|found| *found != self.identity) {
+                inbox.announce_to(successor);
+            }
+            tokio::select! {
+                biased;
+                _ = silent.wait_for(|&silent| silent) => {}
+                () = self.follow_digest(&cache) => {}
+            }
+            sleep(PROBE_SILENT_EVERY).await;
+        }
+    }
+
+    async fn follow_digest(&self, cache: &Cache) {
+        let Some(mut follower) = cache.follow_digest(self.member.name.clone()) else {
+            return sleep(PROBE_IDLE_EVERY).await;
+        };
+        let follow = async {
+            let mut updates =
+                self.objects.clone().watch_digest(WatchDigestRequest {}).await?.into_inner();
+            while let Some(message) = updates.message().await? {
+                let update = match message.update {
+                    Some(Update::Piece(DigestPiece { total, offset, data })) => {
+                        DigestUpdate::Piece { total, offset, data }
+                    }
+                    Some(Update::Added(keys)) => DigestUpdate::Added(keys.hashes),
+                    None => continue,
+                };
+                follower.apply(update).map_err(wire::invalid)?;
+            }
+            Ok::<_, Status>(())
+        };
+        if let Err(status) = follow.await {
+            drop(follower);
+            tracing::debug!(peer = %self.member.name, cause = status.message(), "no digest");
+            if matches!(status.code(), Code::FailedPrecondition | Code::InvalidArgument) {
+                sleep(PROBE_IDLE_EVERY).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,234 @@
+//! Runs SWIM, as the foca library has it, over the peer channel, and keeps a link to each member.
+
+use std::{
+    collections::HashMap,
+    num::{NonZeroU32, NonZeroUsize},
+    sync::Arc,
+    time::Duration,
+};
+
+use bytes::Bytes;
+use cloudlet_core::Clock;
+use cloudlet_proto::peer::v1::{GossipRequest, membership_service_client::MembershipServiceClient};
+use foca::{AccumulatingRuntime, Foca, NoCustomBroadcast, PeriodicParams, PostcardCodec, Timer};
+use rand::rngs::StdRng;
+use tokio::{
+    net::TcpListener,
+    sync::{mpsc, watch},
+    task::{JoinHandle, JoinSet},
+    time::{sleep, timeout},
+};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{
+    Resolver,
+    identity::Identity,
+    join::Joiner,
+    link::{Link, PROBE_TIMEOUT},
+    service,
+    tls::Tls,
+};
+use crate::{
+    config::{Address, Secret},
+    net::{self, BoxError},
+    node::Context,
+};
+
+const MAX_PACKET: NonZeroUsize = NonZeroUsize::new(32 * 1024).unwrap();
+
+/// SWIM expects to lose packets, so those beyond this many are dropped, coming or going.
+const MAX_WAITING: usize = 1024;
+
+/// How long a leaving node waits for its farewells to be taken.
+const FAREWELL: Duration = Duration::from_millis(500);
+
+/// The node's membership of its site.
+pub(crate) struct Membership {
+    inbox: Inbox,
+    swim: JoinHandle<()>,
+}
+
+/// The way to reach the task that runs SWIM.
+#[derive(Clone)]
+pub(super) struct Inbox(mpsc::Sender<Input>);
+
+enum Input {
+    Packet(Bytes),
+    AnnounceTo(Identity),
+    Leave,
+}
+
+impl Inbox {
+    pub(super) fn deliver(&self, packet: Bytes) {
+        if packet.len() <= MAX_PACKET.get() {
+            _ = self.0.try_send(Input::Packet(packet));
+        }
+    }
+
+    pub(super) fn announce_to(&self, node: Identity) {
+        _ = self.0.try_send(Input::AnnounceTo(node));
+    }
+}
+
+impl Membership {
+    /// Serves peers on `listener`, which they reach at `address`, and starts to look for `seeds`.
+    pub(crate) fn start(
+        node: &Arc<Context>,
+        cluster_key: &Secret,
+        listener: TcpListener,
+        address: &Address,
+        seeds: Vec<Address>,
+        resolver: Arc<dyn Resolver>,
+    ) -> Result<Self, BoxError> {
+        let (tls, member) = (Tls::new(cluster_key)?, node.cache.member());
+        let me = Identity {
+            name: member.name.to_string(),
+            address: address.to_string(),
+            generation: Clock::start().now().as_millis(),
+            capacity: member.capacity.bytes(),
+        };
+        let ((inbox, inputs), identity) =
+            (mpsc::channel(MAX_WAITING), watch::Sender::new(me.clone()));
+        let inbox = Inbox(inbox);
+
+        let handler = service::handler(node.clone(), identity.subscribe(), inbox.clone());
+        net::serve(listener, Some(tls.acceptor.clone()), handler, &node.shutdown);
+        let joiner = Joiner {
+            me: me.clone(),
+            site: node.site.clone(),
+            tls: tls.clone(),
+            inbox: inbox.clone(),
+            resolver,
+        };
+        node.shutdown.spawn_until(joiner.run(seeds));
+
+        let swim = Swim {
+            foca: Foca::new(me, config(), rand::make_rng(), PostcardCodec),
+            effects: AccumulatingRuntime::new(),
+            timers: JoinSet::new(),
+            sends: JoinSet::new(),
+            links: HashMap::new(),
+            node: node.clone(),
+            inbox: inbox.clone(),
+            identity,
+            tls,
+        };
+        Ok(Self { inbox, swim: tokio::spawn(swim.run(inputs)) })
+    }
+
+    /// Tells the site that this node is going, so that nobody has to find out by a timeout.
+    pub(crate) async fn leave(self) {
+        _ = self.inbox.0.send(Input::Leave).await;
+        _ = self.swim.await;
+    }
+}
+
+fn config() -> foca::Config {
+    let every = |seconds, members| {
+        Some(PeriodicParams {
+            frequency: Duration::from_secs(seconds),
+            num_members: NonZeroUsize::new(members)?,
+        })
+    };
+    foca::Config {
+        max_packet_size: MAX_PACKET,
+        suspect_to_down_after: Duration::from_secs(4),
+        remove_down_after: Some(Duration::from_secs(10 * 60)),
+        periodic_announce: every(10, 1),
+        periodic_announce_to_down_members: every(5, 2),
+        ..foca::Config::new_lan(const { NonZeroU32::new(64).unwrap() })
+    }
+}
+
+struct Swim {
+    foca: Foca<Identity, PostcardCodec, StdRng, NoCustomBroadcast>,
+    effects: AccumulatingRuntime<Identity>,
+    timers: JoinSet<Timer<Identity>>,
+    sends: JoinSet<()>,
+    /// By name, each with the task that attends to it.
+    links: HashMap<String, (Arc<Link>, AbortOnDropHandle<()>)>,
+    node: Arc<Context>,
+    inbox: Inbox,
+    identity: watch::Sender<Identity>,
+    tls: Tls,
+}
+
+impl Swim {
+    async fn run(mut self, mut inputs: mpsc::Receiver<Input>) {
+        loop {
+            let result = tokio::select! {
+                input = inputs.recv() => match input {
+                    Some(Input::Packet(packet)) => self.foca.handle_data(&packet, &mut self.effects),
+                    Some(Input::AnnounceTo(node)) => self.foca.announce(node, &mut self.effects),
+                    Some(Input::Leave) | None => break,
+                },
+                Some(Ok(timer)) = self.timers.join_next() => self.foca.handle_timer(timer, &mut self.effects),
+                Some(_) = self.sends.join_next() => continue,
+            };
+            if let Err(error) = result {
+                tracing::debug!(%error, "SWIM dropped an input");
+            }
+            self.apply_effects();
+        }
+        _ = self.foca.leave_cluster(&mut self.effects);
+        self.apply_effects();
+        _ = timeout(FAREWELL, self.sends.join_all()).await;
+    }
+
+    fn apply_effects(&mut self) {
+        if std::iter::from_fn(|| self.effects.to_notify()).count() > 0 {
+            self.identity.send_replace(self.foca.identity().clone());
+            self.update_links();
+        }
+        while let Some((after, timer)) = self.effects.to_schedule() {
+            self.timers.spawn(async move {
+                sleep(after).await;
+                timer
+            });
+        }
+        while let Some((to, packet)) = self.effects.to_send() {
+            self.send(&to, packet);
+        }
+    }
+
+    fn send(&mut self, to: &Identity, packet: Bytes) {
+        let linked =
+            self.links.get(&to.name).filter(|(link, _)| link.identity.address == to.address);
+        let channel = match (linked, to.address.parse()) {
+            _ if self.sends.len() >= MAX_WAITING => return,
+            (Some((link, _)), _) => link.control.clone(),
+            (None, Ok(address)) => self.tls.channel(&address),
+            (None, Err(_)) => return,
+        };
+        let mut client = MembershipServiceClient::new(channel);
+        self.sends.spawn(async move {
+            _ = timeout(PROBE_TIMEOUT, client.gossip(GossipRequest { packet })).await
+        });
+    }
+
+    fn update_links(&mut self) {
+        let members: Vec<_> = self.foca.iter_members().map(foca::Member::id).collect();
+        self.links.retain(|name, (link, _)| {
+            if !members.iter().any(|member| member.name == *name) {
+                tracing::info!(peer = %link.member.name, "a peer has left the site");
+            }
+            members.contains(&&link.identity)
+        });
+        for identity in members {
+            if !self.links.contains_key(&identity.name)
+                && let Some(link) = Link::new(identity.clone(), &self.tls).map(Arc::new)
+            {
+                tracing::info!(peer = %link.member.name, "a peer has joined the site");
+                let Context { site, cache, .. } = &*self.node;
+                let task = tokio::spawn(link.clone().attend(
+                    site.clone(),
+                    cache.clone(),
+                    self.inbox.clone(),
+                ));
+                self.links.insert(identity.name.clone(), (link, AbortOnDropHandle::new(task)));
+            }
+        }
+        let links = self.links.values().map(|(link, _)| (link.member.name.clone(), link.clone()));
+        self.node.site.change(|all| *all = links.collect());
+    }
+}

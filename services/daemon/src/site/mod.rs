@@ -1,0 +1,126 @@
+//! A node's dealings with the rest of its site.
+//!
+//! [`join`] finds other nodes, and [`membership`] keeps the list of them by SWIM. Each gets a
+//! [`link`], over which the read path asks for objects. [`service`] is the other end of all that.
+
+mod fetch;
+mod identity;
+mod join;
+mod link;
+mod membership;
+mod service;
+#[cfg(test)]
+mod tests;
+mod tls;
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use async_trait::async_trait;
+use cloudlet_core::{Answer, Ask, Key, Member, NodeName, PeerError, Peers};
+use cloudlet_proto::peer::v1::InvalidateRequest;
+use futures_util::future::join_all;
+use http::HeaderMap;
+use parking_lot::RwLock;
+use tokio::time::timeout;
+
+use self::link::Link;
+pub(crate) use self::{
+    join::{Dns, Resolver},
+    membership::Membership,
+};
+
+/// The peers, as this node sees them now.
+pub(crate) struct Site {
+    me: NodeName,
+    /// How soon a peer must acknowledge.
+    patience: Duration,
+    view: RwLock<View>,
+}
+
+#[derive(Default)]
+struct View {
+    links: BTreeMap<NodeName, Arc<Link>>,
+    /// The members of `links` that are not silent.
+    reachable: Arc<[Member]>,
+}
+
+/// A peer, for the status report.
+pub(crate) struct PeerStatus {
+    pub(crate) member: Member,
+    pub(crate) address: String,
+    pub(crate) silent: bool,
+}
+
+impl Site {
+    pub(crate) fn new(me: NodeName, patience: Duration) -> Self {
+        Self { me, patience, view: RwLock::default() }
+    }
+
+    pub(crate) fn peers(&self) -> Vec<PeerStatus> {
+        let status = |link: Arc<Link>| PeerStatus {
+            member: link.member.clone(),
+            address: link.identity.address.clone(),
+            silent: link.is_silent(),
+        };
+        self.links().into_iter().map(status).collect()
+    }
+
+    /// Has every peer drop its copies of `key`, and waits for those that are reachable.
+    pub(crate) async fn invalidate(&self, key: &Key) {
+        let tell = async |link: Arc<Link>| {
+            let (mut client, request) =
+                (link.objects.clone(), InvalidateRequest { url: key.url().into() });
+            // A task of its own: a peer that is slow, but alive, should still get to hear of it.
+            let told = tokio::spawn(timeout(link::PROBE_TIMEOUT, async move {
+                client.invalidate(request).await
+            }));
+            if !link.is_silent() && timeout(self.patience, told).await.is_err() {
+                self.set_silent(&link, true);
+            }
+        };
+        join_all(self.links().into_iter().map(tell)).await;
+    }
+
+    fn links(&self) -> Vec<Arc<Link>> {
+        self.view.read().links.values().cloned().collect()
+    }
+
+    fn set_silent(&self, link: &Link, silent: bool) {
+        if link.set_silent(silent) {
+            let peer = &link.member.name;
+            match silent {
+                true => tracing::info!(%peer, "a peer does not answer, and is passed over"),
+                false => tracing::info!(%peer, "a peer answers again"),
+            }
+            self.change(|_| ());
+        }
+    }
+
+    fn change(&self, change: impl FnOnce(&mut BTreeMap<NodeName, Arc<Link>>)) {
+        let mut view = self.view.write();
+        change(&mut view.links);
+        let answering = view.links.values().filter(|link| !link.is_silent());
+        view.reachable = answering.map(|link| link.member.clone()).collect();
+    }
+}
+
+/// The site, as the read path uses it.
+pub(crate) struct SitePeers(pub(crate) Arc<Site>);
+
+#[async_trait]
+impl Peers for SitePeers {
+    fn reachable(&self) -> Arc<[Member]> {
+        self.0.view.read().reachable.clone()
+    }
+
+    async fn ask(
+        &self,
+        peer: &NodeName,
+        ask: Ask,
+        key: &Key,
+        headers: &HeaderMap,
+    ) -> Result<Answer, PeerError> {
+        let link = self.0.view.read().links.get(peer).filter(|link| !link.is_silent()).cloned();
+        fetch::ask(self.0.clone(), link.ok_or(PeerError::Silent)?, ask, key, headers).await
+    }
+}
