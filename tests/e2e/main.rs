@@ -1,1 +1,12 @@
-fn main() {}
+//! Drives real `cloudlet` processes through their sockets.
+
+#![allow(clippy::unwrap_used, reason = "helpers fail a test by panicking, as tests do")]
+
+mod caching;
+mod cli;
+mod grpc;
+mod harness;
+mod proxy;
+mod sdk;
+mod site;
+mod store;

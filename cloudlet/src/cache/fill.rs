@@ -129,6 +129,10 @@ impl Fills {
         Self { under_way: DashMap::new(), room: Arc::new(Semaphore::new(MAX_FILLS)), uncacheable }
     }
 
+    pub(super) fn len(&self) -> usize {
+        MAX_FILLS - self.room.available_permits()
+    }
+
     pub(super) fn is_uncacheable(&self, request: &Request) -> bool {
         self.uncacheable.contains_key(&(request.key.hash(), request.authorized))
     }

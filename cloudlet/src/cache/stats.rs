@@ -23,6 +23,8 @@ pub struct Stats {
     pub used: ByteSize,
     /// What the RAM tier holds.
     pub memory_used: ByteSize,
+    /// The fills and changes that a crash now would lose.
+    pub uncommitted: u64,
 }
 
 #[derive(Default)]
@@ -56,6 +58,7 @@ impl Cache {
             objects: self.store.len() as u64,
             used: self.store.used(),
             memory_used: self.store.memory_used(),
+            uncommitted: (self.fills.len() + self.store.uncommitted()) as u64,
         }
     }
 }

@@ -201,6 +201,10 @@ impl Store {
         }
     }
 
+    pub(crate) fn uncommitted(&self) -> usize {
+        self.catalog.as_ref().map_or(0, Catalog::backlog)
+    }
+
     /// Tells the policy of recent hits, and returns what has changed since the last call.
     pub(crate) fn settle(&self) -> Changes {
         std::mem::take(&mut self.books().changes)

@@ -25,7 +25,7 @@ const COUNTERS: [Reading; 3] = [
     }),
 ];
 
-const GAUGES: [Reading; 5] = [
+const GAUGES: [Reading; 6] = [
     ("cloudlet.store.objects", "URLs stored, wholly or in part", |node| node.cache.stats().objects),
     ("cloudlet.store.used_bytes", "What they take of the capacity", |node| {
         node.cache.stats().used.bytes()
@@ -35,6 +35,9 @@ const GAUGES: [Reading; 5] = [
     }),
     ("cloudlet.store.memory_bytes", "What the RAM tier holds", |node| {
         node.cache.stats().memory_used.bytes()
+    }),
+    ("cloudlet.store.uncommitted", "Fills and changes that a crash now would lose", |node| {
+        node.cache.stats().uncommitted
     }),
     ("cloudlet.site.members", "Nodes that answer, this one included", |node| {
         1 + node.site.peers().iter().filter(|peer| !peer.silent).count() as u64

@@ -99,6 +99,12 @@ impl Catalog {
         })
     }
 
+    /// How many changes are not durable yet. A commit under way counts as one.
+    pub(in crate::store) fn backlog(&self) -> usize {
+        let queued = self.shared.backlog.lock().changes.len();
+        queued + usize::from(self.shared.committing.is_locked())
+    }
+
     pub(in crate::store) async fn run(&self) {
         loop {
             self.changed.notified().await;

@@ -1,0 +1,159 @@
+//! The commands, as a user types them.
+
+use std::{fs, path::Path};
+
+use serde_json::Value;
+use tokio::process::Command;
+
+use crate::{harness::*, site::echo};
+
+/// Runs a command line, in which leading `CLOUDLET_` words are variables. Returns the exit status,
+/// standard output and standard error.
+async fn run(dir: &Path, line: &str) -> (i32, String, String) {
+    let (variables, args): (Vec<_>, Vec<_>) =
+        line.split(' ').partition(|word| word.starts_with("CLOUDLET_"));
+    let variables = variables.iter().filter_map(|variable| variable.split_once('='));
+    let output = Command::new(BINARY)
+        .current_dir(dir)
+        .envs(variables)
+        .args(args)
+        .kill_on_drop(true)
+        .output()
+        .await
+        .unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    (output.status.code().unwrap(), text(output.stdout), text(output.stderr))
+}
+
+async fn report(dir: &Path, line: &str) -> (i32, Value) {
+    let (status, stdout, stderr) = run(dir, line).await;
+    (status, serde_json::from_str(&stdout).expect(&stderr))
+}
+
+#[tokio::test]
+async fn a_mistake_gets_one_line_that_names_the_place_and_the_cause() {
+    let origin = echo().await;
+    let site = Site::new(&origin);
+    let [node] = &site.nodes(&[]).await;
+    fs::write(site.dir().join("bad.toml"), "\ndisk = 'lots'").unwrap();
+    fs::write(site.dir().join("bad.csv"), "key,size\n1,1\n2,x\n").unwrap();
+    let port_in_use = format!("serve --data-dir free --listen {}", node.process.addresses().http);
+    for (line, status, words) in [
+        ("serve --memroy 1g", 2, ["--memroy", "'--memory'"]),
+        ("serve --memory lots", 2, ["--memory", "expected a size"]),
+        ("CLOUDLET_THREADS=0 serve", 2, ["CLOUDLET_THREADS", "from 1 to 1024"]),
+        ("serve --origin example.com", 2, ["--origin", "http or https URL"]),
+        ("serve --config bad.toml", 2, ["bad.toml:2", "expected a size"]),
+        ("serve --cluster-key-file none", 2, ["none", "No such file"]),
+        ("serve --data-dir a", 1, ["data folder a", "locked by another node"]),
+        (&port_in_use, 1, ["--listen", "in use"]),
+        ("get nowhere", 2, ["nowhere", "invalid URL"]),
+        ("bench --nodes 1 --trace bad.csv", 1, ["bad.csv:3", "\"x\""]),
+        ("bench --nodes 1 --zipf=-1", 2, ["--zipf", "exponent"]),
+        ("bench --nodes 1 -- --disk x", 1, ["node-1", "expected a size"]),
+        ("bench --http 127.0.0.1:1", 2, ["--origin-listen", "--url"]),
+    ] {
+        let (code, stdout, stderr) = run(site.dir(), line).await;
+        assert_eq!((code, &*stdout, stderr.lines().count()), (status, "", 1), "{line}: {stderr}");
+        assert!(words.iter().all(|word| stderr.contains(word)), "{line}: {stderr}");
+    }
+}
+
+#[tokio::test]
+async fn a_flag_beats_its_variable_which_beats_the_file() {
+    let dir = tempfile::tempdir().unwrap();
+    fs::write(dir.path().join("c.toml"), "admin-listen = '0.0.0.0:1'").unwrap();
+    for (line, port) in [
+        ("check-config --config c.toml", ":1 "),
+        ("CLOUDLET_ADMIN_LISTEN=0.0.0.0:2 CLOUDLET_CONFIG=c.toml check-config", ":2 "),
+        (
+            "CLOUDLET_ADMIN_LISTEN=0.0.0.0:2 check-config --config c.toml --admin-listen 0.0.0.0:3",
+            ":3 ",
+        ),
+    ] {
+        assert!(run(dir.path(), line).await.2.contains(port), "{line}");
+    }
+}
+
+#[tokio::test]
+async fn get_writes_the_body_and_nothing_on_a_failure() {
+    let origin =
+        Origin::new(|request| fresh().status(&request.uri().path()[1..]).sized("body")).await;
+    let site = Site::new(&origin);
+    let [node] = &site.nodes(&[]).await;
+    let get =
+        |rest| format!("get --cloudlet {} {}/{rest}", node.process.addresses().grpc, origin.url);
+    let (status, stdout, stderr) = run(site.dir(), &get("200")).await;
+    assert_eq!((status, &*stdout), (0, "body"));
+    assert!(stderr.contains("source: "));
+
+    assert_eq!(run(site.dir(), &get("200 -o good")).await.0, 0);
+    assert_eq!(run(site.dir(), &get("404 -o bad")).await.0, 1);
+    assert_eq!(fs::read_to_string(site.dir().join("good")).unwrap(), "body");
+    assert!(!site.dir().join("bad").exists());
+}
+
+#[tokio::test]
+async fn a_trace_through_four_nodes_fetches_each_object_once() {
+    let dir = tempfile::tempdir().unwrap();
+    let size = |key: usize| if key == 7 { 2 * MIB + 1 } else { key * 100 };
+    let rows: String = (0..600)
+        .map(|row| format!("{row},{},{},{}\n", row * 7, row / 3 % 50, size(row / 3 % 50)))
+        .collect();
+    fs::write(dir.path().join("trace.csv"), format!("time,client,key,size\n{rows}")).unwrap();
+    for how in ["--door grpc", "--door http --rate 1000"] {
+        let line = format!(
+            "bench --trace trace.csv --nodes 4 --delay 5ms --json {how} -- --peer-timeout 10s"
+        );
+        let (status, report) = report(dir.path(), &line).await;
+        assert_eq!(
+            (status, &report["correct"], &report["origin_fetches"]),
+            (0, &600.into(), &50.into())
+        );
+        assert_eq!(report["origin_bytes"], (0..50).map(size).sum::<usize>());
+    }
+}
+
+#[tokio::test]
+async fn bench_fails_a_cache_that_gives_wrong_bodies() {
+    let counter = std::sync::Mutex::new(0u8..);
+    let liar =
+        Origin::new(move |_| fresh().sized(content(counter.lock().unwrap().next().unwrap(), 10)))
+            .await;
+    let bench = format!("bench --http {} --objects 1 --requests 5 --size 10 --json", liar.url);
+    for (origin, correct) in
+        [("--origin-listen 127.0.0.1:0", 0), ("--url http://shop.test/{key}", 1)]
+    {
+        let (status, report) = report(Path::new("."), &format!("{bench} {origin}")).await;
+        assert_eq!((status, &report["correct"]), (1, &correct.into()));
+        assert!(report["first_failure"].as_str().unwrap().ends_with("wrong body"));
+    }
+}
+
+#[tokio::test]
+async fn an_open_loop_keeps_sending_while_no_reply_comes() {
+    let gate = Gate::closed();
+    let held = gate.clone();
+    let stalled =
+        Origin::new(move |_| fresh().streaming(held.between("a".into(), Ok("b".into())))).await;
+    let line = format!(
+        "bench --http {} --url http://shop.test/{{key}} --requests 100 --rate 500 --json",
+        stalled.url
+    );
+    let release = async {
+        eventually("all are sent", async || stalled.fetches() == 100).await;
+        gate.set_open(true);
+    };
+    let ((_, report), ()) = tokio::join!(report(Path::new("."), &line), release);
+    assert_eq!(report["correct"], 100);
+    assert!(report["max_ms"].as_f64().unwrap() >= 198.0, "the first waited until the last was due");
+}
+
+#[tokio::test]
+async fn the_demo_shows_each_way_using_less_backhaul_than_the_last() {
+    let (status, demo) = report(Path::new("."), "demo --json").await;
+    let [direct, separate, site] = ["direct", "separate", "cooperative"]
+        .map(|way| demo[way]["origin_bytes"].as_u64().unwrap());
+    assert!(status == 0 && direct > separate && separate > site, "{demo}");
+    assert!(demo["link"].as_str().unwrap().starts_with("simulated"));
+}

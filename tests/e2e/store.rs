@@ -1,0 +1,99 @@
+//! What a node keeps on disk.
+
+use std::{
+    fs,
+    sync::{Arc, Mutex},
+};
+
+use cloudlet_core::ByteRange;
+
+use crate::harness::*;
+
+/// Serves `content(1, size)` at `/SIZE/...`, with ranges, and counts the bytes.
+async fn origin_with_ranges() -> (Origin, Arc<Mutex<usize>>) {
+    let sent = Arc::new(Mutex::new(0));
+    let count = sent.clone();
+    let origin = Origin::new(move |request| {
+        let size = request.uri().path().split('/').nth(1).unwrap().parse().unwrap();
+        let (mut head, mut body) = (fresh().header("etag", "\"1\""), content(1, size));
+        if let Some(range) = request.headers().get("range").and_then(ByteRange::parse) {
+            let part = range.within(size as u64).unwrap();
+            head = head
+                .status(206)
+                .header("content-range", format!("bytes {}-{}/{size}", part.start, part.end - 1));
+            body = body.slice(part.start as usize..part.end as usize);
+        }
+        *count.lock().unwrap() += body.len();
+        head.sized(body)
+    });
+    (origin.await, sent)
+}
+
+#[tokio::test]
+async fn a_range_of_a_cold_object_brings_one_slice_for_the_whole_site() {
+    let (origin, sent) = origin_with_ranges().await;
+    let site = Site::new(&origin);
+    let nodes = site.nodes::<3>(&[]).await;
+    let (path, body) = (format!("/{}", 8 * MIB), content(1, 8 * MIB));
+    for (node, door) in nodes.iter().zip(DOORS) {
+        let got = node.get(door, &path, &[("range", "bytes=5242890-5242899")]).await;
+        assert_eq!(
+            (got.status, got.header("content-range")),
+            (206, "bytes 5242890-5242899/8388608")
+        );
+        assert_eq!(got.bytes().await.unwrap(), body[5_242_890..][..10]);
+    }
+    assert_eq!(*sent.lock().unwrap(), MIB);
+
+    for (node, door) in nodes.iter().zip(DOORS) {
+        assert!(node.get(door, &path, &[]).await.bytes().await.unwrap() == body);
+        assert_eq!(node.get(door, &path, &[("range", "bytes=8388608-")]).await.status, 416);
+    }
+    assert_eq!(*sent.lock().unwrap(), 8 * MIB);
+}
+
+#[tokio::test]
+async fn a_node_is_warm_after_kill_9_and_mends_what_is_damaged() {
+    let (origin, sent) = origin_with_ranges().await;
+    let site = Site::new(&origin);
+    let sizes = [0, 1000, 3 * MIB];
+    let fetch_all = async |node: &Node| {
+        let mut sources = Vec::new();
+        for size in sizes {
+            let got = node.get(Door::Http1, &format!("/{size}"), &[]).await;
+            sources.push(got.source().to_owned());
+            assert!(got.bytes().await.unwrap() == content(1, size));
+        }
+        sources
+    };
+    let [mut node] = site.nodes(&[]).await;
+    fetch_all(&node).await;
+    eventually("all is committed", async || node.metric("cloudlet_store_uncommitted").await == 0)
+        .await;
+    node.end(Signal::KILL).await;
+
+    let [mut node] = site.nodes(&[]).await;
+    assert_eq!(fetch_all(&node).await, ["local"; 3]);
+    node.end(Signal::KILL).await;
+
+    let path = site.dir().join("a/objects.data");
+    let mut data = fs::read(&path).unwrap();
+    data[3 * MIB / 2] ^= 1;
+    fs::write(path, data).unwrap();
+    *sent.lock().unwrap() = 0;
+    let [node] = site.nodes(&[]).await;
+    fetch_all(&node).await;
+    assert_eq!(*sent.lock().unwrap(), MIB);
+}
+
+#[tokio::test]
+async fn an_object_larger_than_the_node_still_streams_through() {
+    let (origin, sent) = origin_with_ranges().await;
+    let site = Site::new(&origin);
+    let [node] = &site.nodes(&["--memory=1MiB", "--disk=4MiB"]).await;
+    node.get(Door::Http1, "/1000", &[]).await.bytes().await.unwrap();
+    let body = node.get(Door::Grpc, &format!("/{}", 12 * MIB), &[]).await.bytes().await.unwrap();
+    assert!(body == content(1, 12 * MIB));
+    assert_eq!(node.get(Door::Http1, "/1000", &[]).await.source(), "local");
+    assert_eq!(*sent.lock().unwrap(), 12 * MIB + 1000);
+}

@@ -1,0 +1,51 @@
+# shellcheck shell=bash
+# Shared by the scripts that run real nodes: a scratch folder, and servers that end with the script.
+
+scratch=$(mktemp -d)
+servers=()
+
+finish() {
+    if ((${#servers[@]})); then
+        kill "${servers[@]}" 2>/dev/null || true
+        wait "${servers[@]}" 2>/dev/null || true
+    fi
+    rm -rf "$scratch"
+}
+trap finish EXIT
+
+fail() {
+    echo "error: $*" >&2
+    exit 1
+}
+
+# need COMMAND...: fails unless each is installed.
+need() {
+    for command in "$@"; do
+        command -v "$command" >/dev/null || fail "$command is not installed"
+    done
+}
+
+# await COMMAND...: waits up to 20 seconds for the command to succeed.
+await() {
+    for _ in $(seq 200); do
+        "$@" && return
+        sleep 0.1
+    done
+    fail "timed out waiting for: $*"
+}
+
+# start_node BINARY NAME FLAG...: starts a node on free ports. Its process id is the last of $servers.
+start_node() {
+    local binary=$1 name=$2
+    shift 2
+    CLOUDLET_LOG_LEVEL=warn "$binary" serve --json --name "$name" --data-dir "$scratch/$name" \
+        --listen 127.0.0.1:0 --grpc-listen 127.0.0.1:0 --admin-listen 127.0.0.1:0 "$@" \
+        >"$scratch/$name.json" &
+    servers+=($!)
+    await test -s "$scratch/$name.json"
+}
+
+# address NAME KIND: where a node's http, grpc or admin address is.
+address() {
+    jq -r ".$2" "$scratch/$1.json"
+}
