@@ -8,7 +8,10 @@ use std::sync::Arc;
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The origin could not be reached, or broke off its reply.
+    /// No connection to the origin could be made.
+    #[error("{0}")]
+    Unreachable(Arc<str>),
+    /// The origin sent something that is no reply, or broke one off.
     #[error("{0}")]
     Origin(Arc<str>),
     /// The origin stayed silent for too long.

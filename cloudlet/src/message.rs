@@ -41,6 +41,21 @@ impl Request {
         Self { head_only: true, range: None, ..Self::get(key, headers, rules) }
     }
 
+    /// What is asked for.
+    pub fn key(&self) -> &Key {
+        &self.key
+    }
+
+    /// The end-to-end headers.
+    pub fn headers(&self) -> &HeaderMap {
+        &self.headers
+    }
+
+    /// The rules of the route that the client came by.
+    pub fn rules(&self) -> Rules {
+        self.rules
+    }
+
     pub(crate) fn method(&self) -> Method {
         if self.head_only { Method::HEAD } else { Method::GET }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use http::{HeaderMap, Method};
 
-use crate::{Error, Key, Member, NodeName, Reply};
+use crate::{Error, Key, Member, NodeName, Reply, Request};
 
 /// Sends requests across the slow link.
 #[async_trait]
@@ -22,13 +22,7 @@ pub trait Peers: Send + Sync + 'static {
     fn reachable(&self) -> Arc<[Member]>;
 
     /// Has `peer` run [`Cache::answer`](crate::Cache::answer) on a GET.
-    async fn ask(
-        &self,
-        peer: &NodeName,
-        ask: Ask,
-        key: &Key,
-        headers: &HeaderMap,
-    ) -> Result<Answer, PeerError>;
+    async fn ask(&self, peer: &NodeName, ask: Ask, request: &Request) -> Result<Answer, PeerError>;
 }
 
 /// What a peer may do to answer. None of these lets it ask another node, so no request can loop.
@@ -54,6 +48,8 @@ pub enum Answer {
     Reply(Reply),
     /// The nodes to ask for a copy. None means a miss; a probed node names itself.
     Holders(Vec<NodeName>),
+    /// The home expects a reply that is for one request alone. The asker gets its own.
+    Unshareable,
 }
 
 /// Why a peer gave no answer.

@@ -224,3 +224,44 @@ async fn the_admin_api_wants_its_token_and_the_probes_do_not() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_chunked_get_keeps_its_body() {
+    let origin = Origin::new(|request| {
+        let body = request.into_body().into_data_stream().map_err(io::Error::other);
+        fresh().header("content-length", 2).streaming(body.boxed())
+    });
+    let origin = origin.await;
+    let site = Site::new(&origin);
+    let [node] = &site.nodes(&[]).await;
+    let request =
+        "GET /a HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\n\r\n";
+    assert_eq!(raw(node, request).await.1.read_u16().await.unwrap().to_be_bytes(), *b"hi");
+}
+
+#[tokio::test]
+async fn a_change_invalidates_even_if_its_client_has_hung_up() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let mut origin = echo().await;
+    origin.url = format!("http://{}", listener.local_addr().unwrap());
+    let site = Site::new(&origin);
+    let [node] = &site.nodes(&[]).await;
+    let next_request = async || {
+        let mut stream = listener.accept().await.unwrap().0;
+        assert_ne!(stream.read(&mut [0; 4096]).await.unwrap(), 0);
+        stream
+    };
+    let reply = b"HTTP/1.1 200 OK\r\nConnection: close\r\nCache-Control: max-age=600\r\nContent-Length: 0\r\n\r\n";
+    tokio::join!(node.get(Door::Http1, "/a", &[]), async {
+        next_request().await.write_all(reply).await.unwrap()
+    });
+    assert_eq!(node.metric("cloudlet_store_objects").await, 1);
+
+    let mut client = TcpStream::connect(node.process.addresses().http).await.unwrap();
+    client.write_all(b"DELETE /a HTTP/1.1\r\nHost: a\r\n\r\n").await.unwrap();
+    let mut at_origin = next_request().await;
+    client.shutdown().await.unwrap();
+    assert_eq!(client.read(&mut [0]).await.unwrap_or(0), 0, "the node has seen the client go");
+    at_origin.write_all(reply).await.unwrap();
+    eventually("the copy is gone", async || node.metric("cloudlet_store_objects").await == 0).await;
+}

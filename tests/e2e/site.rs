@@ -168,7 +168,9 @@ async fn a_node_that_joins_nobody_is_found_again_after_it_restarts() {
 async fn two_nodes_with_one_name_are_told_so() {
     let origin = echo().await;
     let site = Site::new(&origin);
-    let first = site.nodes::<1>(&[]).await;
-    let _twin = site.node("twin", &first, &["--name=a"]).await;
-    eventually("it says why", async || site.log("twin").contains("is also named a")).await;
+    let [a, b] = site.nodes(&[]).await;
+    let _joins_its_twin = site.node("twin", std::slice::from_ref(&b), &["--name=b"]).await;
+    eventually("it says why", async || site.log("twin").contains("is also named b")).await;
+    let _joins_a_third = site.node("triplet", std::slice::from_ref(&a), &["--name=b"]).await;
+    eventually("that one says why", async || site.log("a").contains("two nodes are named b")).await;
 }

@@ -36,10 +36,13 @@ impl Cache {
                         return Ok(Answer::Holders(holders));
                     }
                 }
-                self.read(Arc::new(request), role).await?
+                match self.read_shared(&Arc::new(request), role).await? {
+                    Some(reply) => reply,
+                    None => return Ok(Answer::Unshareable),
+                }
             }
         };
-        if role == Role::Home && !matches!(reply.forward, Forward::Bypassed | Forward::Unstorable) {
+        if role == Role::Home && reply.forward != Forward::Unstorable {
             self.discovery.note_holder(key, asker);
         }
         Ok(Answer::Reply(reply))

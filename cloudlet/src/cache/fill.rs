@@ -13,7 +13,7 @@ use std::{
 };
 
 use dashmap::DashMap;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
+use tokio::sync::{Mutex, MutexGuard, OwnedSemaphorePermit, Semaphore, oneshot, watch};
 
 use super::{
     Cache, Role,
@@ -26,7 +26,7 @@ use crate::{
     discovery::home,
     key::KeyHash,
     message::Forward,
-    range::SLICE,
+    range::{MAX_LENGTH, SLICE},
     store::Entry,
 };
 
@@ -42,6 +42,7 @@ const UNCACHEABLE_KEYS: u64 = 16 * 1024;
 pub(super) struct Fills {
     under_way: DashMap<KeyHash, Vec<Arc<Fill>>>,
     room: Arc<Semaphore>,
+    turns: [Mutex<()>; 64],
     /// Kept apart for requests with `Authorization`, which says nothing about those without.
     uncacheable: moka::sync::Cache<(KeyHash, bool), ()>,
 }
@@ -126,11 +127,20 @@ impl Fills {
             .eviction_policy(moka::policy::EvictionPolicy::lru())
             .time_to_live(UNCACHEABLE_FOR)
             .build();
-        Self { under_way: DashMap::new(), room: Arc::new(Semaphore::new(MAX_FILLS)), uncacheable }
+        Self {
+            under_way: DashMap::new(),
+            room: Arc::new(Semaphore::new(MAX_FILLS)),
+            turns: std::array::from_fn(|_| Mutex::new(())),
+            uncacheable,
+        }
     }
 
     pub(super) fn len(&self) -> usize {
         MAX_FILLS - self.room.available_permits()
+    }
+
+    pub(super) async fn turn_to_store(&self, key: KeyHash) -> MutexGuard<'_, ()> {
+        self.turns[key.0 as usize % self.turns.len()].lock().await
     }
 
     pub(super) fn is_uncacheable(&self, request: &Request) -> bool {
@@ -172,7 +182,7 @@ impl Cache {
         let validates_alone = need.stale.as_ref().is_some_and(|stale| {
             request.directives.demands_validation() || stale.head.lifetime(&request.rules).is_zero()
         });
-        let alone = uncacheable || validates_alone;
+        let alone = uncacheable || validates_alone || matches!(company, Company::Nobody);
         let is_final =
             alone || role == Role::Home || home(key, &self.me, &self.peers.reachable()).is_none();
         let joins = need.version.is_some() || !(alone || request.directives.demands_validation());
@@ -238,11 +248,13 @@ impl Fill {
             (Some(Verdict::Shared(Shared { head, entry, span, .. })), _) => {
                 let held = self.window.held()?;
                 arrived_on_joining = Some(held.end);
-                let first = first.or_else(|| Some(need.range?.within(head.length?)?.start))?;
+                let length = head.length.unwrap_or(MAX_LENGTH);
+                let wanted = need.range.map_or(Some(0..length), |range| range.within(length))?;
+                let near = wanted.start <= held.end + REACH;
                 head.suits(request)
-                    && span.contains(&first)
-                    && (first >= held.start || entry.is_some())
-                    && (first <= held.end + REACH || !head.is_resumable())
+                    && span.contains(&wanted.start)
+                    && (wanted.start >= held.start || entry.is_some())
+                    && if head.is_resumable() { near } else { wanted.end <= span.end }
             }
             _ => false,
         };

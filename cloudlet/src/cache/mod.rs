@@ -1,12 +1,13 @@
 //! The read path.
 //!
 //! A request is answered from the store if it can be ([`lookup`]). Otherwise it waits for a
-//! [`fill`], which finds the object at a peer or the origin ([`search`]), and streams it into the
-//! store ([`pump`]) and to every waiter ([`window`], [`reader`]).
+//! [`fill`], which finds the object at a peer or the origin ([`search`]), decides who may have it
+//! ([`judge`]), and streams it to the store ([`pump`]) and every waiter ([`window`], [`reader`]).
 
 mod answer;
 mod builder;
 mod fill;
+mod judge;
 mod lookup;
 mod pump;
 mod reader;
@@ -71,7 +72,7 @@ impl Cache {
         let reply = match self.lookup(&request, Role::Client).await {
             Lookup::Hit(reply) => Ok(reply),
             // Boxed, so that hits do not pay for the size of this future.
-            Lookup::Miss(_) => Box::pin(self.read(Arc::new(request), Role::Client)).await,
+            Lookup::Miss(_) => Box::pin(self.read(Arc::new(request))).await,
         };
         self.counters.count(&reply);
         reply
@@ -80,50 +81,73 @@ impl Cache {
     /// Brings an object to this node ahead of its request. Returns once it is stored, or it is
     /// clear that it will not be.
     pub async fn prefetch(self: &Arc<Self>, request: Request) -> Result<(), Error> {
-        let reply = self.read(Arc::new(request), Role::Client).await?;
+        let reply = self.read(Arc::new(request)).await?;
         if reply.forward == Forward::Stored {
             reply.body.into_stream().try_for_each(async |_| Ok(())).await?;
         }
         Ok(())
     }
 
-    async fn read(self: &Arc<Self>, request: Arc<Request>, role: Role) -> Result<Reply, Error> {
-        let mut company = Company::Anyone;
+    async fn read(self: &Arc<Self>, request: Arc<Request>) -> Result<Reply, Error> {
+        match self.read_shared(&request, Role::Client).await? {
+            Some(reply) => Ok(reply),
+            None => {
+                self.origin.fetch(request.method(), &request.key, request.headers.clone()).await
+            }
+        }
+    }
+
+    /// Answers from the store or a fill. `None` if the request must go to the origin as it came.
+    async fn read_shared(
+        self: &Arc<Self>,
+        request: &Arc<Request>,
+        role: Role,
+    ) -> Result<Option<Reply>, Error> {
+        let mut company = self
+            .store
+            .any_variant(request.key.hash())
+            .await
+            .map_or(Company::Anyone, Company::Alike);
         for _ in 0..MAX_ROUNDS {
-            let need = match self.lookup(&request, role).await {
-                Lookup::Hit(reply) => return Ok(reply),
-                Lookup::Miss(_) if self.goes_straight_through(&request) => break,
+            let need = match self.lookup(request, role).await {
+                Lookup::Hit(reply) => return Ok(Some(reply)),
+                Lookup::Miss(_) if self.goes_straight_through(request, role) => break,
                 Lookup::Miss(need) => need,
             };
-            let mut seat = self.join_or_start(&request, role, need, &company)?;
+            let mut seat = self.join_or_start(request, role, need, &company)?;
             match seat.outcome().await {
                 Outcome::Shared(shared) => {
-                    match seat.regroup(&shared.head, &request, self.clock.now()) {
-                        Some(others) => company = others,
-                        None => match self.reply_from_fill(&request, role, &shared, seat) {
-                            Some(reply) => return Ok(reply),
-                            None => break,
-                        },
+                    let leads = seat.leads();
+                    if let Some(others) = seat.regroup(&shared.head, request, self.clock.now()) {
+                        company = others;
+                    } else if let Some(reply) = self.reply_from_fill(request, role, &shared, seat) {
+                        return Ok(Some(reply));
+                    } else if leads {
+                        break;
                     }
                 }
                 Outcome::Failed(error) => return Err(error),
-                Outcome::Own(reply) => return Ok(*reply),
-                Outcome::Released => company = Company::Nobody,
+                Outcome::Own(reply) => return Ok(Some(*reply)),
+                Outcome::Released if role == Role::Client => company = Company::Nobody,
                 Outcome::Again => {}
-                Outcome::Unusable => break,
+                Outcome::Released | Outcome::Unusable => break,
             }
         }
-        self.origin.fetch(request.method(), &request.key, request.headers.clone()).await
+        Ok(None)
     }
 
     /// Whether a miss is sent to the origin as it came, because no fill would do for it.
-    fn goes_straight_through(&self, request: &Request) -> bool {
+    fn goes_straight_through(&self, request: &Request, role: Role) -> bool {
         let narrowed = CONDITIONS.iter().any(|c| request.headers.contains_key(c));
         request.head_only
             || request.directives.no_store
             || request.headers.contains_key(header::IF_MATCH)
             || request.headers.contains_key(header::IF_UNMODIFIED_SINCE)
-            || (narrowed && self.fills.is_uncacheable(request))
+            || request
+                .headers
+                .get(header::ACCEPT)
+                .is_some_and(|wanted| wanted == "text/event-stream")
+            || ((narrowed || role == Role::Home) && self.fills.is_uncacheable(request))
     }
 
     /// Drops this node's copies of `key`, and keeps the fills under way from storing theirs.

@@ -128,6 +128,11 @@ impl Reader {
                 self.entry = shared.entry.or(self.entry.take());
                 self.tap = Some(seat.into_tap());
             }
+            // A reply without a length proves nothing by itself, but a replay can.
+            Outcome::Shared(shared) if shared.head.length.is_none() => {
+                drop(seat);
+                self.replay = Some(self.replay().await?);
+            }
             Outcome::Shared(_) if seat.leads() => return Err(Error::Changed),
             Outcome::Failed(error) => return Err(error),
             Outcome::Own(_) | Outcome::Unusable => self.replay = Some(self.replay().await?),

@@ -1,10 +1,14 @@
 //! Finds who will send an object: a holder, its home, or at last the origin.
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
-use http::{HeaderMap, Method};
+use http::Method;
 
-use super::{Cache, fill::Fill, lookup::Need};
-use crate::{Answer, Ask, Error, NodeName, PeerError, Reply, Source, discovery::home};
+use super::{
+    Cache,
+    fill::{Fill, Verdict},
+    lookup::Need,
+};
+use crate::{Answer, Ask, Error, NodeName, PeerError, Reply, Request, Source, discovery::home};
 
 /// How many likely holders are asked in turn, before the home is.
 const MAX_GUESSES: usize = 2;
@@ -13,31 +17,34 @@ pub(super) struct Search<'a> {
     pub(super) cache: &'a Cache,
     pub(super) fill: &'a Fill,
     pub(super) need: &'a Need,
-    pub(super) headers: HeaderMap,
+    /// What is sent upstream.
+    pub(super) request: Request,
     pub(super) tried: Vec<NodeName>,
 }
 
 impl Search<'_> {
-    /// The reply, or `None` if the key's home has changed and the fill should be planned anew.
-    pub(super) async fn run(mut self, ask_peers: bool) -> Result<Option<Reply>, Error> {
+    /// The reply, or else what the waiters are told instead.
+    pub(super) async fn run(mut self, ask_peers: bool) -> Result<Reply, Verdict> {
         if ask_peers {
             if let Some(reply) = self.ask_holders().await {
-                return Ok(Some(reply));
+                return Ok(reply);
             }
             if !self.fill.is_final {
                 match self.ask_home().await {
-                    Ok(Some(reply)) => return Ok(Some(reply)),
-                    Err(PeerError::Silent) => return Ok(None),
-                    // The origin has had its time already. After any other failure it is worth
-                    // a try from here, since the fault may lie with the home.
-                    Err(PeerError::Failed(error @ Error::Timeout(_))) => return Err(error),
-                    Ok(None) | Err(PeerError::Failed(_)) => {}
+                    Ok(Answer::Reply(reply)) if self.is_of_use(&reply) => return Ok(reply),
+                    Ok(Answer::Unshareable) => return Err(Verdict::Released),
+                    // The key has a new home, which may be this node, so the fill is planned anew.
+                    Err(PeerError::Silent) => return Err(Verdict::Again),
+                    // The origin has had its chance. Any other fault may lie with the home alone.
+                    Err(PeerError::Failed(error @ (Error::Origin(_) | Error::Timeout(_)))) => {
+                        return Err(Verdict::Failed(error));
+                    }
+                    Ok(_) | Err(PeerError::Failed(_)) => {}
                 }
             }
         }
-        let reply =
-            self.cache.origin.fetch(Method::GET, &self.fill.request.key, self.headers).await?;
-        Ok(Some(Reply { source: Source::Origin, age: None, ..reply }))
+        let Request { key, headers, .. } = self.request;
+        self.cache.origin.fetch(Method::GET, &key, headers).await.map_err(Verdict::Failed)
     }
 
     async fn ask_holders(&mut self) -> Option<Reply> {
@@ -85,27 +92,21 @@ impl Search<'_> {
         None
     }
 
-    async fn ask_home(&mut self) -> Result<Option<Reply>, PeerError> {
+    async fn ask_home(&mut self) -> Result<Answer, PeerError> {
         let peers = self.cache.peers.reachable();
-        // If the home fell silent and this node took its place, peers must be able to join the fill.
         let home =
-            home(self.fill.request.key.hash(), &self.cache.me, &peers).ok_or(PeerError::Silent)?;
-        let mut answer = self.ask(&home.name, Ask::Home { tried: self.tried.clone() }).await?;
-        if let Answer::Holders(holders) = answer {
-            if let Some(reply) = self.ask_for_copy(holders.into_iter()).await {
-                return Ok(Some(reply));
-            }
-            answer = self.ask(&home.name, Ask::Fetch).await?;
+            home(self.request.key.hash(), &self.cache.me, &peers).ok_or(PeerError::Silent)?;
+        match self.ask(&home.name, Ask::Home { tried: self.tried.clone() }).await? {
+            Answer::Holders(holders) => match self.ask_for_copy(holders.into_iter()).await {
+                Some(reply) => Ok(Answer::Reply(reply)),
+                None => self.ask(&home.name, Ask::Fetch).await,
+            },
+            answer => Ok(answer),
         }
-        Ok(match answer {
-            Answer::Reply(reply) if self.is_of_use(&reply) => Some(reply),
-            _ => None,
-        })
     }
 
     async fn ask(&self, peer: &NodeName, ask: Ask) -> Result<Answer, PeerError> {
-        let mut answer =
-            self.cache.peers.ask(peer, ask, &self.fill.request.key, &self.headers).await;
+        let mut answer = self.cache.peers.ask(peer, ask, &self.request).await;
         if let Ok(Answer::Reply(Reply { source: source @ Source::Local, .. })) = &mut answer {
             *source = Source::Peer;
         }

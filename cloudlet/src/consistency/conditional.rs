@@ -38,6 +38,13 @@ impl Head {
         }
     }
 
+    /// Whether a 304 with `headers` is about this version. `If-Modified-Since` also gets one from a
+    /// sender whose version is older.
+    pub(crate) fn is_confirmed_by(&self, headers: &HeaderMap) -> bool {
+        let theirs = date(headers, header::LAST_MODIFIED);
+        self.etag.is_some() || theirs.is_none() || theirs == self.last_modified
+    }
+
     /// Whether parts from separate replies can be proved to belong to this very body.
     pub(crate) fn is_resumable(&self) -> bool {
         let strong = match &self.etag {

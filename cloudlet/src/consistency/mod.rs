@@ -41,18 +41,26 @@ pub enum Mode {
     Push,
 }
 
+impl Mode {
+    /// The mode's name in the configuration.
+    pub const fn as_str(self) -> &'static str {
+        match self {
+            Self::Adaptive => "adaptive",
+            Self::Http => "http",
+            Self::Fixed => "fixed",
+            Self::Poll => "poll",
+            Self::Push => "push",
+        }
+    }
+}
+
 impl FromStr for Mode {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        match text.to_ascii_lowercase().as_str() {
-            "adaptive" => Ok(Self::Adaptive),
-            "http" => Ok(Self::Http),
-            "fixed" => Ok(Self::Fixed),
-            "poll" => Ok(Self::Poll),
-            "push" => Ok(Self::Push),
-            _ => Err(ParseError("expected adaptive, http, fixed, poll or push")),
-        }
+        let mut all = [Self::Adaptive, Self::Http, Self::Fixed, Self::Poll, Self::Push].into_iter();
+        let named = all.find(|mode| mode.as_str().eq_ignore_ascii_case(text));
+        named.ok_or(ParseError("expected adaptive, http, fixed, poll or push"))
     }
 }
 

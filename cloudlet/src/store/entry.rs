@@ -80,7 +80,7 @@ impl Entry {
     pub(crate) fn first_gap(&self, span: &Range<u64>) -> Option<Range<u64>> {
         let (parts, mut wanted) = (self.parts.read(), slices_of(span));
         let from = parts.position(wanted.start).unwrap_or_else(|next| next);
-        for &(present, _) in &parts.slices[from..] {
+        for &(present, _) in parts.slices[from..].iter().filter(|(_, part)| !part.is_lost()) {
             if present != wanted.start || wanted.is_empty() {
                 wanted.end = wanted.end.min(present);
                 break;
@@ -100,9 +100,13 @@ impl Entry {
 
     pub(super) fn set_slice(&self, number: u64, part: Part) {
         let mut parts = self.parts.write();
-        if let Err(at) = parts.position(number) {
-            parts.slice_charge += part.charge();
-            parts.slices.insert(at, (number, Arc::new(part)));
+        parts.slice_charge += part.charge();
+        match parts.position(number) {
+            Ok(at) => {
+                parts.slice_charge -=
+                    std::mem::replace(&mut parts.slices[at].1, Arc::new(part)).charge()
+            }
+            Err(at) => parts.slices.insert(at, (number, Arc::new(part))),
         }
     }
 

@@ -26,7 +26,7 @@ use self::{
 };
 use crate::{
     ByteSize, Request,
-    consistency::Head,
+    consistency::{Head, Variant},
     key::KeyHash,
     range::SLICE,
     replacement::{Gdsf, Policy},
@@ -79,7 +79,7 @@ impl Store {
             index: DashMap::new(),
             books: Mutex::new(Books { policy, changes: Changes::default() }),
             hits: ArrayQueue::new(HIT_QUEUE),
-            recovery: Recovery::new(),
+            recovery: Recovery::new(catalog.is_some()),
             tiers,
             catalog,
             _locked: dir,
@@ -98,20 +98,20 @@ impl Store {
         None
     }
 
+    /// What the origin has varied on for this key, if a copy is here to tell.
+    pub(crate) async fn any_variant(self: &Arc<Self>, key: KeyHash) -> Option<Variant> {
+        self.variants(key).await.first()?.head().await?.variant.clone()
+    }
+
     pub(crate) fn note_hit(&self, entry: &Entry) {
         _ = self.hits.push(entry.slot);
     }
 
     /// Starts an object, with room for `bytes` of its body, unless the policy refuses it. Either
     /// way, the version before it is gone.
-    pub(crate) async fn begin(
-        &self,
-        key: KeyHash,
-        head: Arc<Head>,
-        bytes: u64,
-    ) -> Option<Arc<Entry>> {
+    pub(crate) async fn begin(&self, key: KeyHash, head: &Head, bytes: u64) -> Option<Arc<Entry>> {
         let slot = Slot { key, variant: head.variant.as_ref()?.id() };
-        let content = Content::of_head(&head);
+        let content = Content::of_head(head);
         let charge = content.as_ref().map(|head| self.tiers.charge(Kind::Head, head.len()));
         let charge = charge.map(|head| head + self.tiers.body_charge(bytes));
         let entry = {
@@ -157,7 +157,7 @@ impl Store {
     }
 
     /// Gives `entry` a newer head for the same body.
-    pub(crate) async fn set_head(&self, entry: &Entry, head: &Arc<Head>) {
+    pub(crate) async fn set_head(&self, entry: &Entry, head: &Head) {
         match Content::of_head(head) {
             Some(content) => entry.set_head(self.tiers.put(content).await),
             None => self.remove(entry),

@@ -32,8 +32,8 @@ struct Progress {
 }
 
 impl Recovery {
-    pub(super) fn new() -> Self {
-        Self { done: AtomicBool::new(false), progress: Mutex::default() }
+    pub(super) fn new(needed: bool) -> Self {
+        Self { done: AtomicBool::new(!needed), progress: Mutex::default() }
     }
 }
 

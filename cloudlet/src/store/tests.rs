@@ -25,7 +25,7 @@ fn request(key: u32) -> Request {
 async fn put(store: &Store, key: u32, body: &[u8]) -> bool {
     let (request, arrival) = (request(key), Arrival { at: Timestamp(1), age: Duration::ZERO });
     let (head, _) = Head::of_reply(&request, StatusCode::OK, HeaderMap::new(), arrival).unwrap();
-    let begun = store.begin(request.key.hash(), Arc::new(head), body.len() as u64).await;
+    let begun = store.begin(request.key.hash(), &head, body.len() as u64).await;
     let Some(entry) = begun else { return false };
     for (number, slice) in body.chunks(SLICE as usize).enumerate() {
         store.add_slice(&entry, number as u64 * SLICE, slice.to_vec().into()).await;

@@ -188,6 +188,10 @@ impl Part {
         self.blob.is_some() || self.tiers.ram_holds_all()
     }
 
+    pub(super) fn is_lost(&self) -> bool {
+        !self.is_reliable() && !self.tiers.ram.contains_key(&self.id)
+    }
+
     pub(super) fn blob(&self) -> Option<&Blob> {
         self.blob.as_ref()
     }

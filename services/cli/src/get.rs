@@ -49,7 +49,8 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         _ => error.into(),
     })?;
     let (status, source) = (reply.status(), reply.source());
-    ensure!(status.as_u16() < 400, "{}: {status} (source: {source})", args.url);
+    let to = reply.headers().get("location").map(|to| format!(" to {to:?}")).unwrap_or_default();
+    ensure!(status.is_success(), "{}: {status}{to} (source: {source})", args.url);
 
     let bytes = match args.output.filter(|path| path != Path::new("-")) {
         Some(path) => save(reply, &path).await.with_context(|| path.display().to_string())?,
@@ -61,12 +62,13 @@ pub(crate) async fn run(args: Args) -> Result<()> {
 
 /// A file gets its name only once the body is whole. A device or a pipe is written to directly.
 async fn save(reply: Reply, path: &Path) -> Result<u64> {
-    if path.symlink_metadata().is_ok_and(|found| !found.is_file()) {
+    let found = path.symlink_metadata().ok();
+    if found.as_ref().is_some_and(|found| !found.is_file()) {
         return copy(reply, File::create(path).await?).await;
     }
     let folder = path.parent().unwrap_or(Path::new("."));
-    let partial =
-        tempfile::Builder::new().permissions(Permissions::from_mode(0o666)).tempfile_in(folder)?;
+    let permissions = found.map_or(Permissions::from_mode(0o666), |found| found.permissions());
+    let partial = tempfile::Builder::new().permissions(permissions).tempfile_in(folder)?;
     let bytes = copy(reply, File::from_std(partial.reopen()?)).await?;
     partial.persist(path)?;
     Ok(bytes)

@@ -72,7 +72,7 @@ fn block_on(threads: Option<usize>, work: impl Future<Output = Result<()>>) -> R
     if let Some(threads) = threads {
         builder.worker_threads(threads);
     }
-    let runtime = builder.enable_all().max_blocking_threads(64).build()?;
+    let runtime = builder.enable_all().max_blocking_threads(16).build()?;
     let result = runtime.block_on(work);
     // A blocked read of standard input, or a slow name server, must not keep the process alive.
     runtime.shutdown_background();

@@ -25,7 +25,7 @@ const MAX_CONNECTIONS: usize = 16 * 1024;
 const MAX_STREAMS: u32 = 4096;
 const MAX_HEADER_BYTES: u32 = 64 * 1024;
 
-/// How long a client may take over a handshake or a request's head, or idle between requests.
+/// How long a client may take over a handshake or a request's head, idle, or leave a reply unread.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(75);
 
 /// The tasks that a stopping node asks to finish, and waits for.
@@ -85,6 +85,9 @@ pub(crate) fn serve<B>(
             };
             let Ok(room) = room.clone().try_acquire_owned() else { continue };
             _ = stream.set_nodelay(true);
+            // A client that stops reading would otherwise hold on to its object's space for ever.
+            #[cfg(target_os = "linux")]
+            let _ = socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(CLIENT_TIMEOUT));
             // A token of its own, since polling the shared one would take a lock shared by all.
             let (tls, handler, stop) =
                 (tls.clone(), handler.clone(), connections.begun.child_token());

@@ -156,12 +156,15 @@ impl OriginClient {
         uri: &Uri,
         reply: Result<Response<Incoming>, legacy::Error>,
     ) -> Result<Response<Frames>, Error> {
-        let reply = reply.map_err(|error| failed(uri, "cannot reach", &error))?;
+        let reply = reply.map_err(|error| match error.is_connect() {
+            true => failed(Error::Unreachable, "cannot reach", uri, &error),
+            false => failed(Error::Origin, "no valid reply from", uri, &error),
+        })?;
         let (uri, patience, traffic) = (uri.clone(), self.patience, self.traffic.clone());
         Ok(reply.map(|mut body| {
             let frames = async_stream::try_stream! {
                 while let Some(frame) = timeout(patience, body.frame()).await.map_err(|_| silent(&uri, patience))? {
-                    let frame = frame.map_err(|error| failed(&uri, "lost the reply from", &error))?;
+                    let frame = frame.map_err(|error| failed(Error::Origin, "lost the reply from", &uri, &error))?;
                     traffic.body_bytes.fetch_add(frame.data_ref().map_or(0, |data| data.len() as u64), Relaxed);
                     yield frame;
                 }
@@ -182,7 +185,7 @@ impl Origin for OriginClient {
         let attempts = async {
             match send().await {
                 // The origin may have closed a pooled connection just as it was reused.
-                Err(error) if !error.is_connect() => send().await,
+                Err(error) if !error.is_connect() && !is_malformed(&error) => send().await,
                 reply => reply,
             }
         };
@@ -193,6 +196,10 @@ impl Origin for OriginClient {
         let body = frames.try_filter_map(|frame| ready(Ok(frame.into_data().ok())));
         Ok(Reply::from_origin(head.status, head.headers, Body::Stream(body.boxed())))
     }
+}
+
+fn is_malformed(error: &legacy::Error) -> bool {
+    root_cause(error).downcast_ref().is_some_and(hyper::Error::is_parse)
 }
 
 fn uri(key: &Key) -> Result<Uri, Error> {
@@ -209,12 +216,17 @@ fn silent(uri: &Uri, patience: Duration) -> Error {
     Error::Timeout(format!("the origin {} was silent for {patience}", host(uri)).into())
 }
 
-fn failed(uri: &Uri, what: &str, error: &(dyn std::error::Error + 'static)) -> Error {
+fn failed(
+    kind: fn(Arc<str>) -> Error,
+    what: &str,
+    uri: &Uri,
+    error: &(dyn std::error::Error + 'static),
+) -> Error {
     let cause = root_cause(error);
     let message = format!("{what} the origin {}: {cause}", host(uri)).into();
     let timed_out = cause.is::<tokio::time::error::Elapsed>()
         || cause
             .downcast_ref::<std::io::Error>()
             .is_some_and(|io| io.kind() == std::io::ErrorKind::TimedOut);
-    if timed_out { Error::Timeout(message) } else { Error::Origin(message) }
+    if timed_out { Error::Timeout(message) } else { kind(message) }
 }

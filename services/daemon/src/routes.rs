@@ -158,12 +158,11 @@ impl Routes {
     }
 
     /// Checks that a route leads to the origin URL that a peer has sent.
-    pub(crate) fn for_key(&self, url: String) -> Result<(Key, Rules), Refusal> {
+    pub(crate) fn for_key(&self, url: String) -> Result<Key, Refusal> {
         if climbs(&url) {
             return Err(Refusal::Malformed(CLIMBS));
         }
-        let rules = self.rules_for(&url).ok_or(Refusal::NoRoute)?;
-        Ok((Key::new(url), rules))
+        self.rules_for(&url).map(|_| Key::new(url)).ok_or(Refusal::NoRoute)
     }
 
     fn rules_for(&self, url: &str) -> Option<Rules> {
@@ -285,9 +284,9 @@ mod tests {
     #[test]
     fn no_spelling_of_dot_dot_leaves_a_prefix() {
         for path in ["/..", "/../a", "/%2e%2E/a", "/..%2fa", "/.%2e%5ca", "/..;x/a", "/a\\..\\.."] {
-            let refused = Err(Refusal::Malformed(CLIMBS));
-            assert_eq!(routes().for_request(None, &format!("/img{path}")), refused);
-            assert_eq!(routes().for_key(format!("http://raw{path}")), refused);
+            let refused = Some(Refusal::Malformed(CLIMBS));
+            assert_eq!(routes().for_request(None, &format!("/img{path}")).err(), refused);
+            assert_eq!(routes().for_key(format!("http://raw{path}")).err(), refused);
         }
         assert!(routes().for_request(None, "/img/a..b/..c").is_ok());
     }

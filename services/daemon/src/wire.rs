@@ -1,8 +1,10 @@
 //! Converts between the read path's types and their gRPC forms, for clients and peers alike.
 
+use std::time::Duration;
+
 use bytes::Bytes;
-use cloudlet_core::{Error, Reply, Source};
-use cloudlet_proto::{MAX_DATA, encode_headers, v1};
+use cloudlet_core::{Error, Reply, Rules, Source};
+use cloudlet_proto::{MAX_DATA, encode_headers, peer, v1};
 use tonic::{Code, Status};
 
 use crate::routes::Refusal;
@@ -15,6 +17,22 @@ pub(crate) fn head(reply: &Reply) -> v1::Head {
     };
     let (status, headers) = (reply.status.as_u16().into(), encode_headers(&reply.headers));
     v1::Head { status, headers, source: source.into() }
+}
+
+pub(crate) fn peer_rules(Rules { mode, ttl, store_set_cookie, .. }: Rules) -> peer::v1::Rules {
+    peer::v1::Rules {
+        mode: mode.as_str().into(),
+        ttl_millis: ttl.as_millis() as u64,
+        store_set_cookie,
+    }
+}
+
+pub(crate) fn rules(sent: &peer::v1::Rules) -> Result<Rules, Status> {
+    let mut rules = Rules::default();
+    rules.mode = sent.mode.parse().map_err(invalid)?;
+    rules.ttl = Duration::from_millis(sent.ttl_millis);
+    rules.store_set_cookie = sent.store_set_cookie;
+    Ok(rules)
 }
 
 /// Takes as much off the front of `bytes` as fits in one message.
@@ -33,7 +51,14 @@ pub(crate) fn status(error: Error) -> Status {
     Status::new(code, error.to_string())
 }
 
-/// The inverse of [`status`], for a status that a peer has sent.
+pub(crate) fn status_for_peer(error: Error) -> Status {
+    match error {
+        Error::Unreachable(cause) => Status::failed_precondition(&*cause),
+        error => status(error),
+    }
+}
+
+/// What a status from a peer means for the node that asked.
 pub(crate) fn error(status: &Status) -> Error {
     match status.code() {
         Code::Unavailable => Error::Origin(status.message().into()),

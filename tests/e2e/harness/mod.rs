@@ -8,6 +8,7 @@ use std::{fs, path::Path, time::Duration};
 use bytes::Bytes;
 use cloudlet_lab::NodeProcess;
 pub(crate) use rustix::process::Signal;
+use rustix::process::{WaitId, WaitIdOptions, waitid};
 use tempfile::TempDir;
 
 pub(crate) use self::{doors::*, origin::*};
@@ -40,6 +41,9 @@ impl Node {
     pub(crate) fn signal(&self, signal: Signal) {
         let pid = rustix::process::Pid::from_raw(self.process.id().unwrap() as i32).unwrap();
         rustix::process::kill_process(pid, signal).unwrap();
+        if signal == Signal::STOP {
+            waitid(WaitId::Pid(pid), WaitIdOptions::STOPPED).unwrap();
+        }
     }
 
     pub(crate) async fn end(&mut self, signal: Signal) -> std::process::ExitStatus {

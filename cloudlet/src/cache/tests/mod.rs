@@ -34,7 +34,9 @@ struct Cloud {
     asked: Mutex<Vec<String>>,
     /// The hold point: no byte at or past this offset is sent. `None` holds back the head too.
     gate: watch::Sender<Option<usize>>,
+    /// Sends no length, and ignores ranges.
     chunked: Mutex<bool>,
+    delay: Mutex<Duration>,
     sent: Arc<Mutex<usize>>,
 }
 
@@ -45,6 +47,7 @@ impl Cloud {
             asked: Mutex::default(),
             gate: watch::Sender::new(Some(usize::MAX)),
             chunked: Mutex::new(false),
+            delay: Mutex::default(),
             sent: Arc::default(),
         })
     }
@@ -71,10 +74,15 @@ impl Origin for Cloud {
     async fn fetch(&self, _: Method, _: &Key, asked: HeaderMap) -> Result<Reply, Error> {
         self.asked.lock().push(asked.get("range").map_or("", |r| r.to_str().unwrap()).into());
         let (mut headers, body) = self.object.lock().clone();
-        let mut gate = self.gate.subscribe();
+        let (mut gate, delay) = (self.gate.subscribe(), *self.delay.lock());
+        if !delay.is_zero() {
+            tokio::time::sleep(delay).await;
+        }
         gate.wait_for(Option::is_some).await.unwrap();
 
-        if asked.get("if-none-match").is_some_and(|tag| headers.get("etag") == Some(tag)) {
+        // No test moves `Last-Modified` forwards.
+        let tag_matches = asked.get("if-none-match").map(|tag| headers.get("etag") == Some(tag));
+        if tag_matches.unwrap_or(asked.contains_key("if-modified-since")) {
             return Ok(Reply::from_origin(
                 StatusCode::NOT_MODIFIED,
                 headers,
@@ -82,8 +90,13 @@ impl Origin for Cloud {
             ));
         }
         let (mut status, mut span) = (StatusCode::OK, 0..body.len());
-        if let Some(range) = asked.get("range").and_then(ByteRange::parse) {
-            let part = range.within(body.len() as u64).unwrap();
+        if let Some(range) =
+            asked.get("range").and_then(ByteRange::parse).filter(|_| !*self.chunked.lock())
+        {
+            let Some(part) = range.within(body.len() as u64) else {
+                let status = StatusCode::RANGE_NOT_SATISFIABLE;
+                return Ok(Reply::from_origin(status, HeaderMap::new(), Body::Full(Bytes::new())));
+            };
             let text = format!("bytes {}-{}/{}", part.start, part.end - 1, body.len());
             headers.insert("content-range", text.parse().unwrap());
             (status, span) = (StatusCode::PARTIAL_CONTENT, part.start as usize..part.end as usize);
@@ -122,21 +135,15 @@ impl Peers for View {
         self.members.lock().clone()
     }
 
-    async fn ask(
-        &self,
-        peer: &NodeName,
-        ask: Ask,
-        key: &Key,
-        headers: &HeaderMap,
-    ) -> Result<Answer, PeerError> {
+    async fn ask(&self, peer: &NodeName, ask: Ask, request: &Request) -> Result<Answer, PeerError> {
         self.asked.lock().push(ask.clone());
         let Some(cache) = self.nodes.lock().get(peer).cloned() else {
             let others = self.reachable().iter().filter(|m| m.name != *peer).cloned().collect();
             *self.members.lock() = others;
             return Err(PeerError::Silent);
         };
-        let request = Request::get(key.clone(), headers.clone(), Rules::default());
-        let answer = cache.answer(&self.me, ask, request).await.map_err(PeerError::Failed)?;
+        let answer =
+            cache.answer(&self.me, ask, request.clone()).await.map_err(PeerError::Failed)?;
         let breaks_after = self.breaks_after.lock().take_if(|_| matches!(answer, Answer::Reply(_)));
         Ok(match (answer, breaks_after) {
             (Answer::Reply(reply), Some(chunks)) => {

@@ -26,7 +26,6 @@ async fn a_copy_is_served_while_fresh_and_then_validated() {
 async fn a_ram_hit_shares_the_stored_body_and_needs_no_lock_on_the_books() {
     let cloud = Cloud::serving(FRESH, content(1, 100_000));
     let node = Node::alone(&cloud, 64);
-    node.cache.clone().recover().await;
     node.get("/a", "").await;
 
     let _locked = node.cache.store.hold_books();
@@ -206,4 +205,63 @@ async fn a_url_keeps_only_its_newest_variants() {
     }
     assert_eq!(node.get("/a", "A: 1").await.0, Source::Local);
     assert_eq!(node.get("/a", "A: 0").await.0, Source::Origin);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_304_for_an_older_file_does_not_lend_its_date_to_the_stored_slices() {
+    let dated =
+        |day| format!("Cache-Control: max-age=60\nLast-Modified: {day} Sep 2001 00:00:00 GMT");
+    let cloud = Cloud::serving(&dated("Sun, 09"), content(2, 2 * MIB));
+    let node = Node::alone(&cloud, 64);
+    node.get("/a", "Range: bytes=0-0").await;
+    cloud.change(&dated("Sat, 08"), content(1, 2 * MIB));
+    advance(Duration::from_secs(60)).await;
+    assert!(node.get("/a", "").await.1 == content(1, 2 * MIB));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_object_that_shrinks_below_its_missing_slices_is_fetched_anew() {
+    let cloud = Cloud::serving(FRESH, content(1, 3 * MIB));
+    let node = Node::alone(&cloud, 64);
+    node.get("/a", "Range: bytes=0-0").await;
+    cloud.change("Cache-Control: max-age=60\nETag: \"2\"", content(2, 1000));
+    assert_eq!(node.get("/a", "").await.1, content(2, 1000));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_rest_of_a_body_may_come_from_a_chunked_reply() {
+    let cloud = Cloud::serving(FRESH, content(1, 3 * MIB));
+    let node = Node::alone(&cloud, 64);
+    node.get("/a", "Range: bytes=1048576-1048576").await;
+    let reply = node.open("/a", "").await;
+    *cloud.chunked.lock() = true;
+    assert!(read(reply).await.unwrap() == content(1, 3 * MIB));
+}
+
+#[tokio::test(start_paused = true)]
+async fn requests_that_a_range_cannot_answer_share_one_more_fetch() {
+    let cloud = Cloud::serving("Cache-Control: max-age=60", content(1, 2 * MIB));
+    let node = Node::alone(&cloud, 64);
+    together(&cloud, ["Range: bytes=0-0", "", "", ""].map(|headers| node.get("/a", headers))).await;
+    assert_eq!(*cloud.asked.lock(), ["bytes=0-1048575", ""]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_suffix_is_stored_though_its_client_has_gone() {
+    let cloud = Cloud::serving(FRESH, content(1, 3 * MIB + 500));
+    let node = Node::alone(&cloud, 64);
+    drop(node.open("/a", "Range: bytes=-100").await);
+    idle().await;
+    assert_eq!(node.get("/a", "Range: bytes=-100").await.0, Source::Local);
+}
+
+#[tokio::test(start_paused = true)]
+async fn requests_for_different_variants_do_not_wait_for_each_other_once_vary_is_known() {
+    let cloud = Cloud::serving("Cache-Control: max-age=60\nVary: a", content(1, 10));
+    let node = Node::alone(&cloud, 64);
+    node.get("/a", "A: 0").await;
+    *cloud.delay.lock() = Duration::from_secs(1);
+    let start = Instant::now();
+    join_all(["A: 1", "A: 2", "A: 2"].map(|headers| node.get("/a", headers))).await;
+    assert_eq!((start.elapsed().as_secs(), cloud.fetches()), (1, 3));
 }

@@ -159,3 +159,26 @@ async fn a_peers_slice_of_an_older_version_does_not_displace_the_new_one() {
     a.sees(&[home], Some(home));
     assert!(a.get("/a", "").await.1 == content(2, 2 * MIB));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_peer_replays_a_cookie_only_under_the_askers_rules() {
+    let cloud = Cloud::serving("Cache-Control: max-age=60\nSet-Cookie: id=1", content(1, 10));
+    let [a, home] = &site(&cloud);
+    a.sees(&[home], Some(home));
+    let rules = Rules { store_set_cookie: true, ..Rules::default() };
+    read(home.cache.get(Request { rules, ..request("/a", "") }).await.unwrap()).await.unwrap();
+    idle().await;
+    assert_eq!((a.get("/a", "").await.0, cloud.fetches()), (Source::Origin, 2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_private_reply_releases_the_waiters_of_every_node_at_once() {
+    let cloud = Cloud::serving("Cache-Control: private", content(1, 10));
+    let [a, b, home] = &site(&cloud);
+    a.sees(&[home], Some(home));
+    b.sees(&[home], Some(home));
+    *cloud.delay.lock() = Duration::from_secs(1);
+    let start = tokio::time::Instant::now();
+    join_all([a, a, a, b, b, b, home].map(|node| node.get("/a", ""))).await;
+    assert_eq!((start.elapsed().as_secs(), cloud.fetches()), (2, 7));
+}

@@ -25,7 +25,7 @@ pub(crate) fn handler(node: Arc<Context>) -> impl Handler<ProxyBody> {
     })
 }
 
-async fn handle(node: &Context, request: Request<Incoming>) -> Response<ProxyBody> {
+async fn handle(node: &Arc<Context>, request: Request<Incoming>) -> Response<ProxyBody> {
     if request.method() == Method::CONNECT {
         return refuse(StatusCode::METHOD_NOT_ALLOWED, "this is not a forward proxy");
     }
@@ -55,8 +55,7 @@ async fn handle(node: &Context, request: Request<Incoming>) -> Response<ProxyBod
 /// A GET with a body is passed through, since the body may select the reply and is no part of the key.
 fn is_a_plain_read(request: &Request<Incoming>) -> bool {
     matches!(*request.method(), Method::GET | Method::HEAD)
-        && request.body().size_hint().lower() == 0
-        && !request.headers().contains_key(header::TRANSFER_ENCODING)
+        && (request.body().is_end_stream() || request.body().size_hint().exact() == Some(0))
         && upgrade_to_websocket(request.headers()).is_none()
 }
 

@@ -1,8 +1,11 @@
 //! Relays what the cache has no part in: other methods, and WebSocket connections.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use cloudlet_core::{Body, Error, Key, Reply, strip_hop_by_hop};
-use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, header};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, header};
+use http_body::Body as _;
 use http_body_util::{Either, StreamBody};
 use hyper::{body::Incoming, upgrade::OnUpgrade};
 use hyper_util::rt::TokioIo;
@@ -11,10 +14,10 @@ use super::{
     clean,
     http::{ProxyBody, respond},
 };
-use crate::node::Context;
+use crate::{node::Context, origin::Frames};
 
 pub(super) async fn pass_through(
-    node: &Context,
+    node: &Arc<Context>,
     key: Key,
     mut request: Request<Incoming>,
 ) -> Result<Response<ProxyBody>, Error> {
@@ -25,18 +28,20 @@ pub(super) async fn pass_through(
     if let Some((protocol, _)) = &upgrade {
         ask_to_upgrade(&mut headers, protocol);
     }
-    let mut answer = node.origin.forward(method.clone(), &key, headers, body).await?;
+    // Unless it is told, hyper takes a GET of unknown length to have no body.
+    if !body.is_end_stream() && !headers.contains_key(header::CONTENT_LENGTH) {
+        headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+    }
+    let mut answer = if method.is_safe() {
+        node.origin.forward(method, &key, headers, body).await?
+    } else {
+        // A task of its own, since the origin makes the change even if the client hangs up.
+        let change = node.shutdown.tasks.spawn(change(node.clone(), method, key, headers, body));
+        change.await.map_err(|error| Error::Origin(error.to_string().into()))??
+    };
     let from_origin = hyper::upgrade::on(&mut answer);
     let (http::response::Parts { status, mut headers, .. }, frames) = answer.into_parts();
     strip_hop_by_hop(&mut headers);
-
-    // Whoever has changed an object must not be given the old one next (RFC 9111, 4.4).
-    if !method.is_safe() && (status.is_success() || status.is_redirection()) {
-        node.cache.invalidate(&key).await;
-        node.site.invalidate(&key).await;
-        // A fill that began in between may have taken a peer's old copy.
-        node.cache.invalidate(&key).await;
-    }
     let mut response = respond(Reply::from_origin(status, headers, Body::Full(Bytes::new())));
     match (status, upgrade) {
         (StatusCode::SWITCHING_PROTOCOLS, Some((protocol, from_client))) => {
@@ -49,6 +54,24 @@ pub(super) async fn pass_through(
         _ => *response.body_mut() = Either::Right(StreamBody::new(frames)),
     }
     Ok(response)
+}
+
+/// Whoever has changed an object must not be given the old one next (RFC 9111, 4.4).
+async fn change(
+    node: Arc<Context>,
+    method: Method,
+    key: Key,
+    headers: HeaderMap,
+    body: Incoming,
+) -> Result<Response<Frames>, Error> {
+    let answer = node.origin.forward(method, &key, headers, body).await?;
+    if answer.status().is_success() || answer.status().is_redirection() {
+        node.cache.invalidate(&key).await;
+        node.site.invalidate(&key).await;
+        // A fill that began in between may have taken a peer's old copy.
+        node.cache.invalidate(&key).await;
+    }
+    Ok(answer)
 }
 
 /// No other upgrade is relayed. After one to h2c, a client could reach the origin past the routes.

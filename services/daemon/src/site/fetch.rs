@@ -2,14 +2,14 @@
 
 use std::{error::Error as _, sync::Arc, time::Duration};
 
-use cloudlet_core::{Answer, Ask, Body, Error, Key, PeerError, Reply, Source};
+use cloudlet_core::{Answer, Ask, Body, Error, PeerError, Reply, Request, Source};
 use cloudlet_proto::{
     decode_headers, encode_headers,
     peer::v1::{self as peer, FetchRequest, FetchResponse, fetch_response::Event},
     v1::{self, GetRequest},
 };
 use futures_util::StreamExt;
-use http::{HeaderMap, StatusCode};
+use http::StatusCode;
 use tokio::time::timeout;
 use tonic::{Status, Streaming};
 
@@ -20,8 +20,7 @@ pub(super) async fn ask(
     site: Arc<Site>,
     link: Arc<Link>,
     ask: Ask,
-    key: &Key,
-    headers: &HeaderMap,
+    request: &Request,
 ) -> Result<Answer, PeerError> {
     let (ask, tried) = match ask {
         Ask::Probe => (peer::Ask::Probe, Vec::new()),
@@ -30,7 +29,11 @@ pub(super) async fn ask(
         Ask::Fetch => (peer::Ask::Fetch, Vec::new()),
     };
     let request = FetchRequest {
-        request: Some(GetRequest { url: key.url().into(), headers: encode_headers(headers) }),
+        request: Some(GetRequest {
+            url: request.key().url().into(),
+            headers: encode_headers(request.headers()),
+        }),
+        rules: Some(wire::peer_rules(request.rules())),
         ask: ask.into(),
         asker: site.me.to_string(),
         tried: tried.iter().map(ToString::to_string).collect(),
@@ -47,6 +50,7 @@ pub(super) async fn ask(
         Some(Event::Reply(start)) => {
             reply(start, call.body(events)).map(Answer::Reply).ok_or_else(malformed)
         }
+        Some(Event::Unshareable(_)) => Ok(Answer::Unshareable),
         Some(Event::Data(_)) | None => Err(malformed()),
     }
 }
@@ -56,7 +60,7 @@ fn reply(start: peer::Reply, body: Body) -> Option<Reply> {
     let source = if head.source() == v1::Source::Origin { Source::Origin } else { Source::Peer };
     let status = StatusCode::from_u16(head.status.try_into().ok()?).ok()?;
     let mut reply = Reply::from_origin(status, decode_headers(head.headers).ok()?, body);
-    (reply.source, reply.age) = (source, start.age_millis.map(Duration::from_millis));
+    (reply.source, reply.age) = (source, Some(Duration::from_millis(start.age_millis)));
     Some(reply)
 }
 

@@ -63,9 +63,9 @@ impl Link {
     /// this tells a slow origin behind it from a peer that has frozen.
     pub(super) async fn stops_answering(&self, site: &Site) {
         loop {
-            sleep(site.patience / 2).await;
+            sleep(site.patience / 4).await;
             let mut answered = self.answered.lock().await;
-            if answered.elapsed() < site.patience / 2 {
+            if answered.elapsed() < site.patience / 4 {
                 continue;
             }
             if self.is_silent() || Identity::of(self.control.clone(), site.patience).await.is_err()
@@ -94,6 +94,17 @@ impl Link {
                 () = self.follow_digest(&cache) => {}
             }
             sleep(PROBE_SILENT_EVERY).await;
+        }
+    }
+
+    /// The peer's name has moved to the address `new`. It should no longer answer at the old one.
+    pub(super) async fn warn_if_twin(self: Arc<Self>, new: String) {
+        let Identity { name, address, .. } = &self.identity;
+        if Identity::of(self.control.clone(), PROBE_TIMEOUT)
+            .await
+            .is_ok_and(|old| old == self.identity)
+        {
+            tracing::warn!(?address, ?new, "two nodes are named {name}; give each its own --name");
         }
     }
 

@@ -209,8 +209,12 @@ impl Swim {
     fn update_links(&mut self) {
         let members: Vec<_> = self.foca.iter_members().map(foca::Member::id).collect();
         self.links.retain(|name, (link, _)| {
-            if !members.iter().any(|member| member.name == *name) {
-                tracing::info!(peer = %link.member.name, "a peer has left the site");
+            match members.iter().find(|member| member.name == *name) {
+                None => tracing::info!(peer = %link.member.name, "a peer has left the site"),
+                Some(moved) if moved.address != link.identity.address => {
+                    self.sends.spawn(link.clone().warn_if_twin(moved.address.clone()));
+                }
+                Some(_) => {}
             }
             members.contains(&&link.identity)
         });

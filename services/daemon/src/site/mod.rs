@@ -16,10 +16,9 @@ mod tls;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
-use cloudlet_core::{Answer, Ask, Key, Member, NodeName, PeerError, Peers};
+use cloudlet_core::{Answer, Ask, Key, Member, NodeName, PeerError, Peers, Request};
 use cloudlet_proto::peer::v1::InvalidateRequest;
 use futures_util::future::join_all;
-use http::HeaderMap;
 use parking_lot::RwLock;
 use tokio::time::timeout;
 
@@ -113,14 +112,8 @@ impl Peers for SitePeers {
         self.0.view.read().reachable.clone()
     }
 
-    async fn ask(
-        &self,
-        peer: &NodeName,
-        ask: Ask,
-        key: &Key,
-        headers: &HeaderMap,
-    ) -> Result<Answer, PeerError> {
+    async fn ask(&self, peer: &NodeName, ask: Ask, request: &Request) -> Result<Answer, PeerError> {
         let link = self.0.view.read().links.get(peer).filter(|link| !link.is_silent()).cloned();
-        fetch::ask(self.0.clone(), link.ok_or(PeerError::Silent)?, ask, key, headers).await
+        fetch::ask(self.0.clone(), link.ok_or(PeerError::Silent)?, ask, request).await
     }
 }

@@ -77,17 +77,19 @@ impl ObjectService for Objects {
             peer::Ask::Unspecified => return Err(wire::invalid("unknown kind of request")),
         };
         let get = call.request.unwrap_or_default();
-        let (key, rules) = self.0.routes.for_key(get.url)?;
+        let key = self.0.routes.for_key(get.url)?;
+        let rules = wire::rules(&call.rules.unwrap_or_default())?;
         let headers = decode_headers(get.headers).map_err(wire::invalid)?;
         let request = cloudlet_core::Request::get(key, headers, rules);
 
         let events = async_stream::try_stream! {
-            match cache.answer(&asker, ask, request).await.map_err(wire::status)? {
+            match cache.answer(&asker, ask, request).await.map_err(wire::status_for_peer)? {
                 Answer::Holders(names) => {
                     yield Event::Holders(Holders { names: names.iter().map(ToString::to_string).collect() });
                 }
+                Answer::Unshareable => yield Event::Unshareable(peer::Unshareable {}),
                 Answer::Reply(reply) => {
-                    let age_millis = reply.age.map(|age| age.as_millis().try_into().unwrap_or(u64::MAX));
+                    let age_millis = reply.age.unwrap_or_default().as_millis().try_into().unwrap_or(u64::MAX);
                     yield Event::Reply(peer::Reply { head: Some(wire::head(&reply)), age_millis });
                     let mut body = reply.body.into_stream();
                     while let Some(mut bytes) = body.try_next().await.map_err(wire::status)? {

@@ -5,7 +5,7 @@ use std::{io, net::SocketAddr};
 use cloudlet_core::Origin;
 use cloudlet_proto::v1::{GetRequest, cache_service_client::CacheServiceClient};
 use futures_util::TryStreamExt;
-use http::Method;
+use http::{HeaderMap, Method};
 use hyper_util::service::TowerToHyperService;
 use tokio::{net::TcpListener, sync::watch, time::Instant};
 use tonic::transport::Endpoint;

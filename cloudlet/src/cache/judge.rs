@@ -1,0 +1,158 @@
+//! The first half of a fill: gets a reply, and judges what it means and whom it may answer.
+
+use std::sync::Arc;
+
+use http::{HeaderMap, HeaderValue, StatusCode, header};
+
+use super::{
+    Role,
+    fill::{Outcome, Running, Shared, Verdict},
+    lookup::Need,
+    respond::Shape,
+    search::Search,
+};
+use crate::{
+    Reply, Request, Source,
+    consistency::{Arrival, CONDITIONS, Head},
+    message::Forward,
+    store::{Entry, Stored},
+};
+
+impl Running {
+    pub(super) async fn run(mut self, need: Need, ask_peers: bool) {
+        // Another fill may have finished between the lookup that missed and the start of this one.
+        if let Some(Stored { head, entry }) = self.stored_meanwhile().await {
+            return self.share_without_body(head, entry, Source::Local, Forward::Fetched);
+        }
+        let (cache, fill) = (self.cache.clone(), self.fill.clone());
+        let asked = cache.clock.now();
+        let request = Request::get(
+            fill.request.key.clone(),
+            self.upstream_headers(&need),
+            fill.request.rules,
+        );
+        let search = Search { cache: &cache, fill: &fill, need: &need, request, tried: Vec::new() };
+        let reply = match search.run(ask_peers).await {
+            Ok(reply) => reply,
+            Err(verdict) => return self.announce(verdict),
+        };
+        let at = cache.clock.now();
+        let arrival = match reply.age {
+            Some(age) => Arrival { at, age },
+            None => Arrival::from_origin(&reply.headers, asked, at),
+        };
+        match (reply.status, &need.stale, &need.version) {
+            (StatusCode::NOT_MODIFIED, Some(stale), _)
+                if stale.head.is_confirmed_by(&reply.headers) =>
+            {
+                self.refresh(stale.clone(), reply, arrival).await;
+            }
+            // The sender has an older version, or one too short for the slices that are missing.
+            (StatusCode::NOT_MODIFIED, Some(Stored { head, .. }), _)
+            | (StatusCode::RANGE_NOT_SATISFIABLE, _, Some(head)) => self.start_over(head).await,
+            _ => self.receive(need, reply, arrival).await,
+        }
+    }
+
+    async fn stored_meanwhile(&self) -> Option<Stored> {
+        let stored = self.cache.store.find(&self.fill.request).await?;
+        let length = stored.head.length?;
+        let span = self.fill.range.map_or(Some(0..length), |range| range.within(length))?;
+        let fresh = stored.head.is_fresh(&self.fill.request, self.cache.clock.now());
+        (fresh && stored.entry.first_gap(&span).is_none()).then_some(stored)
+    }
+
+    /// The client's headers, with the fill's own range and conditions in place of the client's.
+    fn upstream_headers(&self, need: &Need) -> HeaderMap {
+        let mut headers = self.fill.request.headers.clone();
+        // A peer's conditions are about its stale copy. A home that has none passes them on, since
+        // a 304 costs the site less than the body.
+        let relays = self.fill.role == Role::Home && need.stale.is_none() && need.version.is_none();
+        for name in CONDITIONS {
+            if !relays || name == header::RANGE {
+                headers.remove(name);
+            }
+        }
+        if let Some(stale) = &need.stale {
+            stale.head.add_conditions(&mut headers);
+        }
+        if let Some(Ok(range)) = need.range.map(|range| HeaderValue::try_from(range.to_string())) {
+            headers.insert(header::RANGE, range);
+        }
+        headers
+    }
+
+    async fn refresh(&self, Stored { head, entry }: Stored, reply: Reply, arrival: Arrival) {
+        let (store, request) = (&self.cache.store, &self.fill.request);
+        let renewed = Arc::new(head.refreshed(request, reply.headers, arrival));
+        if renewed.is_storable(request) && renewed.variant == head.variant {
+            store.set_head(&entry, &renewed).await;
+            store.commit(&entry);
+        } else {
+            store.remove(&entry);
+        }
+        self.share_without_body(renewed, entry, reply.source, Forward::Validated);
+    }
+
+    fn share_without_body(
+        &self,
+        head: Arc<Head>,
+        entry: Arc<Entry>,
+        source: Source,
+        forward: Forward,
+    ) {
+        self.fill.window.finish(Ok(()));
+        self.announce(Verdict::Shared(Shared {
+            head,
+            entry: Some(entry),
+            span: 0..0,
+            source,
+            forward,
+        }));
+    }
+
+    async fn receive(&mut self, need: Need, reply: Reply, arrival: Arrival) {
+        let (cache, request) = (self.cache.clone(), self.fill.request.clone());
+        let Reply { status, headers, body, source, .. } = reply;
+        let Some((head, span)) = Head::of_reply(&request, status, headers, arrival) else {
+            return self.hand_over(Outcome::Unusable, Verdict::Released);
+        };
+        // These say nothing about the object itself, only about this request or this moment.
+        let beside_the_point = matches!(status.as_u16(), 304 | 412 | 416);
+        let storable = head.is_storable(&request);
+        if storable || !(beside_the_point || status.is_server_error() || status == 429) {
+            cache.fills.set_uncacheable(&request, !storable);
+            if let Some(stale) =
+                need.stale.filter(|stale| !(storable && stale.head.is_same_version(&head)))
+            {
+                cache.store.remove(&stale.entry);
+            }
+        }
+        if storable {
+            return self.pump(Arc::new(head), span, body.into_stream(), source).await;
+        }
+
+        let shape = Shape::of(&head, &request);
+        // Had the origin seen the client's `If-Range`, it might have sent the whole object instead.
+        let misled = status == 416 && request.headers.contains_key(header::IF_RANGE);
+        let own = if shape.lies_within(&span) && !misled {
+            let body = shape.cut(body.into_stream(), span.start);
+            let reply = shape.reply(&head, body, source, arrival.at);
+            Outcome::Own(Box::new(Reply { forward: Forward::Unstorable, ..reply }))
+        } else {
+            Outcome::Unusable
+        };
+        self.hand_over(own, if beside_the_point { Verdict::Again } else { Verdict::Released });
+    }
+
+    /// Drops what is stored of a version that has proved outdated, and has the waiters start over.
+    async fn start_over(&self, outdated: &Head) {
+        let found = self.cache.store.find(&self.fill.request).await;
+        if let Some(stored) =
+            found.filter(|stored| stored.head.has_validators_of(&outdated.headers))
+        {
+            self.cache.store.remove(&stored.entry);
+        }
+        self.announce(Verdict::Again);
+    }
+}
