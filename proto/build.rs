@@ -4,17 +4,18 @@ use std::{env, error::Error, fs, path::PathBuf};
 
 use prost::Message;
 
-const PUBLIC: &str = "cloudlet/v1/cache.proto";
+const CACHE: &str = "cloudlet/v1/cache.proto";
+const SITE: &str = "cloudlet/v1/site.proto";
 const PEER: &str = "cloudlet/peer/v1/peer.proto";
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=cloudlet");
 
     let descriptors = PathBuf::from(env::var("OUT_DIR")?).join("public.bin");
-    fs::write(descriptors, protox::compile([PUBLIC], ["."])?.encode_to_vec())?;
+    fs::write(descriptors, protox::compile([CACHE, SITE], ["."])?.encode_to_vec())?;
 
     tonic_prost_build::configure()
         .bytes(".")
-        .compile_fds(protox::compile([PUBLIC, PEER], ["."])?)?;
+        .compile_fds(protox::compile([CACHE, SITE, PEER], ["."])?)?;
     Ok(())
 }

@@ -6,6 +6,7 @@
 mod cache;
 mod consistency;
 mod discovery;
+mod dissemination;
 mod error;
 mod key;
 mod message;
@@ -17,9 +18,10 @@ mod store;
 mod time;
 mod upstream;
 
-pub use cache::{Cache, CacheBuilder, Stats};
+pub use cache::{Cache, CacheBuilder, Keep, NotKept, Stats};
 pub use consistency::{Mode, Rules, strip_hop_by_hop};
 pub use discovery::{DigestError, DigestFollower, DigestUpdate, DiscoveryMode};
+pub use dissemination::{Objective, PolicyKind, Share, Strategy};
 pub use error::{Error, ParseError};
 pub use key::Key;
 pub use message::{Body, ByteStream, Reply, Request, Source};
@@ -29,3 +31,11 @@ pub use size::ByteSize;
 pub use store::{DataDir, OpenError};
 pub use time::{Clock, Timestamp};
 pub use upstream::{Answer, Ask, Origin, PeerError, Peers};
+
+/// A node's decisions about what to keep, for a simulator to run without the rest of the node.
+pub mod placement {
+    pub use crate::{
+        dissemination::Placement,
+        replacement::{Asker, Candidate, Rank, Slot},
+    };
+}

@@ -6,7 +6,12 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream, stream::BoxStream};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 
-use crate::{ByteRange, Error, Key, Rules, consistency::Directives};
+use crate::{
+    ByteRange, Error, Key, Rules,
+    consistency::Directives,
+    dissemination::Claim,
+    replacement::{Asker, Rank, Slot},
+};
 
 const CLOUDLET_SOURCE: HeaderName = HeaderName::from_static("cloudlet-source");
 
@@ -20,6 +25,9 @@ pub struct Request {
     pub(crate) range: Option<ByteRange>,
     pub(crate) authorized: bool,
     pub(crate) head_only: bool,
+    /// Whose demand this is. A probe, or a request to keep an object, is nobody's.
+    pub(crate) asker: Option<Asker>,
+    pub(crate) claim: Claim,
 }
 
 impl Request {
@@ -30,6 +38,8 @@ impl Request {
             range: headers.get(header::RANGE).and_then(ByteRange::parse),
             authorized: headers.contains_key(header::AUTHORIZATION),
             head_only: false,
+            asker: Some(Asker::Client),
+            claim: Claim::Earned,
             key,
             headers,
             rules,
@@ -139,6 +149,10 @@ pub struct Reply {
     pub source: Source,
     /// The reply's age, if a node has worked it out. It is finer than the `Age` header.
     pub age: Option<Duration>,
+    /// The rank of the copy that a node makes of this reply.
+    pub rank: Rank,
+    /// Where the object is stored on this node, if it is.
+    pub(crate) slot: Option<Slot>,
     pub(crate) forward: Forward,
 }
 
@@ -146,7 +160,7 @@ impl Reply {
     /// A reply that has just arrived from the origin.
     pub fn from_origin(status: StatusCode, headers: HeaderMap, body: Body) -> Self {
         let (source, forward) = (Source::Origin, Forward::Bypassed);
-        Self { status, headers, body, source, age: None, forward }
+        Self { status, headers, body, source, age: None, rank: Rank::Primary, slot: None, forward }
     }
 
     /// Adds `Cache-Status` (RFC 9211) and `Cloudlet-Source`. The whole site counts as one cache.

@@ -9,7 +9,7 @@ use crate::{harness::*, site::echo};
 
 /// Runs a command line, in which leading `CLOUDLET_` words are variables. Returns the exit status,
 /// standard output and standard error.
-async fn run(dir: &Path, line: &str) -> (i32, String, String) {
+pub(crate) async fn run(dir: &Path, line: &str) -> (i32, String, String) {
     let (variables, args): (Vec<_>, Vec<_>) =
         line.split(' ').partition(|word| word.starts_with("CLOUDLET_"));
     let variables = variables.iter().filter_map(|variable| variable.split_once('='));
@@ -25,7 +25,7 @@ async fn run(dir: &Path, line: &str) -> (i32, String, String) {
     (output.status.code().unwrap(), text(output.stdout), text(output.stderr))
 }
 
-async fn report(dir: &Path, line: &str) -> (i32, Value) {
+pub(crate) async fn report(dir: &Path, line: &str) -> (i32, Value) {
     let (status, stdout, stderr) = run(dir, line).await;
     (status, serde_json::from_str(&stdout).expect(&stderr))
 }
@@ -51,6 +51,22 @@ async fn a_mistake_gets_one_line_that_names_the_place_and_the_cause() {
         ("bench --nodes 1 --trace bad.csv", 1, ["bad.csv:3", "\"x\""]),
         ("bench --nodes 1 --zipf=-1", 2, ["--zipf", "exponent"]),
         ("bench --nodes 1 -- --disk x", 1, ["node-1", "expected a size"]),
+        (
+            "simulate --trace bad.csv --nodes 2 --capacity 9 --rebate-ratio 0",
+            1,
+            ["bad.csv:3", "\"x\""],
+        ),
+        (
+            "simulate --trace bad.csv --nodes 2 --capacity 9 --rebate-ratio 2",
+            2,
+            ["--rebate-ratio", "0 to 1"],
+        ),
+        (
+            "simulate --trace bad.csv --nodes 3 --capacity 1,2 --rebate-ratio 0",
+            2,
+            ["--capacity", "3 nodes"],
+        ),
+        ("warm --file bad.csv", 2, ["bad.csv:1", "not an http"]),
         ("bench --http 127.0.0.1:1", 2, ["--origin-listen", "--url"]),
     ] {
         let (code, stdout, stderr) = run(site.dir(), line).await;

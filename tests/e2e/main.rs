@@ -6,6 +6,7 @@ mod caching;
 mod cli;
 mod grpc;
 mod harness;
+mod placement;
 mod proxy;
 mod sdk;
 mod site;

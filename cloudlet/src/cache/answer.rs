@@ -2,8 +2,14 @@
 
 use std::sync::Arc;
 
+use xxhash_rust::xxh3::xxh3_64;
+
 use super::{Cache, Role, lookup::Lookup};
-use crate::{Answer, Ask, Error, NodeName, Request, message::Forward};
+use crate::{
+    Answer, Ask, Error, NodeName, Reply, Request,
+    message::Forward,
+    replacement::{Asker, Rank},
+};
 
 /// The most holders that a home names.
 const MAX_HOLDERS: usize = 3;
@@ -16,7 +22,9 @@ impl Cache {
         ask: Ask,
         request: Request,
     ) -> Result<Answer, Error> {
-        let key = request.key.hash();
+        let (key, peer) = (request.key.hash(), xxh3_64(asker.as_str().as_bytes()) as u16);
+        let request =
+            Request { asker: (ask != Ask::Probe).then_some(Asker::Peer(peer)), ..request };
         let role = if matches!(ask, Ask::Probe | Ask::Copy) { Role::Holder } else { Role::Home };
         let reply = match (self.lookup(&request, role).await, ask) {
             (Lookup::Hit(_), Ask::Probe) => return Ok(Answer::Holders(vec![self.me.name.clone()])),
@@ -45,6 +53,8 @@ impl Cache {
         if role == Role::Home && reply.forward != Forward::Unstorable {
             self.discovery.note_holder(key, asker);
         }
-        Ok(Answer::Reply(reply))
+        // If this node has turned the object down, the asker's copy is the site's only one.
+        let rank = reply.slot.map_or(Rank::Primary, |slot| self.store.rank_for(slot, peer));
+        Ok(Answer::Reply(Reply { rank, ..reply }))
     }
 }

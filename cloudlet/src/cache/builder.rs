@@ -6,13 +6,15 @@ use tokio::{task::spawn_blocking, time::sleep};
 
 use super::{Cache, fill::Fills, stats::Counters};
 use crate::{
-    ByteSize, Clock, DataDir, DiscoveryMode, Member, NodeName, OpenError, Origin, Peers,
+    ByteSize, Clock, DataDir, DiscoveryMode, Member, NodeName, OpenError, Origin, Peers, Strategy,
     discovery::{Discovery, Publisher},
     store::Store,
 };
 
 /// How often the policy hears of hits, and peers of new keys.
 const SETTLE_EVERY: Duration = Duration::from_millis(50);
+
+const REPRICE_EVERY: Duration = Duration::from_secs(2);
 
 /// The settings of a [`Cache`].
 #[derive(Debug)]
@@ -23,6 +25,7 @@ pub struct CacheBuilder {
     memory: ByteSize,
     disk: ByteSize,
     discovery: DiscoveryMode,
+    strategy: Strategy,
 }
 
 impl CacheBuilder {
@@ -41,19 +44,36 @@ impl CacheBuilder {
         Self { discovery, ..self }
     }
 
+    /// How the node decides what to keep.
+    pub fn strategy(self, strategy: Strategy) -> Self {
+        Self { strategy, ..self }
+    }
+
     /// Opens the store. The cache answers at once, provided that [`Cache::run`] is running.
     pub fn open(
         self,
         origin: Arc<dyn Origin>,
         peers: Arc<dyn Peers>,
     ) -> Result<Arc<Cache>, OpenError> {
-        let store = Arc::new(Store::open(self.dir, self.memory, self.disk)?);
+        let (discovery, clock) = (Arc::new(Discovery::new()), Clock::start());
+        let (digests, site) = (discovery.clone(), peers.clone());
+        // Without digests to tell otherwise, a secondary copy is taken to have a primary.
+        let elsewhere =
+            Box::new(move |key| digests.is_held(key, &site.reachable()).unwrap_or(true));
+        let store = Arc::new(Store::open(
+            self.dir,
+            self.memory,
+            self.disk,
+            &self.strategy,
+            elsewhere,
+            clock,
+        )?);
         Ok(Arc::new(Cache {
             me: Member::new(self.name, store.capacity()),
-            clock: Clock::start(),
+            clock,
             store,
             fills: Fills::new(),
-            discovery: Discovery::new(),
+            discovery,
             digest: (self.discovery == DiscoveryMode::Digest).then(Publisher::new),
             origin,
             peers,
@@ -66,7 +86,14 @@ impl Cache {
     /// Starts to describe the cache of the node `name`.
     pub fn builder(name: NodeName, dir: DataDir) -> CacheBuilder {
         let (memory, disk) = (ByteSize::mib(256), ByteSize::new(0));
-        CacheBuilder { name, dir, memory, disk, discovery: DiscoveryMode::default() }
+        CacheBuilder {
+            name,
+            dir,
+            memory,
+            disk,
+            discovery: DiscoveryMode::default(),
+            strategy: Strategy::default(),
+        }
     }
 
     /// Reads what earlier runs stored into the index. Call it once. Requests need not wait for it,
@@ -81,7 +108,7 @@ impl Cache {
             loop {
                 sleep(SETTLE_EVERY).await;
                 let changes = self.store.settle();
-                if self.digest.is_some() && (changes.removed > 0 || !changes.added.is_empty()) {
+                if self.digest.is_some() && !changes.is_empty() {
                     let cache = self.clone();
                     let publish = move || {
                         cache.digest.as_ref().map(|d| d.update(changes, || cache.store.keys()))
@@ -90,7 +117,14 @@ impl Cache {
                 }
             }
         };
-        tokio::join!(self.store.keep_catalog(), settle);
+        let reprice = async {
+            loop {
+                sleep(REPRICE_EVERY).await;
+                let store = self.store.clone();
+                _ = spawn_blocking(move || store.reprice()).await;
+            }
+        };
+        tokio::join!(self.store.keep_catalog(), settle, reprice);
     }
 
     /// Makes every finished fill durable, as before a clean stop.

@@ -13,7 +13,10 @@ use std::{
 };
 
 use dashmap::DashMap;
-use tokio::sync::{Mutex, MutexGuard, OwnedSemaphorePermit, Semaphore, oneshot, watch};
+use tokio::{
+    sync::{Mutex, MutexGuard, OwnedSemaphorePermit, Semaphore, oneshot, watch},
+    time::Instant,
+};
 
 use super::{
     Cache, Role,
@@ -24,9 +27,11 @@ use crate::{
     ByteRange, Error, Reply, Request, Source, Timestamp,
     consistency::{Head, Variant},
     discovery::home,
+    dissemination::Claim,
     key::KeyHash,
     message::Forward,
     range::{MAX_LENGTH, SLICE},
+    replacement::Candidate,
     store::Entry,
 };
 
@@ -77,6 +82,8 @@ pub(super) enum Verdict {
 pub(super) struct Shared {
     pub(super) head: Arc<Head>,
     pub(super) entry: Option<Arc<Entry>>,
+    /// What the waiters' requests are counted for, whether or not it is stored.
+    pub(super) copy: Candidate,
     /// The bytes that pass through the window.
     pub(super) span: Range<u64>,
     pub(super) source: Source,
@@ -116,6 +123,7 @@ pub(super) struct Seat {
 pub(super) struct Running {
     pub(super) cache: Arc<Cache>,
     pub(super) fill: Arc<Fill>,
+    pub(super) began: Instant,
     first: Option<oneshot::Sender<Outcome>>,
     _room: OwnedSemaphorePermit,
 }
@@ -161,6 +169,14 @@ impl Fills {
         self.under_way.get(&key).is_some_and(|fills| fills.iter().any(|fill| fill.is_final))
     }
 
+    /// Waits until the fills that `request` has started have stored what they brought.
+    pub(super) async fn finished_for(&self, request: &Arc<Request>) {
+        let fills = self.under_way.get(&request.key.hash()).map(|fills| fills.clone());
+        for fill in fills.iter().flatten().filter(|fill| Arc::ptr_eq(&fill.request, request)) {
+            fill.window.finished().await;
+        }
+    }
+
     pub(super) fn void(&self, key: KeyHash) {
         for fill in self.under_way.remove(&key).into_iter().flat_map(|(_, fills)| fills) {
             fill.voided.store(true, SeqCst);
@@ -185,7 +201,10 @@ impl Cache {
         let alone = uncacheable || validates_alone || matches!(company, Company::Nobody);
         let is_final =
             alone || role == Role::Home || home(key, &self.me, &self.peers.reachable()).is_none();
-        let joins = need.version.is_some() || !(alone || request.directives.demands_validation());
+        let joins = need.version.is_some()
+            || !(alone
+                || request.directives.demands_validation()
+                || request.claim != Claim::Earned);
         let room = self.fills.room.clone().try_acquire_owned();
 
         let fills = self.fills.under_way.entry(key);
@@ -215,7 +234,13 @@ impl Cache {
             own: Some(own),
             arrived_on_joining: None,
         };
-        let running = Running { cache: self.clone(), fill, first: Some(first), _room: room };
+        let running = Running {
+            cache: self.clone(),
+            fill,
+            began: Instant::now(),
+            first: Some(first),
+            _room: room,
+        };
         tokio::spawn(running.run(need, !alone && role == Role::Client));
         Ok(seat)
     }

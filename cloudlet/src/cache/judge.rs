@@ -101,9 +101,11 @@ impl Running {
         source: Source,
         forward: Forward,
     ) {
+        self.cache.store.note_visit(entry.candidate(), &self.fill.request);
         self.fill.window.finish(Ok(()));
         self.announce(Verdict::Shared(Shared {
             head,
+            copy: entry.candidate(),
             entry: Some(entry),
             span: 0..0,
             source,
@@ -113,7 +115,7 @@ impl Running {
 
     async fn receive(&mut self, need: Need, reply: Reply, arrival: Arrival) {
         let (cache, request) = (self.cache.clone(), self.fill.request.clone());
-        let Reply { status, headers, body, source, .. } = reply;
+        let Reply { status, headers, body, source, rank, .. } = reply;
         let Some((head, span)) = Head::of_reply(&request, status, headers, arrival) else {
             return self.hand_over(Outcome::Unusable, Verdict::Released);
         };
@@ -129,7 +131,7 @@ impl Running {
             }
         }
         if storable {
-            return self.pump(Arc::new(head), span, body.into_stream(), source).await;
+            return self.pump(Arc::new(head), span, body.into_stream(), source, rank).await;
         }
 
         let shape = Shape::of(&head, &request);

@@ -62,8 +62,11 @@ impl Cache {
         let Some(body) = self.stored_body(request, role, &stored, &shape.span).await else {
             return Lookup::Miss(cold);
         };
-        self.store.note_hit(&stored.entry);
-        Lookup::Hit(shape.reply(head, body, Source::Local, now))
+        self.store.note_visit(stored.entry.candidate(), request);
+        Lookup::Hit(Reply {
+            slot: Some(stored.entry.slot),
+            ..shape.reply(head, body, Source::Local, now)
+        })
     }
 
     /// `None` if the body is in one slice, and that proves to be lost.

@@ -8,6 +8,7 @@ mod answer;
 mod builder;
 mod fill;
 mod judge;
+mod keep;
 mod lookup;
 mod pump;
 mod reader;
@@ -20,10 +21,14 @@ mod window;
 
 use std::sync::Arc;
 
-use futures_util::{Stream, TryStreamExt};
+use futures_util::Stream;
 use http::header;
 
-pub use self::{builder::CacheBuilder, stats::Stats};
+pub use self::{
+    builder::CacheBuilder,
+    keep::{Keep, NotKept},
+    stats::Stats,
+};
 use self::{
     fill::{Company, Fills, Outcome},
     lookup::Lookup,
@@ -34,7 +39,6 @@ use crate::{
     Request,
     consistency::CONDITIONS,
     discovery::{Discovery, Publisher},
-    message::Forward,
     store::Store,
 };
 
@@ -47,7 +51,7 @@ pub struct Cache {
     clock: Clock,
     store: Arc<Store>,
     fills: Fills,
-    discovery: Discovery,
+    discovery: Arc<Discovery>,
     /// Absent in query mode.
     digest: Option<Publisher>,
     origin: Arc<dyn Origin>,
@@ -76,16 +80,6 @@ impl Cache {
         };
         self.counters.count(&reply);
         reply
-    }
-
-    /// Brings an object to this node ahead of its request. Returns once it is stored, or it is
-    /// clear that it will not be.
-    pub async fn prefetch(self: &Arc<Self>, request: Request) -> Result<(), Error> {
-        let reply = self.read(Arc::new(request)).await?;
-        if reply.forward == Forward::Stored {
-            reply.body.into_stream().try_for_each(async |_| Ok(())).await?;
-        }
-        Ok(())
     }
 
     async fn read(self: &Arc<Self>, request: Arc<Request>) -> Result<Reply, Error> {

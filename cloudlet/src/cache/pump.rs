@@ -3,13 +3,16 @@
 use std::{ops::Range, sync::Arc};
 
 use futures_util::TryStreamExt;
+use tokio::time::Instant;
 
 use super::fill::{Running, Shared, Verdict};
 use crate::{
     ByteStream, Error, Source,
     consistency::Head,
+    dissemination::Claim,
     message::Forward,
     range::{MAX_LENGTH, SLICE},
+    replacement::{Candidate, Rank},
     store::{Entry, Stored},
 };
 
@@ -21,21 +24,31 @@ impl Running {
         span: Range<u64>,
         body: ByteStream,
         source: Source,
+        rank: Rank,
     ) {
         let (store, window) = (&self.cache.store, &self.fill.window);
-        let (entry, is_new) = self.entry_for(&head, &span).await.unzip();
+        let (time_to_head, head_at) = (self.began.elapsed(), Instant::now());
+        let expected = if span.end == MAX_LENGTH { 0 } else { span.end - span.start };
+        let copy = store.candidate(self.fill.request.key.hash(), &head, expected, rank);
+        store.note_visit(copy, &self.fill.request);
+        let (entry, is_new) = self.entry_for(&head, &span, copy).await.unzip();
         let forward = if entry.is_some() { Forward::Stored } else { Forward::Fetched };
         window.begin(span.clone());
         let shared = Shared {
             head: head.clone(),
             entry: entry.clone(),
+            copy,
             span: span.clone(),
             source,
             forward,
         };
         self.announce(Verdict::Shared(shared));
 
-        let copied = self.copy(body, &head, span, entry.as_deref()).await;
+        let (start, copied) = (span.start, self.copy(body, &head, span, entry.as_deref()).await);
+        // Only a body that is stored moves at the sender's pace.
+        let timed =
+            entry.as_ref().and(copied.as_ref().ok()).map(|end| (end - start, head_at.elapsed()));
+        store.note_fetch(source == Source::Origin, time_to_head, timed);
         if let Some(entry) = &entry {
             match copied {
                 Ok(length) if head.length.is_none() => {
@@ -50,7 +63,12 @@ impl Running {
     }
 
     /// The entry that takes the body, if the store has room, and whether it is a new one.
-    async fn entry_for(&self, head: &Head, span: &Range<u64>) -> Option<(Arc<Entry>, bool)> {
+    async fn entry_for(
+        &self,
+        head: &Head,
+        span: &Range<u64>,
+        copy: Candidate,
+    ) -> Option<(Arc<Entry>, bool)> {
         let (store, request) = (&self.cache.store, &self.fill.request);
         // Fills of different ranges must end up in one entry, and not replace each other's.
         let _turn = self.cache.fills.turn_to_store(request.key.hash()).await;
@@ -65,14 +83,24 @@ impl Running {
             store.reserve(&entry, span);
             return Some((entry, false));
         }
-        let expected = if span.end == MAX_LENGTH { 0 } else { span.end - span.start };
-        let entry = store.begin(request.key.hash(), head, expected).await?;
+        let entry = store
+            .begin(copy, head, self.claim(head, copy.rank), head.useless_from(&request.rules))
+            .await?;
         // An invalidation either saw this entry and removed it, or had voided the fill by now.
         if self.fill.is_void() {
             store.remove(&entry);
             return None;
         }
         Some((entry, true))
+    }
+
+    fn claim(&self, head: &Head, rank: Rank) -> Claim {
+        // A primary copy also answers the other nodes, taken to be about as busy as this one.
+        let nodes = if rank == Rank::Primary { 1 + self.cache.peers.reachable().len() } else { 1 };
+        match (self.fill.request.claim, head.popularity()) {
+            (Claim::Earned, Some(share)) => Claim::Expected(share.get() as f32 * nodes as f32),
+            (claim, _) => claim,
+        }
     }
 
     /// Moves the body, and returns where it ended. A body that is being stored moves at the

@@ -70,7 +70,12 @@ impl Shape {
                 StatusCode::RANGE_NOT_SATISFIABLE
             }
         };
-        Reply { status, headers, body, source, age: Some(age), forward: Forward::Fetched }
+        Reply {
+            source,
+            age: Some(age),
+            forward: Forward::Fetched,
+            ..Reply::from_origin(status, headers, body)
+        }
     }
 
     /// Whether a reply that brings the bytes `span` of the object has all that is needed.
@@ -123,15 +128,16 @@ impl Cache {
             Some(arrived) if shape.span.end <= arrived => (Source::Local, Forward::Collapsed),
             _ => (shared.source, Forward::Collapsed),
         };
-        if let Some(entry) = shared.entry.as_ref().filter(|_| forward != Forward::Stored) {
-            self.store.note_hit(entry);
+        if !seat.leads() {
+            self.store.note_visit(shared.copy, request);
         }
+        let slot = shared.entry.as_ref().map(|entry| entry.slot);
         let body = if shape.span.is_empty() {
             Body::Full(Bytes::new())
         } else {
             let reader = Reader::new(self, request.clone(), role, head, &shape.span);
             reader.with(shared.entry.clone(), Some(seat.into_tap())).into_body()
         };
-        Some(Reply { forward, ..shape.reply(head, body, source, self.clock.now()) })
+        Some(Reply { forward, slot, ..shape.reply(head, body, source, self.clock.now()) })
     }
 }

@@ -135,6 +135,16 @@ impl Window {
         }
     }
 
+    pub(super) async fn finished(&self) {
+        loop {
+            let arrived = self.arrived.notified();
+            if self.state.lock().end.is_some() {
+                return;
+            }
+            arrived.await;
+        }
+    }
+
     /// Ends the fill. Only the first call counts.
     pub(super) fn finish(&self, end: Result<(), Error>) {
         self.state.lock().end.get_or_insert(end);

@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 
 use super::{Directives, Mode, Rules, Variant, directives::Seconds, members};
 use crate::{
-    Request, Timestamp,
+    Request, Share, Timestamp,
     range::{MAX_LENGTH, number, parse_content_range},
 };
 
@@ -183,6 +183,18 @@ impl Head {
             Mode::Poll => Duration::ZERO,
             Mode::Push => Duration::MAX,
         }
+    }
+
+    /// When this expires, if no validator could renew it then.
+    pub(crate) fn useless_from(&self, rules: &Rules) -> Option<Timestamp> {
+        let left = u64::try_from(self.lifetime(rules).saturating_sub(self.arrival.age).as_millis())
+            .ok()?;
+        (!self.has_validator()).then(|| Timestamp(self.arrival.at.0.saturating_add(left)))
+    }
+
+    /// The share of all requests that the origin expects this object to get.
+    pub(crate) fn popularity(&self) -> Option<Share> {
+        self.headers.get("cloudlet-popularity")?.to_str().ok()?.parse().ok()
     }
 
     /// A tenth of the time for which the object had not changed (RFC 9111, 4.2.2).

@@ -1,7 +1,9 @@
 //! Bloom filters of a node's keys: publishing ours, and following a peer's.
 //!
-//! A follower gets the whole filter once, and then only the keys that are added. A filter cannot
-//! forget a key, so it is rebuilt once it is full or a good part of it is outdated.
+//! A follower gets the whole filter once, and then only the keys that come and go. A filter cannot
+//! forget a key, so those that have gone are listed beside it until it is rebuilt.
+
+use std::collections::HashSet;
 
 use bytes::Bytes;
 use fastbloom::BloomFilter;
@@ -34,6 +36,8 @@ pub enum DigestUpdate {
     },
     /// The hashes of keys stored since the filter was sent.
     Added(Vec<u64>),
+    /// The hashes of keys that are no longer stored.
+    Removed(Vec<u64>),
 }
 
 /// A peer sent something that is not a digest.
@@ -47,10 +51,9 @@ pub(crate) struct Publisher(watch::Sender<Published>);
 struct Published {
     generation: u64,
     filter: BloomFilter,
-    /// The keys stored since the filter was built, which it lists too.
-    added: Vec<u64>,
-    removed: usize,
-    /// How many keys may come, or go, before the filter is rebuilt.
+    /// The keys that have come (`true`) or gone since the filter was built.
+    log: Vec<(u64, bool)>,
+    /// How long the log may get before the filter is rebuilt.
     churn: usize,
 }
 
@@ -62,7 +65,7 @@ impl Published {
         for key in keys {
             filter.insert_hash(key.0);
         }
-        Self { generation, filter, added: Vec::new(), removed: 0, churn }
+        Self { generation, filter, log: Vec::new(), churn }
     }
 }
 
@@ -75,17 +78,15 @@ impl Publisher {
     pub(crate) fn update(&self, changes: Changes, all_keys: impl FnOnce() -> Vec<KeyHash>) {
         let mut next_generation = None;
         self.0.send_if_modified(|published| {
-            published.removed += changes.removed;
-            if published.removed.max(published.added.len() + changes.added.len()) > published.churn
-            {
+            if published.log.len() + changes.len() > published.churn {
                 next_generation = Some(published.generation + 1);
                 return false;
             }
-            for key in &changes.added {
-                published.filter.insert_hash(key.0);
-                published.added.push(key.0);
+            for stored in [true, false] {
+                let keys = changes.iter().filter(|(_, is_stored)| **is_stored == stored);
+                published.log.extend(keys.map(|(key, _)| (key.0, stored)));
             }
-            !changes.added.is_empty()
+            !changes.is_empty()
         });
         if let Some(generation) = next_generation {
             self.0.send_replace(Published::build(generation, &all_keys()));
@@ -100,13 +101,13 @@ impl Publisher {
             loop {
                 let updates: Vec<_> = {
                     let now = published.borrow_and_update();
-                    let from = std::mem::replace(&mut sent, now.added.len());
-                    if generation.replace(now.generation) == Some(now.generation) {
-                        let batches = now.added[from..].chunks(PIECE_BYTES / 8);
-                        batches.map(|keys| DigestUpdate::Added(keys.to_vec())).collect()
-                    } else {
-                        pieces(&now.filter)
+                    let mut updates = Vec::new();
+                    if generation.replace(now.generation) != Some(now.generation) {
+                        (updates, sent) = (pieces(&now.filter), 0);
                     }
+                    updates.extend(batches(&now.log[sent..]));
+                    sent = now.log.len();
+                    updates
                 };
                 for update in updates {
                     yield update;
@@ -134,6 +135,37 @@ fn pieces(filter: &BloomFilter) -> Vec<DigestUpdate> {
     (0..bytes.len()).step_by(PIECE_BYTES).map(piece).collect()
 }
 
+fn batches(log: &[(u64, bool)]) -> impl Iterator<Item = DigestUpdate> {
+    log.chunk_by(|a, b| a.1 == b.1).flat_map(|run| run.chunks(PIECE_BYTES / 8)).map(|batch| {
+        let keys = batch.iter().map(|&(key, _)| key).collect();
+        if batch[0].1 { DigestUpdate::Added(keys) } else { DigestUpdate::Removed(keys) }
+    })
+}
+
+/// What a peer holds.
+pub(super) struct Digest {
+    filter: BloomFilter,
+    removed: HashSet<u64>,
+}
+
+impl Digest {
+    pub(super) fn lists(&self, key: KeyHash) -> bool {
+        self.filter.contains_hash(key.0) && !self.removed.contains(&key.0)
+    }
+
+    fn add(&mut self, key: u64) {
+        self.filter.insert_hash(key);
+        self.removed.remove(&key);
+    }
+
+    fn remove(&mut self, key: u64) {
+        // A peer that keeps to the protocol rebuilds its filter long before this.
+        if self.removed.len() < self.filter.num_bits() / BITS_PER_KEY {
+            self.removed.insert(key);
+        }
+    }
+}
+
 /// Assembles a peer's digest for the read path, which forgets the digest when this is dropped.
 pub struct DigestFollower {
     digest: SharedDigest,
@@ -149,13 +181,16 @@ impl DigestFollower {
     pub fn apply(&mut self, update: DigestUpdate) -> Result<(), DigestError> {
         match update {
             DigestUpdate::Piece { total, offset, data } => self.append(total, offset, &data),
-            DigestUpdate::Added(keys) => {
-                let mut digest = self.digest.write();
-                let filter = digest.as_mut().ok_or(DigestError("keys came before the filter"))?;
-                keys.into_iter().for_each(|key| _ = filter.insert_hash(key));
-                Ok(())
-            }
+            DigestUpdate::Added(keys) => self.change(keys, Digest::add),
+            DigestUpdate::Removed(keys) => self.change(keys, Digest::remove),
         }
+    }
+
+    fn change(&self, keys: Vec<u64>, change: fn(&mut Digest, u64)) -> Result<(), DigestError> {
+        let mut digest = self.digest.write();
+        let digest = digest.as_mut().ok_or(DigestError("keys came before the filter"))?;
+        keys.into_iter().for_each(|key| change(digest, key));
+        Ok(())
     }
 
     fn append(&mut self, total: u64, offset: u64, data: &[u8]) -> Result<(), DigestError> {
@@ -172,7 +207,7 @@ impl DigestFollower {
         if self.arriving.len() as u64 == total {
             let bytes = std::mem::take(&mut self.arriving);
             let words = bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes).collect();
-            *self.digest.write() = Some(filter(words));
+            *self.digest.write() = Some(Digest { filter: filter(words), removed: HashSet::new() });
         }
         Ok(())
     }
@@ -196,22 +231,26 @@ mod tests {
     }
 
     #[test]
-    fn a_follower_tracks_additions_and_rebuilds() {
+    fn a_follower_tracks_additions_removals_and_rebuilds() {
         let (publisher, digest) = (Publisher::new(), SharedDigest::default());
         let (mut updates, mut follower) =
             (publisher.updates().boxed(), DigestFollower::new(digest.clone()));
         let mut listed_after = |added, removed, all, asked| {
-            publisher.update(Changes { added: keys(added), removed }, || keys(all));
+            let changes = |numbers, stored| keys(numbers).into_iter().map(move |key| (key, stored));
+            publisher.update(changes(added, true).chain(changes(removed, false)).collect(), || {
+                keys(all)
+            });
             while let Some(Some(update)) = updates.next().now_or_never() {
                 follower.apply(update).unwrap();
             }
             let digest = digest.read();
-            keys(asked).iter().filter(|key| digest.as_ref().unwrap().contains_hash(key.0)).count()
+            keys(asked).iter().filter(|key| digest.as_ref().unwrap().lists(**key)).count()
         };
-        assert_eq!(listed_after(0..10, 0, 0..10, 0..100), 10);
-        assert_eq!(listed_after(10..20, 0, 0..20, 0..100), 20);
-        assert_eq!(listed_after(20..50_000, 0, 0..50_000, 0..50_000), 50_000);
-        assert!(listed_after(0..0, 40_000, 40_000..50_000, 0..40_000) < 40);
+        assert_eq!(listed_after(0..10, 0..0, 0..10, 0..100), 10);
+        assert_eq!(listed_after(10..20, 0..5, 5..20, 0..100), 15);
+        assert_eq!(listed_after(0..1, 0..0, 0..20, 0..100), 16);
+        assert_eq!(listed_after(1..50_000, 0..0, 0..50_000, 0..50_000), 50_000);
+        assert!(listed_after(0..0, 0..40_000, 40_000..50_000, 0..40_000) < 40);
     }
 
     /// Nodes of different versions read each other's filters, so the bits must never move.

@@ -5,9 +5,9 @@ mod home;
 
 use std::{collections::HashMap, str::FromStr, sync::Arc, time::Duration};
 
-use fastbloom::BloomFilter;
 use parking_lot::RwLock;
 
+use self::digest::Digest;
 pub(crate) use self::{digest::Publisher, home::home};
 use crate::{Member, NodeName, ParseError, key::KeyHash};
 pub use digest::{DigestError, DigestFollower, DigestUpdate};
@@ -41,7 +41,7 @@ impl FromStr for DiscoveryMode {
 }
 
 /// One peer's digest, or `None` until it has arrived whole.
-type SharedDigest = Arc<RwLock<Option<BloomFilter>>>;
+type SharedDigest = Arc<RwLock<Option<Digest>>>;
 
 /// What this node knows about its peers' contents.
 pub(crate) struct Discovery {
@@ -86,12 +86,24 @@ impl Discovery {
         });
     }
 
+    /// Whether one of `peers` holds `key`, or `None` if digests are missing that would tell.
+    pub(crate) fn is_held(&self, key: KeyHash, peers: &[Member]) -> Option<bool> {
+        let (digests, mut answer) = (self.digests.read(), Some(false));
+        for Member { name, .. } in peers {
+            match digests.get(name).and_then(|digest| Some(digest.read().as_ref()?.lists(key))) {
+                Some(true) => return Some(true),
+                Some(false) => {}
+                None => answer = None,
+            }
+        }
+        answer
+    }
+
     pub(crate) fn leads(&self, key: KeyHash, peers: &[Member]) -> Leads {
         let (noted, digests) = (self.directory.get(&key).unwrap_or_default(), self.digests.read());
         let mut leads = Leads::default();
         for Member { name, .. } in peers {
-            let listed =
-                digests.get(name).and_then(|d| Some(d.read().as_ref()?.contains_hash(key.0)));
+            let listed = digests.get(name).and_then(|d| Some(d.read().as_ref()?.lists(key)));
             if listed == Some(true) || noted.contains(name) {
                 leads.likely.push(name.clone());
             } else if listed.is_none() {

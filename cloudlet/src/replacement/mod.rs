@@ -1,23 +1,102 @@
 //! What leaves when space runs out. A policy names victims; the store deletes them.
+//!
+//! Policies count time in requests, and never read a clock. An idle node forgets nothing, and the
+//! simulator decides exactly as a node does.
 
-mod gdsf;
+mod benefit;
+mod decay;
+mod lfu;
+mod lru;
+mod prices;
+mod ranking;
+mod split;
+#[cfg(test)]
+mod tests;
 
-pub(crate) use gdsf::Gdsf;
+pub(crate) use self::prices::{Meter, Prices};
+use self::{benefit::Benefit, lfu::Lfu, lru::Lru, split::Split};
+use crate::{PolicyKind, Strategy, key::KeyHash};
 
-use crate::store::Slot;
+/// A place in a node's store: one variant of one key. Successive versions take the same slot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Slot {
+    pub(crate) key: KeyHash,
+    pub(crate) variant: u64,
+}
 
-/// Decides which objects a node keeps within its capacity.
+/// What a copy is to its site.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rank {
+    /// The one that spares the site an origin fetch.
+    Primary,
+    /// A further one, which spares only its own node the hop to a peer.
+    Secondary,
+}
+
+/// Who has asked a node for an object.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Asker {
+    /// One of its own clients.
+    Client,
+    /// A peer, by any number that tells it from most others.
+    Peer(u16),
+}
+
+/// A copy that a node holds, or could.
+#[derive(Clone, Copy, Debug)]
+pub struct Candidate {
+    pub(crate) slot: Slot,
+    pub(crate) size: u64,
+    /// The rank that it would get. One that is held already keeps its own.
+    pub(crate) rank: Rank,
+}
+
+/// Tells whether another node of the site holds a copy.
+pub(crate) type Holders<'a> = &'a dyn Fn(Slot) -> bool;
+
+/// Decides which objects a node keeps. It forgets the victims that it returns.
 pub(crate) trait Policy: Send {
-    /// Notes a request that a kept object answered.
-    fn hit(&mut self, slot: Slot);
+    /// Counts a request, whether or not the object is held.
+    fn visit(&mut self, copy: Candidate, asker: Asker, capacity: u64);
 
-    /// Asks to keep `size` bytes in `slot`, in place of whatever it holds now. Returns the objects
-    /// that must leave, which the policy has already forgotten. `None` refuses, and changes nothing.
-    fn admit(&mut self, slot: Slot, size: u64) -> Option<Vec<Slot>>;
+    /// Asks to hold `copy`, in place of whatever its slot holds now. Returns the objects that must
+    /// leave for it. `None` refuses, and changes nothing.
+    fn admit(&mut self, copy: Candidate, capacity: u64, site: Holders) -> Option<Vec<Slot>>;
+
+    /// Returns the objects that must leave for the rest to fit in `capacity`.
+    fn shrink(&mut self, capacity: u64, site: Holders) -> Vec<Slot>;
 
     /// Forgets an object that left for some other reason.
     fn remove(&mut self, slot: Slot);
 
-    /// The bytes that the kept objects take.
+    /// The bytes that the held objects take.
     fn used(&self) -> u64;
+
+    /// The held objects, the most valuable first, each with its rank and share of the requests.
+    fn ranked(&self) -> Vec<(Slot, Rank, f32)>;
+
+    /// Takes an object to have had at least so many recent requests.
+    fn expect(&mut self, _copy: Candidate, _requests: f32) {}
+
+    /// How many requests count as recent.
+    fn recent_requests(&self) -> f32 {
+        0.0
+    }
+
+    /// Whether `peer`, which has just been sent this object, should hold the primary copy from
+    /// now on. If so, the one here becomes a secondary.
+    fn cede(&mut self, _slot: Slot, _peer: u16, _site: Holders) -> bool {
+        false
+    }
+
+    fn set_prices(&mut self, _prices: Prices) {}
+}
+
+pub(crate) fn policy(strategy: &Strategy, prices: Prices) -> Box<dyn Policy> {
+    match strategy.policy {
+        PolicyKind::Benefit => Box::new(Benefit::new(prices)),
+        PolicyKind::Split => Box::new(Split::new(strategy.lambda, prices)),
+        PolicyKind::Lru => Box::new(Lru::default()),
+        PolicyKind::Lfu => Box::new(Lfu::new()),
+    }
 }

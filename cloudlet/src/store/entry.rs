@@ -11,21 +11,20 @@ use super::{
     tiers::{Part, Tiers},
 };
 use crate::{
+    Timestamp,
     consistency::Head,
-    key::KeyHash,
+    dissemination::Claim,
     range::{SLICE, slices_of},
+    replacement::{Candidate, Rank, Slot},
 };
-
-/// A place in the index: one variant of one key. Successive versions take the same slot.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(crate) struct Slot {
-    pub(crate) key: KeyHash,
-    pub(crate) variant: u64,
-}
 
 /// One version of one object. Slices of another version never get in: that gets a new entry.
 pub(crate) struct Entry {
-    pub(super) slot: Slot,
+    pub(crate) slot: Slot,
+    /// The grounds on which it asks for more space as it grows.
+    pub(super) claim: Claim,
+    /// When it expires, if it has no validator to be renewed by.
+    pub(super) perishes: Option<Timestamp>,
     parts: RwLock<Parts>,
 }
 
@@ -47,8 +46,19 @@ impl Parts {
 }
 
 impl Entry {
-    pub(super) fn new(slot: Slot, reserved: u64) -> Self {
-        Self { slot, parts: RwLock::new(Parts { reserved, ..Parts::default() }) }
+    pub(super) fn new(
+        slot: Slot,
+        reserved: u64,
+        claim: Claim,
+        perishes: Option<Timestamp>,
+    ) -> Self {
+        Self { slot, claim, perishes, parts: RwLock::new(Parts { reserved, ..Parts::default() }) }
+    }
+
+    /// This entry, as the placement sees it. The rank counts only if it is not held yet, and a
+    /// secondary copy is promoted if it proves to be the site's last.
+    pub(crate) fn candidate(&self) -> Candidate {
+        Candidate { slot: self.slot, size: self.reserved(), rank: Rank::Secondary }
     }
 
     /// `None` if the head has been lost or damaged.
@@ -129,10 +139,15 @@ impl Entry {
     }
 
     /// Where the parts are on disk, if the head is there.
-    pub(super) fn record(&self) -> Option<Record> {
+    pub(super) fn record(&self, pinned: bool) -> Option<Record> {
         let parts = self.parts.read();
         let head = parts.head.as_ref()?.blob()?.clone();
         let slices = parts.slices.iter().filter_map(|(n, part)| Some((*n, part.blob()?.clone())));
-        Some(Record { head: Some(head), slices: slices.collect() })
+        Some(Record {
+            head: Some(head),
+            slices: slices.collect(),
+            perishes_millis: self.perishes.map(Timestamp::as_millis),
+            pinned,
+        })
     }
 }

@@ -1,8 +1,9 @@
 //! What a node holds: an index over a RAM tier and a disk tier.
 //!
 //! The index is the only authority on what exists. A lookup takes one shard's read lock; every
-//! change takes the lock on the books, which keeps index, policy and catalog in step.
+//! change goes through the [`books`].
 
+mod books;
 mod disk;
 mod entry;
 mod recovery;
@@ -10,56 +11,48 @@ mod recovery;
 mod tests;
 mod tiers;
 
-use std::{ops::Range, sync::Arc};
+use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use crossbeam_queue::ArrayQueue;
 use dashmap::DashMap;
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 use smallvec::SmallVec;
 
-pub(crate) use self::entry::{Entry, Slot};
 use self::{
+    books::Books,
     disk::Catalog,
     recovery::Recovery,
     tiers::{Content, Kind, Tiers},
 };
+pub(crate) use self::{books::Changes, entry::Entry};
 use crate::{
-    ByteSize, Request,
+    ByteSize, Clock, Request, Strategy, Timestamp,
     consistency::{Head, Variant},
+    dissemination::{Claim, Placement},
     key::KeyHash,
     range::SLICE,
-    replacement::{Gdsf, Policy},
+    replacement::{Asker, Candidate, Rank, Slot},
 };
 pub use disk::{DataDir, OpenError};
 
-/// The most variants of one URL. One more displaces the oldest.
-const MAX_VARIANTS: usize = 16;
+/// Hits wait in a queue until the books are next locked. Beyond this many, they go uncounted.
+const HIT_QUEUE: usize = 16 * 1024;
 
-/// Hits wait in a queue until the policy is next locked. Beyond this many, they go uncounted.
-const HIT_QUEUE: usize = 32 * 1024;
+/// Tells whether another node of the site holds a key.
+pub(crate) type Elsewhere = Box<dyn Fn(KeyHash) -> bool + Send + Sync>;
 
 pub(crate) struct Store {
     /// The variants of each key, newest first.
     index: DashMap<KeyHash, SmallVec<[Arc<Entry>; 1]>>,
     books: Mutex<Books>,
-    hits: ArrayQueue<Slot>,
+    hits: ArrayQueue<(Candidate, Asker)>,
+    elsewhere: Elsewhere,
+    clock: Clock,
     tiers: Arc<Tiers>,
     catalog: Option<Catalog>,
     recovery: Recovery,
     _locked: DataDir,
-}
-
-struct Books {
-    policy: Box<dyn Policy>,
-    changes: Changes,
-}
-
-/// How the set of stored keys has changed, for the digest.
-#[derive(Debug, Default)]
-pub(crate) struct Changes {
-    pub(crate) added: Vec<KeyHash>,
-    pub(crate) removed: usize,
 }
 
 /// A stored object. It stays readable while it is held, even if it is evicted meanwhile.
@@ -71,13 +64,21 @@ pub(crate) struct Stored {
 
 impl Store {
     /// Opens the store with an empty index, which [`Store::recover`] fills.
-    pub(crate) fn open(dir: DataDir, memory: ByteSize, disk: ByteSize) -> Result<Self, OpenError> {
+    pub(crate) fn open(
+        dir: DataDir,
+        memory: ByteSize,
+        disk: ByteSize,
+        strategy: &Strategy,
+        elsewhere: Elsewhere,
+        clock: Clock,
+    ) -> Result<Self, OpenError> {
         let (blobs, catalog) = (disk.bytes() > 0).then(|| dir.objects(disk)).transpose()?.unzip();
         let tiers = Arc::new(Tiers::new(memory, blobs));
-        let policy = Box::new(Gdsf::new(tiers.capacity()));
         Ok(Self {
             index: DashMap::new(),
-            books: Mutex::new(Books { policy, changes: Changes::default() }),
+            books: Mutex::new(Books::new(Placement::new(strategy, tiers.capacity()))),
+            elsewhere,
+            clock,
             hits: ArrayQueue::new(HIT_QUEUE),
             recovery: Recovery::new(catalog.is_some()),
             tiers,
@@ -103,30 +104,88 @@ impl Store {
         self.variants(key).await.first()?.head().await?.variant.clone()
     }
 
-    pub(crate) fn note_hit(&self, entry: &Entry) {
-        _ = self.hits.push(entry.slot);
+    /// The copy in one slot.
+    pub(crate) async fn at(&self, slot: Slot) -> Option<Stored> {
+        let entry = self.index.get(&slot.key)?.iter().find(|entry| entry.slot == slot)?.clone();
+        Some(Stored { head: entry.head().await?, entry })
     }
 
-    /// Starts an object, with room for `bytes` of its body, unless the policy refuses it. Either
-    /// way, the version before it is gone.
-    pub(crate) async fn begin(&self, key: KeyHash, head: &Head, bytes: u64) -> Option<Arc<Entry>> {
-        let slot = Slot { key, variant: head.variant.as_ref()?.id() };
-        let content = Content::of_head(head);
-        let charge = content.as_ref().map(|head| self.tiers.charge(Kind::Head, head.len()));
-        let charge = charge.map(|head| head + self.tiers.body_charge(bytes));
-        let entry = {
+    /// Counts a request for an object, without taking a lock.
+    pub(crate) fn note_visit(&self, copy: Candidate, request: &Request) {
+        if let Some(asker) = request.asker {
+            _ = self.hits.push((copy, asker));
+        }
+    }
+
+    /// What a copy of an object with `bytes` of its body would be to the placement.
+    pub(crate) fn candidate(&self, key: KeyHash, head: &Head, bytes: u64, rank: Rank) -> Candidate {
+        let slot = Slot { key, variant: head.variant.as_ref().map_or(0, Variant::id) };
+        let size =
+            self.tiers.charge(Kind::Head, Content::of_head(head).map_or(0, |head| head.len()));
+        Candidate { slot, size: size + self.tiers.body_charge(bytes), rank }
+    }
+
+    /// Starts an object, unless the placement refuses it. Either way, the version before it is gone.
+    pub(crate) async fn begin(
+        &self,
+        copy: Candidate,
+        head: &Head,
+        claim: Claim,
+        perishes: Option<Timestamp>,
+    ) -> Option<Arc<Entry>> {
+        let (entry, content) =
+            (Arc::new(Entry::new(copy.slot, copy.size, claim, perishes)), Content::of_head(head));
+        {
             let mut books = self.books();
-            self.unlink(&mut books, slot);
-            if !charge.is_some_and(|charge| self.admit(&mut books, slot, charge)) {
-                books.policy.remove(slot);
+            self.unlink(&mut books, copy.slot);
+            if content.is_none() || !self.admit(&mut books, copy, claim) {
+                books.placement.remove(copy.slot);
                 return None;
             }
-            let entry = Arc::new(Entry::new(slot, charge?));
             self.link(&mut books, entry.clone());
-            entry
-        };
+        }
         entry.set_head(self.tiers.put(content?).await);
         Some(entry)
+    }
+
+    /// Claims the space of a key's copies anew, having pinned or unpinned it if `pin` says so.
+    pub(crate) async fn reclaim(self: &Arc<Self>, key: KeyHash, claim: Claim, pin: Option<bool>) {
+        let entries = self.variants(key).await;
+        pin.inspect(|&pin| self.books().placement.set_pin(key, pin));
+        for entry in entries {
+            let mut books = self.books();
+            if self.is_linked(&entry) && !self.admit(&mut books, entry.candidate(), claim) {
+                self.evict(&mut books, entry.slot);
+            }
+            drop(books);
+            self.commit(&entry);
+        }
+    }
+
+    pub(crate) fn is_pinned(&self, entry: &Entry) -> bool {
+        self.books.lock().placement.is_pinned(entry.slot)
+    }
+
+    /// The rank of the copy that `peer` gets of the object in `slot`.
+    pub(crate) fn rank_for(&self, slot: Slot, peer: u16) -> Rank {
+        self.books().placement.rank_for(slot, peer, &|slot| (self.elsewhere)(slot.key))
+    }
+
+    pub(crate) fn ranked(&self) -> Vec<(Slot, Rank, Claim)> {
+        self.books().placement.ranked()
+    }
+
+    pub(crate) fn note_fetch(
+        &self,
+        from_origin: bool,
+        head: Duration,
+        body: Option<(u64, Duration)>,
+    ) {
+        self.books.lock().placement.note_fetch(from_origin, head, body);
+    }
+
+    pub(crate) fn reprice(&self) {
+        self.books.lock().placement.reprice();
     }
 
     /// Makes room in `entry` for the slices of `span` that it lacks. False if there is none.
@@ -137,7 +196,11 @@ impl Store {
             return false;
         }
         charge <= entry.reserved() || {
-            let admitted = self.admit(&mut books, entry.slot, charge);
+            let admitted = self.admit(
+                &mut books,
+                Candidate { size: charge, ..entry.candidate() },
+                entry.claim,
+            );
             if admitted {
                 entry.set_reserved(charge);
             }
@@ -166,11 +229,11 @@ impl Store {
 
     /// Has `entry`, as it is now, found again after a restart.
     pub(crate) fn commit(&self, entry: &Entry) {
-        let _books = self.books.lock();
+        let books = self.books.lock();
         if let Some(catalog) = &self.catalog
             && self.is_linked(entry)
         {
-            catalog.set(entry.slot, entry.record());
+            catalog.set(entry.slot, entry.record(books.placement.is_pinned(entry.slot)));
         }
     }
 
@@ -205,7 +268,7 @@ impl Store {
         self.catalog.as_ref().map_or(0, Catalog::backlog)
     }
 
-    /// Tells the policy of recent hits, and returns what has changed since the last call.
+    /// Tells the placement of recent hits, and returns what has changed since the last call.
     pub(crate) fn settle(&self) -> Changes {
         std::mem::take(&mut self.books().changes)
     }
@@ -219,7 +282,7 @@ impl Store {
     }
 
     pub(crate) fn used(&self) -> ByteSize {
-        ByteSize::new(self.books.lock().policy.used())
+        ByteSize::new(self.books.lock().placement.used())
     }
 
     pub(crate) fn capacity(&self) -> ByteSize {
@@ -234,63 +297,6 @@ impl Store {
         self.recover_key(key).await;
         let variants = self.index.get(&key);
         variants.iter().flat_map(|all| all.iter()).filter(|e| e.has_head()).cloned().collect()
-    }
-
-    /// Locks the books, with the policy up to date.
-    fn books(&self) -> MutexGuard<'_, Books> {
-        let mut books = self.books.lock();
-        for slot in std::iter::from_fn(|| self.hits.pop()).take(HIT_QUEUE) {
-            books.policy.hit(slot);
-        }
-        books
-    }
-
-    fn admit(&self, books: &mut Books, slot: Slot, charge: u64) -> bool {
-        let Some(victims) = books.policy.admit(slot, charge) else { return false };
-        victims.into_iter().for_each(|victim| self.unlink(books, victim));
-        true
-    }
-
-    fn evict(&self, books: &mut Books, slot: Slot) {
-        books.policy.remove(slot);
-        self.unlink(books, slot);
-    }
-
-    fn is_linked(&self, entry: &Entry) -> bool {
-        let variants = self.index.get(&entry.slot.key);
-        variants.is_some_and(|all| all.iter().any(|linked| std::ptr::eq(&**linked, entry)))
-    }
-
-    fn link(&self, books: &mut Books, entry: Arc<Entry>) {
-        let key = entry.slot.key;
-        let surplus = {
-            let mut variants = self.index.entry(key).or_default();
-            variants.insert(0, entry);
-            if variants.len() == 1 {
-                books.changes.added.push(key);
-            }
-            variants.get(MAX_VARIANTS).map(|oldest| oldest.slot)
-        };
-        if let Some(oldest) = surplus {
-            self.evict(books, oldest);
-        }
-    }
-
-    fn unlink(&self, books: &mut Books, slot: Slot) {
-        let dashmap::Entry::Occupied(mut variants) = self.index.entry(slot.key) else { return };
-        let Some(at) = variants.get().iter().position(|entry| entry.slot == slot) else { return };
-        let entry = variants.get_mut().remove(at);
-        if variants.get().is_empty() {
-            variants.remove();
-            books.changes.removed += 1;
-        } else {
-            drop(variants);
-        }
-        // The catalog hears of it before the space is freed, so it never lists two owners for it.
-        if let Some(catalog) = &self.catalog {
-            catalog.set(slot, None);
-        }
-        drop(entry);
     }
 }
 

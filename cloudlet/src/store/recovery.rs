@@ -14,8 +14,8 @@ use std::{
 use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 
-use super::{Entry, Slot, Store, disk::Record, tiers::Kind};
-use crate::key::KeyHash;
+use super::{Entry, Store, disk::Record, tiers::Kind};
+use crate::{Timestamp, dissemination::Claim, key::KeyHash, replacement::Slot};
 
 const BATCH: usize = 512;
 
@@ -101,8 +101,9 @@ impl Store {
 
     /// Links what `record` describes. A record that is damaged, or no longer fits, is deleted.
     fn adopt(&self, slot: Slot, record: Option<Record>) {
+        let pinned = record.as_ref().is_some_and(|record| record.pinned);
         let rebuild = |record: Record| {
-            let entry = Entry::new(slot, 0);
+            let entry = Entry::new(slot, 0, Claim::Earned, record.perishes_millis.map(Timestamp));
             entry.set_head(self.tiers.adopt(Kind::Head, record.head?)?);
             for (number, blob) in record.slices {
                 entry.set_slice(number, self.tiers.adopt(Kind::Slice, blob)?);
@@ -111,8 +112,11 @@ impl Store {
             Some(entry)
         };
         let (entry, mut books) = (record.and_then(rebuild), self.books.lock());
+        if pinned {
+            books.placement.set_pin(slot.key, true);
+        }
         if let Some(entry) = entry
-            && self.admit(&mut books, slot, entry.reserved())
+            && self.admit(&mut books, entry.candidate(), Claim::Recovered)
         {
             self.link(&mut books, Arc::new(entry));
         } else if let Some(catalog) = &self.catalog {

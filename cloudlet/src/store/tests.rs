@@ -9,7 +9,17 @@ const MIB: u64 = 1 << 20;
 
 fn open(dir: &Path, memory: u64, disk: u64) -> Arc<Store> {
     let dir = DataDir::open(dir).unwrap();
-    Arc::new(Store::open(dir, ByteSize::new(memory), ByteSize::new(disk)).unwrap())
+    Arc::new(
+        Store::open(
+            dir,
+            ByteSize::new(memory),
+            ByteSize::new(disk),
+            &Strategy::default(),
+            Box::new(|_| false),
+            Clock::start(),
+        )
+        .unwrap(),
+    )
 }
 
 async fn recovered(dir: &Path, memory: u64, disk: u64) -> Arc<Store> {
@@ -25,7 +35,9 @@ fn request(key: u32) -> Request {
 async fn put(store: &Store, key: u32, body: &[u8]) -> bool {
     let (request, arrival) = (request(key), Arrival { at: Timestamp(1), age: Duration::ZERO });
     let (head, _) = Head::of_reply(&request, StatusCode::OK, HeaderMap::new(), arrival).unwrap();
-    let begun = store.begin(request.key.hash(), &head, body.len() as u64).await;
+    let copy = store.candidate(request.key.hash(), &head, body.len() as u64, Rank::Primary);
+    store.note_visit(copy, &request);
+    let begun = store.begin(copy, &head, Claim::Earned, None).await;
     let Some(entry) = begun else { return false };
     for (number, slice) in body.chunks(SLICE as usize).enumerate() {
         store.add_slice(&entry, number as u64 * SLICE, slice.to_vec().into()).await;
@@ -43,7 +55,7 @@ async fn both_tiers_keep_within_their_budgets() {
     let dir = tempfile::tempdir().unwrap();
     let store = recovered(dir.path(), MIB, 16 * MIB).await;
     for key in 0..1000 {
-        assert!(put(&store, key, &vec![key as u8; 1 + key as usize * 7919 % 90_000]).await);
+        put(&store, key, &vec![key as u8; 1 + key as usize * 7919 % 90_000]).await;
     }
     store.flush().await;
     let files =

@@ -7,15 +7,19 @@ use clap::{ArgGroup, value_parser};
 use cloudlet_core::ByteSize;
 use cloudlet_lab::{
     Bandwidth, Bench, Cloud, Door, Link, LocalSite, Pace, Report, Target, UrlTemplate, Workload,
+    Zipf,
 };
 
-use crate::output::{Usage, report};
+use crate::{
+    output::{Usage, report},
+    simulate::read_trace,
+};
 
 #[derive(clap::Args)]
 #[command(group = ArgGroup::new("caches").required(true).args(["nodes", "cloudlet", "http"]))]
 #[command(group = ArgGroup::new("origin").args(["origin_listen", "url"]))]
 pub(crate) struct Args {
-    /// Replay a CSV trace (plain, gzip or zstd) with the columns key, and perhaps client and size
+    /// Replay a CSV trace or an access log, plain or compressed with gzip or zstd
     #[arg(long, value_name = "FILE", help_heading = "Requests", conflicts_with_all = ["zipf", "objects", "requests", "seed"])]
     trace: Option<PathBuf>,
 
@@ -136,10 +140,10 @@ async fn measure(mut args: Args) -> Result<Report> {
 
 fn workload(args: &Args) -> Result<Workload> {
     let workload = match &args.trace {
-        Some(path) => Workload::from_trace(path)?,
+        Some(path) => read_trace(path)?,
         None => {
-            let demand = Workload::zipf(args.zipf, args.objects, args.requests, args.seed);
-            demand.map_err(Usage::of)?.with_size(ByteSize::new(10 * 1024))
+            let demand = Zipf::new(args.zipf, args.objects, args.requests).map_err(Usage::of)?;
+            demand.workload(1, args.seed).with_size(ByteSize::new(10 * 1024))
         }
     };
     Ok(args.size.into_iter().fold(workload, Workload::with_size))

@@ -39,9 +39,8 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         args.cloudlet.iter().fold(Client::builder(), |client, address| client.cloudlet(address));
     let mut request = client.build().map_err(Usage::of)?.get(&args.url);
     for header in &args.header {
-        let (name, value) =
-            header.split_once(':').ok_or_else(|| Usage::of("--header: expected NAME: VALUE"))?;
-        request = request.header(name, value.trim());
+        let (name, value) = split_header(header)?;
+        request = request.header(name, value);
     }
     let began = Instant::now();
     let reply = request.await.map_err(|error| match error {
@@ -58,6 +57,12 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     };
     note(format_args!("{status}, {bytes} bytes in {:.1?} (source: {source})", began.elapsed()));
     Ok(())
+}
+
+pub(crate) fn split_header(line: &str) -> Result<(&str, &str)> {
+    let (name, value) =
+        line.split_once(':').ok_or_else(|| Usage::of("--header: expected NAME: VALUE"))?;
+    Ok((name, value.trim()))
 }
 
 /// A file gets its name only once the body is whole. A device or a pipe is written to directly.

@@ -6,6 +6,8 @@ mod get;
 mod output;
 mod serve;
 mod signals;
+mod simulate;
+mod warm;
 
 use std::process::ExitCode;
 
@@ -33,6 +35,10 @@ enum Command {
     Get(get::Args),
     /// Load-test a site or any HTTP cache, and check every body
     Bench(bench::Args),
+    /// Fetch objects into a site before they are asked for, and perhaps pin them
+    Warm(warm::Args),
+    /// Work out what a site would cost on a trace, an access log or Zipf demand
+    Simulate(simulate::Args),
     /// Print a new cluster key or admin token
     Keygen,
     /// Check what `serve` would be started with, without starting it
@@ -54,6 +60,8 @@ fn run(command: Command) -> Result<()> {
         Command::Demo(args) => block_on(None, demo::run(args)),
         Command::Get(args) => block_on(Some(1), signals::interruptible(get::run(args))),
         Command::Bench(args) => block_on(None, signals::interruptible(bench::run(args))),
+        Command::Warm(args) => block_on(Some(1), signals::interruptible(warm::run(args))),
+        Command::Simulate(args) => simulate::run(args),
         Command::Keygen => print(generate_secret()),
         Command::CheckConfig(settings) => {
             Config::new(settings).map_err(Usage::of)?;

@@ -44,11 +44,8 @@ pub(crate) fn handler(
 }
 
 async fn require_token(State(admin): State<Arc<Admin>>, request: Request, next: Next) -> Response {
-    let given = request.headers().get(header::AUTHORIZATION).and_then(|value| {
-        let (scheme, token) = value.as_bytes().split_at_checked("Bearer ".len())?;
-        scheme.eq_ignore_ascii_case(b"Bearer ").then_some(token)
-    });
-    if admin.token.as_ref().is_none_or(|token| token.matches(given.unwrap_or_default())) {
+    let given = request.headers().get(header::AUTHORIZATION).map(|value| value.as_bytes());
+    if admin.token.as_ref().is_none_or(|token| token.is_borne_by(given)) {
         return next.run(request).await;
     }
     let why = "send the admin token as `Authorization: Bearer TOKEN`\n";

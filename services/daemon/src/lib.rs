@@ -14,5 +14,5 @@ mod routes;
 mod site;
 mod wire;
 
-pub use config::{Config, ConfigError, Settings, generate_secret};
+pub use config::{Config, ConfigError, Settings, generate_secret, read_text};
 pub use node::{Addresses, Node, StartError};

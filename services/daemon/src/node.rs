@@ -18,7 +18,7 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::{
     Config, admin,
     config::{Address, Secret},
-    doors::{self, grpc::Health},
+    doors::{self, grpc::Health, operator::Access},
     net::{self, Shutdown},
     origin::OriginClient,
     routes::Routes,
@@ -128,12 +128,14 @@ impl Node {
             .memory(config.memory)
             .disk(config.disk)
             .discovery(config.discovery)
+            .strategy(config.strategy)
             .open(origin.clone(), Arc::new(SitePeers(site.clone())))?;
         let upkeep = AbortOnDropHandle::new(tokio::spawn(cache.clone().run()));
         _ = timeout(RECOVERY_HEAD_START, tokio::spawn(cache.clone().recover())).await;
 
         let (routes, shutdown, ready) = (config.routes, Shutdown::default(), AtomicBool::new(true));
         let context = Arc::new(Context { cache, routes, origin, site, shutdown, ready });
+        let access = Access::at(grpc_at, config.admin_token.clone());
         let admin_handler = admin::handler(context.clone(), advertise.clone(), config.admin_token);
         let admin_handler = admin_handler.map_err(StartError::Setup)?;
         let membership = peer.zip(advertise).map(|(listener, address)| {
@@ -142,7 +144,7 @@ impl Node {
         let membership = membership.transpose().map_err(StartError::Setup)?;
 
         let ((grpc_handler, health), admin_shutdown) =
-            (doors::grpc::handler(context.clone()), Shutdown::default());
+            (doors::grpc::handler(context.clone(), access), Shutdown::default());
         health.set_serving(true).await;
         net::serve(http, None, doors::http::handler(context.clone()), &context.shutdown);
         net::serve(grpc, None, grpc_handler, &context.shutdown);
@@ -162,12 +164,14 @@ impl Node {
         self.addresses
     }
 
-    /// Turns readiness off, leaves the site, lets requests finish and makes the store durable.
+    /// Turns readiness off, hands unique objects over, leaves the site, lets requests finish and
+    /// makes the store durable.
     pub async fn stop(self) {
         let Context { ready, shutdown, cache, .. } = &*self.context;
         ready.store(false, Ordering::Relaxed);
         self.health.set_serving(false).await;
         if let Some(membership) = self.membership {
+            self.context.hand_over().await;
             membership.leave().await;
         }
         shutdown.begun.cancel();

@@ -165,7 +165,8 @@ impl Routes {
         self.rules_for(&url).map(|_| Key::new(url)).ok_or(Refusal::NoRoute)
     }
 
-    fn rules_for(&self, url: &str) -> Option<Rules> {
+    /// The rules of the route that leads to an origin URL.
+    pub(crate) fn rules_for(&self, url: &str) -> Option<Rules> {
         let matches = self.0.iter().filter_map(|route| Some((route.leads_to(url)?, route.rules)));
         matches.min_by_key(|&(matched, _)| Reverse(matched)).map(|(_, rules)| rules)
     }

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::ProgressBar;
 use parking_lot::Mutex;
 use tokio::{
     sync::{Semaphore, mpsc},
@@ -15,6 +15,7 @@ use tokio::{
 use crate::{
     Cloud, Error, Report, Target, UrlTemplate, Workload,
     client::{Client, Objects},
+    progress_bar,
     report::Tally,
     workload::Demand,
 };
@@ -77,15 +78,11 @@ impl Bench {
             return Err(Error::new("bench", "there is no cache to send requests to"));
         }
         let count = self.workload.requests.len();
-        let style =
-            ProgressStyle::with_template("{msg:20} {bar:32} {human_pos}/{human_len}, {eta} left");
-        let bar = ProgressBar::new(count as u64)
-            .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
         let run = Arc::new(Run {
             clients,
             objects,
             tally: Mutex::new(Tally::new()),
-            bar: bar.with_message(self.label),
+            bar: progress_bar(count, &self.label),
         });
 
         let began = Instant::now();

@@ -6,9 +6,7 @@ use cloudlet_core::ByteSize;
 use serde::Serialize;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::{
-    Bandwidth, Bench, Cloud, Door, Error, Link, LocalSite, Pace, Report, Target, Workload,
-};
+use crate::{Bandwidth, Bench, Cloud, Door, Error, Link, LocalSite, Pace, Report, Target, Zipf};
 
 const NODES: usize = 3;
 const OBJECTS: u64 = 400;
@@ -50,7 +48,8 @@ impl Demo {
         let size_of = |key: u64| {
             (2048.0 * 32f64.powf((xxh3_64(&key.to_le_bytes()) % 1000) as f64 / 1000.0)) as u64
         };
-        let workload = Workload::zipf(ZIPF_ALPHA, OBJECTS, REQUESTS, 1)?.with_sizes(size_of);
+        let workload =
+            Zipf::new(ZIPF_ALPHA, OBJECTS, REQUESTS)?.workload(NODES, 1).with_sizes(size_of);
         let measure = async |way: &str, targets| {
             let report = Bench::new(workload.clone(), targets, Pace::Open(RATE))
                 .label(way)

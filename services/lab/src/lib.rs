@@ -1,5 +1,5 @@
-//! Tools to see what a cache does: a demo cloud behind a slow link, local sites, and a load
-//! generator.
+//! Tools to see what a cache does: a demo cloud behind a slow link, local sites, a load
+//! generator and a simulator.
 
 mod bench;
 mod client;
@@ -8,7 +8,9 @@ mod content;
 mod demo;
 mod error;
 mod link;
+mod progress;
 mod report;
+mod sim;
 mod site;
 mod trace;
 mod workload;
@@ -19,6 +21,8 @@ pub use cloud::Cloud;
 pub use demo::{Comparison, Demo};
 pub use error::Error;
 pub use link::{Bandwidth, Link};
+pub use progress::progress_bar;
 pub use report::Report;
+pub use sim::{Axis, Comparisons, Design, Outcome, Simulation, Sweep, Traffic};
 pub use site::{Door, LocalSite, NodeProcess};
-pub use workload::Workload;
+pub use workload::{Workload, Zipf};

@@ -2,19 +2,25 @@
 
 use std::path::Path;
 
-use cloudlet_core::ByteSize;
-use rand::{SeedableRng, distr::Distribution, rngs::StdRng};
-use rand_distr::Zipf;
+use cloudlet_core::{ByteSize, Share};
+use rand::{
+    RngExt, SeedableRng,
+    rngs::Xoshiro256PlusPlus,
+    seq::{SliceRandom, index},
+};
+use serde::Serialize;
 
 use crate::{Error, content::Object, trace};
 
 /// The most requests in a workload, all of which are held in memory.
 pub(crate) const MAX_REQUESTS: usize = 100_000_000;
+const MAX_OBJECTS: u64 = 100_000_000;
 
 /// Requests, in the order in which they are made.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Workload {
     pub(crate) requests: Vec<Demand>,
+    pub(crate) left_out: LeftOut,
 }
 
 /// One request.
@@ -25,34 +31,38 @@ pub(crate) struct Demand {
     pub(crate) object: Object,
 }
 
+/// The lines of an access log that are not requests of the workload.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub(crate) struct LeftOut {
+    #[serde(rename = "unreadable_lines")]
+    pub(crate) unreadable: u64,
+    #[serde(skip)]
+    pub(crate) first_unreadable: Option<u64>,
+    pub(crate) other_requests: u64,
+}
+
 impl Workload {
-    /// Reads a CSV trace, plain or compressed, with the columns `key` and perhaps `client` and `size`.
-    pub fn from_trace(path: &Path) -> Result<Self, Error> {
-        trace::read(path).map(|requests| Self { requests })
+    pub(crate) fn of(requests: Vec<Demand>) -> Self {
+        Self { requests, left_out: LeftOut::default() }
     }
 
-    /// Draws `requests` keys from 1 to `objects`, where key `k` has a share of `1 / k^alpha`.
-    /// Objects have size 1.
-    pub fn zipf(alpha: f64, objects: u64, requests: usize, seed: u64) -> Result<Self, Error> {
-        if !(1..=MAX_REQUESTS).contains(&requests) {
-            return Err(Error::new(
-                "--requests",
-                format!("expected a number from 1 to {MAX_REQUESTS}"),
-            ));
-        }
-        if objects == 0 {
-            return Err(Error::new("--objects", "expected 1 or more"));
-        }
-        let zipf = Zipf::new(objects as f64, alpha).ok().filter(|_| alpha <= 100.0);
-        let zipf = zipf.ok_or_else(|| {
-            Error::new("--zipf", "expected an exponent from 0 to 100, such as 0.8")
-        })?;
-        let keys = zipf.sample_iter(StdRng::seed_from_u64(seed)).take(requests);
-        let demand = |(client, key): (u64, f64)| Demand {
-            client,
-            object: Object { key: key as u64, size: 1 },
-        };
-        Ok(Self { requests: (0..).zip(keys).map(demand).collect() })
+    /// Reads a CSV trace or an access log, plain or compressed.
+    pub fn from_trace(path: &Path) -> Result<Self, Error> {
+        trace::read(path)
+    }
+
+    /// Says what was left out of an access log, if anything was.
+    pub fn omissions(&self) -> Option<String> {
+        let LeftOut { unreadable, first_unreadable, other_requests } = self.left_out;
+        let unreadable = first_unreadable
+            .map(|first| format!("{unreadable} unreadable lines (the first is line {first})"));
+        let others = (other_requests > 0)
+            .then(|| format!("{other_requests} requests that are not GETs with status 200"));
+        unreadable
+            .into_iter()
+            .chain(others)
+            .reduce(|a, b| format!("{a} and {b}"))
+            .map(|what| format!("left out {what}"))
     }
 
     /// Gives every object this size.
@@ -69,17 +79,130 @@ impl Workload {
     }
 }
 
+/// Independent requests for objects of size 1, of which the `k`th most popular has a share in
+/// proportion to `1 / k^alpha`.
+#[derive(Clone, Copy, Debug)]
+#[must_use]
+pub struct Zipf {
+    alpha: f64,
+    pub(crate) objects: usize,
+    requests: usize,
+    spread: f64,
+    rate_skew: f64,
+}
+
+impl Zipf {
+    /// Demand that is the same at every node.
+    pub fn new(alpha: f64, objects: u64, requests: usize) -> Result<Self, Error> {
+        for (flag, count, most) in [
+            ("--requests", requests as u64, MAX_REQUESTS as u64),
+            ("--objects", objects, MAX_OBJECTS),
+        ] {
+            if !(1..=most).contains(&count) {
+                return Err(Error::new(flag, format!("expected a number from 1 to {most}")));
+            }
+        }
+        Ok(Self {
+            alpha: exponent("--zipf", alpha)?,
+            objects: objects as usize,
+            requests,
+            spread: 0.0,
+            rate_skew: 0.0,
+        })
+    }
+
+    /// Makes demand differ by node. Each shuffles the ranks of a share `spread` of the objects, and
+    /// node `n` gets requests in proportion to `1 / n^rate_skew`.
+    pub fn uneven(self, spread: Share, rate_skew: f64) -> Result<Self, Error> {
+        Ok(Self { spread: spread.get(), rate_skew: exponent("--rate-skew", rate_skew)?, ..self })
+    }
+
+    pub(crate) fn is_even(&self) -> bool {
+        self.spread == 0.0 && self.rate_skew == 0.0
+    }
+
+    /// Draws the requests, for a site of so many nodes.
+    pub fn workload(&self, nodes: usize, seed: u64) -> Workload {
+        const CHECKED: &str = "the count and the exponent have been checked";
+        let (rankings, mut random) =
+            (self.rankings(nodes, seed), Xoshiro256PlusPlus::seed_from_u64(seed));
+        let ranks = rand_distr::Zipf::new(self.objects as f64, self.alpha).expect(CHECKED);
+        let askers = rand_distr::Zipf::new(nodes.max(1) as f64, self.rate_skew).expect(CHECKED);
+        let draw = |row: u64| {
+            let client = if self.rate_skew == 0.0 { row } else { random.sample(askers) as u64 - 1 };
+            let rank = (random.sample(ranks) as usize).clamp(1, self.objects) - 1;
+            let ranking = rankings.get(client as usize % nodes.max(1));
+            Demand {
+                client,
+                object: Object {
+                    key: 1 + ranking.map_or(rank as u64, |keys| keys[rank].into()),
+                    size: 1,
+                },
+            }
+        };
+        Workload::of((0..self.requests as u64).map(draw).collect())
+    }
+
+    /// Each node's objects, counted from 0, the most popular first. Empty if they all agree.
+    pub(crate) fn rankings(&self, nodes: usize, seed: u64) -> Vec<Vec<u32>> {
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(!seed);
+        let ranking = |_| {
+            let mut keys: Vec<u32> = (0..self.objects as u32).collect();
+            let places = index::sample(
+                &mut random,
+                self.objects,
+                (self.spread * self.objects as f64) as usize,
+            )
+            .into_vec();
+            let mut moved = places.clone();
+            moved.shuffle(&mut random);
+            places.into_iter().zip(moved).for_each(|(place, key)| keys[place] = key as u32);
+            keys
+        };
+        (0..if self.spread > 0.0 { nodes } else { 0 }).map(ranking).collect()
+    }
+
+    /// The share of a node's requests that each rank gets.
+    pub(crate) fn rank_shares(&self) -> Vec<f64> {
+        shares(self.objects, self.alpha)
+    }
+
+    /// The share of all requests that each node gets.
+    pub(crate) fn node_shares(&self, nodes: usize) -> Vec<f64> {
+        shares(nodes, self.rate_skew)
+    }
+}
+
+fn exponent(flag: &str, value: f64) -> Result<f64, Error> {
+    let valid = (0.0..=100.0).contains(&value);
+    valid
+        .then_some(value)
+        .ok_or_else(|| Error::new(flag, "expected an exponent from 0 to 100, such as 0.8"))
+}
+
+fn shares(count: usize, exponent: f64) -> Vec<f64> {
+    let weights: Vec<_> = (1..=count).map(|rank| (rank as f64).powf(-exponent)).collect();
+    let total: f64 = weights.iter().sum();
+    weights.into_iter().map(|weight| weight / total).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
-    fn zipf_demand_is_seeded_and_follows_its_law() {
-        let workload = Workload::zipf(1.0, 4, 25_000, 7).unwrap();
-        assert_eq!(workload, Workload::zipf(1.0, 4, 25_000, 7).unwrap());
-        for (key, expected) in [(1, 12_000), (2, 6000), (3, 4000), (4, 3000)] {
-            let drawn = workload.requests.iter().filter(|demand| demand.object.key == key).count();
-            assert!(drawn.abs_diff(expected) < 250, "key {key}: {drawn}");
+    fn zipf_demand_is_seeded_and_follows_its_law_at_each_node() {
+        let zipf =
+            Zipf::new(1.0, 4, 75_000).unwrap().uneven(Share::new(1.0).unwrap(), 1.0).unwrap();
+        let (workload, rankings) = (zipf.workload(2, 7), zipf.rankings(2, 7));
+        assert_eq!(workload, zipf.workload(2, 7));
+        assert_ne!(rankings[0], rankings[1]);
+        for (client, top) in [(0, 24_000), (1, 12_000)] {
+            for (rank, key) in (1..).zip(&rankings[client as usize]) {
+                let asked = Demand { client, object: Object { key: u64::from(key + 1), size: 1 } };
+                let drawn = workload.requests.iter().filter(|&&demand| demand == asked).count();
+                assert!(drawn.abs_diff(top / rank) < 400, "node {client}, rank {rank}: {drawn}");
+            }
         }
     }
 }

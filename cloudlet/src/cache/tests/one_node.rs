@@ -265,3 +265,60 @@ async fn requests_for_different_variants_do_not_wait_for_each_other_once_vary_is
     join_all(["A: 1", "A: 2", "A: 2"].map(|headers| node.get("/a", headers))).await;
     assert_eq!((start.elapsed().as_secs(), cloud.fetches()), (1, 3));
 }
+
+/// A node of 1 MiB that holds three objects of 300 kB, each asked for three times.
+async fn full_node(cloud: &Arc<Cloud>) -> Node {
+    let node = Node::alone(cloud, 1);
+    for path in ["/1", "/2", "/3"].repeat(3) {
+        node.get(path, "").await;
+    }
+    node
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_expired_object_goes_first_unless_it_has_a_validator() {
+    for (headers, second_source) in
+        [("Cache-Control: max-age=60", Source::Local), (FRESH, Source::Origin)]
+    {
+        let node = full_node(&Cloud::serving(headers, content(1, 300_000))).await;
+        advance(Duration::from_secs(60)).await;
+        node.get("/new", "").await;
+        assert_eq!(node.get("/new", "").await.0, second_source);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_origins_popularity_tag_gets_an_object_in_on_its_first_request() {
+    for (tag, second_source) in
+        [("0.5", Source::Local), ("0.01", Source::Origin), ("NaN", Source::Origin)]
+    {
+        let cloud = Cloud::serving(FRESH, content(1, 300_000));
+        let node = full_node(&cloud).await;
+        cloud.change(&format!("{FRESH}\nCloudlet-Popularity: {tag}"), content(1, 300_000));
+        node.get("/new", "").await;
+        assert_eq!(node.get("/new", "").await.0, second_source, "{tag}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_warmed_object_gets_into_a_full_node_or_says_why_not() {
+    for (headers, size, chunked, kept) in [
+        (FRESH, 500_000, false, Ok(500_000)),
+        (FRESH, 500_000, true, Ok(500_000)),
+        (FRESH, 2 * MIB, false, Err(NotKept::NoRoom)),
+        (FRESH, 2 * MIB, true, Err(NotKept::NoRoom)),
+        ("Cache-Control: no-store", 10, false, Err(NotKept::Uncacheable)),
+    ] {
+        let cloud = Cloud::serving(FRESH, content(1, 300_000));
+        let node = full_node(&cloud).await;
+        cloud.change(headers, content(2, size));
+        *cloud.chunked.lock() = chunked;
+        assert_eq!(
+            node.cache.keep(request("/new", ""), Keep::Warm).await,
+            Ok(kept),
+            "{size} {chunked}"
+        );
+        idle().await;
+        assert_eq!(node.get("/new", "").await.0 == Source::Local, kept.is_ok());
+    }
+}

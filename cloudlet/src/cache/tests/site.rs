@@ -182,3 +182,24 @@ async fn a_private_reply_releases_the_waiters_of_every_node_at_once() {
     join_all([a, a, a, b, b, b, home].map(|node| node.get("/a", ""))).await;
     assert_eq!((start.elapsed().as_secs(), cloud.fetches()), (2, 7));
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_primary_copy_moves_to_the_one_node_that_asks_for_it() {
+    let cloud = Cloud::serving(FRESH, content(1, 300_000));
+    let nodes = Nodes::default();
+    let [a, home] = &["a", "home"].map(|name| Node::new(name, &cloud, &nodes, 1));
+    for path in ["/1", "/2", "/3"].repeat(20) {
+        a.get(path, "").await;
+    }
+    a.sees(&[home], Some(home));
+    home.sees(&[a], None);
+    let _digest = home.learns_digest(a, &[999]);
+
+    // A secondary would need to be hot, or many times as popular as what it displaces.
+    let mut sources = Vec::new();
+    for _ in 0..30 {
+        sources.push(a.get("/new", "").await.0);
+    }
+    assert_eq!((sources[19], sources[29], cloud.fetches()), (Source::Peer, Source::Local, 4));
+    assert_eq!(home.cache.store.ranked()[0].1, placement::Rank::Secondary);
+}

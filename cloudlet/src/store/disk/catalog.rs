@@ -15,7 +15,7 @@ use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 use tokio::{sync::Notify, task::spawn_blocking, time::sleep};
 
 use super::Record;
-use crate::{key::KeyHash, store::Slot};
+use crate::{key::KeyHash, replacement::Slot};
 
 /// (key hash, variant id) to sealed record.
 const OBJECTS: TableDefinition<(u64, u64), &[u8]> = TableDefinition::new("objects");

@@ -20,6 +20,11 @@ pub(in crate::store) struct Record {
     /// By slice number.
     #[prost(btree_map = "uint64, message", tag = "2")]
     pub(in crate::store) slices: BTreeMap<u64, Blob>,
+    /// When the object expires, if it has no validator.
+    #[prost(uint64, optional, tag = "3")]
+    pub(in crate::store) perishes_millis: Option<u64>,
+    #[prost(bool, tag = "4")]
+    pub(in crate::store) pinned: bool,
 }
 
 /// Bytes in the data file.

@@ -16,17 +16,17 @@ use toml::{
 
 use super::ConfigError;
 
-const MAX_FILE: u64 = 4 << 20;
+const MAX_FILE: u64 = 64 << 20;
 
 /// Reads a text file: UTF-8, or whatever its byte-order mark says.
-pub(super) fn read_text(path: &Path) -> Result<String, ConfigError> {
+pub fn read_text(path: &Path) -> Result<String, ConfigError> {
     let failed = |cause: &dyn Display| ConfigError::new(path.display(), cause);
     let file = File::open(path).map_err(|error| failed(&error))?;
     let mut decoder = DecodeReaderBytesBuilder::new();
     let mut bytes = Vec::new();
     let mut reader = decoder.utf8_passthru(true).strip_bom(true).build(file).take(MAX_FILE + 1);
     if reader.read_to_end(&mut bytes).map_err(|error| failed(&error))? as u64 > MAX_FILE {
-        return Err(failed(&"the file is larger than 4 MiB"));
+        return Err(failed(&"the file is larger than 64 MiB"));
     }
     let not_text = |at: usize, bytes: &[u8]| {
         let place = format!("{}:{}", path.display(), line_of(bytes, at));

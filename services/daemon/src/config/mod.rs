@@ -14,14 +14,11 @@ use std::{
     time::Duration,
 };
 
-use cloudlet_core::{ByteSize, DiscoveryMode, NodeName, Rules};
+use cloudlet_core::{ByteSize, DiscoveryMode, NodeName, PolicyKind, Rules, Strategy};
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 
-use self::{
-    file::{Table, read_text},
-    values::Period,
-};
-pub use self::{secret::generate_secret, settings::Settings};
+use self::{file::Table, values::Period};
+pub use self::{file::read_text, secret::generate_secret, settings::Settings};
 pub(crate) use self::{
     secret::{Secret, hex},
     values::Address,
@@ -59,6 +56,7 @@ pub struct Config {
     pub(crate) data_dir: PathBuf,
     pub(crate) memory: ByteSize,
     pub(crate) disk: ByteSize,
+    pub(crate) strategy: Strategy,
     pub(crate) routes: Routes,
     pub(crate) origin_timeout: Duration,
     pub(crate) origin_roots: Vec<CertificateDer<'static>>,
@@ -69,6 +67,7 @@ impl Config {
     /// Reads the files that `settings` name, applies the defaults and checks the result.
     pub fn new(mut settings: Settings) -> Result<Self, ConfigError> {
         let routes = read_routes(&mut settings)?;
+        let strategy = strategy(&settings)?;
         let period = |set: Option<Period>, default| set.map_or(default, |period| period.0);
         let secret =
             |file: Option<PathBuf>, min| file.map(|file| Secret::read(&file, min)).transpose();
@@ -88,6 +87,7 @@ impl Config {
             data_dir: settings.data_dir.map_or_else(default_data_dir, Ok)?,
             memory: settings.memory.unwrap_or(ByteSize::mib(256)),
             disk: settings.disk.unwrap_or(ByteSize::mib(10 * 1024)),
+            strategy,
             routes,
             origin_timeout: period(settings.origin_timeout, Duration::from_secs(30)),
             origin_roots: settings
@@ -160,6 +160,23 @@ fn rules(settings: &Settings) -> Rules {
     rules.ttl = settings.ttl.map_or(rules.ttl, |ttl| ttl.0);
     rules.store_set_cookie = settings.store_set_cookie.unwrap_or(rules.store_set_cookie);
     rules
+}
+
+fn strategy(settings: &Settings) -> Result<Strategy, ConfigError> {
+    let mut strategy = Strategy::default();
+    strategy.policy = settings.policy.unwrap_or_default();
+    strategy.objective = settings.objective.unwrap_or_default();
+    (strategy.rebate_ratio, strategy.lambda) = (settings.rebate_ratio, settings.lambda);
+    if strategy.lambda.is_some() && strategy.policy != PolicyKind::Split {
+        return Err(ConfigError::new("--lambda", "only --policy split has one"));
+    }
+    if strategy.rebate_ratio.is_some_and(|ratio| ratio.get() >= 1.0) {
+        return Err(ConfigError::new(
+            "--rebate-ratio",
+            "a peer hit must cost less than an origin fetch",
+        ));
+    }
+    Ok(strategy)
 }
 
 fn read_roots(path: &Path) -> Result<Vec<CertificateDer<'static>>, ConfigError> {

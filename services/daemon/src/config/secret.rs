@@ -34,8 +34,13 @@ impl Secret {
         hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, self.0.as_bytes()), purpose.as_bytes())
     }
 
-    pub(crate) fn matches(&self, candidate: &[u8]) -> bool {
-        constant_time::verify_slices_are_equal(self.0.as_bytes(), candidate).is_ok()
+    /// Whether an `Authorization` header has this secret as its bearer token.
+    pub(crate) fn is_borne_by(&self, authorization: Option<&[u8]>) -> bool {
+        let parts = authorization.and_then(|value| value.split_at_checked("Bearer ".len()));
+        parts.is_some_and(|(scheme, token)| {
+            scheme.eq_ignore_ascii_case(b"Bearer ")
+                && constant_time::verify_slices_are_equal(self.0.as_bytes(), token).is_ok()
+        })
     }
 }
 

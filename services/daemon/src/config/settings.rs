@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::builder::BoolishValueParser;
-use cloudlet_core::{ByteSize, DiscoveryMode, Mode, NodeName};
+use cloudlet_core::{ByteSize, DiscoveryMode, Mode, NodeName, Objective, PolicyKind, Share};
 
 use super::{
     ConfigError,
@@ -89,6 +89,22 @@ pub struct Settings {
     #[arg(long, env = "CLOUDLET_DISK", value_name = "SIZE", help_heading = "Store")]
     pub(super) disk: Option<ByteSize>,
 
+    /// What the node keeps: benefit, split, lru or lfu [default: benefit]
+    #[arg(long, env = "CLOUDLET_POLICY", help_heading = "Store")]
+    pub(super) policy: Option<PolicyKind>,
+
+    /// What the policy minimises: time, or bytes over the slow link [default: time]
+    #[arg(long, env = "CLOUDLET_OBJECTIVE", help_heading = "Store")]
+    pub(super) objective: Option<Objective>,
+
+    /// The price of a peer hit, as a share of an origin fetch's [default: measured]
+    #[arg(long, env = "CLOUDLET_REBATE_RATIO", value_name = "X", help_heading = "Store")]
+    pub(super) rebate_ratio: Option<Share>,
+
+    /// For `--policy split`: the share of the node that holds duplicates [default: found]
+    #[arg(long, env = "CLOUDLET_LAMBDA", value_name = "L", help_heading = "Store")]
+    pub(super) lambda: Option<Share>,
+
     /// How long objects stay fresh: adaptive, http, fixed, poll or push [default: adaptive]
     #[arg(long, env = "CLOUDLET_CONSISTENCY", value_name = "MODE", help_heading = "Origins")]
     pub(super) consistency: Option<Mode>,
@@ -134,6 +150,10 @@ impl Settings {
         file.fill_path("data-dir", &mut self.data_dir)?;
         file.fill("memory", &mut self.memory)?;
         file.fill("disk", &mut self.disk)?;
+        file.fill("policy", &mut self.policy)?;
+        file.fill("objective", &mut self.objective)?;
+        file.fill("rebate-ratio", &mut self.rebate_ratio)?;
+        file.fill("lambda", &mut self.lambda)?;
         file.fill("consistency", &mut self.consistency)?;
         file.fill("ttl", &mut self.ttl)?;
         file.fill("store-set-cookie", &mut self.store_set_cookie)?;

@@ -33,7 +33,12 @@ fn a_flag_beats_the_file_and_a_route_beats_both() {
         [[route]]\nprefix = '/b'\norigin = 'http://b'\nconsistency = 'http'";
     let config = load(file, &["--memory", "2Mi", "--consistency", "fixed"]).unwrap();
     assert_eq!((config.memory, config.disk), (ByteSize::mib(2), ByteSize::new(4096)));
-    assert!(config.cluster_key.unwrap().matches(&[b'k'; 32]));
+    assert!(
+        config
+            .cluster_key
+            .unwrap()
+            .is_borne_by(Some(format!("Bearer {}", "k".repeat(32)).as_bytes()))
+    );
     let mode = |path| config.routes.for_request(None, path).unwrap().1.mode;
     assert_eq!((mode("/a"), mode("/b")), (Mode::Fixed, Mode::Http));
 }
@@ -60,6 +65,8 @@ fn a_mistake_is_named_with_its_line() {
         ("[[route]]\norigin = 'ftp://a'", "c.toml:2: invalid value \"ftp://a\" for origin: "),
         ("[[route]]\norigin = 'http://a'\n[[route]]\norigin = 'http://b'", "c.toml:3: an earlier"),
         ("cluster-key-file = 'short'", "short: the secret has 6 characters and needs 32"),
+        ("lambda = 0.5", "--lambda: only --policy split has one"),
+        ("rebate-ratio = 1", "--rebate-ratio: a peer hit must cost less"),
         ("join = 'a:1'", "--join: a site needs --cluster-key-file"),
         ("admin-listen = '0.0.0.0:1'", "--admin-listen: 0.0.0.0:1 is not a loopback address"),
     ] {

@@ -10,6 +10,7 @@ use cloudlet_proto::{
         PrefetchResponse,
         batch_get_response::Event,
         cache_service_server::{CacheService, CacheServiceServer},
+        site_service_server::SiteServiceServer,
     },
 };
 use futures_util::{
@@ -22,7 +23,11 @@ use tokio::sync::mpsc;
 use tonic::{Response, Status, service::Routes};
 use tonic_health::{ServingStatus, server::HealthReporter};
 
-use super::{clean, prefetch};
+use super::{
+    clean,
+    operator::{Access, Operator},
+    prefetch,
+};
 use crate::{net::Handler, node::Context, wire};
 
 /// How many requests of one batch are under way at a time.
@@ -44,7 +49,10 @@ impl Health {
     }
 }
 
-pub(crate) fn handler(node: Arc<Context>) -> (impl Handler<tonic::body::Body>, Health) {
+pub(crate) fn handler(
+    node: Arc<Context>,
+    access: Access,
+) -> (impl Handler<tonic::body::Body>, Health) {
     const VALID: &str = "the descriptors were made at build time";
     let reflection = || {
         tonic_reflection::server::Builder::configure()
@@ -53,7 +61,8 @@ pub(crate) fn handler(node: Arc<Context>) -> (impl Handler<tonic::body::Body>, H
     };
     let (reporter, health) = tonic_health::server::health_reporter();
     let hints = prefetch::start(node.cache.clone(), &node.shutdown);
-    let routes = Routes::new(CacheServiceServer::new(Door { node, hints }))
+    let routes = Routes::new(CacheServiceServer::new(Door { node: node.clone(), hints }))
+        .add_service(SiteServiceServer::new(Operator { node, access }))
         .add_service(health)
         .add_service(reflection().build_v1().expect(VALID))
         .add_service(reflection().build_v1alpha().expect(VALID));
@@ -116,7 +125,7 @@ fn within_limit(requests: Vec<GetRequest>) -> Result<Vec<GetRequest>, Status> {
     }
 }
 
-fn route(node: &Context, request: GetRequest) -> Result<Request, Status> {
+pub(super) fn route(node: &Context, request: GetRequest) -> Result<Request, Status> {
     let (key, rules) = node.routes.for_url(&request.url)?;
     let mut headers = decode_headers(request.headers).map_err(wire::invalid)?;
     clean(&mut headers);

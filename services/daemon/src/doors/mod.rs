@@ -2,6 +2,7 @@
 
 pub(crate) mod grpc;
 pub(crate) mod http;
+pub(crate) mod operator;
 mod pass_through;
 mod prefetch;
 

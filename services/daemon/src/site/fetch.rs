@@ -2,7 +2,7 @@
 
 use std::{error::Error as _, sync::Arc, time::Duration};
 
-use cloudlet_core::{Answer, Ask, Body, Error, PeerError, Reply, Request, Source};
+use cloudlet_core::{Answer, Ask, Body, Error, PeerError, Reply, Request, Source, placement::Rank};
 use cloudlet_proto::{
     decode_headers, encode_headers,
     peer::v1::{self as peer, FetchRequest, FetchResponse, fetch_response::Event},
@@ -61,6 +61,7 @@ fn reply(start: peer::Reply, body: Body) -> Option<Reply> {
     let status = StatusCode::from_u16(head.status.try_into().ok()?).ok()?;
     let mut reply = Reply::from_origin(status, decode_headers(head.headers).ok()?, body);
     (reply.source, reply.age) = (source, Some(Duration::from_millis(start.age_millis)));
+    reply.rank = if start.primary { Rank::Primary } else { Rank::Secondary };
     Some(reply)
 }
 

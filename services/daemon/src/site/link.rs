@@ -121,6 +121,7 @@ impl Link {
                         DigestUpdate::Piece { total, offset, data }
                     }
                     Some(Update::Added(keys)) => DigestUpdate::Added(keys.hashes),
+                    Some(Update::Removed(keys)) => DigestUpdate::Removed(keys.hashes),
                     None => continue,
                 };
                 follower.apply(update).map_err(wire::invalid)?;

@@ -8,6 +8,7 @@ mod identity;
 mod join;
 mod link;
 mod membership;
+mod place;
 mod service;
 #[cfg(test)]
 mod tests;
@@ -80,6 +81,11 @@ impl Site {
         join_all(self.links().into_iter().map(tell)).await;
     }
 
+    /// The link to `peer`, unless it is silent.
+    fn link(&self, peer: &NodeName) -> Option<Arc<Link>> {
+        self.view.read().links.get(peer).filter(|link| !link.is_silent()).cloned()
+    }
+
     fn links(&self) -> Vec<Arc<Link>> {
         self.view.read().links.values().cloned().collect()
     }
@@ -113,7 +119,6 @@ impl Peers for SitePeers {
     }
 
     async fn ask(&self, peer: &NodeName, ask: Ask, request: &Request) -> Result<Answer, PeerError> {
-        let link = self.0.view.read().links.get(peer).filter(|link| !link.is_silent()).cloned();
-        fetch::ask(self.0.clone(), link.ok_or(PeerError::Silent)?, ask, request).await
+        fetch::ask(self.0.clone(), self.0.link(peer).ok_or(PeerError::Silent)?, ask, request).await
     }
 }

@@ -2,18 +2,21 @@
 
 use std::sync::Arc;
 
-use cloudlet_core::{Answer, Ask, DigestUpdate, Key, NodeName};
+use cloudlet_core::{Answer, Ask, DigestUpdate, Keep, Key, NodeName, Share, placement::Rank};
 use cloudlet_proto::{
     decode_headers,
     peer::v1::{
         self as peer, DigestKeys, DigestPiece, FetchRequest, FetchResponse, GossipRequest,
         GossipResponse, HelloRequest, HelloResponse, Holders, InvalidateRequest,
-        InvalidateResponse, WatchDigestRequest, WatchDigestResponse,
+        InvalidateResponse, KeepRequest, KeepResponse, UnpinRequest, UnpinResponse,
+        WatchDigestRequest, WatchDigestResponse,
         fetch_response::Event,
+        keep_request::How,
         membership_service_server::{MembershipService, MembershipServiceServer},
         object_service_server::{ObjectService, ObjectServiceServer},
         watch_digest_response::Update,
     },
+    v1::GetRequest,
 };
 use futures_util::{StreamExt, TryStreamExt, stream::BoxStream};
 use hyper_util::service::TowerToHyperService;
@@ -55,6 +58,18 @@ impl MembershipService for Members {
 
 struct Objects(Arc<Context>);
 
+impl Objects {
+    fn request(
+        &self,
+        get: Option<GetRequest>,
+        rules: Option<peer::Rules>,
+    ) -> Result<cloudlet_core::Request, Status> {
+        let GetRequest { url, headers } = get.unwrap_or_default();
+        let (key, rules) = (self.0.routes.for_key(url)?, wire::rules(&rules.unwrap_or_default())?);
+        Ok(cloudlet_core::Request::get(key, decode_headers(headers).map_err(wire::invalid)?, rules))
+    }
+}
+
 #[tonic::async_trait]
 impl ObjectService for Objects {
     type FetchStream = BoxStream<'static, Result<FetchResponse, Status>>;
@@ -76,11 +91,7 @@ impl ObjectService for Objects {
             peer::Ask::Fetch => Ask::Fetch,
             peer::Ask::Unspecified => return Err(wire::invalid("unknown kind of request")),
         };
-        let get = call.request.unwrap_or_default();
-        let key = self.0.routes.for_key(get.url)?;
-        let rules = wire::rules(&call.rules.unwrap_or_default())?;
-        let headers = decode_headers(get.headers).map_err(wire::invalid)?;
-        let request = cloudlet_core::Request::get(key, headers, rules);
+        let request = self.request(call.request, call.rules)?;
 
         let events = async_stream::try_stream! {
             match cache.answer(&asker, ask, request).await.map_err(wire::status_for_peer)? {
@@ -90,7 +101,8 @@ impl ObjectService for Objects {
                 Answer::Unshareable => yield Event::Unshareable(peer::Unshareable {}),
                 Answer::Reply(reply) => {
                     let age_millis = reply.age.unwrap_or_default().as_millis().try_into().unwrap_or(u64::MAX);
-                    yield Event::Reply(peer::Reply { head: Some(wire::head(&reply)), age_millis });
+                    let (head, primary) = (Some(wire::head(&reply)), reply.rank == Rank::Primary);
+                    yield Event::Reply(peer::Reply { head, age_millis, primary });
                     let mut body = reply.body.into_stream();
                     while let Some(mut bytes) = body.try_next().await.map_err(wire::status)? {
                         while !bytes.is_empty() {
@@ -116,11 +128,28 @@ impl ObjectService for Objects {
                     Update::Piece(DigestPiece { total, offset, data })
                 }
                 DigestUpdate::Added(hashes) => Update::Added(DigestKeys { hashes }),
+                DigestUpdate::Removed(hashes) => Update::Removed(DigestKeys { hashes }),
             };
             Ok(WatchDigestResponse { update: Some(update) })
         };
         let stopping = self.0.shutdown.begun.clone().cancelled_owned();
         Ok(Response::new(updates.map(message).take_until(stopping).boxed()))
+    }
+
+    async fn keep(&self, call: Request<KeepRequest>) -> Result<Response<KeepResponse>, Status> {
+        let KeepRequest { request, rules, how } = call.into_inner();
+        let keep = how.and_then(|how| match how {
+            How::ExpectedShare(share) => Share::new(share).map(Keep::Expecting),
+            How::Pin(pin) => Some(if pin { Keep::Pin } else { Keep::Warm }),
+        });
+        let keep = keep.ok_or_else(|| wire::invalid("unknown way of keeping"))?;
+        let bytes = self.0.keep_here(self.request(request, rules)?, keep).await?;
+        Ok(Response::new(KeepResponse { bytes }))
+    }
+
+    async fn unpin(&self, call: Request<UnpinRequest>) -> Result<Response<UnpinResponse>, Status> {
+        self.0.cache.unpin(&Key::new(call.into_inner().url)).await;
+        Ok(Response::new(UnpinResponse {}))
     }
 
     async fn invalidate(

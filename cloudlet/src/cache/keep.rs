@@ -1,0 +1,155 @@
+//! Places objects on purpose: on a client's hint, an operator's word, or before the node leaves.
+
+use std::sync::Arc;
+
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+use http::{HeaderMap, HeaderValue, StatusCode};
+
+use super::Cache;
+use crate::{
+    Error, Key, NodeName, Request, Rules, Share,
+    discovery::home,
+    dissemination::Claim,
+    message::Forward,
+    replacement::{Rank, Slot},
+    store::Stored,
+};
+
+/// How firmly a node is asked to keep an object.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Keep {
+    /// If it is worth its space, given that it gets this share of a node's requests.
+    Expecting(Share),
+    /// At the cost of whatever is worth least. After that it competes like any other object.
+    Warm,
+    /// Until it is unpinned.
+    Pin,
+}
+
+/// What came of asking a node to keep an object.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum NotKept {
+    /// The origin's answer was not the object.
+    #[error("the origin answered {0}")]
+    Status(StatusCode),
+    /// The reply may not be stored.
+    #[error("the reply's headers do not let a shared cache store it")]
+    Uncacheable,
+    /// The object is too large, or worth less than what it would displace.
+    #[error("there is no room for it")]
+    NoRoom,
+    /// The object is stored, but pins may take only 90% of a node.
+    #[error("it is stored, but there is no room to pin it")]
+    NoRoomToPin,
+}
+
+impl Cache {
+    /// Brings an object to this node ahead of its request, as that request would.
+    pub async fn prefetch(self: &Arc<Self>, request: Request) -> Result<(), Error> {
+        self.fetch_to_store(request).await.map(drop)
+    }
+
+    /// Brings an object to this node and keeps it. Returns the length of its body.
+    pub async fn keep(
+        self: &Arc<Self>,
+        request: Request,
+        keep: Keep,
+    ) -> Result<Result<u64, NotKept>, Error> {
+        let claim = match keep {
+            Keep::Expecting(share) => Claim::Expected(share.get() as f32),
+            Keep::Warm | Keep::Pin => Claim::Insisted,
+        };
+        let (key, request) = (request.key.hash(), Request { claim, asker: None, ..request });
+        let fetched = self.fetch_to_store(request.clone()).await?;
+        // The object may have been here already, under a lesser claim.
+        self.store
+            .reclaim(key, claim, (keep == Keep::Pin).then_some(true).filter(|_| fetched.is_ok()))
+            .await;
+        Ok(match (fetched, self.store.find(&request).await) {
+            (Ok(_), Some(stored)) if keep == Keep::Pin && !self.store.is_pinned(&stored.entry) => {
+                self.unpin(&request.key).await;
+                Err(NotKept::NoRoomToPin)
+            }
+            (Ok(length), Some(stored)) if stored.entry.first_gap(&(0..length)).is_none() => {
+                Ok(length)
+            }
+            (fetched, _) => fetched.and(Err(NotKept::NoRoom)),
+        })
+    }
+
+    /// Lets the copies of `key` on this node compete for their space again.
+    pub async fn unpin(&self, key: &Key) {
+        self.store.reclaim(key.hash(), Claim::Earned, Some(false)).await;
+    }
+
+    /// Reads a reply to its end, unless it is clear that it will not be stored.
+    async fn fetch_to_store(
+        self: &Arc<Self>,
+        request: Request,
+    ) -> Result<Result<u64, NotKept>, Error> {
+        let request = Arc::new(request);
+        let reply = self.read(request.clone()).await?;
+        match reply.forward {
+            _ if !reply.status.is_success() => return Ok(Err(NotKept::Status(reply.status))),
+            Forward::Bypassed | Forward::Unstorable => return Ok(Err(NotKept::Uncacheable)),
+            _ if reply.slot.is_none() => return Ok(Err(NotKept::NoRoom)),
+            _ => {}
+        }
+        let length = reply
+            .body
+            .into_stream()
+            .try_fold(0, async |sum, bytes| Ok(sum + bytes.len() as u64))
+            .await?;
+        self.fills.finished_for(&request).await;
+        Ok(Ok(length))
+    }
+
+    /// The nodes that should hold copies of `key`: its home, then the home if that were gone, and so on.
+    pub fn keepers(&self, key: &Key) -> Vec<NodeName> {
+        let mut rest: Vec<_> = self.peers.reachable().iter().chain([&self.me]).cloned().collect();
+        let next = || {
+            let (first, others) = rest.split_first()?;
+            let name = home(key.hash(), first, others).unwrap_or(first).name.clone();
+            rest.retain(|member| member.name != name);
+            Some(name)
+        };
+        std::iter::from_fn(next).collect()
+    }
+
+    /// The whole, fresh objects that the site would lose with this node, the most valuable first.
+    /// Each comes as the request that selects it, with the claim that it has on a peer's space.
+    pub fn unique_objects(
+        &self,
+        rules_for: impl Fn(&str) -> Option<Rules>,
+    ) -> impl Stream<Item = (Request, Keep)> {
+        let peers = self.peers.reachable();
+        let is_unique = move |&(slot, rank, _): &(Slot, Rank, Claim)| {
+            self.discovery.is_held(slot.key, &peers).map_or(rank == Rank::Primary, |held| !held)
+        };
+        let stored = stream::iter(self.store.ranked().into_iter().filter(is_unique)).filter_map(
+            move |(slot, _, claim)| async move { Some((self.store.at(slot).await?, claim)) },
+        );
+        stored.filter_map(move |(Stored { head, entry }, claim)| {
+            let describe = || {
+                let selectors = head.variant.as_ref()?.0.iter().filter_map(|(name, value)| {
+                    Some((name.clone(), HeaderValue::from_bytes(value.as_ref()?).ok()?))
+                });
+                let request = Request::get(
+                    Key::new(&*head.url),
+                    HeaderMap::from_iter(selectors),
+                    rules_for(&head.url)?,
+                );
+                let usable = head.is_fresh(&request, self.clock.now())
+                    && entry.first_gap(&(0..head.length?)).is_none();
+                let keep = match claim {
+                    Claim::Expected(share) => Keep::Expecting(Share::new(share.min(1.0).into())?),
+                    _ => Keep::Warm,
+                };
+                usable.then_some((request, keep))
+            };
+            std::future::ready(describe())
+        })
+    }
+}

@@ -1,0 +1,58 @@
+//! Reads request traces: CSV files, and web servers' access logs.
+
+mod access_log;
+mod lines;
+mod table;
+#[cfg(test)]
+mod tests;
+
+use std::path::Path;
+
+use foldhash::HashMap;
+
+use self::{
+    access_log::Log,
+    lines::{Fault, Lines},
+    table::Header,
+};
+use crate::{Error, Workload};
+
+/// How many lines may come before the first that shows what kind of file it is.
+const MAX_PREAMBLE: u64 = 1000;
+
+pub(crate) fn read(path: &Path) -> Result<Workload, Error> {
+    let lines = lines::open(path).map_err(|cause| Error::new(path.display(), cause))?;
+    parse(lines).map_err(|(line, cause)| Error::new(format!("{}:{line}", path.display()), cause))
+}
+
+fn parse(mut lines: Lines) -> Result<Workload, Fault> {
+    let mut log = Log::default();
+    while let number = lines.number + 1
+        && number <= MAX_PREAMBLE
+        && let Some(line) = lines.next()?
+    {
+        if log.add(number, line) {
+            return log.read_on(lines);
+        }
+        if let Some(header) = Header::parse(line) {
+            return table::rows(header, lines).map(Workload::of);
+        }
+    }
+    let cause =
+        "found neither a CSV header such as time,client,key,size, nor a line of an access log";
+    Err((1, cause.into()))
+}
+
+/// Numbers names from 0, in the order in which they first appear.
+#[derive(Default)]
+struct Numbering(HashMap<Vec<u8>, u64>);
+
+impl Numbering {
+    fn number(&mut self, name: &[u8]) -> u64 {
+        self.0.get(name).copied().unwrap_or_else(|| {
+            let number = self.0.len() as u64;
+            self.0.insert(name.into(), number);
+            number
+        })
+    }
+}
