@@ -22,7 +22,7 @@ impl Cache {
         ask: Ask,
         request: Request,
     ) -> Result<Answer, Error> {
-        let (key, peer) = (request.key.hash(), xxh3_64(asker.as_str().as_bytes()) as u16);
+        let (key, peer) = (request.key.hash(), xxh3_64(asker.as_str().as_bytes()) as u8);
         let request =
             Request { asker: (ask != Ask::Probe).then_some(Asker::Peer(peer)), ..request };
         let role = if matches!(ask, Ask::Probe | Ask::Copy) { Role::Holder } else { Role::Home };

@@ -14,7 +14,9 @@ use super::{
 use crate::{
     Reply, Request, Source,
     consistency::{Arrival, CONDITIONS, Head},
+    dissemination::Claim,
     message::Forward,
+    replacement::Rank,
     store::{Entry, Stored},
 };
 
@@ -131,6 +133,8 @@ impl Running {
             }
         }
         if storable {
+            // Whoever asks a node to keep an object relies on that copy, and not on the sender's.
+            let rank = if request.claim == Claim::Earned { rank } else { Rank::Primary };
             return self.pump(Arc::new(head), span, body.into_stream(), source, rank).await;
         }
 

@@ -98,7 +98,7 @@ impl Placement {
     }
 
     /// The rank of the copy that `peer` gets of an object that is held here.
-    pub fn rank_for(&mut self, slot: Slot, peer: u16, elsewhere: &dyn Fn(Slot) -> bool) -> Rank {
+    pub fn rank_for(&mut self, slot: Slot, peer: u8, elsewhere: &dyn Fn(Slot) -> bool) -> Rank {
         if self.policy.cede(slot, peer, elsewhere) { Rank::Primary } else { Rank::Secondary }
     }
 

@@ -74,7 +74,7 @@ impl Policy for Benefit {
 
     /// No answer from the peer is needed. If it turns the copy down, the one here is found to be
     /// the site's last before it can be evicted, and is a primary again.
-    fn cede(&mut self, slot: Slot, peer: u16, site: Holders) -> bool {
+    fn cede(&mut self, slot: Slot, peer: u8, site: Holders) -> bool {
         let moves = self.ranking.get(slot).is_some_and(|record| {
             record.lead.peer == peer
                 && record.lead.margin >= LEAD_TO_MOVE

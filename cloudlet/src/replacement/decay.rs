@@ -27,10 +27,13 @@ const STEADY_WITHIN: f64 = 1.05;
 
 /// The sample is thinned until a shadow holds no more objects than this.
 const SHADOW_OBJECTS: usize = 384;
-const SHADOW_HISTORY: usize = 16 * SHADOW_OBJECTS;
+const SHADOW_HISTORY: usize = 4 * SHADOW_OBJECTS;
 
 /// For how many requests per held object a candidate's misses are remembered.
 const MEMORY: f64 = 128.0;
+
+/// The length of a spell of watching or resting, in requests per held object.
+const SPELL: usize = 16;
 
 pub(super) struct Decay {
     samples: HashMap<Slot, Sample>,
@@ -38,6 +41,8 @@ pub(super) struct Decay {
     /// One object in two to the power of this is sampled.
     thinning: u32,
     best: usize,
+    /// The sampled requests since a faster candidate last led.
+    steady_for: usize,
 }
 
 #[derive(Default)]
@@ -65,6 +70,7 @@ impl Decay {
             shadows: std::array::from_fn(shadow),
             thinning: 0,
             best: SLOWEST,
+            steady_for: 0,
         }
     }
 
@@ -75,7 +81,7 @@ impl Decay {
 
     /// Shows the shadows a request on which a hit saves `gain`, at a node that holds `held` objects.
     pub(super) fn observe(&mut self, slot: Slot, size: u64, gain: f32, held: usize, capacity: u64) {
-        if !is_sampled(slot, self.thinning) {
+        if !is_sampled(slot, self.thinning) || self.rests(held) {
             return;
         }
         self.adjust_sample(held);
@@ -103,9 +109,19 @@ impl Decay {
             }
         }
         self.best = self.least_lossy();
+        if self.best != SLOWEST {
+            self.steady_for = 0;
+        }
         if self.shadows[0].weight > MAX_WEIGHT {
             self.rebuild();
         }
+    }
+
+    /// Shadows cost more than the policy itself, so under steady demand they watch one spell in four.
+    fn rests(&mut self, held: usize) -> bool {
+        self.steady_for += 1;
+        let spell = self.steady_for / (SPELL * (held >> self.thinning).max(MIN_HELD));
+        spell > 4 && !spell.is_multiple_of(4)
     }
 
     /// Of equals the slowest wins, so the decay time stays long until there is a reason.
@@ -159,7 +175,7 @@ impl Decay {
             self.rebuild();
         } else if self.thinning > 0 && held >> self.thinning < SHADOW_OBJECTS / 4 {
             self.thinning -= 1;
-        } else if self.shadows.iter().any(|shadow| shadow.queue.len() > SHADOW_HISTORY) {
+        } else if self.shadows.iter().any(|shadow| shadow.queue.len() > 4 * SHADOW_HISTORY) {
             // Shadows can fill up with forgotten objects, or with smaller ones than the node holds.
             *self = Self { thinning: self.thinning, best: self.best, ..Self::new() };
         } else if self.samples.len()

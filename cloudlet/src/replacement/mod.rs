@@ -39,7 +39,7 @@ pub enum Asker {
     /// One of its own clients.
     Client,
     /// A peer, by any number that tells it from most others.
-    Peer(u16),
+    Peer(u8),
 }
 
 /// A copy that a node holds, or could.
@@ -85,7 +85,7 @@ pub(crate) trait Policy: Send {
 
     /// Whether `peer`, which has just been sent this object, should hold the primary copy from
     /// now on. If so, the one here becomes a secondary.
-    fn cede(&mut self, _slot: Slot, _peer: u16, _site: Holders) -> bool {
+    fn cede(&mut self, _slot: Slot, _peer: u8, _site: Holders) -> bool {
         false
     }
 

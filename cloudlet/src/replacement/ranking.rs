@@ -15,8 +15,8 @@ use foldhash::HashMap;
 use super::{Asker, Candidate, Holders, Rank, Slot};
 
 /// How many absent objects are remembered for each one that is held, within these bounds.
-const HISTORY_PER_OBJECT: usize = 16;
-const MIN_HISTORY: usize = 4096;
+const HISTORY_PER_OBJECT: usize = 8;
+const MIN_HISTORY: usize = 2048;
 const MAX_HISTORY: usize = 256 * 1024;
 
 /// A node that holds fewer objects decays as if it held this many.
@@ -44,7 +44,7 @@ pub(super) struct Record {
 /// The peer that makes most of an object's requests, if one does (Boyer and Moore's majority vote).
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Lead {
-    pub(super) peer: u16,
+    pub(super) peer: u8,
     pub(super) margin: u8,
 }
 

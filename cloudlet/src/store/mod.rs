@@ -167,7 +167,7 @@ impl Store {
     }
 
     /// The rank of the copy that `peer` gets of the object in `slot`.
-    pub(crate) fn rank_for(&self, slot: Slot, peer: u16) -> Rank {
+    pub(crate) fn rank_for(&self, slot: Slot, peer: u8) -> Rank {
         self.books().placement.rank_for(slot, peer, &|slot| (self.elsewhere)(slot.key))
     }
 

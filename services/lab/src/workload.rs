@@ -8,13 +8,14 @@ use rand::{
     rngs::Xoshiro256PlusPlus,
     seq::{SliceRandom, index},
 };
+use rand_distr::weighted::WeightedAliasIndex;
 use serde::Serialize;
 
 use crate::{Error, content::Object, trace};
 
 /// The most requests in a workload, all of which are held in memory.
 pub(crate) const MAX_REQUESTS: usize = 100_000_000;
-const MAX_OBJECTS: u64 = 100_000_000;
+const MAX_OBJECTS: u64 = 50_000_000;
 
 /// Requests, in the order in which they are made.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -123,24 +124,24 @@ impl Zipf {
 
     /// Draws the requests, for a site of so many nodes.
     pub fn workload(&self, nodes: usize, seed: u64) -> Workload {
-        const CHECKED: &str = "the count and the exponent have been checked";
+        Workload::of(self.draw(nodes.max(1), seed).collect())
+    }
+
+    pub(crate) fn draw(&self, nodes: usize, seed: u64) -> impl Iterator<Item = Demand> {
+        let table = |shares| WeightedAliasIndex::new(shares).expect("shares add up to 1");
+        let (ranks, askers) = (table(self.rank_shares()), table(self.node_shares(nodes)));
         let (rankings, mut random) =
             (self.rankings(nodes, seed), Xoshiro256PlusPlus::seed_from_u64(seed));
-        let ranks = rand_distr::Zipf::new(self.objects as f64, self.alpha).expect(CHECKED);
-        let askers = rand_distr::Zipf::new(nodes.max(1) as f64, self.rate_skew).expect(CHECKED);
-        let draw = |row: u64| {
-            let client = if self.rate_skew == 0.0 { row } else { random.sample(askers) as u64 - 1 };
-            let rank = (random.sample(ranks) as usize).clamp(1, self.objects) - 1;
-            let ranking = rankings.get(client as usize % nodes.max(1));
-            Demand {
-                client,
-                object: Object {
-                    key: 1 + ranking.map_or(rank as u64, |keys| keys[rank].into()),
-                    size: 1,
-                },
-            }
-        };
-        Workload::of((0..self.requests as u64).map(draw).collect())
+        (0..self.requests).map(move |row| {
+            let client = if self.rate_skew == 0.0 { row } else { random.sample(&askers) };
+            let rank = random.sample(&ranks);
+            let object = if rankings.is_empty() {
+                rank as u64
+            } else {
+                rankings[client % nodes][rank].into()
+            };
+            Demand { client: client as u64, object: Object { key: 1 + object, size: 1 } }
+        })
     }
 
     /// Each node's objects, counted from 0, the most popular first. Empty if they all agree.

@@ -200,6 +200,6 @@ async fn the_primary_copy_moves_to_the_one_node_that_asks_for_it() {
     for _ in 0..30 {
         sources.push(a.get("/new", "").await.0);
     }
-    assert_eq!((sources[19], sources[29], cloud.fetches()), (Source::Peer, Source::Local, 4));
+    assert_eq!((sources[6], sources[29], cloud.fetches()), (Source::Peer, Source::Local, 4));
     assert_eq!(home.cache.store.ranked()[0].1, placement::Rank::Secondary);
 }

@@ -8,7 +8,7 @@ mod site;
 #[cfg(test)]
 mod tests;
 
-use std::{borrow::Cow, str::FromStr, sync::Arc};
+use std::{str::FromStr, sync::Arc};
 
 use cloudlet_core::{ByteSize, Objective, PolicyKind, Share};
 use foldhash::HashMap;
@@ -18,7 +18,10 @@ pub use self::{
     outcome::Outcome,
 };
 use self::{outcome::Tally, site::Site};
-use crate::{Error, Workload, Zipf, workload::LeftOut};
+use crate::{
+    Error, Workload, Zipf,
+    workload::{Demand, LeftOut},
+};
 
 const MAX_NODES: usize = 64;
 
@@ -132,26 +135,38 @@ impl Simulation {
         Ok(self.play(&self.script()?))
     }
 
-    /// Objects are numbered as they first appear, so that no result depends on what keys are called.
     fn script(&self) -> Result<Script, Error> {
         let nodes = self.capacities.len();
         if !(1..=MAX_NODES).contains(&nodes) {
             return Err(Error::new("--nodes", format!("a site has 1 to {MAX_NODES} nodes")));
         }
-        let workload = match &self.traffic {
-            Traffic::Trace(trace) => Cow::Borrowed(&**trace),
-            Traffic::Zipf(zipf) => Cow::Owned(zipf.workload(nodes, self.seed)),
-        };
-        let (mut numbers, mut sizes) = (HashMap::default(), Vec::new());
-        let requests = workload.requests.iter().map(|demand| {
-            let number =
-                numbers.entry((demand.object.key, demand.object.size)).or_insert_with(|| {
-                    sizes.push(demand.object.size);
-                    sizes.len() as u32 - 1
+        let node = |demand: &Demand| (demand.client % nodes as u64) as u8;
+        let script = match &self.traffic {
+            Traffic::Zipf(zipf) => {
+                let requests = zipf
+                    .draw(nodes, self.seed)
+                    .map(|demand| (node(&demand), demand.object.key as u32 - 1));
+                Script {
+                    requests: requests.collect(),
+                    sizes: vec![1; zipf.objects],
+                    left_out: LeftOut::default(),
+                }
+            }
+            // Objects are numbered as they appear, so that no result depends on what keys are called.
+            Traffic::Trace(trace) => {
+                let (mut numbers, mut sizes) = (HashMap::default(), Vec::new());
+                let requests = trace.requests.iter().map(|demand| {
+                    let number = numbers
+                        .entry((demand.object.key, demand.object.size))
+                        .or_insert_with(|| {
+                            sizes.push(demand.object.size);
+                            sizes.len() as u32 - 1
+                        });
+                    (node(demand), *number)
                 });
-            ((demand.client % nodes as u64) as u8, *number)
-        });
-        let script = Script { requests: requests.collect(), sizes, left_out: workload.left_out };
+                Script { requests: requests.collect(), sizes, left_out: trace.left_out }
+            }
+        };
         if self.warmup_requests(&script) == script.requests.len() {
             return Err(Error::new("--warmup", "it leaves no request to measure"));
         }

@@ -118,7 +118,7 @@ impl Site {
     }
 
     fn cooperate(&mut self, node: usize, object: Object, holder: Option<usize>) -> Whence {
-        let asker = Asker::Peer(node as u16);
+        let asker = Asker::Peer(node as u8);
         let sender = match holder {
             Some(holder) => {
                 self.nodes[holder].visit(object, asker, Rank::Secondary);
@@ -131,7 +131,7 @@ impl Site {
         };
         let rank = sender.map_or(Rank::Primary, |at| {
             let elsewhere = |slot: Slot| self.holders[slot.number() as usize] != 1 << at;
-            self.nodes[at].placement.rank_for(object.slot, node as u16, &elsewhere)
+            self.nodes[at].placement.rank_for(object.slot, node as u8, &elsewhere)
         });
         self.nodes[node].receive(object, Asker::Client, rank, &mut self.holders);
         if holder.is_some() { Whence::Peer } else { Whence::Origin }
@@ -140,7 +140,7 @@ impl Site {
     fn keep_locally(&mut self, node: usize, object: Object, sibling: Option<usize>) -> Whence {
         self.nodes[node].receive(object, Asker::Client, Rank::Primary, &mut self.holders);
         let Some(sibling) = sibling else { return Whence::Origin };
-        self.nodes[sibling].visit(object, Asker::Peer(node as u16), Rank::Primary);
+        self.nodes[sibling].visit(object, Asker::Peer(node as u8), Rank::Primary);
         Whence::Peer
     }
 
@@ -155,7 +155,7 @@ impl Site {
         {
             self.hot[node].receive(object, Asker::Client, Rank::Secondary, &mut self.hot_holders);
         }
-        let (home, asker) = (&mut self.nodes[object.home], Asker::Peer(node as u16));
+        let (home, asker) = (&mut self.nodes[object.home], Asker::Peer(node as u8));
         if holder.is_some() {
             home.visit(object, asker, Rank::Primary);
             return Whence::Peer;

@@ -1,5 +1,5 @@
 use super::*;
-use crate::{content::Object, workload::Demand};
+use crate::content::Object;
 
 const BENEFIT: Design = Design::Cloudlet(PolicyKind::Benefit);
 const SPLIT: Design = Design::Cloudlet(PolicyKind::Split);
