@@ -54,9 +54,12 @@ async fn a_pinned_object_outlasts_popular_ones_and_a_restart_until_it_is_unpinne
     let [mut node] = site.nodes(&flags).await;
     let url = format!("{}/pinned", origin.url);
     assert_eq!(run(site.dir(), &warm(&node, &format!("--pin {url}"))).await.0, 0);
+    // The pin is on the URL, and outlasts the copy.
+    send(node.process.addresses().http, false, "PUT", "/pinned", &[], "").await;
     node.end(Signal::TERM).await;
 
     let [node] = site.nodes(&flags).await;
+    assert_eq!(node.get(Door::Http1, "/pinned", &[]).await.bytes().await.unwrap().len(), 400_000);
     let survives_traffic = async || {
         for path in ["/a", "/b"].repeat(10) {
             node.get(Door::Http1, path, &[]).await.bytes().await.unwrap();

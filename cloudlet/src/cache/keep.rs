@@ -21,7 +21,7 @@ use crate::{
 pub enum Keep {
     /// If it is worth its space, given that it gets this share of a node's requests.
     Expecting(Share),
-    /// At the cost of whatever is worth least. After that it competes like any other object.
+    /// At the cost of whatever is worth least. After a period of grace it competes like any other.
     Warm,
     /// Until it is unpinned.
     Pin,
@@ -40,8 +40,8 @@ pub enum NotKept {
     /// The object is too large, or worth less than what it would displace.
     #[error("there is no room for it")]
     NoRoom,
-    /// The object is stored, but pins may take only 90% of a node.
-    #[error("it is stored, but there is no room to pin it")]
+    /// Pins may take only 90% of a node.
+    #[error("there is no room to pin it")]
     NoRoomToPin,
 }
 
@@ -63,20 +63,20 @@ impl Cache {
         };
         let (key, request) = (request.key.hash(), Request { claim, asker: None, ..request });
         let fetched = self.fetch_to_store(request.clone()).await?;
+        let stored = self.store.find(&request).await;
+        let (length, entry) = match (fetched, stored) {
+            (Ok(length), Some(Stored { entry, .. })) if entry.first_gap(&(0..length)).is_none() => {
+                (length, entry)
+            }
+            (fetched, _) => return Ok(fetched.and(Err(NotKept::NoRoom))),
+        };
         // The object may have been here already, under a lesser claim.
-        self.store
-            .reclaim(key, claim, (keep == Keep::Pin).then_some(true).filter(|_| fetched.is_ok()))
-            .await;
-        Ok(match (fetched, self.store.find(&request).await) {
-            (Ok(_), Some(stored)) if keep == Keep::Pin && !self.store.is_pinned(&stored.entry) => {
-                self.unpin(&request.key).await;
-                Err(NotKept::NoRoomToPin)
-            }
-            (Ok(length), Some(stored)) if stored.entry.first_gap(&(0..length)).is_none() => {
-                Ok(length)
-            }
-            (fetched, _) => fetched.and(Err(NotKept::NoRoom)),
-        })
+        self.store.reclaim(key, claim, (keep == Keep::Pin).then_some(true)).await;
+        if keep == Keep::Pin && !self.store.is_pinned(&entry) {
+            self.unpin(&request.key).await;
+            return Ok(Err(NotKept::NoRoomToPin));
+        }
+        Ok(Ok(length))
     }
 
     /// Lets the copies of `key` on this node compete for their space again.
@@ -145,6 +145,7 @@ impl Cache {
                     && entry.first_gap(&(0..head.length?)).is_none();
                 let keep = match claim {
                     Claim::Expected(share) => Keep::Expecting(Share::new(share.min(1.0).into())?),
+                    _ if self.store.is_pinned(&entry) => Keep::Pin,
                     _ => Keep::Warm,
                 };
                 usable.then_some((request, keep))

@@ -11,10 +11,26 @@ use crate::{
     consistency::Head,
     dissemination::Claim,
     message::Forward,
-    range::{MAX_LENGTH, SLICE},
+    range::SLICE,
     replacement::{Candidate, Rank},
     store::{Entry, Stored},
 };
+
+struct Pump<'a> {
+    running: &'a Running,
+    head: &'a Head,
+    rank: Rank,
+    /// What takes the body, for as long as the store has room.
+    entry: Option<Arc<Entry>>,
+    is_new: bool,
+    /// Without a length nobody can tell what an object is worth. It is offered to the store only
+    /// once its first slice is here, which for most is all of it.
+    awaits_offer: bool,
+    /// The sealed slice can be read back from the store, so the window need not wait for readers.
+    sealed_is_stored: bool,
+    /// The store did not take the last whole slice, so only readers are a reason to go on.
+    store_failed: bool,
+}
 
 impl Running {
     /// Shares an object that may be stored, whose bytes `span` are about to come from `body`.
@@ -27,125 +43,161 @@ impl Running {
         rank: Rank,
     ) {
         let (store, window) = (&self.cache.store, &self.fill.window);
-        let (time_to_head, head_at) = (self.began.elapsed(), Instant::now());
-        let expected = if span.end == MAX_LENGTH { 0 } else { span.end - span.start };
-        let copy = store.candidate(self.fill.request.key.hash(), &head, expected, rank);
-        store.note_visit(copy, &self.fill.request);
-        let (entry, is_new) = self.entry_for(&head, &span, copy).await.unzip();
-        let forward = if entry.is_some() { Forward::Stored } else { Forward::Fetched };
+        let (time_to_head, head_at, start) = (self.began.elapsed(), Instant::now(), span.start);
+        let awaits_offer = head.length.is_none();
+        let mut pump = Pump {
+            running: self,
+            head: &head,
+            rank,
+            entry: None,
+            is_new: true,
+            awaits_offer,
+            sealed_is_stored: true,
+            store_failed: false,
+        };
+        let copy = pump.candidate(if awaits_offer { 0 } else { span.end - start });
+        pump.find_entry(copy, &span).await;
+
+        let (entry, forward) = (
+            pump.entry.clone(),
+            if pump.entry.is_some() { Forward::Stored } else { Forward::Fetched },
+        );
         window.begin(span.clone());
-        let shared = Shared {
+        self.announce(Verdict::Shared(Shared {
             head: head.clone(),
             entry: entry.clone(),
             copy,
             span: span.clone(),
             source,
             forward,
-        };
-        self.announce(Verdict::Shared(shared));
+        }));
 
-        let (start, copied) = (span.start, self.copy(body, &head, span, entry.as_deref()).await);
+        let copied = pump.copy(body, span).await;
         // Only a body that is stored moves at the sender's pace.
-        let timed =
-            entry.as_ref().and(copied.as_ref().ok()).map(|end| (end - start, head_at.elapsed()));
+        let timed = pump
+            .entry
+            .as_ref()
+            .and(copied.as_ref().ok())
+            .map(|end| (end - start, head_at.elapsed()));
         store.note_fetch(source == Source::Origin, time_to_head, timed);
         if let Some(entry) = &entry {
             match copied {
-                Ok(length) if head.length.is_none() => {
-                    store.set_head(entry, &head.with_length(length)).await
+                Ok(length) if head.length.is_none() && pump.entry.is_some() => {
+                    store.set_head(entry, &head.with_length(length)).await;
                 }
-                Err(_) if is_new == Some(true) => store.remove(entry),
+                Err(_) if pump.is_new => store.remove(entry),
                 _ => {}
             }
             store.commit(entry);
         }
         window.finish(copied.map(drop));
     }
+}
 
-    /// The entry that takes the body, if the store has room, and whether it is a new one.
-    async fn entry_for(
-        &self,
-        head: &Head,
-        span: &Range<u64>,
-        copy: Candidate,
-    ) -> Option<(Arc<Entry>, bool)> {
-        let (store, request) = (&self.cache.store, &self.fill.request);
+impl Pump<'_> {
+    fn candidate(&self, bytes: u64) -> Candidate {
+        let Running { cache, fill, .. } = self.running;
+        cache.store.candidate(fill.request.key.hash(), self.head, bytes, self.rank)
+    }
+
+    /// Takes the entry that has other slices of this version, or else a new one.
+    async fn find_entry(&mut self, copy: Candidate, span: &Range<u64>) {
+        let (Running { cache, fill, .. }, head) = (self.running, self.head);
         // Fills of different ranges must end up in one entry, and not replace each other's.
-        let _turn = self.cache.fills.turn_to_store(request.key.hash()).await;
-        if self.fill.is_void() {
-            return None;
+        let _turn = cache.fills.turn_to_store(copy.slot.key).await;
+        if fill.is_void() {
+            return;
         }
         let same = |stored: &Stored| {
             stored.head.is_same_version(head) && stored.head.variant == head.variant
         };
-        if let Some(Stored { entry, .. }) = store.find(request).await.filter(same) {
-            store.set_head(&entry, head).await;
-            store.reserve(&entry, span);
-            return Some((entry, false));
+        if let Some(Stored { entry, .. }) = cache.store.find(&fill.request).await.filter(same) {
+            cache.store.note_visit(copy, &fill.request);
+            cache.store.set_head(&entry, head).await;
+            cache.store.reserve(&entry, span);
+            (self.entry, self.is_new) = (Some(entry), false);
+            return;
         }
-        let entry = store
-            .begin(copy, head, self.claim(head, copy.rank), head.useless_from(&request.rules))
-            .await?;
-        // An invalidation either saw this entry and removed it, or had voided the fill by now.
-        if self.fill.is_void() {
-            store.remove(&entry);
-            return None;
+        self.entry = Some(cache.store.begin(
+            copy.slot,
+            self.claim(),
+            head.useless_from(&fill.request.rules),
+        ));
+        if !self.awaits_offer {
+            self.offer(copy).await;
         }
-        Some((entry, true))
     }
 
-    fn claim(&self, head: &Head, rank: Rank) -> Claim {
+    fn claim(&self) -> Claim {
+        let Running { cache, fill, .. } = self.running;
         // A primary copy also answers the other nodes, taken to be about as busy as this one.
-        let nodes = if rank == Rank::Primary { 1 + self.cache.peers.reachable().len() } else { 1 };
-        match (self.fill.request.claim, head.popularity()) {
+        let nodes = if self.rank == Rank::Primary { 1 + cache.peers.reachable().len() } else { 1 };
+        match (fill.request.claim, self.head.popularity()) {
             (Claim::Earned, Some(share)) => Claim::Expected(share.get() as f32 * nodes as f32),
             (claim, _) => claim,
         }
     }
 
+    async fn offer(&mut self, copy: Candidate) {
+        let (Running { cache, fill, .. }, Some(entry)) = (self.running, &self.entry) else {
+            return;
+        };
+        cache.store.note_visit(copy, &fill.request);
+        // An invalidation either sees this entry and removes it, or has voided the fill by the end.
+        if fill.is_void() || !cache.store.enter(entry, copy, self.head).await || fill.is_void() {
+            cache.store.remove(entry);
+            self.entry = None;
+        }
+    }
+
     /// Moves the body, and returns where it ended. A body that is being stored moves at the
     /// sender's pace, and any other at that of its readers.
-    async fn copy(
-        &self,
-        mut body: ByteStream,
-        head: &Head,
-        span: Range<u64>,
-        entry: Option<&Entry>,
-    ) -> Result<u64, Error> {
-        let (window, known) = (&self.fill.window, head.length.is_some());
-        let (mut at, mut storing, mut only_in_window) = (span.start, entry.is_some(), false);
-        let mut seal = async |last: bool| {
-            let has_readers = (storing && !only_in_window) || window.wait_for_readers().await;
-            if !storing && !has_readers {
-                return Err(Error::Peer("nobody is left to read the body".into()));
-            }
-            let (offset, slice) = window.seal();
-            let end = offset + slice.len() as u64;
-            let ends_well = end.is_multiple_of(SLICE) || last || head.length == Some(end);
-            // A range that starts or ends within a slice brings a piece that cannot be stored.
-            only_in_window = !(offset.is_multiple_of(SLICE) && ends_well);
-            if let Some(entry) = entry.filter(|_| !only_in_window) {
-                storing = self.cache.store.add_slice(entry, offset, slice).await;
-            }
-            Ok(())
-        };
+    async fn copy(&mut self, mut body: ByteStream, span: Range<u64>) -> Result<u64, Error> {
+        let (mut at, known) = (span.start, self.head.length.is_some());
         while let Some(mut chunk) = body.try_next().await? {
             at += chunk.len() as u64;
             if at > span.end {
                 return Err(Error::Origin("the body is longer than its headers say".into()));
             }
             while !chunk.is_empty() {
-                if window.push(&mut chunk, known) {
-                    seal(false).await?;
+                if self.running.fill.window.push(&mut chunk, known) {
+                    self.seal(false).await?;
                 }
             }
         }
         if known && at < span.end {
             return Err(Error::short_body());
         }
-        if !known && at % SLICE != 0 {
-            seal(true).await?;
+        if !known && (at == 0 || !at.is_multiple_of(SLICE)) {
+            self.seal(true).await?;
         }
         Ok(at)
+    }
+
+    async fn seal(&mut self, last: bool) -> Result<(), Error> {
+        let (store, window) = (&self.running.cache.store, &self.running.fill.window);
+        let has_readers =
+            (self.entry.is_some() && self.sealed_is_stored) || window.wait_for_readers().await;
+        if (self.entry.is_none() || self.store_failed) && !has_readers {
+            return Err(Error::Peer("nobody is left to read the body".into()));
+        }
+        let (offset, slice) = window.seal();
+        let end = offset + slice.len() as u64;
+        if std::mem::take(&mut self.awaits_offer) {
+            self.offer(self.candidate(end)).await;
+        }
+        // A range that starts or ends within a slice brings a piece that cannot be stored.
+        let ends_well = end.is_multiple_of(SLICE) || last || self.head.length == Some(end);
+        let is_whole = offset.is_multiple_of(SLICE) && ends_well && !slice.is_empty();
+        self.sealed_is_stored = match &self.entry {
+            Some(entry) if is_whole => store.add_slice(entry, offset, slice).await,
+            _ => false,
+        };
+        self.store_failed = is_whole && !self.sealed_is_stored;
+        // The start of a body is of no use without its length.
+        if self.store_failed && self.head.length.is_none() {
+            self.entry.take().inspect(|entry| store.remove(entry));
+        }
+        Ok(())
     }
 }

@@ -3,6 +3,7 @@
 //! Each node decides for itself, in its [`Placement`]. The only word that passes between two nodes
 //! is the rank of the copy that one sends the other.
 
+mod aside;
 mod bursts;
 mod strategy;
 #[cfg(test)]
@@ -10,25 +11,29 @@ mod tests;
 
 use std::time::Duration;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashSet;
 
-use self::bursts::Bursts;
 pub use self::strategy::{Objective, PolicyKind, Share, Strategy};
+use self::{aside::Aside, bursts::Bursts};
 use crate::{
     Member, discovery,
     key::KeyHash,
     replacement::{self, Asker, Candidate, Holders, Meter, Policy, Rank, Slot},
 };
 
-/// Pins may take this much of a node, in tenths, and be this many.
-const PINNED_TENTHS: u64 = 9;
+/// Copies that do not compete may take this much of a node, in tenths.
+const ASIDE_TENTHS: u64 = 9;
 const MAX_PINS: usize = 100_000;
 
-/// A copy that is insisted on counts as having had at least so many requests.
-const INSISTED_REQUESTS: f32 = 8.0;
+/// A warmed or hot copy has this many of the node's requests in which to earn its place: so many
+/// for each object of its size that the node has room for, within these bounds.
+const GRACE_PER_OBJECT: u64 = 8;
+const MIN_GRACE: u64 = 256;
+const MAX_GRACE: u64 = 1 << 20;
 
-/// More than one, so that objects asked for once do not flush a node that has just restarted.
-const RECOVERED_REQUESTS: f32 = 2.0;
+/// What a copy starts with after a restart or its grace. It is more than one request, so that
+/// objects which are asked for once do not flush it.
+const HEAD_START: f32 = 2.0;
 
 /// Even on a node that has had no requests, a larger share must be worth more.
 const MIN_RECENT_REQUESTS: f32 = 100.0;
@@ -46,7 +51,7 @@ pub(crate) enum Claim {
     Expected(f32),
     /// It was worth its space before a restart, which has cost the node its counts.
     Recovered,
-    /// Whatever it is worth.
+    /// Whatever it is worth, for a period of grace.
     Insisted,
 }
 
@@ -56,10 +61,10 @@ pub struct Placement {
     capacity: u64,
     meter: Meter,
     bursts: Bursts,
-    /// A pin is on a key, and outlasts its copies. The policy does not know of pinned copies.
+    /// A pin is on a key, and outlasts its copies.
     pins: HashSet<KeyHash>,
-    pinned: HashMap<Slot, u64>,
-    pinned_bytes: u64,
+    aside: Aside,
+    visits: u64,
 }
 
 impl Placement {
@@ -72,8 +77,8 @@ impl Placement {
             meter,
             bursts: Bursts::new(),
             pins: HashSet::default(),
-            pinned: HashMap::default(),
-            pinned_bytes: 0,
+            aside: Aside::default(),
+            visits: 0,
         }
     }
 
@@ -82,9 +87,8 @@ impl Placement {
         if asker == Asker::Client {
             self.bursts.count(copy.slot);
         }
-        if !self.pinned.contains_key(&copy.slot) {
-            self.policy.visit(copy, asker, self.capacity - self.pinned_bytes);
-        }
+        self.visits += 1;
+        self.policy.visit(copy, asker, self.room());
     }
 
     /// Offers a copy that has just been fetched. Returns what must leave for it, or `None` to refuse
@@ -108,87 +112,103 @@ impl Placement {
         claim: Claim,
         site: Holders,
     ) -> Option<Vec<Slot>> {
-        let other_pins = self.pinned_bytes - self.pinned.get(&copy.slot).unwrap_or(&0);
-        if self.pins.contains(&copy.slot.key)
-            && other_pins + copy.size <= self.capacity / 10 * PINNED_TENTHS
-        {
-            self.remove(copy.slot);
-            self.pinned.insert(copy.slot, copy.size);
-            self.pinned_bytes += copy.size;
-            return Some(self.policy.shrink(self.capacity - self.pinned_bytes, site));
+        while self.end_a_grace(self.visits, copy.slot, site) {}
+        let new_grace = || {
+            self.visits
+                + (self.capacity / copy.size.max(1))
+                    .saturating_mul(GRACE_PER_OBJECT)
+                    .clamp(MIN_GRACE, MAX_GRACE)
+        };
+        let (new_grace, pinned) = (new_grace(), self.pins.contains(&copy.slot.key));
+        let grace = if claim == Claim::Insisted {
+            Some(new_grace)
+        } else {
+            self.aside.grace_ends(copy.slot)
+        };
+        if pinned || grace.is_some() {
+            let victims = self.set_aside(copy, grace.filter(|_| !pinned), site);
+            if victims.is_some() {
+                return victims;
+            }
         }
-        let room = self.capacity - other_pins;
+        match claim {
+            Claim::Earned => {}
+            Claim::Expected(share) => self
+                .policy
+                .expect(copy, share * self.policy.recent_requests().max(MIN_RECENT_REQUESTS)),
+            Claim::Recovered | Claim::Insisted => self.policy.expect(copy, HEAD_START),
+        }
+        let room = self.room() + self.aside.size_of(copy.slot);
+        if let Some(victims) = self.policy.admit(copy, room, site) {
+            self.aside.remove(copy.slot);
+            return Some(victims);
+        }
         // Left to its worth, a hot object would be fetched from its home for a long while yet.
         let hot = copy.rank == Rank::Secondary
             && copy.size <= room / HOT_PART
             && self.bursts.is_hot(copy.slot);
-        let victims = match claim {
-            Claim::Earned => self.policy.admit(copy, room, site),
-            Claim::Expected(share) => self.admit_with(
-                copy,
-                share * self.policy.recent_requests().max(MIN_RECENT_REQUESTS),
-                room,
-                site,
-            ),
-            Claim::Recovered => self.admit_with(copy, RECOVERED_REQUESTS, room, site),
-            Claim::Insisted => self.insist(copy, room, site),
-        };
-        let victims = victims.or_else(|| hot.then(|| self.insist(copy, room, site))?)?;
-        self.release_pinned(copy.slot);
-        Some(victims)
+        if hot { self.set_aside(copy, Some(new_grace), site) } else { None }
     }
 
-    /// Credits a copy with just enough requests to get in. From then on it competes like any other.
-    fn insist(&mut self, copy: Candidate, room: u64, site: Holders) -> Option<Vec<Slot>> {
-        let copy =
-            Some(Candidate { rank: Rank::Primary, ..copy }).filter(|copy| copy.size <= room)?;
-        (0..40).find_map(|doublings| {
-            self.admit_with(copy, INSISTED_REQUESTS * 2f32.powi(doublings), room, site)
-        })
-    }
-
-    fn admit_with(
+    /// Takes `copy` out of the competition, at the cost of whatever is worth least in it.
+    fn set_aside(
         &mut self,
         copy: Candidate,
-        requests: f32,
-        room: u64,
+        grace_ends: Option<u64>,
         site: Holders,
     ) -> Option<Vec<Slot>> {
-        self.policy.expect(copy, requests);
-        self.policy.admit(copy, room, site)
+        let limit = (self.capacity / 10 * ASIDE_TENTHS).checked_sub(copy.size)?;
+        while self.aside.bytes() - self.aside.size_of(copy.slot) > limit {
+            self.end_a_grace(u64::MAX, copy.slot, site).then_some(())?;
+        }
+        self.policy.remove(copy.slot);
+        self.aside.insert(copy, grace_ends);
+        Some(self.policy.shrink(self.room(), site))
+    }
+
+    /// Hands a copy whose grace is over by `now` to the policy. It brings its space with it, so
+    /// nothing has to leave.
+    fn end_a_grace(&mut self, now: u64, except: Slot, site: Holders) -> bool {
+        let Some(copy) = self.aside.end_a_grace(now, except) else { return false };
+        self.policy.expect(copy, HEAD_START);
+        let victims = self.policy.admit(copy, self.room(), site);
+        debug_assert_eq!(victims, Some(Vec::new()));
+        true
+    }
+
+    /// The bytes that the policy has to fill.
+    fn room(&self) -> u64 {
+        self.capacity - self.aside.bytes()
     }
 
     pub(crate) fn remove(&mut self, slot: Slot) {
         self.policy.remove(slot);
-        self.release_pinned(slot);
+        self.aside.remove(slot);
     }
 
-    fn release_pinned(&mut self, slot: Slot) {
-        self.pinned_bytes -= self.pinned.remove(&slot).unwrap_or(0);
-    }
-
-    /// Takes effect when the key's copies are next claimed.
-    pub(crate) fn set_pin(&mut self, key: KeyHash, pin: bool) {
+    /// Takes effect when the key's copies are next claimed. Returns whether the key is pinned now.
+    pub(crate) fn set_pin(&mut self, key: KeyHash, pin: bool) -> bool {
         if !pin {
             self.pins.remove(&key);
         } else if self.pins.len() < MAX_PINS {
             self.pins.insert(key);
         }
+        self.pins.contains(&key)
     }
 
     pub(crate) fn is_pinned(&self, slot: Slot) -> bool {
-        self.pinned.contains_key(&slot)
+        self.aside.is_pinned(slot)
     }
 
     pub(crate) fn used(&self) -> u64 {
-        self.policy.used() + self.pinned_bytes
+        self.policy.used() + self.aside.bytes()
     }
 
     /// What is held, the most valuable first, with the claim that each would have on another node.
     pub(crate) fn ranked(&self) -> Vec<(Slot, Rank, Claim)> {
-        let pinned = self.pinned.keys().map(|&slot| (slot, Rank::Primary, Claim::Insisted));
+        let aside = self.aside.slots().map(|slot| (slot, Rank::Primary, Claim::Insisted));
         let others = self.policy.ranked().into_iter();
-        pinned
+        aside
             .chain(others.map(|(slot, rank, share)| (slot, rank, Claim::Expected(share))))
             .collect()
     }

@@ -63,3 +63,24 @@ fn a_pinned_copy_displaces_anything_and_is_displaced_by_nothing() {
         Some(vec![pinned.slot])
     );
 }
+
+#[test]
+fn warmed_copies_do_not_displace_each_other_nor_lock_the_node() {
+    let mut node = busy_node();
+    let mut warm =
+        |number| node.claim(copy(number, 10, Rank::Primary), Claim::Insisted, &|_| true).unwrap();
+    assert!((100..109).flat_map(&mut warm).all(|victim| victim.number() < 10));
+    (109..200).for_each(|number| _ = warm(number));
+
+    let mut refusals_of_five_new_objects = |requests| {
+        let copies =
+            (300..305).cycle().take(requests).map(|number| copy(number, 10, Rank::Primary));
+        let refused = |&copy: &Candidate| {
+            node.visit(copy, Asker::Client);
+            node.offer(copy, &|_| true).is_none()
+        };
+        copies.filter(refused).count()
+    };
+    assert_ne!(refusals_of_five_new_objects(MIN_GRACE as usize), 0);
+    assert_eq!(refusals_of_five_new_objects(100), 0);
+}

@@ -24,6 +24,13 @@ pub struct Slot {
     pub(crate) variant: u64,
 }
 
+impl Slot {
+    /// Where the catalog notes a pin on `key`: before all its variants.
+    pub(crate) fn of_pin(key: KeyHash) -> Self {
+        Self { key, variant: 0 }
+    }
+}
+
 /// What a copy is to its site.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rank {

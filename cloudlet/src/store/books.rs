@@ -53,7 +53,9 @@ impl Store {
                 books.perishing.first().filter(|&&(at, slot)| at <= now && slot != copy.slot)
             && books.perishing.pop_first().is_some()
         {
-            self.evict(books, useless);
+            if !books.placement.is_pinned(useless) {
+                self.evict(books, useless);
+            }
         }
         let victims = books.placement.claim(copy, claim, &|slot| (self.elsewhere)(slot.key));
         victims

@@ -46,13 +46,8 @@ impl Parts {
 }
 
 impl Entry {
-    pub(super) fn new(
-        slot: Slot,
-        reserved: u64,
-        claim: Claim,
-        perishes: Option<Timestamp>,
-    ) -> Self {
-        Self { slot, claim, perishes, parts: RwLock::new(Parts { reserved, ..Parts::default() }) }
+    pub(super) fn new(slot: Slot, claim: Claim, perishes: Option<Timestamp>) -> Self {
+        Self { slot, claim, perishes, parts: RwLock::default() }
     }
 
     /// This entry, as the placement sees it. The rank counts only if it is not held yet, and a
@@ -139,7 +134,7 @@ impl Entry {
     }
 
     /// Where the parts are on disk, if the head is there.
-    pub(super) fn record(&self, pinned: bool) -> Option<Record> {
+    pub(super) fn record(&self) -> Option<Record> {
         let parts = self.parts.read();
         let head = parts.head.as_ref()?.blob()?.clone();
         let slices = parts.slices.iter().filter_map(|(n, part)| Some((*n, part.blob()?.clone())));
@@ -147,7 +142,7 @@ impl Entry {
             head: Some(head),
             slices: slices.collect(),
             perishes_millis: self.perishes.map(Timestamp::as_millis),
-            pinned,
+            pinned: false,
         })
     }
 }

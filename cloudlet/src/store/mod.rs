@@ -21,7 +21,7 @@ use smallvec::SmallVec;
 
 use self::{
     books::Books,
-    disk::Catalog,
+    disk::{Catalog, Record},
     recovery::Recovery,
     tiers::{Content, Kind, Tiers},
 };
@@ -125,40 +125,49 @@ impl Store {
         Candidate { slot, size: size + self.tiers.body_charge(bytes), rank }
     }
 
-    /// Starts an object, unless the placement refuses it. Either way, the version before it is gone.
-    pub(crate) async fn begin(
+    /// Removes the version in `slot`, and starts an entry for the next. It is not in the index yet.
+    pub(crate) fn begin(
         &self,
-        copy: Candidate,
-        head: &Head,
+        slot: Slot,
         claim: Claim,
         perishes: Option<Timestamp>,
-    ) -> Option<Arc<Entry>> {
-        let (entry, content) =
-            (Arc::new(Entry::new(copy.slot, copy.size, claim, perishes)), Content::of_head(head));
+    ) -> Arc<Entry> {
+        self.evict(&mut self.books(), slot);
+        Arc::new(Entry::new(slot, claim, perishes))
+    }
+
+    /// Puts a new entry in the index, with room for `copy`, unless the placement refuses it.
+    pub(crate) async fn enter(&self, entry: &Arc<Entry>, copy: Candidate, head: &Head) -> bool {
+        let Some(content) = Content::of_head(head) else { return false };
         {
             let mut books = self.books();
-            self.unlink(&mut books, copy.slot);
-            if content.is_none() || !self.admit(&mut books, copy, claim) {
-                books.placement.remove(copy.slot);
-                return None;
+            self.evict(&mut books, copy.slot);
+            if !self.admit(&mut books, copy, entry.claim) {
+                return false;
             }
+            entry.set_reserved(copy.size);
             self.link(&mut books, entry.clone());
         }
-        entry.set_head(self.tiers.put(content?).await);
-        Some(entry)
+        entry.set_head(self.tiers.put(content).await);
+        true
     }
 
     /// Claims the space of a key's copies anew, having pinned or unpinned it if `pin` says so.
     pub(crate) async fn reclaim(self: &Arc<Self>, key: KeyHash, claim: Claim, pin: Option<bool>) {
         let entries = self.variants(key).await;
-        pin.inspect(|&pin| self.books().placement.set_pin(key, pin));
+        if let Some(pin) = pin {
+            let mut books = self.books();
+            let record = books
+                .placement
+                .set_pin(key, pin)
+                .then(|| Record { pinned: true, ..Record::default() });
+            self.catalog.as_ref().inspect(|catalog| catalog.set(Slot::of_pin(key), record));
+        }
         for entry in entries {
             let mut books = self.books();
             if self.is_linked(&entry) && !self.admit(&mut books, entry.candidate(), claim) {
                 self.evict(&mut books, entry.slot);
             }
-            drop(books);
-            self.commit(&entry);
         }
     }
 
@@ -229,11 +238,11 @@ impl Store {
 
     /// Has `entry`, as it is now, found again after a restart.
     pub(crate) fn commit(&self, entry: &Entry) {
-        let books = self.books.lock();
+        let _books = self.books.lock();
         if let Some(catalog) = &self.catalog
             && self.is_linked(entry)
         {
-            catalog.set(entry.slot, entry.record(books.placement.is_pinned(entry.slot)));
+            catalog.set(entry.slot, entry.record());
         }
     }
 

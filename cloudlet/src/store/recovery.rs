@@ -101,9 +101,12 @@ impl Store {
 
     /// Links what `record` describes. A record that is damaged, or no longer fits, is deleted.
     fn adopt(&self, slot: Slot, record: Option<Record>) {
-        let pinned = record.as_ref().is_some_and(|record| record.pinned);
+        if record.as_ref().is_some_and(|record| record.pinned) {
+            self.books.lock().placement.set_pin(slot.key, true);
+            return;
+        }
         let rebuild = |record: Record| {
-            let entry = Entry::new(slot, 0, Claim::Earned, record.perishes_millis.map(Timestamp));
+            let entry = Entry::new(slot, Claim::Earned, record.perishes_millis.map(Timestamp));
             entry.set_head(self.tiers.adopt(Kind::Head, record.head?)?);
             for (number, blob) in record.slices {
                 entry.set_slice(number, self.tiers.adopt(Kind::Slice, blob)?);
@@ -112,9 +115,6 @@ impl Store {
             Some(entry)
         };
         let (entry, mut books) = (record.and_then(rebuild), self.books.lock());
-        if pinned {
-            books.placement.set_pin(slot.key, true);
-        }
         if let Some(entry) = entry
             && self.admit(&mut books, entry.candidate(), Claim::Recovered)
         {

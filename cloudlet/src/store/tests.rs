@@ -37,8 +37,10 @@ async fn put(store: &Store, key: u32, body: &[u8]) -> bool {
     let (head, _) = Head::of_reply(&request, StatusCode::OK, HeaderMap::new(), arrival).unwrap();
     let copy = store.candidate(request.key.hash(), &head, body.len() as u64, Rank::Primary);
     store.note_visit(copy, &request);
-    let begun = store.begin(copy, &head, Claim::Earned, None).await;
-    let Some(entry) = begun else { return false };
+    let entry = store.begin(copy.slot, Claim::Earned, None);
+    if !store.enter(&entry, copy, &head).await {
+        return false;
+    }
     for (number, slice) in body.chunks(SLICE as usize).enumerate() {
         store.add_slice(&entry, number as u64 * SLICE, slice.to_vec().into()).await;
     }

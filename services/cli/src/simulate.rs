@@ -5,7 +5,7 @@ use std::{
     sync::Arc,
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::{ArgGroup, value_parser};
 use cloudlet_core::{ByteSize, Objective, PolicyKind, Share};
 use cloudlet_lab::{Axis, Design, Simulation, Traffic, Workload, Zipf};
@@ -60,6 +60,7 @@ pub(crate) struct Args {
         value_delimiter = ',',
         help_heading = "Site"
     )]
+    #[arg(value_parser = capacity)]
     capacity: Vec<ByteSize>,
 
     /// The cost of a peer hit, where a local hit costs 0 and an origin fetch 1
@@ -104,6 +105,15 @@ pub(crate) struct Args {
     /// Print one JSON object instead of a table
     #[arg(long, help_heading = "Report")]
     json: bool,
+}
+
+/// Commas separate the nodes' sizes, so the `000` of `1,000` must not pass for one.
+fn capacity(text: &str) -> Result<ByteSize> {
+    ensure!(
+        !matches!(text.as_bytes(), [b'0', b'0'..=b'9', ..]),
+        "write a size without thousands separators"
+    );
+    Ok(text.parse()?)
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {

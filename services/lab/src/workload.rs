@@ -32,7 +32,7 @@ pub(crate) struct Demand {
     pub(crate) object: Object,
 }
 
-/// The lines of an access log that are not requests of the workload.
+/// The lines of an access log that are not requests of the workload, and whether a trace has no sizes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 pub(crate) struct LeftOut {
     #[serde(rename = "unreadable_lines")]
@@ -40,21 +40,22 @@ pub(crate) struct LeftOut {
     #[serde(skip)]
     pub(crate) first_unreadable: Option<u64>,
     pub(crate) other_requests: u64,
+    #[serde(skip)]
+    pub(crate) sizes: bool,
 }
 
 impl Workload {
-    pub(crate) fn of(requests: Vec<Demand>) -> Self {
-        Self { requests, left_out: LeftOut::default() }
-    }
-
     /// Reads a CSV trace or an access log, plain or compressed.
     pub fn from_trace(path: &Path) -> Result<Self, Error> {
         trace::read(path)
     }
 
-    /// Says what was left out of an access log, if anything was.
+    /// Says what was left out of the file, if anything was.
     pub fn omissions(&self) -> Option<String> {
-        let LeftOut { unreadable, first_unreadable, other_requests } = self.left_out;
+        let LeftOut { unreadable, first_unreadable, other_requests, sizes } = self.left_out;
+        if sizes {
+            return Some("no column is named size, so every object has size 1".into());
+        }
         let unreadable = first_unreadable
             .map(|first| format!("{unreadable} unreadable lines (the first is line {first})"));
         let others = (other_requests > 0)
@@ -124,7 +125,7 @@ impl Zipf {
 
     /// Draws the requests, for a site of so many nodes.
     pub fn workload(&self, nodes: usize, seed: u64) -> Workload {
-        Workload::of(self.draw(nodes.max(1), seed).collect())
+        Workload { requests: self.draw(nodes.max(1), seed).collect(), left_out: LeftOut::default() }
     }
 
     pub(crate) fn draw(&self, nodes: usize, seed: u64) -> impl Iterator<Item = Demand> {

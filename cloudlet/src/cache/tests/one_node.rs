@@ -322,3 +322,19 @@ async fn a_warmed_object_gets_into_a_full_node_or_says_why_not() {
         assert_eq!(node.get("/new", "").await.0 == Source::Local, kept.is_ok());
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn chunked_objects_asked_for_once_displace_nothing_and_leave_nothing_behind() {
+    let cloud = Cloud::serving(FRESH, content(1, 300_000));
+    let node = full_node(&cloud).await;
+    *cloud.chunked.lock() = true;
+    for n in 0..200 {
+        assert!(node.get(&format!("/once/{n}"), "").await.1 == content(1, 300_000));
+    }
+    assert_eq!(node.cache.stats().objects, 3);
+    assert_eq!(node.get("/1", "").await.0, Source::Local);
+
+    cloud.change(FRESH, Bytes::new());
+    node.get("/empty", "").await;
+    assert_eq!(node.get("/empty", "").await, (Source::Local, Bytes::new()));
+}

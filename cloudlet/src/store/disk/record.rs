@@ -23,6 +23,7 @@ pub(in crate::store) struct Record {
     /// When the object expires, if it has no validator.
     #[prost(uint64, optional, tag = "3")]
     pub(in crate::store) perishes_millis: Option<u64>,
+    /// Set in the record of variant 0, which has no parts: it stands for a pin on the key.
     #[prost(bool, tag = "4")]
     pub(in crate::store) pinned: bool,
 }

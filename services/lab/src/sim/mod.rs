@@ -24,6 +24,7 @@ use crate::{
 };
 
 const MAX_NODES: usize = 64;
+const MAX_RANKS: usize = 250_000_000;
 
 /// How the nodes of a site work together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -142,6 +143,11 @@ impl Simulation {
         }
         let node = |demand: &Demand| (demand.client % nodes as u64) as u8;
         let script = match &self.traffic {
+            Traffic::Zipf(zipf) if !zipf.is_even() && zipf.objects * nodes > MAX_RANKS => {
+                let cause =
+                    format!("with uneven demand, objects times nodes is at most {MAX_RANKS}");
+                return Err(Error::new("--objects", cause));
+            }
             Traffic::Zipf(zipf) => {
                 let requests = zipf
                     .draw(nodes, self.seed)

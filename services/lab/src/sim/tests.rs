@@ -14,7 +14,10 @@ fn site(traffic: Traffic, nodes: usize, capacity: u64) -> Simulation {
 
 fn trace(requests: impl IntoIterator<Item = (u64, u64, u64)>) -> Traffic {
     let demand = |(client, key, size)| Demand { client, object: Object { key, size } };
-    Traffic::Trace(Arc::new(Workload::of(requests.into_iter().map(demand).collect())))
+    Traffic::Trace(Arc::new(Workload {
+        requests: requests.into_iter().map(demand).collect(),
+        left_out: LeftOut::default(),
+    }))
 }
 
 fn costs<const N: usize>(simulation: &Simulation, designs: [Design; N]) -> [f64; N] {

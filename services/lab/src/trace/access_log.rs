@@ -46,7 +46,7 @@ impl<'a> Line<'a> {
         let mut who = who.split_whitespace();
         let (server, client) = match (who.next()?, who.next()?) {
             (client, "-") => ("", client),
-            (server, client) if who.count() >= 2 => (server, client),
+            (server, client) if !server.ends_with(',') && who.count() >= 2 => (server, client),
             (client, _) => ("", client),
         };
         Some(Self { server, client, request: &rest[..end], status, size })

@@ -35,7 +35,7 @@ fn parse(mut lines: Lines) -> Result<Workload, Fault> {
             return log.read_on(lines);
         }
         if let Some(header) = Header::parse(line) {
-            return table::rows(header, lines).map(Workload::of);
+            return table::rows(header, lines);
         }
     }
     let cause =

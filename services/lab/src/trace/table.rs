@@ -1,41 +1,30 @@
 //! Traces in CSV, as people and spreadsheets really save them.
 
-use csv::{ByteRecord, ReaderBuilder, Trim};
-
 use super::{
     Numbering,
     lines::{Fault, Lines},
 };
 use crate::{
+    Workload,
     content::Object,
-    workload::{Demand, MAX_REQUESTS},
+    workload::{Demand, LeftOut, MAX_REQUESTS},
 };
 
 /// A key that is a number stays itself. Any other gets one from here on, out of their way.
 const FIRST_NAMED: u64 = 1 << 63;
 
-/// Splits lines into fields.
-struct Splitter {
-    delimiter: u8,
-    fields: ByteRecord,
-}
-
-impl Splitter {
-    fn split(&mut self, line: &[u8]) -> &ByteRecord {
-        self.fields.clear();
-        if line.contains(&b'"') {
-            let mut reader = ReaderBuilder::new();
-            reader
-                .delimiter(self.delimiter)
-                .has_headers(false)
-                .trim(Trim::All)
-                .buffer_capacity(line.len());
-            _ = reader.from_reader(line).read_byte_record(&mut self.fields);
-        } else {
-            self.fields.extend(line.split(|&byte| byte == self.delimiter).map(<[u8]>::trim_ascii));
-        }
-        &self.fields
-    }
+/// The fields of a line, trimmed and without their quotes.
+fn split(line: &[u8], delimiter: u8) -> Vec<&[u8]> {
+    let mut quoted = false;
+    let separates = |&byte: &u8| {
+        quoted ^= byte == b'"';
+        byte == delimiter && !quoted
+    };
+    let bare = |field| match <[u8]>::trim_ascii(field) {
+        [b'"', inner @ .., b'"'] => inner.trim_ascii(),
+        field => field,
+    };
+    line.split(separates).map(bare).collect()
 }
 
 struct Columns {
@@ -46,37 +35,36 @@ struct Columns {
 }
 
 /// Where the columns are, and how they are separated.
-pub(super) struct Header(Splitter, Columns);
+pub(super) struct Header(u8, Columns);
 
 impl Header {
     /// A header is a line with a column `key`, under any of the usual delimiters.
     pub(super) fn parse(line: &[u8]) -> Option<Self> {
         b",;\t|".iter().find_map(|&delimiter| {
-            let mut splitter = Splitter { delimiter, fields: ByteRecord::new() };
-            let names = splitter.split(line);
+            let names = split(line, delimiter);
             let column = |name: &str| {
                 names.iter().position(|field| field.eq_ignore_ascii_case(name.as_bytes()))
             };
             let columns = Columns {
                 key: column("key")?,
                 client: column("client"),
-                size: column("size"),
+                size: ["size", "size (bytes)", "size_bytes", "bytes"].into_iter().find_map(column),
                 count: names.len(),
             };
-            Some(Self(splitter, columns))
+            Some(Self(delimiter, columns))
         })
     }
 }
 
 pub(super) fn rows(
-    Header(mut splitter, columns): Header,
+    Header(delimiter, columns): Header,
     mut lines: Lines,
-) -> Result<Vec<Demand>, Fault> {
+) -> Result<Workload, Fault> {
     let (mut requests, mut keys, mut clients) =
         (Vec::new(), Numbering::default(), Numbering::default());
     while let Some(line) = lines.next()? {
-        let row = splitter.split(line);
-        if row.iter().all(<[u8]>::is_empty) {
+        let row = split(line, delimiter);
+        if row.iter().all(|field| field.is_empty()) {
             continue;
         }
         let mut demand = || {
@@ -87,9 +75,9 @@ pub(super) fn rows(
                     columns.count
                 ));
             }
-            let field = |column: usize| row.get(column).filter(|field| !field.is_empty());
+            let field = |column: usize| row.get(column).copied().filter(|field| !field.is_empty());
             let key = field(columns.key).ok_or("the row has no key")?;
-            let key = whole_number(key)
+            let key = plain_number(key)
                 .filter(|&key| key < FIRST_NAMED)
                 .unwrap_or_else(|| FIRST_NAMED + keys.number(key));
             let size = match columns.size {
@@ -114,7 +102,10 @@ pub(super) fn rows(
     if requests.is_empty() {
         return Err((lines.number, "the trace has no requests".into()));
     }
-    Ok(requests)
+    Ok(Workload {
+        requests,
+        left_out: LeftOut { sizes: columns.size.is_none(), ..LeftOut::default() },
+    })
 }
 
 fn size(field: &[u8]) -> Result<u64, String> {
@@ -122,6 +113,13 @@ fn size(field: &[u8]) -> Result<u64, String> {
         let shown: String = String::from_utf8_lossy(field).chars().take(40).collect();
         format!("the size {shown:?} is not a whole number of bytes up to 1 TiB, without separators")
     })
+}
+
+/// A number in its one plain spelling. As keys, `007` and `7` differ.
+fn plain_number(field: &[u8]) -> Option<u64> {
+    let text =
+        str::from_utf8(field).ok().filter(|text| *text == "0" || !text.starts_with(['0', '+']))?;
+    text.parse().ok()
 }
 
 /// Reads `12`, and the `12.0` or `12,00` that a spreadsheet makes of it. `12.000` may mean twelve

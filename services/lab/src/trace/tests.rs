@@ -36,6 +36,8 @@ fn a_trace_reads_the_same_however_it_was_saved() {
 fn keys_may_be_text_and_only_they_are_required() {
     let rows = load(b"key\n\"/a,b\"\n/caf\xe9\n\"/a,b\"\n").unwrap();
     assert_eq!(rows, [(0, 1 << 63, 1), (1, (1 << 63) + 1, 1), (2, 1 << 63, 1)]);
+    let rows = load(b"time, key\n0, 7\n0, \"7\"\n0, 007\n").unwrap();
+    assert_eq!(rows.iter().map(|row| row.1).collect::<Vec<_>>(), [7, 7, 1 << 63]);
 }
 
 #[test]
