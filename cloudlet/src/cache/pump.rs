@@ -85,6 +85,8 @@ impl Running {
                 Ok(length) if head.length.is_none() && pump.entry.is_some() => {
                     store.set_head(entry, &head.with_length(length)).await;
                 }
+                // What a peer sent before it failed is good, and the rest can be added to it.
+                Err(Error::Peer(_)) if head.is_resumable() && !pump.store_failed => {}
                 Err(_) if pump.is_new => store.remove(entry),
                 _ => {}
             }

@@ -104,6 +104,7 @@ impl Store {
         if let Some(catalog) = &self.catalog {
             catalog.set(slot, None);
         }
-        drop(entry);
+        // Left in RAM for the sake of a reader, it would push out something that the policy keeps.
+        entry.leave_ram();
     }
 }

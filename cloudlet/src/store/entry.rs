@@ -95,6 +95,15 @@ impl Entry {
         (!wanted.is_empty()).then(|| wanted.start * SLICE..wanted.end * SLICE)
     }
 
+    pub(super) fn leave_ram(&self) {
+        let parts = self.parts.read();
+        parts
+            .head
+            .iter()
+            .chain(parts.slices.iter().map(|(_, part)| part))
+            .for_each(|part| part.leave_ram());
+    }
+
     pub(super) fn has_head(&self) -> bool {
         self.parts.read().head.is_some()
     }

@@ -55,7 +55,7 @@ pub(crate) struct Store {
     _locked: DataDir,
 }
 
-/// A stored object. It stays readable while it is held, even if it is evicted meanwhile.
+/// A stored object. What it has on disk stays readable while it is held, even after an eviction.
 #[derive(Clone)]
 pub(crate) struct Stored {
     pub(crate) head: Arc<Head>,

@@ -91,6 +91,21 @@ async fn without_a_disk_ram_holds_all_that_the_index_lists() {
 }
 
 #[tokio::test]
+async fn without_a_disk_readers_of_evicted_objects_do_not_push_out_stored_ones() {
+    let dir = tempfile::tempdir().unwrap();
+    let (store, mut readers) = (recovered(dir.path(), MIB, 0).await, Vec::new());
+    for key in 0..6 {
+        put(&store, key, &vec![1; 300_000]).await;
+        if key > 0 {
+            let read = store.find(&request(key)).await.unwrap();
+            store.remove(&read.entry);
+            readers.push(read);
+        }
+    }
+    assert!(get(&store, 0).await.is_some());
+}
+
+#[tokio::test]
 async fn objects_are_served_while_the_index_is_still_loading() {
     let dir = tempfile::tempdir().unwrap();
     let store = recovered(dir.path(), MIB, 16 * MIB).await;

@@ -188,6 +188,10 @@ impl Part {
         self.blob.is_some() || self.tiers.ram_holds_all()
     }
 
+    pub(super) fn leave_ram(&self) {
+        self.tiers.ram.invalidate(&self.id);
+    }
+
     pub(super) fn is_lost(&self) -> bool {
         !self.is_reliable() && !self.tiers.ram.contains_key(&self.id)
     }
@@ -221,7 +225,7 @@ impl Part {
 
 impl Drop for Part {
     fn drop(&mut self) {
-        self.tiers.ram.invalidate(&self.id);
+        self.leave_ram();
         if let (Some(disk), Some(blob)) = (self.tiers.disk(), &self.blob) {
             disk.free(blob);
         }

@@ -143,7 +143,7 @@ async fn a_changed_body_without_a_validator_is_not_passed_off_as_the_rest() {
     a.sees(&[home], Some(home));
     home.get("/a", "").await;
     cloud.change("Cache-Control: max-age=60", content(2, 4 * MIB));
-    *a.view.breaks_after.lock() = Some(2);
+    *a.view.breaks_after.lock() = Some(1);
     assert_eq!(read(a.open("/a", "").await).await.err(), Some(Error::Changed));
 }
 
