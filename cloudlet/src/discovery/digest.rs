@@ -82,6 +82,10 @@ impl Publisher {
                 next_generation = Some(published.generation + 1);
                 return false;
             }
+            // A new follower uses the filter as soon as it is whole, before the log has come.
+            for (key, _) in changes.iter().filter(|(_, stored)| **stored) {
+                published.filter.insert_hash(key.0);
+            }
             for stored in [true, false] {
                 let keys = changes.iter().filter(|(_, is_stored)| **is_stored == stored);
                 published.log.extend(keys.map(|(key, _)| (key.0, stored)));
@@ -251,6 +255,17 @@ mod tests {
         assert_eq!(listed_after(0..1, 0..0, 0..20, 0..100), 16);
         assert_eq!(listed_after(1..50_000, 0..0, 0..50_000, 0..50_000), 50_000);
         assert!(listed_after(0..0, 0..40_000, 40_000..50_000, 0..40_000) < 40);
+    }
+
+    #[test]
+    fn the_filter_alone_lists_keys_stored_since_it_was_built() {
+        let (publisher, digest, key) = (Publisher::new(), SharedDigest::default(), keys(0..1)[0]);
+        publisher.update([(key, true)].into(), Vec::new);
+        let mut follower = DigestFollower::new(digest.clone());
+        follower
+            .apply(publisher.updates().boxed().next().now_or_never().unwrap().unwrap())
+            .unwrap();
+        assert!(digest.read().as_ref().unwrap().lists(key));
     }
 
     /// Nodes of different versions read each other's filters, so the bits must never move.
