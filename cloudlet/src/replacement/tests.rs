@@ -110,7 +110,9 @@ proptest! {
                 let victims = match action {
                     0 => { policy.remove(slot(key)); held.remove(&key); vec![] }
                     1 => policy.shrink(size, &|_| true).iter().map(|slot| slot.key.0).collect(),
-                    _ => offer(policy, key, size, rank, requests).inspect(|_| _ = held.insert(key, size)).unwrap_or_default(),
+                    _ => offer(policy, key, size, rank, requests)
+                        .inspect(|_| _ = held.insert(key, size))
+                        .unwrap_or_default(),
                 };
                 for victim in victims {
                     prop_assert!(held.remove(&victim).is_some());

@@ -20,7 +20,8 @@ use crate::{
 #[command(group = ArgGroup::new("origin").args(["origin_listen", "url"]))]
 pub(crate) struct Args {
     /// Replay a CSV trace or an access log, plain or compressed with gzip or zstd
-    #[arg(long, value_name = "FILE", help_heading = "Requests", conflicts_with_all = ["zipf", "objects", "requests", "seed"])]
+    #[arg(long, value_name = "FILE", help_heading = "Requests")]
+    #[arg(conflicts_with_all = ["zipf", "objects", "requests", "seed"])]
     trace: Option<PathBuf>,
 
     /// Without a trace: the exponent of the Zipf demand
@@ -92,7 +93,8 @@ pub(crate) struct Args {
     origin_listen: Option<SocketAddr>,
 
     /// The round trip to the benchmark's origin
-    #[arg(long, value_name = "TIME", default_value = "50ms", value_parser = humantime::parse_duration, help_heading = "Origin")]
+    #[arg(long, value_name = "TIME", default_value = "50ms", help_heading = "Origin")]
+    #[arg(value_parser = humantime::parse_duration)]
     delay: Duration,
 
     /// The bandwidth of the link to the benchmark's origin, such as 100Mbit [default: no limit]

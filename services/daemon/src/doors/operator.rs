@@ -73,7 +73,8 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         std::fs::write(dir.path().join("token"), "sesame\n").unwrap();
         let flags = format!(
-            "--data-dir={0} --admin-token-file={0}/token --listen=127.0.0.1:0 --grpc-listen=127.0.0.1:0 --admin-listen=127.0.0.1:0",
+            "--data-dir={0} --admin-token-file={0}/token \
+            --listen=127.0.0.1:0 --grpc-listen=127.0.0.1:0 --admin-listen=127.0.0.1:0",
             dir.path().display()
         );
         let config = Config::from_flags(&flags.split(' ').collect::<Vec<_>>()).unwrap();
