@@ -66,6 +66,13 @@ impl Request {
         self.rules
     }
 
+    /// Whether it has a condition that only the origin may evaluate (RFC 9111, 4.3.2).
+    pub(crate) fn has_origin_condition(&self) -> bool {
+        [header::IF_MATCH, header::IF_UNMODIFIED_SINCE]
+            .iter()
+            .any(|name| self.headers.contains_key(name))
+    }
+
     pub(crate) fn method(&self) -> Method {
         if self.head_only { Method::HEAD } else { Method::GET }
     }

@@ -3,7 +3,6 @@
 use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
-use http::header;
 
 use super::{Cache, Role, reader::Reader, respond::Shape};
 use crate::{
@@ -39,8 +38,7 @@ impl Need {
 impl Cache {
     pub(super) async fn lookup(self: &Arc<Self>, request: &Request, role: Role) -> Lookup {
         let cold = Need { range: request.range.map(ByteRange::whole_slices), ..Need::default() };
-        let for_the_origin = [header::IF_MATCH, header::IF_UNMODIFIED_SINCE];
-        if for_the_origin.iter().any(|name| request.headers.contains_key(name)) {
+        if request.has_origin_condition() {
             return Lookup::Miss(cold);
         }
         // A copy without a length is still arriving.

@@ -135,8 +135,7 @@ impl Cache {
         let narrowed = CONDITIONS.iter().any(|c| request.headers.contains_key(c));
         request.head_only
             || request.directives.no_store
-            || request.headers.contains_key(header::IF_MATCH)
-            || request.headers.contains_key(header::IF_UNMODIFIED_SINCE)
+            || request.has_origin_condition()
             || request
                 .headers
                 .get(header::ACCEPT)

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     Body, ByteStream, Error, Reply, Request, Source, Timestamp,
-    consistency::{Head, Selection},
+    consistency::{Head, Selection, strip_content_digests},
     message::Forward,
     range::MAX_LENGTH,
 };
@@ -52,8 +52,7 @@ impl Shape {
                 headers
                     .insert(header::CONTENT_RANGE, content_range(&format!("{start}-{}", end - 1)));
                 headers.insert(header::CONTENT_LENGTH, (end - start).into());
-                headers.remove("content-digest");
-                headers.remove("content-md5");
+                strip_content_digests(&mut headers);
                 StatusCode::PARTIAL_CONTENT
             }
             Selection::NotModified => {

@@ -4,7 +4,9 @@ use std::{ops::Range, time::Duration};
 
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 
-use super::{Directives, Mode, Rules, Variant, directives::Seconds, members};
+use super::{
+    Directives, Mode, Rules, Variant, directives::Seconds, members, strip_content_digests,
+};
 use crate::{
     Request, Share, Timestamp,
     range::{MAX_LENGTH, number, parse_content_range},
@@ -97,9 +99,7 @@ impl Head {
         if status == StatusCode::PARTIAL_CONTENT {
             let (span, length) = parse_content_range(&headers.remove(header::CONTENT_RANGE)?)?;
             headers.insert(header::CONTENT_LENGTH, length.into());
-            // These two describe the part, not the object.
-            headers.remove("content-digest");
-            headers.remove("content-md5");
+            strip_content_digests(&mut headers);
             (status, part) = (StatusCode::OK, Some(span));
         }
         stamp(&mut headers, arrival.at);

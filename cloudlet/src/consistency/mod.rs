@@ -82,6 +82,13 @@ impl Default for Rules {
     }
 }
 
+/// Removes the digests of a message's content, which no longer hold once a part stands for the
+/// whole, or the whole is cut to a part.
+pub(crate) fn strip_content_digests(headers: &mut HeaderMap) {
+    headers.remove("content-digest");
+    headers.remove("content-md5");
+}
+
 /// The members of a comma-separated header, across all its lines. A quoted comma separates nothing.
 fn members<'a>(
     headers: &'a HeaderMap,

@@ -90,7 +90,7 @@ impl Discovery {
     pub(crate) fn is_held(&self, key: KeyHash, peers: &[Member]) -> Option<bool> {
         let (digests, mut answer) = (self.digests.read(), Some(false));
         for Member { name, .. } in peers {
-            match digests.get(name).and_then(|digest| Some(digest.read().as_ref()?.lists(key))) {
+            match lists(&digests, name, key) {
                 Some(true) => return Some(true),
                 Some(false) => {}
                 None => answer = None,
@@ -103,7 +103,7 @@ impl Discovery {
         let (noted, digests) = (self.directory.get(&key).unwrap_or_default(), self.digests.read());
         let mut leads = Leads::default();
         for Member { name, .. } in peers {
-            let listed = digests.get(name).and_then(|d| Some(d.read().as_ref()?.lists(key)));
+            let listed = lists(&digests, name, key);
             if listed == Some(true) || noted.contains(name) {
                 leads.likely.push(name.clone());
             } else if listed.is_none() {
@@ -115,4 +115,9 @@ impl Discovery {
         leads.likely.rotate_left(first);
         leads
     }
+}
+
+/// Whether the digest of `peer` lists `key`, or `None` if that digest is not at hand.
+fn lists(digests: &HashMap<NodeName, SharedDigest>, peer: &NodeName, key: KeyHash) -> Option<bool> {
+    Some(digests.get(peer)?.read().as_ref()?.lists(key))
 }

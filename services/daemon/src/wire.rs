@@ -1,9 +1,9 @@
 //! Converts between the read path's types and their gRPC forms, for clients and peers alike.
 
-use std::time::Duration;
+use std::{error::Error as _, time::Duration};
 
 use bytes::Bytes;
-use cloudlet_core::{Error, Reply, Rules, Source};
+use cloudlet_core::{Error, Reply, Request, Rules, Source};
 use cloudlet_proto::{MAX_DATA, encode_headers, peer, v1};
 use tonic::{Code, Status};
 
@@ -17,6 +17,10 @@ pub(crate) fn head(reply: &Reply) -> v1::Head {
     };
     let (status, headers) = (reply.status.as_u16().into(), encode_headers(&reply.headers));
     v1::Head { status, headers, source: source.into() }
+}
+
+pub(crate) fn get_request(request: &Request) -> v1::GetRequest {
+    v1::GetRequest { url: request.key().url().into(), headers: encode_headers(request.headers()) }
 }
 
 pub(crate) fn peer_rules(Rules { mode, ttl, store_set_cookie, .. }: Rules) -> peer::v1::Rules {
@@ -56,6 +60,11 @@ pub(crate) fn status_for_peer(error: Error) -> Status {
         Error::Unreachable(cause) => Status::failed_precondition(&*cause),
         error => status(error),
     }
+}
+
+/// A status that a peer has sent has no source. One that stands for a broken connection does.
+pub(crate) fn is_broken_connection(status: &Status) -> bool {
+    status.source().is_some()
 }
 
 /// What a status from a peer means for the node that asked.

@@ -1,12 +1,12 @@
 //! Asks a peer for an object, and never waits long on one that has died or frozen.
 
-use std::{error::Error as _, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use cloudlet_core::{Answer, Ask, Body, Error, PeerError, Reply, Request, Source, placement::Rank};
 use cloudlet_proto::{
-    decode_headers, encode_headers,
+    decode_headers,
     peer::v1::{self as peer, FetchRequest, FetchResponse, fetch_response::Event},
-    v1::{self, GetRequest},
+    v1,
 };
 use futures_util::StreamExt;
 use http::StatusCode;
@@ -29,10 +29,7 @@ pub(super) async fn ask(
         Ask::Fetch => (peer::Ask::Fetch, Vec::new()),
     };
     let request = FetchRequest {
-        request: Some(GetRequest {
-            url: request.key().url().into(),
-            headers: encode_headers(request.headers()),
-        }),
+        request: Some(wire::get_request(request)),
         rules: Some(wire::peer_rules(request.rules())),
         ask: ask.into(),
         asker: site.me.to_string(),
@@ -106,9 +103,8 @@ impl Call {
         Body::Stream(body.boxed())
     }
 
-    /// A status that the peer sent has no source. One that stands for a broken connection does.
     fn failed(&self, status: &Status) -> PeerError {
-        if status.source().is_some() {
+        if wire::is_broken_connection(status) {
             self.silent()
         } else {
             PeerError::Failed(wire::error(status))

@@ -4,9 +4,8 @@ use std::{collections::HashSet, sync::atomic::Ordering::Relaxed, time::Duration}
 
 use cloudlet_core::{Keep, Key, NodeName, NotKept, Request};
 use cloudlet_proto::{
-    encode_headers,
     peer::v1::{KeepRequest, UnpinRequest, keep_request::How},
-    v1::{GetRequest, WarmResponse},
+    v1::WarmResponse,
 };
 use futures_util::{StreamExt, future::join_all};
 use parking_lot::Mutex;
@@ -117,19 +116,15 @@ impl Context {
             Keep::Expecting(share) => How::ExpectedShare(share.get()),
             keep => How::Pin(keep == Keep::Pin),
         };
-        let get = GetRequest {
-            url: request.key().url().into(),
-            headers: encode_headers(request.headers()),
-        };
         let call = KeepRequest {
-            request: Some(get),
+            request: Some(wire::get_request(&request)),
             rules: Some(wire::peer_rules(request.rules())),
             how: Some(how),
         };
         let mut client = link.objects.clone();
         tokio::select! {
             kept = client.keep(call) => match kept {
-                Err(status) if std::error::Error::source(&status).is_some() => Err(silent()),
+                Err(status) if wire::is_broken_connection(&status) => Err(silent()),
                 kept => Ok(kept?.into_inner().bytes),
             },
             () = link.stops_answering(&self.site) => Err(silent()),
