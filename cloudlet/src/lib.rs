@@ -3,6 +3,7 @@
 //! [`Cache`] is the read path that every door of a node leads to. This crate opens no socket: the
 //! daemon hands it an [`Origin`] and its [`Peers`].
 
+pub mod batch;
 mod cache;
 mod consistency;
 mod discovery;
@@ -18,13 +19,19 @@ mod store;
 mod time;
 mod upstream;
 
-pub use cache::{Cache, CacheBuilder, Keep, NotKept, Stats};
-pub use consistency::{Mode, Rules, strip_hop_by_hop};
+pub use cache::{Cache, CacheBuilder, Confirmation, Keep, NotKept, RefreshBudget, Stats};
+pub use consistency::{
+    Estimator, Mode, Rules,
+    purge::{Purge, Report, Scope},
+    strip_hop_by_hop,
+};
 pub use discovery::{DigestError, DigestFollower, DigestUpdate, DiscoveryMode};
 pub use dissemination::{Objective, PolicyKind, Share, Strategy};
 pub use error::{Error, ParseError};
 pub use key::Key;
-pub use message::{Body, ByteStream, Reply, Request, Source};
+pub use message::{
+    Body, ByteStream, Interim, InterimSender, Reply, Request, Source, relay_interims,
+};
 pub use node::{Member, NodeName};
 pub use range::ByteRange;
 pub use size::ByteSize;
@@ -38,4 +45,9 @@ pub mod placement {
         dissemination::Placement,
         replacement::{Asker, Candidate, Rank, Slot},
     };
+}
+
+/// A node's decisions about when to validate, for a simulator to run without the rest of the node.
+pub mod freshness {
+    pub use crate::consistency::{Errand, History, Validation};
 }

@@ -14,6 +14,16 @@ impl Timestamp {
         self.0
     }
 
+    /// The point that is `time` later, unless that is past the end of time.
+    pub(crate) fn after(self, time: Duration) -> Option<Self> {
+        self.0.checked_add(time.as_millis().try_into().ok()?).map(Self)
+    }
+
+    /// The point that is `time` earlier, or the epoch.
+    pub(crate) fn before(self, time: Duration) -> Self {
+        Self(self.0.saturating_sub(time.as_millis().try_into().unwrap_or(u64::MAX)))
+    }
+
     /// The time that has passed since `earlier`, or zero if that is later.
     pub(crate) fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(self.0.saturating_sub(earlier.0))

@@ -3,16 +3,16 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use http::{HeaderMap, Method};
+use bytes::Bytes;
 
-use crate::{Error, Key, Member, NodeName, Reply, Request};
+use crate::{Error, Member, NodeName, Reply, Request};
 
 /// Sends requests across the slow link.
 #[async_trait]
 pub trait Origin: Send + Sync + 'static {
-    /// Sends one request without a body, and follows no redirect. The reply has no hop-by-hop
-    /// header, and its body fails rather than end early or stall for ever.
-    async fn fetch(&self, method: Method, key: &Key, headers: HeaderMap) -> Result<Reply, Error>;
+    /// Sends one request, with its key's input as the body, and follows no redirect. The reply has
+    /// no hop-by-hop header, and its body fails rather than end early or stall for ever.
+    async fn fetch(&self, request: &Request) -> Result<Reply, Error>;
 }
 
 /// The other nodes of the site.
@@ -21,8 +21,11 @@ pub trait Peers: Send + Sync + 'static {
     /// The peers that are worth asking now. One that fell silent is left out until it recovers.
     fn reachable(&self) -> Arc<[Member]>;
 
-    /// Has `peer` run [`Cache::answer`](crate::Cache::answer) on a GET.
+    /// Has `peer` run [`Cache::answer`](crate::Cache::answer).
     async fn ask(&self, peer: &NodeName, ask: Ask, request: &Request) -> Result<Answer, PeerError>;
+
+    /// Has `peer` run [`Cache::answer_exchange`](crate::Cache::answer_exchange).
+    async fn exchange(&self, peer: &NodeName, call: Bytes) -> Result<Bytes, PeerError>;
 }
 
 /// What a peer may do to answer. None of these lets it ask another node, so no request can loop.
@@ -39,6 +42,11 @@ pub enum Ask {
     },
     /// As the key's home, whose holders were of no use: send a copy, or fetch from the origin.
     Fetch,
+    /// The origin has failed: send a copy, even a stale one if that may stand in for it.
+    Stale {
+        /// It answered with a server error, rather than not at all.
+        origin_answered: bool,
+    },
 }
 
 /// What a peer answers.

@@ -7,6 +7,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::{Cache, Role, lookup::Lookup};
 use crate::{
     Answer, Ask, Error, NodeName, Reply, Request,
+    consistency::Excuse,
     message::Forward,
     replacement::{Asker, Rank},
 };
@@ -25,15 +26,26 @@ impl Cache {
         let (key, peer) = (request.key.hash(), xxh3_64(asker.as_str().as_bytes()) as u8);
         let request =
             Request { asker: (ask != Ask::Probe).then_some(Asker::Peer(peer)), ..request };
-        let role = if matches!(ask, Ask::Probe | Ask::Copy) { Role::Holder } else { Role::Home };
+        let role =
+            if matches!(ask, Ask::Home { .. } | Ask::Fetch) { Role::Home } else { Role::Holder };
+        // Taken first: the reply heeds the purges that this node had when the request began.
+        let heeded = self.purges.positions();
         let reply = match (self.lookup(&request, role).await, ask) {
             (Lookup::Hit(_), Ask::Probe) => return Ok(Answer::Holders(vec![self.me.name.clone()])),
             (Lookup::Hit(reply), _) => reply,
             (Lookup::Miss(_), Ask::Probe | Ask::Copy) => return Ok(Answer::Holders(Vec::new())),
+            (Lookup::Miss(need), Ask::Stale { origin_answered }) => {
+                let excuse =
+                    if origin_answered { Excuse::ServerError } else { Excuse::Disconnected };
+                match self.excused(&request, need.stale.as_ref(), excuse).await {
+                    Some(reply) => reply,
+                    None => return Ok(Answer::Holders(Vec::new())),
+                }
+            }
             (Lookup::Miss(need), ask) => {
                 // If the copy here is stale, so are those that were made from it.
                 if let Ask::Home { tried } = ask
-                    && need.stale.is_none()
+                    && need.to_validate().is_none()
                     && !request.directives.demands_validation()
                     && !self.fills.is_fetching(key)
                 {
@@ -55,6 +67,6 @@ impl Cache {
         }
         // If this node has turned the object down, the asker's copy is the site's only one.
         let rank = reply.slot.map_or(Rank::Primary, |slot| self.store.rank_for(slot, peer));
-        Ok(Answer::Reply(Reply { rank, ..reply }))
+        Ok(Answer::Reply(Reply { rank, ..reply }.with_provenance(&heeded)))
     }
 }

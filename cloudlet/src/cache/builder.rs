@@ -2,11 +2,17 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tokio::{task::spawn_blocking, time::sleep};
+use tokio::{
+    task::spawn_blocking,
+    time::{Instant, sleep},
+};
 
-use super::{Cache, fill::Fills, stats::Counters};
+use super::{
+    Cache, RefreshBudget, fill::Fills, origins::Origins, refresh::Refresher, stats::Counters,
+};
 use crate::{
     ByteSize, Clock, DataDir, DiscoveryMode, Member, NodeName, OpenError, Origin, Peers, Strategy,
+    consistency::purge::Purges,
     discovery::{Discovery, Publisher},
     store::Store,
 };
@@ -26,6 +32,8 @@ pub struct CacheBuilder {
     disk: ByteSize,
     discovery: DiscoveryMode,
     strategy: Strategy,
+    refresh: RefreshBudget,
+    in_site: bool,
 }
 
 impl CacheBuilder {
@@ -49,6 +57,17 @@ impl CacheBuilder {
         Self { strategy, ..self }
     }
 
+    /// What the node may spend on renewals that no client has asked for.
+    pub fn refresh(self, refresh: RefreshBudget) -> Self {
+        Self { refresh, ..self }
+    }
+
+    /// Whether the node may have peers, as by default. If not, it forgets those of earlier runs,
+    /// and does not wait for their purges.
+    pub fn in_site(self, in_site: bool) -> Self {
+        Self { in_site, ..self }
+    }
+
     /// Opens the store. The cache answers at once, provided that [`Cache::run`] is running.
     pub fn open(
         self,
@@ -60,19 +79,26 @@ impl CacheBuilder {
         // Without digests to tell otherwise, a secondary copy is taken to have a primary.
         let elsewhere =
             Box::new(move |key| digests.is_held(key, &site.reachable()).unwrap_or(true));
+        let log = self.dir.purge_log();
+        let purges = Arc::new(Purges::open(self.name.clone(), log, self.in_site, clock.now()));
         let store = Arc::new(Store::open(
             self.dir,
             self.memory,
             self.disk,
             &self.strategy,
             elsewhere,
+            purges.clone(),
             clock,
         )?);
         Ok(Arc::new(Cache {
             me: Member::new(self.name, store.capacity()),
             clock,
             store,
+            started: Instant::now(),
+            purges,
             fills: Fills::new(),
+            refresher: Refresher::new(self.refresh),
+            origins: Origins::default(),
             discovery,
             digest: (self.discovery == DiscoveryMode::Digest).then(Publisher::new),
             origin,
@@ -93,6 +119,8 @@ impl Cache {
             disk,
             discovery: DiscoveryMode::default(),
             strategy: Strategy::default(),
+            refresh: RefreshBudget::default(),
+            in_site: true,
         }
     }
 
@@ -102,7 +130,7 @@ impl Cache {
         self.store.recover().await;
     }
 
-    /// Keeps the catalog, the policy and the digest up to date, for ever.
+    /// Keeps the catalog, the policy, the digest and the purge log up to date, and renews copies, for ever.
     pub async fn run(self: Arc<Self>) {
         let settle = async {
             loop {
@@ -124,11 +152,18 @@ impl Cache {
                 _ = spawn_blocking(move || store.reprice()).await;
             }
         };
-        tokio::join!(self.store.keep_catalog(), settle, reprice);
+        tokio::join!(
+            self.store.keep_catalog(),
+            settle,
+            reprice,
+            self.keep_purges(),
+            self.refresh_for_ever()
+        );
     }
 
     /// Makes every finished fill durable, as before a clean stop.
     pub async fn flush(&self) {
+        self.purges.save(true).await;
         self.store.flush().await;
     }
 }

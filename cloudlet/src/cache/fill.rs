@@ -3,14 +3,7 @@
 //! A fill belongs to the node. It runs as a task of its own, and every request, the one that
 //! started it too, merely has a seat at it.
 
-use std::{
-    ops::Range,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::SeqCst},
-    },
-    time::Duration,
-};
+use std::{ops::Range, sync::Arc, time::Duration};
 
 use dashmap::DashMap;
 use tokio::{
@@ -25,7 +18,10 @@ use super::{
 };
 use crate::{
     ByteRange, Error, Reply, Request, Source, Timestamp,
-    consistency::{Head, Variant},
+    consistency::{
+        Head, Variant,
+        purge::{Mark, Standing},
+    },
     discovery::home,
     dissemination::Claim,
     key::KeyHash,
@@ -62,8 +58,9 @@ pub(super) struct Fill {
     pub(super) is_final: bool,
     pub(super) window: Arc<Window>,
     verdict: watch::Sender<Option<Verdict>>,
-    /// The object was invalidated after this fill began, so what it brings may be outdated.
-    voided: AtomicBool,
+    pub(super) began: Instant,
+    /// What it brings may be older than any purge after this.
+    pub(super) mark: Mark,
 }
 
 /// What a fill tells all its waiters.
@@ -123,7 +120,6 @@ pub(super) struct Seat {
 pub(super) struct Running {
     pub(super) cache: Arc<Cache>,
     pub(super) fill: Arc<Fill>,
-    pub(super) began: Instant,
     first: Option<oneshot::Sender<Outcome>>,
     _room: OwnedSemaphorePermit,
 }
@@ -177,10 +173,8 @@ impl Fills {
         }
     }
 
-    pub(super) fn void(&self, key: KeyHash) {
-        for fill in self.under_way.remove(&key).into_iter().flat_map(|(_, fills)| fills) {
-            fill.voided.store(true, SeqCst);
-        }
+    pub(super) fn is_under_way(&self, key: KeyHash) -> bool {
+        self.under_way.contains_key(&key)
     }
 }
 
@@ -195,12 +189,14 @@ impl Cache {
         let key = request.key.hash();
         let uncacheable = self.fills.is_uncacheable(request);
         // The origin's word is needed for this very request; a peer would only pass it on.
-        let validates_alone = need.stale.as_ref().is_some_and(|stale| {
+        let validates_alone = need.to_validate().is_some_and(|stale| {
             request.directives.demands_validation() || stale.head.lifetime(&request.rules).is_zero()
         });
         let alone = uncacheable || validates_alone || matches!(company, Company::Nobody);
-        let is_final =
-            alone || role == Role::Home || home(key, &self.me, &self.peers.reachable()).is_none();
+        let is_final = alone
+            || request.skips_home
+            || role == Role::Home
+            || home(key, &self.me, &self.peers.reachable()).is_none();
         let joins = need.version.is_some()
             || !(alone
                 || request.directives.demands_validation()
@@ -210,8 +206,8 @@ impl Cache {
         let fills = self.fills.under_way.entry(key);
         if let dashmap::Entry::Occupied(fills) = &fills
             && joins
-            && let Some(seat) =
-                fills.get().iter().find_map(|f| f.seat_for(request, role, &need, company))
+            && let Some(seat) = (fills.get().iter().filter(|fill| self.may_join(fill, request)))
+                .find_map(|fill| fill.seat_for(request, role, &need, company))
         {
             return Ok(seat);
         }
@@ -223,7 +219,8 @@ impl Cache {
             is_final,
             window: Arc::new(Window::new()),
             verdict: watch::Sender::new(None),
-            voided: AtomicBool::new(false),
+            began: Instant::now(),
+            mark: self.purges.mark(),
         });
         fills.or_default().push(fill.clone());
 
@@ -234,15 +231,19 @@ impl Cache {
             own: Some(own),
             arrived_on_joining: None,
         };
-        let running = Running {
-            cache: self.clone(),
-            fill,
-            began: Instant::now(),
-            first: Some(first),
-            _room: room,
-        };
+        let running = Running { cache: self.clone(), fill, first: Some(first), _room: room };
         tokio::spawn(running.run(need, !alone && role == Role::Client));
         Ok(seat)
+    }
+
+    /// A request that begins after a purge gets nothing from a fill that began before it.
+    fn may_join(&self, fill: &Fill, request: &Request) -> bool {
+        let Some(Verdict::Shared(Shared { head, .. })) = &*fill.verdict.borrow() else {
+            return !self.purges.may_void(&request.key, fill.mark)
+                && request.rules.lease.is_none_or(|lease| fill.began.elapsed() < lease);
+        };
+        let leased = self.purges.under_lease(head, &request.rules, self.clock.now());
+        self.purges.judge(head, fill.mark).max(leased) == Standing::Clear
     }
 }
 
@@ -295,10 +296,6 @@ impl Fill {
         };
         (first..=last.min(first + REACH)).contains(&byte)
     }
-
-    pub(super) fn is_void(&self) -> bool {
-        self.voided.load(SeqCst)
-    }
 }
 
 impl Seat {
@@ -329,8 +326,10 @@ impl Seat {
         if self.leads() || (head.suits(request) && (waited || head.is_fresh(request, now))) {
             return None;
         }
-        let other_variant =
-            head.variant.clone().filter(|variant| !variant.matches(&request.headers));
+        let other_variant = head
+            .variant
+            .clone()
+            .filter(|variant| !variant.matches(&request.headers, &head.headers));
         Some(other_variant.map_or(Company::Nobody, Company::Alike))
     }
 
@@ -349,6 +348,11 @@ impl Seat {
 }
 
 impl Running {
+    /// Whether `head` has been purged since the fill began. Its waiters came before that.
+    pub(super) fn is_void(&self, head: &Head) -> bool {
+        self.cache.purges.judge(head, self.fill.mark) != Standing::Clear
+    }
+
     pub(super) fn announce(&self, verdict: Verdict) {
         self.fill.verdict.send_replace(Some(verdict));
     }

@@ -6,14 +6,15 @@ use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 use super::{
     Role,
-    fill::{Outcome, Running, Shared, Verdict},
+    fill::{Fill, Outcome, Running, Shared, Verdict},
     lookup::Need,
+    renew::inherit,
     respond::Shape,
     search::Search,
 };
 use crate::{
-    Reply, Request, Source,
-    consistency::{Arrival, CONDITIONS, Head},
+    Reply, Source,
+    consistency::{Arrival, CONDITIONS, Excuse, Head},
     dissemination::Claim,
     message::Forward,
     replacement::Rank,
@@ -23,27 +24,29 @@ use crate::{
 impl Running {
     pub(super) async fn run(mut self, need: Need, ask_peers: bool) {
         // Another fill may have finished between the lookup that missed and the start of this one.
-        if let Some(Stored { head, entry }) = self.stored_meanwhile().await {
+        if let Some(Stored { head, entry, .. }) = self.stored_meanwhile().await {
             return self.share_without_body(head, entry, Source::Local, Forward::Fetched);
         }
         let (cache, fill) = (self.cache.clone(), self.fill.clone());
         let asked = cache.clock.now();
-        let request = Request::get(
-            fill.request.key.clone(),
-            self.upstream_headers(&need),
-            fill.request.rules,
-        );
+        let request = fill.request.upstream(self.upstream_headers(&need));
         let search = Search { cache: &cache, fill: &fill, need: &need, request, tried: Vec::new() };
         let reply = match search.run(ask_peers).await {
             Ok(reply) => reply,
-            Err(verdict) => return self.announce(verdict),
+            Err(verdict) => {
+                if let Verdict::Failed(error) = &verdict {
+                    cache.origins.note(&fill.request, Err(error));
+                }
+                return self.announce(verdict);
+            }
         };
+        cache.origins.note(&fill.request, Ok(&reply));
         let at = cache.clock.now();
         let arrival = match reply.age {
             Some(age) => Arrival { at, age },
             None => Arrival::from_origin(&reply.headers, asked, at),
         };
-        match (reply.status, &need.stale, &need.version) {
+        match (reply.status, need.to_validate(), &need.version) {
             (StatusCode::NOT_MODIFIED, Some(stale), _)
                 if stale.head.is_confirmed_by(&reply.headers) =>
             {
@@ -60,7 +63,7 @@ impl Running {
         let stored = self.cache.store.find(&self.fill.request).await?;
         let length = stored.head.length?;
         let span = self.fill.range.map_or(Some(0..length), |range| range.within(length))?;
-        let fresh = stored.head.is_fresh(&self.fill.request, self.cache.clock.now());
+        let fresh = stored.is_fresh(&self.fill.request, self.cache.clock.now());
         (fresh && stored.entry.first_gap(&span).is_none()).then_some(stored)
     }
 
@@ -69,13 +72,14 @@ impl Running {
         let mut headers = self.fill.request.headers.clone();
         // A peer's conditions are about its stale copy. A home that has none passes them on, since
         // a 304 costs the site less than the body.
-        let relays = self.fill.role == Role::Home && need.stale.is_none() && need.version.is_none();
+        let relays =
+            self.fill.role == Role::Home && need.to_validate().is_none() && need.version.is_none();
         for name in CONDITIONS {
             if !relays || name == header::RANGE {
                 headers.remove(name);
             }
         }
-        if let Some(stale) = &need.stale {
+        if let Some(stale) = need.to_validate() {
             stale.head.add_conditions(&mut headers);
         }
         if let Some(Ok(range)) = need.range.map(|range| HeaderValue::try_from(range.to_string())) {
@@ -84,16 +88,12 @@ impl Running {
         headers
     }
 
-    async fn refresh(&self, Stored { head, entry }: Stored, reply: Reply, arrival: Arrival) {
-        let (store, request) = (&self.cache.store, &self.fill.request);
-        let renewed = Arc::new(head.refreshed(request, reply.headers, arrival));
-        if renewed.is_storable(request) && renewed.variant == head.variant {
-            store.set_head(&entry, &renewed).await;
-            store.commit(&entry);
-        } else {
-            store.remove(&entry);
-        }
-        self.share_without_body(renewed, entry, reply.source, Forward::Validated);
+    async fn refresh(&self, stale: Stored, reply: Reply, arrival: Arrival) {
+        let Fill { request, mark, .. } = &*self.fill;
+        let mut renewed = stale.head.refreshed(request, reply.headers, arrival);
+        inherit(&mut renewed, reply.history, Some(&stale), request);
+        let renewed = self.cache.renew(&stale, renewed, request, *mark).await;
+        self.share_without_body(renewed, stale.entry, reply.source, Forward::Validated);
     }
 
     fn share_without_body(
@@ -117,14 +117,25 @@ impl Running {
 
     async fn receive(&mut self, need: Need, reply: Reply, arrival: Arrival) {
         let (cache, request) = (self.cache.clone(), self.fill.request.clone());
-        let Reply { status, headers, body, source, rank, .. } = reply;
-        let Some((head, span)) = Head::of_reply(&request, status, headers, arrival) else {
+        let Reply { status, headers, body, source, rank, history, .. } = reply;
+        let Some((mut head, span)) = Head::of_reply(&request, status, headers, arrival) else {
             return self.hand_over(Outcome::Unusable, Verdict::Released);
         };
+        let same_version = need.version.as_ref().map(|version| version.history);
+        inherit(&mut head, history.or(same_version), need.stale.as_ref(), &request);
+
         // These say nothing about the object itself, only about this request or this moment.
         let beside_the_point = matches!(status.as_u16(), 304 | 412 | 416);
-        let storable = head.is_storable(&request);
-        if storable || !(beside_the_point || status.is_server_error() || status == 429) {
+        let lacks_credentials = matches!(status.as_u16(), 401 | 403) && request.is_errand();
+        let is_passing = status.is_server_error() || status == 429 || lacks_credentials;
+        // An error that could be stored must not displace the copy that may stand in for it.
+        let is_outranked =
+            Excuse::of_status(status).zip(need.stale.as_ref()).is_some_and(|(excuse, stale)| {
+                request.is_errand() || stale.is_excused(excuse, &request, arrival.at)
+            });
+        let storable = head.is_storable(&request) && !is_outranked && !lacks_credentials;
+        let if_stored = if need.stale.is_some() { Forward::Replaced } else { Forward::Stored };
+        if storable || !(beside_the_point || is_passing) {
             cache.fills.set_uncacheable(&request, !storable);
             if let Some(stale) =
                 need.stale.filter(|stale| !(storable && stale.head.is_same_version(&head)))
@@ -135,7 +146,8 @@ impl Running {
         if storable {
             // Whoever asks a node to keep an object relies on that copy, and not on the sender's.
             let rank = if request.claim == Claim::Earned { rank } else { Rank::Primary };
-            return self.pump(Arc::new(head), span, body.into_stream(), source, rank).await;
+            let body = body.into_stream();
+            return self.pump(Arc::new(head), span, body, source, rank, if_stored).await;
         }
 
         let shape = Shape::of(&head, &request);

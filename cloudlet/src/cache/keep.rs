@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::StatusCode;
 
 use super::Cache;
 use crate::{
@@ -90,7 +90,7 @@ impl Cache {
         request: Request,
     ) -> Result<Result<u64, NotKept>, Error> {
         let request = Arc::new(request);
-        let reply = self.read(request.clone()).await?;
+        let reply = self.read(&request).await?;
         match reply.forward {
             _ if !reply.status.is_success() => return Ok(Err(NotKept::Status(reply.status))),
             Forward::Bypassed | Forward::Unstorable => return Ok(Err(NotKept::Uncacheable)),
@@ -131,21 +131,17 @@ impl Cache {
         let stored = stream::iter(self.store.ranked().into_iter().filter(is_unique)).filter_map(
             move |(slot, _, claim)| async move { Some((self.store.at(slot).await?, claim)) },
         );
-        stored.filter_map(move |(Stored { head, entry }, claim)| {
+        stored.filter_map(move |(stored, claim): (Stored, Claim)| {
             let describe = || {
-                let selectors = head.variant.as_ref()?.0.iter().filter_map(|(name, value)| {
-                    Some((name.clone(), HeaderValue::from_bytes(value.as_ref()?).ok()?))
-                });
-                let request = Request::get(
-                    Key::new(&*head.url),
-                    HeaderMap::from_iter(selectors),
-                    rules_for(&head.url)?,
-                );
-                let usable = head.is_fresh(&request, self.clock.now())
-                    && entry.first_gap(&(0..head.length?)).is_none();
+                // The input of a computed result is not kept, so no peer could ask for it.
+                let head = Some(&stored.head).filter(|head| !head.is_computed)?;
+                let selectors = head.variant.as_ref()?.selectors();
+                let request =
+                    Request::get(Key::new(&*head.name), selectors, rules_for(&head.name)?);
+                let usable = stored.is_fresh(&request, self.clock.now()) && stored.is_whole();
                 let keep = match claim {
                     Claim::Expected(share) => Keep::Expecting(Share::new(share.min(1.0).into())?),
-                    _ if self.store.is_pinned(&entry) => Keep::Pin,
+                    _ if self.store.is_pinned(&stored.entry) => Keep::Pin,
                     _ => Keep::Warm,
                 };
                 usable.then_some((request, keep))

@@ -19,13 +19,18 @@ pub(super) enum Lookup {
 pub(super) struct Need {
     /// Whole slices, or `None` for the whole object.
     pub(super) range: Option<ByteRange>,
-    /// A copy that needs only the origin's word that it is current.
+    /// A copy that is not fresh.
     pub(super) stale: Option<Stored>,
     /// The version whose other slices are at hand. A peer's copy of any other is of no use.
     pub(super) version: Option<Arc<Head>>,
 }
 
 impl Need {
+    /// The stale copy, if it needs only the origin's word that it is current.
+    pub(super) fn to_validate(&self) -> Option<&Stored> {
+        self.stale.as_ref().filter(|stale| stale.head.has_validator())
+    }
+
     /// The slices in `gap`, of the body that `head` describes.
     pub(super) fn gap(head: &Arc<Head>, gap: Range<u64>) -> Self {
         let length = head.length.unwrap_or(gap.end);
@@ -51,8 +56,8 @@ impl Cache {
         if gap.is_some() && !head.is_resumable() {
             return Lookup::Miss(cold);
         }
-        if !head.is_fresh(request, now) {
-            return Lookup::Miss(Need { stale: head.has_validator().then_some(stored), ..cold });
+        if !stored.is_fresh(request, now) {
+            return Lookup::Miss(Need { stale: Some(stored), ..cold });
         }
         if let Some(gap) = gap {
             return Lookup::Miss(Need::gap(head, gap));
@@ -60,15 +65,22 @@ impl Cache {
         let Some(body) = self.stored_body(request, role, &stored, &shape.span).await else {
             return Lookup::Miss(cold);
         };
-        self.store.note_visit(stored.entry.candidate(), request);
+        self.note_read(&stored, request);
         Lookup::Hit(Reply {
             slot: Some(stored.entry.slot),
             ..shape.reply(head, body, Source::Local, now)
         })
     }
 
+    pub(super) fn note_read(&self, stored: &Stored, request: &Request) {
+        if request.asker.is_some() {
+            self.store.note_visit(stored.entry.candidate(), request);
+            self.refresher.watch(stored, stored.entry.count_read(), request);
+        }
+    }
+
     /// `None` if the body is in one slice, and that proves to be lost.
-    async fn stored_body(
+    pub(super) async fn stored_body(
         self: &Arc<Self>,
         request: &Request,
         role: Role,

@@ -3,6 +3,8 @@
 //! A request is answered from the store if it can be ([`lookup`]). Otherwise it waits for a
 //! [`fill`], which finds the object at a peer or the origin ([`search`]), decides who may have it
 //! ([`judge`]), and streams it to the store ([`pump`]) and every waiter ([`window`], [`reader`]).
+//! If that fails, a [`stale`] copy may stand in. Meanwhile [`purge`] keeps the site in step, and
+//! [`refresh`] renews copies before they are asked for.
 
 mod answer;
 mod builder;
@@ -10,10 +12,16 @@ mod fill;
 mod judge;
 mod keep;
 mod lookup;
+mod origins;
+mod provenance;
 mod pump;
+mod purge;
 mod reader;
+mod refresh;
+mod renew;
 mod respond;
 mod search;
+mod stale;
 mod stats;
 #[cfg(test)]
 mod tests;
@@ -22,23 +30,29 @@ mod window;
 use std::sync::Arc;
 
 use futures_util::Stream;
-use http::header;
+use http::{StatusCode, header};
+use tokio::time::Instant;
 
 pub use self::{
     builder::CacheBuilder,
     keep::{Keep, NotKept},
+    purge::Confirmation,
+    refresh::RefreshBudget,
     stats::Stats,
 };
 use self::{
     fill::{Company, Fills, Outcome},
-    lookup::Lookup,
+    lookup::{Lookup, Need},
+    origins::Origins,
+    refresh::Refresher,
     stats::Counters,
 };
 use crate::{
-    Clock, DigestFollower, DigestUpdate, Error, Key, Member, NodeName, Origin, Peers, Reply,
+    Clock, DigestFollower, DigestUpdate, Error, Interim, Member, NodeName, Origin, Peers, Reply,
     Request,
-    consistency::CONDITIONS,
+    consistency::{CONDITIONS, purge::Purges},
     discovery::{Discovery, Publisher},
+    relay_interims,
     store::Store,
 };
 
@@ -49,8 +63,12 @@ const MAX_ROUNDS: usize = 4;
 pub struct Cache {
     me: Member,
     clock: Clock,
+    started: Instant,
     store: Arc<Store>,
+    purges: Arc<Purges>,
     fills: Fills,
+    refresher: Refresher,
+    origins: Origins,
     discovery: Arc<Discovery>,
     /// Absent in query mode.
     digest: Option<Publisher>,
@@ -71,24 +89,52 @@ enum Role {
 }
 
 impl Cache {
-    /// Answers a client's GET or HEAD.
+    /// Answers a client.
     pub async fn get(self: &Arc<Self>, request: Request) -> Result<Reply, Error> {
+        self.get_relaying(request, |_| std::future::ready(())).await
+    }
+
+    /// Answers a client, and has `deliver` take it the interim replies that come first.
+    pub async fn get_relaying<D: Future<Output = ()>>(
+        self: &Arc<Self>,
+        request: Request,
+        deliver: impl Fn(Interim) -> D,
+    ) -> Result<Reply, Error> {
         let reply = match self.lookup(&request, Role::Client).await {
             Lookup::Hit(reply) => Ok(reply),
-            // Boxed, so that hits do not pay for the size of this future.
-            Lookup::Miss(_) => Box::pin(self.read(Arc::new(request))).await,
+            Lookup::Miss(need) => {
+                let miss = |interims| self.miss(Arc::new(request.with_interims(interims)), need);
+                // Boxed, so that hits do not pay for the size of this future.
+                Box::pin(relay_interims(miss, deliver)).await
+            }
         };
         self.counters.count(&reply);
         reply
     }
 
-    async fn read(self: &Arc<Self>, request: Arc<Request>) -> Result<Reply, Error> {
-        match self.read_shared(&request, Role::Client).await? {
-            Some(reply) => Ok(reply),
-            None => {
-                self.origin.fetch(request.method(), &request.key, request.headers.clone()).await
-            }
+    async fn miss(self: &Arc<Self>, request: Arc<Request>, need: Need) -> Result<Reply, Error> {
+        if let Some(reply) = self.stale_at_once(&request, need).await {
+            Ok(reply)
+        } else if request.directives.only_if_cached {
+            Ok(self.stored_or_nothing(&request).await)
+        } else {
+            self.read_or_stale(&request).await
         }
+    }
+
+    /// Gets a reply that is fresh, or that the origin has just sent.
+    async fn read(self: &Arc<Self>, request: &Arc<Request>) -> Result<Reply, Error> {
+        if let Some(reply) = self.read_shared(request, Role::Client).await? {
+            return Ok(reply);
+        }
+        let (mark, asked) = (self.purges.mark(), self.clock.now());
+        let reply = self.origin.fetch(request).await;
+        self.origins.note(request, reply.as_ref());
+        let reply = reply?;
+        if request.head_only && reply.status == StatusCode::OK {
+            self.learn_from_head(request, reply.headers.clone(), mark, asked).await;
+        }
+        Ok(reply)
     }
 
     /// Answers from the store or a fill. `None` if the request must go to the origin as it came.
@@ -97,11 +143,11 @@ impl Cache {
         request: &Arc<Request>,
         role: Role,
     ) -> Result<Option<Reply>, Error> {
-        let mut company = self
-            .store
-            .any_variant(request.key.hash())
-            .await
-            .map_or(Company::Anyone, Company::Alike);
+        let known = self.store.any_variant(request.key.hash()).await;
+        if known.is_some() {
+            self.wait_to_catch_up().await;
+        }
+        let mut company = known.map_or(Company::Anyone, Company::Alike);
         for _ in 0..MAX_ROUNDS {
             let need = match self.lookup(request, role).await {
                 Lookup::Hit(reply) => return Ok(Some(reply)),
@@ -141,12 +187,6 @@ impl Cache {
                 .get(header::ACCEPT)
                 .is_some_and(|wanted| wanted == "text/event-stream")
             || ((narrowed || role == Role::Home) && self.fills.is_uncacheable(request))
-    }
-
-    /// Drops this node's copies of `key`, and keeps the fills under way from storing theirs.
-    pub async fn invalidate(&self, key: &Key) {
-        self.fills.void(key.hash());
-        self.store.remove_key(key.hash()).await;
     }
 
     /// This node, as its peers should see it.

@@ -41,9 +41,11 @@ impl Running {
         body: ByteStream,
         source: Source,
         rank: Rank,
+        if_stored: Forward,
     ) {
         let (store, window) = (&self.cache.store, &self.fill.window);
-        let (time_to_head, head_at, start) = (self.began.elapsed(), Instant::now(), span.start);
+        let (time_to_head, head_at, start) =
+            (self.fill.began.elapsed(), Instant::now(), span.start);
         let awaits_offer = head.length.is_none();
         let mut pump = Pump {
             running: self,
@@ -58,10 +60,8 @@ impl Running {
         let copy = pump.candidate(if awaits_offer { 0 } else { span.end - start });
         pump.find_entry(copy, &span).await;
 
-        let (entry, forward) = (
-            pump.entry.clone(),
-            if pump.entry.is_some() { Forward::Stored } else { Forward::Fetched },
-        );
+        let (entry, forward) =
+            (pump.entry.clone(), if pump.entry.is_some() { if_stored } else { Forward::Fetched });
         window.begin(span.clone());
         self.announce(Verdict::Shared(Shared {
             head: head.clone(),
@@ -83,7 +83,7 @@ impl Running {
         if let Some(entry) = &entry {
             match copied {
                 Ok(length) if head.length.is_none() && pump.entry.is_some() => {
-                    store.set_head(entry, &head.with_length(length)).await;
+                    store.set_head(entry, &head.with_length(length), self.fill.mark).await;
                 }
                 // What a peer sent before it failed is good, and the rest can be added to it.
                 Err(Error::Peer(_)) if head.is_resumable() && !pump.store_failed => {}
@@ -107,7 +107,7 @@ impl Pump<'_> {
         let (Running { cache, fill, .. }, head) = (self.running, self.head);
         // Fills of different ranges must end up in one entry, and not replace each other's.
         let _turn = cache.fills.turn_to_store(copy.slot.key).await;
-        if fill.is_void() {
+        if self.running.is_void(head) {
             return;
         }
         let same = |stored: &Stored| {
@@ -115,7 +115,7 @@ impl Pump<'_> {
         };
         if let Some(Stored { entry, .. }) = cache.store.find(&fill.request).await.filter(same) {
             cache.store.note_visit(copy, &fill.request);
-            cache.store.set_head(&entry, head).await;
+            cache.store.set_head(&entry, head, fill.mark).await;
             cache.store.reserve(&entry, span);
             (self.entry, self.is_new) = (Some(entry), false);
             return;
@@ -145,8 +145,9 @@ impl Pump<'_> {
             return;
         };
         cache.store.note_visit(copy, &fill.request);
-        // An invalidation either sees this entry and removes it, or has voided the fill by the end.
-        if fill.is_void() || !cache.store.enter(entry, copy, self.head).await || fill.is_void() {
+        if self.running.is_void(self.head)
+            || !cache.store.enter(entry, copy, self.head, fill.mark).await
+        {
             cache.store.remove(entry);
             self.entry = None;
         }

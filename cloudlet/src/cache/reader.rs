@@ -4,7 +4,6 @@ use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream::try_unfold};
-use http::Method;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::{
@@ -150,7 +149,7 @@ impl Reader {
     async fn replay(&mut self) -> Result<ByteStream, Error> {
         let mut headers = self.request.headers.clone();
         CONDITIONS.iter().for_each(|name| _ = headers.remove(name));
-        let reply = self.cache.origin.fetch(Method::GET, &self.request.key, headers).await?;
+        let reply = self.cache.origin.fetch(&self.request.upstream(headers)).await?;
         let again = Head::new("", reply.status, reply.headers, None, self.head.arrival);
         if again.status != self.head.status
             || !self.head.has_validators_of(&again.headers)

@@ -72,6 +72,7 @@ impl Shape {
         Reply {
             source,
             age: Some(age),
+            history: Some(head.history),
             forward: Forward::Fetched,
             ..Reply::from_origin(status, headers, body)
         }

@@ -1,7 +1,6 @@
 //! Finds who will send an object: a holder, its home, or at last the origin.
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
-use http::Method;
 
 use super::{
     Cache,
@@ -43,8 +42,7 @@ impl Search<'_> {
                 }
             }
         }
-        let Request { key, headers, .. } = self.request;
-        self.cache.origin.fetch(Method::GET, &key, headers).await.map_err(Verdict::Failed)
+        self.cache.origin.fetch(&self.request).await.map_err(Verdict::Failed)
     }
 
     async fn ask_holders(&mut self) -> Option<Reply> {
@@ -106,11 +104,7 @@ impl Search<'_> {
     }
 
     async fn ask(&self, peer: &NodeName, ask: Ask) -> Result<Answer, PeerError> {
-        let mut answer = self.cache.peers.ask(peer, ask, &self.request).await;
-        if let Ok(Answer::Reply(Reply { source: source @ Source::Local, .. })) = &mut answer {
-            *source = Source::Peer;
-        }
-        answer
+        self.cache.ask(peer, ask, &self.request, self.fill.mark).await
     }
 
     /// Only the origin can say which of two versions is the current one. Without this rule, nodes

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::Cache;
-use crate::{ByteSize, Error, Reply, Source};
+use crate::{ByteSize, Error, Reply, Source, message::Forward};
 
 /// A cache's counts since it started, and its present size.
 #[derive(Clone, Copy, Debug)]
@@ -15,6 +15,8 @@ pub struct Stats {
     pub peer: u64,
     /// Those that needed the origin.
     pub origin: u64,
+    /// Those that a stale copy answered.
+    pub stale: u64,
     /// Those that got no reply.
     pub failed: u64,
     /// The URLs that are stored, wholly or in part.
@@ -25,6 +27,10 @@ pub struct Stats {
     pub memory_used: ByteSize,
     /// The fills and changes that a crash now would lose.
     pub uncommitted: u64,
+    /// The purges that this node has applied, its own and its peers'.
+    pub purges: u64,
+    /// The copies that it has asked to have renewed, without a client waiting.
+    pub refreshes: u64,
 }
 
 #[derive(Default)]
@@ -32,16 +38,20 @@ pub(super) struct Counters {
     local: AtomicU64,
     peer: AtomicU64,
     origin: AtomicU64,
+    stale: AtomicU64,
     failed: AtomicU64,
+    pub(super) purges: AtomicU64,
+    pub(super) refreshes: AtomicU64,
 }
 
 impl Counters {
     pub(super) fn count(&self, reply: &Result<Reply, Error>) {
-        let counter = match reply.as_ref().map(|reply| reply.source) {
-            Ok(Source::Local) => &self.local,
-            Ok(Source::Peer) => &self.peer,
-            Ok(Source::Origin) => &self.origin,
-            Err(_) => &self.failed,
+        let counter = match reply.as_ref().map(|reply| (reply.source, reply.forward)) {
+            Ok((_, Forward::Withheld)) | Err(_) => &self.failed,
+            Ok((Source::Local, _)) => &self.local,
+            Ok((Source::Peer, _)) => &self.peer,
+            Ok((Source::Origin, _)) => &self.origin,
+            Ok((Source::Stale, _)) => &self.stale,
         };
         counter.fetch_add(1, Relaxed);
     }
@@ -54,6 +64,9 @@ impl Cache {
             local: self.counters.local.load(Relaxed),
             peer: self.counters.peer.load(Relaxed),
             origin: self.counters.origin.load(Relaxed),
+            stale: self.counters.stale.load(Relaxed),
+            purges: self.counters.purges.load(Relaxed),
+            refreshes: self.counters.refreshes.load(Relaxed),
             failed: self.counters.failed.load(Relaxed),
             objects: self.store.len() as u64,
             used: self.store.used(),

@@ -4,7 +4,7 @@ use std::{ops::Range, time::Duration};
 
 use http::{HeaderMap, HeaderName, StatusCode, header};
 
-use super::{Head, head::date, members};
+use super::{Head, date::date, members};
 use crate::Request;
 
 /// The request headers that a node evaluates itself, against the whole object.
@@ -23,7 +23,8 @@ pub(crate) enum Selection {
 impl Head {
     /// Whether the origin can be asked if this is still current.
     pub(crate) fn has_validator(&self) -> bool {
-        self.status == StatusCode::OK && (self.etag.is_some() || self.last_modified.is_some())
+        let has_one = self.etag.is_some() || self.last_modified.is_some();
+        has_one && self.status == StatusCode::OK && !self.is_computed
     }
 
     /// Makes `request` ask whether this is still current.
@@ -51,7 +52,7 @@ impl Head {
             Some(etag) => !etag.as_bytes().starts_with(b"W/"),
             None => self.has_strong_date(),
         };
-        strong && self.status == StatusCode::OK && self.length.is_some()
+        strong && self.has_validator() && self.length.is_some()
     }
 
     /// Whether `headers` carry this object's validators, be they weak or absent.
@@ -72,13 +73,11 @@ impl Head {
 
     /// Evaluates the request's conditions and range (RFC 9110, 13.2.2).
     pub(crate) fn select(&self, request: &Request) -> Selection {
-        if self.status != StatusCode::OK {
-            return Selection::Whole;
-        }
-        if self.is_known_to(&request.headers) {
+        if self.status.is_success() && self.is_known_to(&request.headers) {
             return Selection::NotModified;
         }
         match (request.range, self.length) {
+            _ if self.status != StatusCode::OK => Selection::Whole,
             (Some(range), Some(length)) if self.passes_if_range(&request.headers) => {
                 range.within(length).map_or(Selection::Unsatisfiable, Selection::Part)
             }

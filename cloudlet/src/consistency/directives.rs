@@ -1,13 +1,14 @@
-//! Reads `Cache-Control`.
+//! Reads `Cache-Control` and `CDN-Cache-Control`.
 
 use std::time::Duration;
 
 use http::{HeaderMap, header};
+use sfv::{BareItem, Dictionary, Item, ListEntry};
 
 use super::members;
 use crate::range::number;
 
-/// The `Cache-Control` directives of a request or a reply.
+/// The cache directives of a request or a reply.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Directives {
     pub(crate) no_store: bool,
@@ -15,38 +16,88 @@ pub(crate) struct Directives {
     pub(crate) private: bool,
     pub(crate) public: bool,
     pub(crate) must_revalidate: bool,
+    pub(crate) proxy_revalidate: bool,
+    pub(crate) must_understand: bool,
+    pub(crate) only_if_cached: bool,
     pub(crate) max_age: Option<Seconds>,
     pub(crate) s_maxage: Option<Seconds>,
     pub(crate) min_fresh: Option<Seconds>,
+    pub(crate) max_stale: Option<Seconds>,
+    pub(crate) stale_while_revalidate: Option<Seconds>,
+    pub(crate) stale_if_error: Option<Seconds>,
+}
+
+/// Where a directive goes.
+enum Field<'a> {
+    Flag(&'a mut bool),
+    Time(&'a mut Option<Seconds>),
+    Unknown,
 }
 
 impl Directives {
-    pub(crate) fn of_reply(headers: &HeaderMap) -> Self {
+    fn field(&mut self, name: &[u8]) -> Field<'_> {
+        // `private="field"` and `no-cache="field"` are taken to cover the whole reply.
+        match name {
+            b"no-store" => Field::Flag(&mut self.no_store),
+            b"no-cache" => Field::Flag(&mut self.no_cache),
+            b"private" => Field::Flag(&mut self.private),
+            b"public" => Field::Flag(&mut self.public),
+            b"must-revalidate" => Field::Flag(&mut self.must_revalidate),
+            b"proxy-revalidate" => Field::Flag(&mut self.proxy_revalidate),
+            b"must-understand" => Field::Flag(&mut self.must_understand),
+            b"only-if-cached" => Field::Flag(&mut self.only_if_cached),
+            b"max-age" => Field::Time(&mut self.max_age),
+            b"s-maxage" => Field::Time(&mut self.s_maxage),
+            b"min-fresh" => Field::Time(&mut self.min_fresh),
+            b"max-stale" => Field::Time(&mut self.max_stale),
+            b"stale-while-revalidate" => Field::Time(&mut self.stale_while_revalidate),
+            b"stale-if-error" => Field::Time(&mut self.stale_if_error),
+            _ => Field::Unknown,
+        }
+    }
+
+    /// Reads `Cache-Control`.
+    pub(crate) fn of(headers: &HeaderMap) -> Self {
         let mut found = Self::default();
         for directive in members(headers, &header::CACHE_CONTROL) {
             let mut parts = directive.splitn(2, |&byte| byte == b'=');
-            let name = parts.next().unwrap_or_default().trim_ascii();
-            // A malformed lifetime counts as none left, and of two the first counts (RFC 9111, 4.2.1).
-            let seconds = || parts.next().and_then(Seconds::parse).unwrap_or_default();
-            // `private="field"` and `no-cache="field"` are taken to cover the whole reply.
-            match name.to_ascii_lowercase().as_slice() {
-                b"no-store" => found.no_store = true,
-                b"no-cache" => found.no_cache = true,
-                b"private" => found.private = true,
-                b"public" => found.public = true,
-                b"must-revalidate" => found.must_revalidate = true,
-                b"max-age" => _ = found.max_age.get_or_insert_with(seconds),
-                b"s-maxage" => _ = found.s_maxage.get_or_insert_with(seconds),
-                b"min-fresh" => _ = found.min_fresh.get_or_insert_with(seconds),
-                _ => {}
+            let name = parts.next().unwrap_or_default().trim_ascii().to_ascii_lowercase();
+            // A malformed time counts as none left, and of two the first counts (RFC 9111, 4.2.1).
+            let seconds = || match parts.next() {
+                None if name == b"max-stale" => Seconds::MAX,
+                value => value.and_then(Seconds::parse).unwrap_or_default(),
+            };
+            match found.field(&name) {
+                Field::Flag(flag) => *flag = true,
+                Field::Time(time) => _ = time.get_or_insert_with(seconds),
+                Field::Unknown => {}
             }
         }
         found
     }
 
+    /// Reads `CDN-Cache-Control` (RFC 9213). One that is empty or malformed counts as absent.
+    pub(crate) fn targeted(headers: &HeaderMap) -> Option<Self> {
+        let lines = headers.get_all(header::CDN_CACHE_CONTROL).into_iter();
+        let text = lines.map(|line| line.as_bytes()).collect::<Vec<_>>().join(&b',');
+        let members: Dictionary = sfv::Parser::new(&text).parse().ok()?;
+        let mut found = Self::default();
+        for (name, member) in &members {
+            let ListEntry::Item(Item { bare_item: value, .. }) = member else { continue };
+            match found.field(name.as_str().as_bytes()) {
+                Field::Flag(flag) => *flag = *value != BareItem::Boolean(false),
+                Field::Time(time) => {
+                    *time = Some(Seconds::new(i64::from(value.as_integer()?).try_into().ok()?))
+                }
+                Field::Unknown => {}
+            }
+        }
+        (!members.is_empty()).then_some(found)
+    }
+
     pub(crate) fn of_request(headers: &HeaderMap) -> Self {
         if headers.contains_key(header::CACHE_CONTROL) {
-            return Self::of_reply(headers);
+            return Self::of(headers);
         }
         let no_cache =
             members(headers, &header::PRAGMA).any(|p| p.eq_ignore_ascii_case(b"no-cache"));
@@ -64,9 +115,14 @@ impl Directives {
 pub(crate) struct Seconds(u32);
 
 impl Seconds {
+    const MAX: Self = Self(1 << 31);
+
+    fn new(seconds: u64) -> Self {
+        Self(seconds.min(Self::MAX.0.into()) as u32)
+    }
+
     pub(crate) fn parse(text: &[u8]) -> Option<Self> {
-        let seconds = number(str::from_utf8(text).ok()?.trim_matches('"'))?;
-        Some(Self(seconds.min(1 << 31) as u32))
+        number(str::from_utf8(text).ok()?.trim_matches('"')).map(Self::new)
     }
 
     pub(crate) fn duration(self) -> Duration {

@@ -1,19 +1,19 @@
-//! A reply without its body, parsed once, and the verdicts on storing and reusing it.
+//! A reply without its body, parsed once, and the verdict on whom it may be stored for.
 
 use std::{ops::Range, time::Duration};
 
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 use super::{
-    Directives, Mode, Rules, Variant, directives::Seconds, members, strip_content_digests,
+    Directives, History, Validation, Variant,
+    date::{date, stamp},
+    directives::Seconds,
+    members, strip_content_digests,
 };
 use crate::{
-    Request, Share, Timestamp,
+    Key, Request, Share, Timestamp,
     range::{MAX_LENGTH, number, parse_content_range},
 };
-
-/// The longest lifetime that is ever guessed.
-const MAX_HEURISTIC: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// When a reply arrived, and how old it was by then.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,7 +37,8 @@ impl Arrival {
 /// The status and headers of a whole object, with all that a hit needs already parsed.
 #[derive(Clone, Debug)]
 pub(crate) struct Head {
-    pub(crate) url: Box<str>,
+    /// The [name](Key::name) of its key.
+    pub(crate) name: Box<str>,
     pub(crate) status: StatusCode,
     pub(crate) headers: HeaderMap,
     /// `None` if the reply is for its own request alone.
@@ -48,40 +49,47 @@ pub(crate) struct Head {
     pub(super) etag: Option<HeaderValue>,
     pub(super) last_modified: Option<Timestamp>,
     pub(super) date: Timestamp,
-    directives: Directives,
-    explicit_lifetime: Option<Duration>,
+    pub(super) directives: Directives,
+    pub(super) stated_lifetime: Option<Duration>,
+    pub(crate) history: History,
+    /// It is the result of a POST, which no request can validate.
+    pub(crate) is_computed: bool,
     sets_cookie: bool,
 }
 
 impl Head {
     pub(crate) fn new(
-        url: &str,
+        name: &str,
         status: StatusCode,
         headers: HeaderMap,
         variant: Option<Variant>,
         arrival: Arrival,
     ) -> Self {
-        let directives = Directives::of_reply(&headers);
+        let targeted = Directives::targeted(&headers);
+        let directives = targeted.unwrap_or_else(|| Directives::of(&headers));
         let sent = date(&headers, header::DATE).unwrap_or(arrival.at);
         // An `Expires` that is no date, such as `0`, lies in the past.
-        let expires = (headers.contains_key(header::EXPIRES))
+        let expires = (targeted.is_none() && headers.contains_key(header::EXPIRES))
             .then(|| date(&headers, header::EXPIRES).unwrap_or_default().since(sent));
         let max_age = directives.s_maxage.or(directives.max_age).map(Seconds::duration);
+        let last_modified = date(&headers, header::LAST_MODIFIED);
         let length = match status {
             StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED => Some(0),
             _ => headers.get(header::CONTENT_LENGTH).and_then(|value| number(value.to_str().ok()?)),
         };
         Self {
-            url: url.into(),
+            name: name.into(),
             status,
             variant,
             arrival,
             length: length.filter(|&length| length < MAX_LENGTH),
             etag: headers.get(header::ETAG).cloned(),
-            last_modified: date(&headers, header::LAST_MODIFIED),
+            last_modified,
             date: sent,
             directives,
-            explicit_lifetime: max_age.or(expires),
+            stated_lifetime: max_age.or(expires),
+            history: History::new(last_modified.map(|modified| sent.since(modified))),
+            is_computed: Key::url_in(name) != name,
             sets_cookie: headers.contains_key(header::SET_COOKIE),
             headers,
         }
@@ -104,7 +112,7 @@ impl Head {
         }
         stamp(&mut headers, arrival.at);
         let variant = Variant::of(&request.headers, &headers);
-        let head = Self::new(request.key.url(), status, headers, variant, arrival);
+        let head = Self::new(request.key.name(), status, headers, variant, arrival);
         let span = part.unwrap_or(0..head.length.unwrap_or(MAX_LENGTH));
         Some((head, span))
     }
@@ -128,7 +136,20 @@ impl Head {
         headers.remove(header::AGE);
         headers.extend(news);
         let variant = Variant::of(&request.headers, &headers);
-        Self::new(&self.url, self.status, headers, variant, arrival)
+        // A request may select a variant without being the one that it was stored for.
+        let variant = variant
+            .map(|new| self.variant.clone().filter(|old| old.has_names_of(&new)).unwrap_or(new));
+        Self::new(&self.name, self.status, headers, variant, arrival)
+    }
+
+    /// Carries on the history of `earlier`, a copy that has answered `reads` requests.
+    pub(crate) fn succeed(&mut self, earlier: &Self, reads: u32) {
+        self.history = earlier.history.after(Validation {
+            elapsed: earlier.age(self.arrival.at).saturating_sub(self.arrival.age),
+            reads,
+            changed: self.status != earlier.status || !earlier.has_validators_of(&self.headers),
+            unchanged_for: self.last_modified.map(|modified| self.date.since(modified)),
+        });
     }
 
     /// This head, once a body that came without a length has ended.
@@ -141,8 +162,10 @@ impl Head {
     /// Whether this reply to `request` may be kept, and could ever be reused (RFC 9111, 3).
     pub(crate) fn is_storable(&self, request: &Request) -> bool {
         let answers_a_condition = matches!(self.status.as_u16(), ..200 | 304 | 412 | 416);
-        let allowed = self.explicit_lifetime.is_some() || self.may_be_guessed();
-        let reusable = !self.lifetime(&request.rules).is_zero() || self.has_validator();
+        let allowed = self.stated_lifetime.is_some() || self.may_be_guessed();
+        let reusable = !self.lifetime(&request.rules).is_zero()
+            || self.has_validator()
+            || self.invites_stale();
         !answers_a_condition && allowed && reusable && self.suits(request)
     }
 
@@ -151,45 +174,15 @@ impl Head {
     /// The rule on `Authorization` runs both ways: unless the origin has marked a reply as one to
     /// share, it is neither taken from a request with credentials nor given to one.
     pub(crate) fn suits(&self, request: &Request) -> bool {
-        let Directives { no_store, private, public, must_revalidate, s_maxage, .. } =
-            self.directives;
-        !(no_store || private)
+        let Directives { private, public, must_revalidate, s_maxage, .. } = self.directives;
+        !(private || self.forbids_storing())
             && (!request.authorized || public || must_revalidate || s_maxage.is_some())
             && (!self.sets_cookie || request.rules.store_set_cookie)
-            && *self.url == *request.key.url()
-            && self.variant.as_ref().is_some_and(|variant| variant.matches(&request.headers))
-    }
-
-    pub(crate) fn age(&self, now: Timestamp) -> Duration {
-        self.arrival.age.saturating_add(now.since(self.arrival.at))
-    }
-
-    /// Whether this may answer `request` without asking the origin (RFC 9111, 4.2).
-    pub(crate) fn is_fresh(&self, request: &Request, now: Timestamp) -> bool {
-        let (asked, age) = (&request.directives, self.age(now));
-        let margin = asked.min_fresh.unwrap_or_default().duration();
-        // A copy from the future was stored before the clock was set back. Its age is unknown.
-        self.arrival.at <= now
-            && !asked.demands_validation()
-            && asked.max_age.is_none_or(|limit| age <= limit.duration())
-            && age.saturating_add(margin) < self.lifetime(&request.rules)
-    }
-
-    pub(crate) fn lifetime(&self, rules: &Rules) -> Duration {
-        match rules.mode {
-            _ if self.directives.no_cache => Duration::ZERO,
-            Mode::Adaptive | Mode::Http => self.explicit_lifetime.unwrap_or_else(|| self.guess()),
-            Mode::Fixed => rules.ttl,
-            Mode::Poll => Duration::ZERO,
-            Mode::Push => Duration::MAX,
-        }
-    }
-
-    /// When this expires, if no validator could renew it then.
-    pub(crate) fn useless_from(&self, rules: &Rules) -> Option<Timestamp> {
-        let left = u64::try_from(self.lifetime(rules).saturating_sub(self.arrival.age).as_millis())
-            .ok()?;
-        (!self.has_validator()).then(|| Timestamp(self.arrival.at.0.saturating_add(left)))
+            && *self.name == *request.key.name()
+            && self
+                .variant
+                .as_ref()
+                .is_some_and(|variant| variant.matches(&request.headers, &self.headers))
     }
 
     /// The share of all requests that the origin expects this object to get.
@@ -197,28 +190,20 @@ impl Head {
         self.headers.get("cloudlet-popularity")?.to_str().ok()?.parse().ok()
     }
 
-    /// A tenth of the time for which the object had not changed (RFC 9111, 4.2.2).
-    fn guess(&self) -> Duration {
-        let unchanged = self.last_modified.map(|modified| self.date.since(modified));
-        (unchanged.unwrap_or_default() / 10).min(MAX_HEURISTIC)
+    /// `must-understand` turns `no-store` into a fallback for those that do not (RFC 9111, 5.2.2.3).
+    fn forbids_storing(&self) -> bool {
+        match self.directives.must_understand {
+            true => self.status.canonical_reason().is_none(),
+            false => self.directives.no_store,
+        }
     }
 
     fn may_be_guessed(&self) -> bool {
+        if self.is_computed {
+            return self.status == StatusCode::OK;
+        }
         let status = self.status.as_u16();
         self.directives.public
             || matches!(status, 200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501)
-    }
-}
-
-pub(super) fn date(headers: &HeaderMap, name: HeaderName) -> Option<Timestamp> {
-    httpdate::parse_http_date(headers.get(name)?.to_str().ok()?).ok().map(Timestamp::from)
-}
-
-/// Adds `Date` if the origin sent none, so that every node measures `Expires` from the same time.
-fn stamp(headers: &mut HeaderMap, now: Timestamp) {
-    if !headers.contains_key(header::DATE)
-        && let Ok(date) = httpdate::fmt_http_date(now.into()).try_into()
-    {
-        headers.insert(header::DATE, date);
     }
 }

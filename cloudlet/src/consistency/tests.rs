@@ -74,7 +74,7 @@ fn a_reply_is_fresh_for_its_lifetime_less_its_age() {
         ("", "Cache-Control: max-age=60\nDate: Sun, 09 Sep 2001 01:46:00 GMT", 20),
         ("", "Expires: Sun, 09 Sep 2001 01:47:00 GMT", 20),
         ("", "Expires: 0\nLast-Modified: Sun, 09 Sep 2001 01:30:00 GMT", 0),
-        ("", OLD, 100),
+        ("", OLD, 10),
         ("Cache-Control: max-age=10", "Cache-Control: max-age=60", 11),
         ("Cache-Control: min-fresh=10", "Cache-Control: max-age=60", 50),
         ("Cache-Control: no-cache", "Cache-Control: max-age=60", 0),

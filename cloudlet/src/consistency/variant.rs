@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use http::{HeaderMap, HeaderName, header};
+use http::{HeaderMap, HeaderName, HeaderValue, header};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::members;
@@ -30,8 +30,24 @@ impl Variant {
         Some(Self(names.into_iter().map(with_value).collect()))
     }
 
-    pub(crate) fn matches(&self, request: &HeaderMap) -> bool {
-        self.0.iter().all(|(name, value)| normalised(request, name).as_deref() == value.as_deref())
+    /// Whether `request` selects the `reply` that this is the variant of.
+    pub(crate) fn matches(&self, request: &HeaderMap, reply: &HeaderMap) -> bool {
+        self.0.iter().all(|(name, value)| {
+            normalised(request, name).as_deref() == value.as_deref()
+                || (name == header::ACCEPT_LANGUAGE && is_in_first_language(request, reply))
+        })
+    }
+
+    pub(super) fn has_names_of(&self, other: &Self) -> bool {
+        self.0.iter().map(|(name, _)| name).eq(other.0.iter().map(|(name, _)| name))
+    }
+
+    /// The headers of a request that selects this variant.
+    pub(crate) fn selectors(&self) -> HeaderMap {
+        let present = self.0.iter().filter_map(|(name, value)| {
+            Some((name.clone(), HeaderValue::from_bytes(value.as_ref()?).ok()?))
+        });
+        present.collect()
     }
 
     /// Whether two requests would get the same variant, if the origin varies as it did for this one.
@@ -56,12 +72,13 @@ impl Variant {
 fn normalised<'a>(request: &'a HeaderMap, name: &HeaderName) -> Option<Cow<'a, [u8]>> {
     let mut lines = request.get_all(name).iter();
     let first = lines.next()?.as_bytes();
-    if name == header::ACCEPT_ENCODING {
-        let mut codings: Vec<_> = members(request, name).collect();
-        codings.sort_unstable_by(|a, b| {
+    if name == header::ACCEPT_ENCODING || name == header::ACCEPT_LANGUAGE {
+        // Weights say what is preferred, so the order does not matter.
+        let mut choices: Vec<_> = members(request, name).collect();
+        choices.sort_unstable_by(|a, b| {
             a.iter().map(u8::to_ascii_lowercase).cmp(b.iter().map(u8::to_ascii_lowercase))
         });
-        let mut joined = codings.join(&b',');
+        let mut joined = choices.join(&b',');
         joined.make_ascii_lowercase();
         Some(joined.into())
     } else if lines.next().is_none() && !first.contains(&b',') {
@@ -69,4 +86,23 @@ fn normalised<'a>(request: &'a HeaderMap, name: &HeaderName) -> Option<Cow<'a, [
     } else {
         Some(members(request, name).collect::<Vec<_>>().join(&b',').into())
     }
+}
+
+/// Whether `reply` is in the one language that `request` prefers to all others. No other variant
+/// could then suit it better.
+fn is_in_first_language(request: &HeaderMap, reply: &HeaderMap) -> bool {
+    fn weighed(choice: &[u8]) -> Option<(&str, f32)> {
+        let choice = str::from_utf8(choice).ok()?;
+        let Some((language, weight)) = choice.split_once(';') else { return Some((choice, 1.0)) };
+        Some((language.trim(), weight.trim().strip_prefix("q=")?.parse().ok()?))
+    }
+    let verdict = || {
+        let language = reply.get(header::CONTENT_LANGUAGE)?.to_str().ok()?;
+        let choices = members(request, &header::ACCEPT_LANGUAGE).map(weighed);
+        let (ours, others): (Vec<_>, Vec<_>) = (choices.collect::<Option<Vec<_>>>()?.into_iter())
+            .partition(|(choice, _)| choice.eq_ignore_ascii_case(language));
+        let &(_, weight) = ours.first()?;
+        Some(weight > 0.0 && others.iter().all(|&(_, other)| other < weight))
+    };
+    verdict().unwrap_or(false)
 }

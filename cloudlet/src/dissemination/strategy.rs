@@ -100,7 +100,9 @@ impl FromStr for Share {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let share = text.trim().parse().ok().and_then(Self::new);
-        share.ok_or(ParseError("expected a number from 0 to 1, such as 0.2"))
+        let percent = text.trim().strip_suffix('%');
+        let number = percent.unwrap_or(text).trim().parse::<f64>().ok();
+        let share = number.and_then(|n| Self::new(if percent.is_some() { n / 100.0 } else { n }));
+        share.ok_or(ParseError("expected a number from 0 to 1, such as 0.2 or 20%"))
     }
 }

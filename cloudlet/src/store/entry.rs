@@ -1,6 +1,12 @@
 //! One object in the index: its head, and the slices of its body that are here.
 
-use std::{ops::Range, sync::Arc};
+use std::{
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicU32, Ordering::Relaxed},
+    },
+};
 
 use bytes::Bytes;
 use parking_lot::RwLock;
@@ -12,7 +18,7 @@ use super::{
 };
 use crate::{
     Timestamp,
-    consistency::Head,
+    consistency::purge::Mark,
     dissemination::Claim,
     range::{SLICE, slices_of},
     replacement::{Candidate, Rank, Slot},
@@ -26,12 +32,16 @@ pub(crate) struct Entry {
     /// When it expires, if it has no validator to be renewed by.
     pub(super) perishes: Option<Timestamp>,
     parts: RwLock<Parts>,
+    /// The requests that it has answered since it got its head.
+    reads: AtomicU32,
 }
 
 #[derive(Default)]
 struct Parts {
     /// Absent only while the entry is being started, during which lookups pass it over.
     head: Option<Arc<Part>>,
+    /// No purge up to here applies to that head.
+    mark: Mark,
     /// Sorted by slice number.
     slices: SmallVec<[(u64, Arc<Part>); 1]>,
     /// What the slices take, and what the policy has granted for the whole entry.
@@ -47,7 +57,7 @@ impl Parts {
 
 impl Entry {
     pub(super) fn new(slot: Slot, claim: Claim, perishes: Option<Timestamp>) -> Self {
-        Self { slot, claim, perishes, parts: RwLock::default() }
+        Self { slot, claim, perishes, parts: RwLock::default(), reads: AtomicU32::new(0) }
     }
 
     /// This entry, as the placement sees it. The rank counts only if it is not held yet, and a
@@ -56,10 +66,28 @@ impl Entry {
         Candidate { slot: self.slot, size: self.reserved(), rank: Rank::Secondary }
     }
 
-    /// `None` if the head has been lost or damaged.
-    pub(super) async fn head(&self) -> Option<Arc<Head>> {
-        let part = self.parts.read().head.clone()?;
-        part.head().await
+    pub(super) fn head(&self) -> Option<(Arc<Part>, Mark)> {
+        let parts = self.parts.read();
+        Some((parts.head.clone()?, parts.mark))
+    }
+
+    /// Notes that `head` is clear up to `mark`, unless another has replaced it.
+    pub(super) fn advance(&self, head: &Arc<Part>, mark: Mark) {
+        let mut parts = self.parts.write();
+        if parts.head.as_ref().is_some_and(|present| Arc::ptr_eq(present, head)) {
+            parts.mark = parts.mark.max(mark);
+        }
+    }
+
+    pub(crate) fn reads(&self) -> u32 {
+        self.reads.load(Relaxed)
+    }
+
+    /// Returns the new count. Threads that race may lose one, which is cheaper than being exact.
+    pub(crate) fn count_read(&self) -> u32 {
+        let reads = self.reads().saturating_add(1);
+        self.reads.store(reads, Relaxed);
+        reads
     }
 
     /// The slice with this number. One that proves lost or damaged is forgotten, to be fetched again.
@@ -104,12 +132,10 @@ impl Entry {
             .for_each(|part| part.leave_ram());
     }
 
-    pub(super) fn has_head(&self) -> bool {
-        self.parts.read().head.is_some()
-    }
-
-    pub(super) fn set_head(&self, part: Part) {
-        self.parts.write().head = Some(Arc::new(part));
+    pub(super) fn set_head(&self, part: Part, mark: Mark) {
+        let mut parts = self.parts.write();
+        (parts.head, parts.mark) = (Some(Arc::new(part)), mark);
+        self.reads.store(0, Relaxed);
     }
 
     pub(super) fn set_slice(&self, number: u64, part: Part) {
@@ -152,6 +178,7 @@ impl Entry {
             slices: slices.collect(),
             perishes_millis: self.perishes.map(Timestamp::as_millis),
             pinned: false,
+            mark: parts.mark.0,
         })
     }
 }

@@ -6,6 +6,7 @@
 mod books;
 mod disk;
 mod entry;
+mod find;
 mod recovery;
 #[cfg(test)]
 mod tests;
@@ -25,10 +26,13 @@ use self::{
     recovery::Recovery,
     tiers::{Content, Kind, Tiers},
 };
-pub(crate) use self::{books::Changes, entry::Entry};
+pub(crate) use self::{books::Changes, entry::Entry, find::Stored};
 use crate::{
     ByteSize, Clock, Request, Strategy, Timestamp,
-    consistency::{Head, Variant},
+    consistency::{
+        Head, Variant,
+        purge::{Mark, Purges},
+    },
     dissemination::{Claim, Placement},
     key::KeyHash,
     range::SLICE,
@@ -48,18 +52,12 @@ pub(crate) struct Store {
     books: Mutex<Books>,
     hits: ArrayQueue<(Candidate, Asker)>,
     elsewhere: Elsewhere,
+    purges: Arc<Purges>,
     clock: Clock,
     tiers: Arc<Tiers>,
     catalog: Option<Catalog>,
     recovery: Recovery,
     _locked: DataDir,
-}
-
-/// A stored object. What it has on disk stays readable while it is held, even after an eviction.
-#[derive(Clone)]
-pub(crate) struct Stored {
-    pub(crate) head: Arc<Head>,
-    pub(crate) entry: Arc<Entry>,
 }
 
 impl Store {
@@ -70,6 +68,7 @@ impl Store {
         disk: ByteSize,
         strategy: &Strategy,
         elsewhere: Elsewhere,
+        purges: Arc<Purges>,
         clock: Clock,
     ) -> Result<Self, OpenError> {
         let (blobs, catalog) = (disk.bytes() > 0).then(|| dir.objects(disk)).transpose()?.unzip();
@@ -78,6 +77,7 @@ impl Store {
             index: DashMap::new(),
             books: Mutex::new(Books::new(Placement::new(strategy, tiers.capacity()))),
             elsewhere,
+            purges,
             clock,
             hits: ArrayQueue::new(HIT_QUEUE),
             recovery: Recovery::new(catalog.is_some()),
@@ -85,29 +85,6 @@ impl Store {
             catalog,
             _locked: dir,
         })
-    }
-
-    /// The newest copy that suits `request`, fresh or not, whole or not.
-    pub(crate) async fn find(self: &Arc<Self>, request: &Request) -> Option<Stored> {
-        for entry in self.variants(request.key.hash()).await {
-            match entry.head().await {
-                Some(head) if head.suits(request) => return Some(Stored { head, entry }),
-                Some(_) => {}
-                None => self.remove(&entry),
-            }
-        }
-        None
-    }
-
-    /// What the origin has varied on for this key, if a copy is here to tell.
-    pub(crate) async fn any_variant(self: &Arc<Self>, key: KeyHash) -> Option<Variant> {
-        self.variants(key).await.first()?.head().await?.variant.clone()
-    }
-
-    /// The copy in one slot.
-    pub(crate) async fn at(&self, slot: Slot) -> Option<Stored> {
-        let entry = self.index.get(&slot.key)?.iter().find(|entry| entry.slot == slot)?.clone();
-        Some(Stored { head: entry.head().await?, entry })
     }
 
     /// Counts a request for an object, without taking a lock.
@@ -137,7 +114,13 @@ impl Store {
     }
 
     /// Puts a new entry in the index, with room for `copy`, unless the placement refuses it.
-    pub(crate) async fn enter(&self, entry: &Arc<Entry>, copy: Candidate, head: &Head) -> bool {
+    pub(crate) async fn enter(
+        &self,
+        entry: &Arc<Entry>,
+        copy: Candidate,
+        head: &Head,
+        mark: Mark,
+    ) -> bool {
         let Some(content) = Content::of_head(head) else { return false };
         {
             let mut books = self.books();
@@ -148,7 +131,7 @@ impl Store {
             entry.set_reserved(copy.size);
             self.link(&mut books, entry.clone());
         }
-        entry.set_head(self.tiers.put(content).await);
+        entry.set_head(self.tiers.put(content).await, mark);
         true
     }
 
@@ -228,10 +211,10 @@ impl Store {
         reliable
     }
 
-    /// Gives `entry` a newer head for the same body.
-    pub(crate) async fn set_head(&self, entry: &Entry, head: &Head) {
+    /// Gives `entry` a newer head for the same body, from a fetch that began at `mark`.
+    pub(crate) async fn set_head(&self, entry: &Entry, head: &Head, mark: Mark) {
         match Content::of_head(head) {
-            Some(content) => entry.set_head(self.tiers.put(content).await),
+            Some(content) => entry.set_head(self.tiers.put(content).await, mark),
             None => self.remove(entry),
         }
     }
@@ -300,12 +283,6 @@ impl Store {
 
     pub(crate) fn memory_used(&self) -> ByteSize {
         ByteSize::new(self.tiers.memory_used())
-    }
-
-    async fn variants(self: &Arc<Self>, key: KeyHash) -> SmallVec<[Arc<Entry>; 1]> {
-        self.recover_key(key).await;
-        let variants = self.index.get(&key);
-        variants.iter().flat_map(|all| all.iter()).filter(|e| e.has_head()).cloned().collect()
     }
 }
 

@@ -15,7 +15,9 @@ use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 
 use super::{Entry, Store, disk::Record, tiers::Kind};
-use crate::{Timestamp, dissemination::Claim, key::KeyHash, replacement::Slot};
+use crate::{
+    Timestamp, consistency::purge::Mark, dissemination::Claim, key::KeyHash, replacement::Slot,
+};
 
 const BATCH: usize = 512;
 
@@ -54,8 +56,12 @@ impl Store {
         self.recovery.progress.lock().early = HashSet::new();
     }
 
+    pub(crate) fn is_recovered(&self) -> bool {
+        self.recovery.done.load(Ordering::Acquire)
+    }
+
     pub(super) async fn recover_key(self: &Arc<Self>, key: KeyHash) {
-        if self.recovery.done.load(Ordering::Acquire) {
+        if self.is_recovered() {
             return;
         }
         let store = self.clone();
@@ -68,7 +74,7 @@ impl Store {
                 _ => Bound::Included(first),
             };
             if let Some(catalog) = &store.catalog
-                && !store.recovery.done.load(Ordering::Acquire)
+                && !store.is_recovered()
                 && progress.early.insert(key)
             {
                 let to = Bound::Included(Slot { key, variant: u64::MAX });
@@ -107,7 +113,7 @@ impl Store {
         }
         let rebuild = |record: Record| {
             let entry = Entry::new(slot, Claim::Earned, record.perishes_millis.map(Timestamp));
-            entry.set_head(self.tiers.adopt(Kind::Head, record.head?)?);
+            entry.set_head(self.tiers.adopt(Kind::Head, record.head?)?, Mark(record.mark));
             for (number, blob) in record.slices {
                 entry.set_slice(number, self.tiers.adopt(Kind::Slice, blob)?);
             }

@@ -9,6 +9,8 @@ const MIB: u64 = 1 << 20;
 
 fn open(dir: &Path, memory: u64, disk: u64) -> Arc<Store> {
     let dir = DataDir::open(dir).unwrap();
+    let clock = Clock::start();
+    let purges = Purges::open("a".parse().unwrap(), dir.purge_log(), false, clock.now());
     Arc::new(
         Store::open(
             dir,
@@ -16,7 +18,8 @@ fn open(dir: &Path, memory: u64, disk: u64) -> Arc<Store> {
             ByteSize::new(disk),
             &Strategy::default(),
             Box::new(|_| false),
-            Clock::start(),
+            Arc::new(purges),
+            clock,
         )
         .unwrap(),
     )
@@ -38,7 +41,7 @@ async fn put(store: &Store, key: u32, body: &[u8]) -> bool {
     let copy = store.candidate(request.key.hash(), &head, body.len() as u64, Rank::Primary);
     store.note_visit(copy, &request);
     let entry = store.begin(copy.slot, Claim::Earned, None);
-    if !store.enter(&entry, copy, &head).await {
+    if !store.enter(&entry, copy, &head, store.purges.mark()).await {
         return false;
     }
     for (number, slice) in body.chunks(SLICE as usize).enumerate() {

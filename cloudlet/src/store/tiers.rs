@@ -176,6 +176,14 @@ impl Part {
         }
     }
 
+    /// The head, without making it resident. Blocks.
+    pub(super) fn peek_head(&self) -> Option<Arc<Head>> {
+        match self.tiers.ram.get(&self.id) {
+            Some(Resident::Head(head, _)) => Some(head),
+            _ => decode_head(self.tiers.disk()?.read(self.blob()?)?).map(Arc::new),
+        }
+    }
+
     pub(super) async fn slice(self: &Arc<Self>) -> Option<Bytes> {
         match self.load().await? {
             Resident::Slice(bytes) => Some(bytes),

@@ -4,9 +4,11 @@ mod bench;
 mod demo;
 mod get;
 mod output;
+mod purge;
 mod serve;
 mod signals;
 mod simulate;
+mod site;
 mod warm;
 
 use std::process::ExitCode;
@@ -37,6 +39,8 @@ enum Command {
     Bench(bench::Args),
     /// Fetch objects into a site before they are asked for, and perhaps pin them
     Warm(warm::Args),
+    /// Stop a site serving its copies of a URL, a prefix or a tag
+    Purge(purge::Args),
     /// Work out what a site would cost on a trace, an access log or Zipf demand
     Simulate(simulate::Args),
     /// Print a new cluster key or admin token
@@ -61,6 +65,7 @@ fn run(command: Command) -> Result<()> {
         Command::Get(args) => block_on(Some(1), signals::interruptible(get::run(args))),
         Command::Bench(args) => block_on(None, signals::interruptible(bench::run(args))),
         Command::Warm(args) => block_on(Some(1), signals::interruptible(warm::run(args))),
+        Command::Purge(args) => block_on(Some(1), signals::interruptible(purge::run(args))),
         Command::Simulate(args) => simulate::run(args),
         Command::Keygen => print(generate_secret()),
         Command::CheckConfig(settings) => {

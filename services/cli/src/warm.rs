@@ -1,25 +1,20 @@
 //! `cloudlet warm`
 
-use std::{fmt, path::PathBuf, time::Duration};
+use std::{fmt, path::PathBuf};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use clap::value_parser;
 use cloudlet_core::ByteSize;
 use cloudlet_daemon::read_text;
-use cloudlet_proto::v1::{
-    GetRequest, Header, UnpinRequest, WarmRequest, site_service_client::SiteServiceClient,
-};
+use cloudlet_proto::v1::{GetRequest, Header, UnpinRequest, WarmRequest};
 use futures_util::{StreamExt, stream};
 use serde::Serialize;
-use tonic::{
-    Code, Request, Status,
-    metadata::AsciiMetadataValue,
-    transport::{Channel, Endpoint},
-};
+use tonic::{Code, Status};
 
 use crate::{
     get::split_header,
     output::{Usage, note, report},
+    site::{Connection, Site},
 };
 
 #[derive(clap::Args)]
@@ -31,10 +26,6 @@ pub(crate) struct Args {
     /// A file with a URL on each line. Blank lines and those that start with # are skipped
     #[arg(short, long, value_name = "FILE")]
     file: Option<PathBuf>,
-
-    /// Any node's gRPC address
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7071")]
-    cloudlet: String,
 
     /// How many nodes should hold each object. More than the site has means all
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..))]
@@ -56,9 +47,8 @@ pub(crate) struct Args {
     #[arg(long, value_name = "N", default_value_t = 8, value_parser = value_parser!(u16).range(1..=256))]
     concurrency: u16,
 
-    /// The node's admin token, needed if its gRPC address is not a loopback one
-    #[arg(long, env = "CLOUDLET_ADMIN_TOKEN_FILE", value_name = "FILE")]
-    admin_token_file: Option<PathBuf>,
+    #[command(flatten)]
+    site: Connection,
 
     /// Print one JSON object instead of a line
     #[arg(long)]
@@ -90,10 +80,13 @@ impl fmt::Display for Summary {
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
-    let (urls, site) = (urls(&args)?, Site::connect(&args).await?);
+    let (urls, headers, site) = (urls(&args)?, headers(&args)?, args.site.open().await?);
     let (bar, mut summary) =
         (cloudlet_lab::progress_bar(urls.len(), "objects"), Summary::default());
-    let results = stream::iter(urls).map(async |url| (site.place(&url, &args).await, url));
+    let results = stream::iter(urls).map(async |url| {
+        let get = GetRequest { url: url.clone(), headers: headers.clone() };
+        (place(&site, get, &args).await, url)
+    });
     let mut results = std::pin::pin!(results.buffer_unordered(args.concurrency.into()));
     while let Some((result, url)) = results.next().await {
         match result {
@@ -105,7 +98,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
             Err(status)
                 if matches!(status.code(), Code::Unauthenticated | Code::PermissionDenied) =>
             {
-                bail!("{}: {}", args.cloudlet, status.message())
+                bail!("{}: {}", args.site.cloudlet, status.message())
             }
             Err(status) => {
                 bar.suspend(|| note(format_args!("{url}: {}", status.message())));
@@ -143,72 +136,28 @@ fn urls(args: &Args) -> Result<Vec<String>> {
     Ok(listed.into_iter().map(|(_, url)| url).filter(|url| seen.insert(url.clone())).collect())
 }
 
-struct Site {
-    client: SiteServiceClient<Channel>,
-    token: Option<AsciiMetadataValue>,
-    headers: Vec<Header>,
+fn headers(args: &Args) -> Result<Vec<Header>> {
+    let header = |line: &String| {
+        let (name, value) = split_header(line)?;
+        Ok(Header { name: name.into(), value: value.into(), ..Header::default() })
+    };
+    args.header.iter().map(header).collect()
 }
 
-impl Site {
-    async fn connect(args: &Args) -> Result<Self> {
-        let header = |line: &String| {
-            split_header(line).map(|(name, value)| Header {
-                name: name.into(),
-                value: value.into(),
-                ..Header::default()
-            })
-        };
-        let headers = args.header.iter().map(header).collect::<Result<_>>()?;
-        let bearer = |path: &PathBuf| {
-            let token = format!("Bearer {}", read_text(path)?.trim());
-            token.parse().with_context(|| {
-                format!("{}: the token is not plain text on one line", path.display())
-            })
-        };
-        let token = args.admin_token_file.as_ref().map(bearer).transpose()?;
-        let endpoint = Endpoint::from_shared(format!(
-            "http://{}",
-            args.cloudlet.trim_start_matches("http://")
-        ));
-        let endpoint = endpoint.map_err(|_| Usage::of("--cloudlet: expected HOST:PORT"))?;
-        let patience = Duration::from_secs(10);
-        let channel =
-            endpoint.connect_timeout(patience).http2_keep_alive_interval(patience).connect().await;
-        let channel = channel.map_err(|error| {
-            anyhow!("cannot reach the node at {}: {}", args.cloudlet, anyhow!(error).root_cause())
-        })?;
-        Ok(Self { client: SiteServiceClient::new(channel), token, headers })
+/// Returns how many nodes hold the object, and its length.
+async fn place(site: &Site, get: GetRequest, args: &Args) -> Result<(usize, u64), Status> {
+    let mut client = site.client();
+    if args.unpin {
+        let unpinned = client.unpin(site.call(UnpinRequest { url: get.url })).await?;
+        let unreachable = unpinned.into_inner().unreachable;
+        let missed = || Status::unknown(format!("no answer from {}", unreachable.join(", ")));
+        return unreachable.is_empty().then_some((0, 0)).ok_or_else(missed);
     }
-
-    /// Returns how many nodes hold the object, and its length.
-    async fn place(&self, url: &str, args: &Args) -> Result<(usize, u64), Status> {
-        let mut client = self.client.clone();
-        if args.unpin {
-            let unreachable = client
-                .unpin(self.call(UnpinRequest { url: url.into() }))
-                .await?
-                .into_inner()
-                .unreachable;
-            let missed = || Status::unknown(format!("no answer from {}", unreachable.join(", ")));
-            return unreachable.is_empty().then_some((0, 0)).ok_or_else(missed);
-        }
-        let request = Some(GetRequest { url: url.into(), headers: self.headers.clone() });
-        let placed = client
-            .warm(self.call(WarmRequest { request, copies: args.copies, pin: args.pin }))
-            .await?
-            .into_inner();
-        match placed.nodes.len() {
-            copies if placed.shortfall.is_empty() => Ok((copies, placed.bytes)),
-            0 => Err(Status::unknown(placed.shortfall)),
-            copies => Err(Status::unknown(format!("only {copies} copies; {}", placed.shortfall))),
-        }
-    }
-
-    fn call<T>(&self, message: T) -> Request<T> {
-        let mut call = Request::new(message);
-        if let Some(token) = &self.token {
-            call.metadata_mut().insert("authorization", token.clone());
-        }
-        call
+    let call = site.call(WarmRequest { request: Some(get), copies: args.copies, pin: args.pin });
+    let placed = client.warm(call).await?.into_inner();
+    match placed.nodes.len() {
+        copies if placed.shortfall.is_empty() => Ok((copies, placed.bytes)),
+        0 => Err(Status::unknown(placed.shortfall)),
+        copies => Err(Status::unknown(format!("only {copies} copies; {}", placed.shortfall))),
     }
 }

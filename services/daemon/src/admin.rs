@@ -1,15 +1,19 @@
-//! The admin address: probes, metrics and status.
+//! The admin address: probes, metrics, status and purges.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::{
+    fmt::Display,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
 
 use axum::{
     Json, Router,
-    extract::{Request, State},
+    body::Bytes,
+    extract::{DefaultBodyLimit, Request, State},
     middleware::{self, Next},
     response::{IntoResponse, Response},
-    routing::get,
+    routing::{get, post},
 };
-use http::{StatusCode, header};
+use http::{HeaderMap, StatusCode, header};
 use hyper_util::service::TowerToHyperService;
 use serde::Serialize;
 
@@ -19,6 +23,8 @@ use crate::{
     net::{BoxError, Handler},
     node::Context,
 };
+
+const MAX_BODY: usize = 128 * 1024;
 
 struct Admin {
     node: Arc<Context>,
@@ -35,7 +41,8 @@ pub(crate) fn handler(
     let admin = Arc::new(Admin { metrics: Metrics::new(&node)?, node, address, token });
     let router = Router::new()
         .route("/api/v1/status", get(status))
-        .route_layer(middleware::from_fn_with_state(admin.clone(), require_token))
+        .route("/api/v1/purge", post(purge).layer(DefaultBodyLimit::max(MAX_BODY)))
+        .route_layer(middleware::from_fn_with_state(admin.clone(), guard))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .route("/metrics", get(metrics))
@@ -43,13 +50,44 @@ pub(crate) fn handler(
     Ok(TowerToHyperService::new(router))
 }
 
-async fn require_token(State(admin): State<Arc<Admin>>, request: Request, next: Next) -> Response {
+async fn guard(State(admin): State<Arc<Admin>>, request: Request, next: Next) -> Response {
+    if comes_from_another_site(request.headers()) {
+        return refusal(StatusCode::FORBIDDEN, "a web page of another site may not call this");
+    }
     let given = request.headers().get(header::AUTHORIZATION).map(|value| value.as_bytes());
     if admin.token.as_ref().is_none_or(|token| token.is_borne_by(given)) {
         return next.run(request).await;
     }
     let why = "send the admin token as `Authorization: Bearer TOKEN`\n";
     (StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, "Bearer")], why).into_response()
+}
+
+/// A browser names the page that makes a call. Other clients send no `Origin`.
+fn comes_from_another_site(headers: &HeaderMap) -> bool {
+    headers.get(header::ORIGIN).is_some_and(|origin| {
+        let page = origin.to_str().ok().and_then(|origin| origin.split_once("://"));
+        page.zip(headers.get(header::HOST)).is_none_or(|((_, page), host)| host != page)
+    })
+}
+
+fn refusal(status: StatusCode, why: impl Display) -> Response {
+    (status, Json(serde_json::json!({ "error": why.to_string() }))).into_response()
+}
+
+async fn purge(State(admin): State<Arc<Admin>>, body: Bytes) -> Response {
+    // Whatever its content type, since curl calls any body a form. PowerShell adds the mark.
+    let json = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body);
+    let purges = match serde_json::from_slice(json) {
+        Ok(purge) => admin.node.routes.at_origins(purge).map_err(|why| why.to_string()),
+        Err(error) => Err(format!("bad purge: {error}")),
+    };
+    let confirmation = match purges {
+        Ok(purges) => admin.node.cache.purge(purges).await,
+        Err(why) => return refusal(StatusCode::BAD_REQUEST, why),
+    };
+    let is_complete = confirmation.unreachable.is_empty();
+    let status = if is_complete { StatusCode::OK } else { StatusCode::ACCEPTED };
+    (status, Json(confirmation)).into_response()
 }
 
 async fn ready(State(admin): State<Arc<Admin>>) -> impl IntoResponse {

@@ -13,7 +13,13 @@ use crate::{net::BoxError, node::Context};
 /// A metric's name, its description, and how to read it.
 type Reading = (&'static str, &'static str, fn(&Context) -> u64);
 
-const COUNTERS: [Reading; 3] = [
+const COUNTERS: [Reading; 5] = [
+    ("cloudlet.purges", "Purges applied, from this node and its peers", |node| {
+        node.cache.stats().purges
+    }),
+    ("cloudlet.refreshes", "Copies renewed by prefetching and piggybacking", |node| {
+        node.cache.stats().refreshes
+    }),
     ("cloudlet.failed_requests", "Requests for which no reply could be had", |node| {
         node.cache.stats().failed
     }),
@@ -65,13 +71,16 @@ impl Metrics {
         let cache = node.cache.clone();
         let requests = meter.u64_observable_counter("cloudlet.requests");
         let requests =
-            requests.with_description("Clients' GET and HEAD requests, by the source of the reply");
+            requests.with_description("Clients' cacheable requests, by the source of the reply");
         requests
             .with_callback(move |observer| {
                 let stats = cache.stats();
-                for (source, count) in
-                    [("local", stats.local), ("peer", stats.peer), ("origin", stats.origin)]
-                {
+                for (source, count) in [
+                    ("local", stats.local),
+                    ("peer", stats.peer),
+                    ("origin", stats.origin),
+                    ("stale", stats.stale),
+                ] {
                     observer.observe(count, &[KeyValue::new("source", source)]);
                 }
             })

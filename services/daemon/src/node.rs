@@ -12,7 +12,7 @@ use std::{
 
 use cloudlet_core::{Cache, DataDir, OpenError};
 use serde::{Deserialize, Serialize};
-use tokio::{net::TcpListener, time::timeout};
+use tokio::{net::TcpListener, sync::Semaphore, time::timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
@@ -80,6 +80,8 @@ pub(crate) struct Context {
     pub(crate) site: Arc<Site>,
     pub(crate) shutdown: Shutdown,
     pub(crate) ready: AtomicBool,
+    /// Room, in bytes, for the bodies of requests that are read before they are acted on.
+    pub(crate) held_bodies: Semaphore,
 }
 
 /// A running node.
@@ -129,12 +131,16 @@ impl Node {
             .disk(config.disk)
             .discovery(config.discovery)
             .strategy(config.strategy)
+            .refresh(config.refresh)
+            .in_site(config.cluster_key.is_some())
             .open(origin.clone(), Arc::new(SitePeers(site.clone())))?;
         let upkeep = AbortOnDropHandle::new(tokio::spawn(cache.clone().run()));
         _ = timeout(RECOVERY_HEAD_START, tokio::spawn(cache.clone().recover())).await;
 
         let (routes, shutdown, ready) = (config.routes, Shutdown::default(), AtomicBool::new(true));
-        let context = Arc::new(Context { cache, routes, origin, site, shutdown, ready });
+        let held_bodies = Semaphore::new(doors::MAX_HELD);
+        let context =
+            Arc::new(Context { cache, routes, origin, site, shutdown, ready, held_bodies });
         let access = Access::at(grpc_at, config.admin_token.clone());
         let admin_handler = admin::handler(context.clone(), advertise.clone(), config.admin_token);
         let admin_handler = admin_handler.map_err(StartError::Setup)?;
@@ -146,7 +152,12 @@ impl Node {
         let ((grpc_handler, health), admin_shutdown) =
             (doors::grpc::handler(context.clone(), access), Shutdown::default());
         health.set_serving(true).await;
-        net::serve(http, None, doors::http::handler(context.clone()), &context.shutdown);
+        net::serve(
+            http,
+            None,
+            doors::http::handler(context.clone(), config.parent),
+            &context.shutdown,
+        );
         net::serve(grpc, None, grpc_handler, &context.shutdown);
         net::serve(admin, None, admin_handler, &admin_shutdown);
 
@@ -172,6 +183,7 @@ impl Node {
         self.health.set_serving(false).await;
         if let Some(membership) = self.membership {
             self.context.hand_over().await;
+            cache.say_farewell().await;
             membership.leave().await;
         }
         shutdown.begun.cancel();

@@ -11,11 +11,11 @@ use std::{
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use cloudlet_core::{Body, Error, Key, Origin, Reply, strip_hop_by_hop};
+use cloudlet_core::{Body, Error, InterimSender, Key, Origin, Reply, strip_hop_by_hop};
 use futures_util::{StreamExt, TryStreamExt, future::ready, stream::BoxStream};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, Uri, header};
 use http_body::Frame;
-use http_body_util::{BodyExt, Empty, combinators::BoxBody};
+use http_body_util::{BodyExt, Full, combinators::BoxBody};
 use hyper::body::Incoming;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::{
@@ -30,7 +30,7 @@ use crate::{
     net::root_cause,
 };
 
-const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
+pub(crate) const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const POOL_IDLE: Duration = Duration::from_secs(60);
 
@@ -38,7 +38,7 @@ const POOL_IDLE: Duration = Duration::from_secs(60);
 const STREAM_WINDOW: u32 = 2 << 20;
 const CONNECTION_WINDOW: u32 = 1 << 30;
 
-type Upload = BoxBody<Bytes, hyper::Error>;
+pub(crate) type Upload = BoxBody<Bytes, hyper::Error>;
 type Pool = Client<HttpsConnector<HttpConnector>, Upload>;
 pub(crate) type Frames = BoxStream<'static, Result<Frame<Bytes>, Error>>;
 
@@ -117,7 +117,8 @@ impl OriginClient {
         method: Method,
         key: &Key,
         headers: HeaderMap,
-        body: Incoming,
+        body: Upload,
+        interims: InterimSender,
     ) -> Result<Response<Frames>, Error> {
         let pool = if headers.contains_key(header::UPGRADE) { &self.upgrades } else { &self.pool };
         // An upload may take long. The origin's time runs from the last piece that it took.
@@ -127,7 +128,8 @@ impl OriginClient {
             sent.notify_one();
             frame
         });
-        let mut reply = pin!(pool.request(self.request(method, &uri, headers, BoxBody::new(body))));
+        let request = self.request(method, &uri, headers, BoxBody::new(body), Some(interims));
+        let mut reply = pin!(pool.request(request));
         loop {
             tokio::select! {
                 reply = &mut reply => return self.receive(&uri, reply),
@@ -142,12 +144,20 @@ impl OriginClient {
         uri: &Uri,
         mut headers: HeaderMap,
         body: Upload,
+        interims: Option<InterimSender>,
     ) -> Request<Upload> {
         self.traffic.requests.fetch_add(1, Relaxed);
         headers.append(CDN_LOOP, self.site_mark.clone());
         let mut request = Request::new(body);
         (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) =
             (method, uri.clone(), headers);
+        if let Some(interims) = interims {
+            hyper::ext::on_informational(&mut request, move |reply| {
+                let mut headers = reply.headers().clone();
+                strip_hop_by_hop(&mut headers);
+                interims.send(reply.status(), headers);
+            });
+        }
         request
     }
 
@@ -176,11 +186,16 @@ impl OriginClient {
 
 #[async_trait]
 impl Origin for OriginClient {
-    async fn fetch(&self, method: Method, key: &Key, headers: HeaderMap) -> Result<Reply, Error> {
-        let uri = uri(key)?;
+    async fn fetch(&self, request: &cloudlet_core::Request) -> Result<Reply, Error> {
+        let uri = uri(request.key())?;
         let send = || {
-            let nothing = BoxBody::new(Empty::new().map_err(|never| match never {}));
-            self.pool.request(self.request(method.clone(), &uri, headers.clone(), nothing))
+            let body = Full::new(request.key().input().cloned().unwrap_or_default());
+            let body = BoxBody::new(body.map_err(|never| match never {}));
+            let (mut headers, interims) = (request.headers().clone(), request.interims().cloned());
+            if let Some(input) = request.key().input() {
+                headers.insert(header::CONTENT_LENGTH, input.len().into());
+            }
+            self.pool.request(self.request(request.method(), &uri, headers, body, interims))
         };
         let attempts = async {
             match send().await {

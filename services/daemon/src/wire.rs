@@ -3,7 +3,7 @@
 use std::{error::Error as _, time::Duration};
 
 use bytes::Bytes;
-use cloudlet_core::{Error, Reply, Request, Rules, Source};
+use cloudlet_core::{Error, Reply, Request, Rules, Share, Source};
 use cloudlet_proto::{MAX_DATA, encode_headers, peer, v1};
 use tonic::{Code, Status};
 
@@ -13,6 +13,7 @@ pub(crate) fn head(reply: &Reply) -> v1::Head {
     let source = match reply.source {
         Source::Local => v1::Source::Local,
         Source::Peer => v1::Source::Peer,
+        Source::Stale => v1::Source::Stale,
         _ => v1::Source::Origin,
     };
     let (status, headers) = (reply.status.as_u16().into(), encode_headers(&reply.headers));
@@ -23,11 +24,18 @@ pub(crate) fn get_request(request: &Request) -> v1::GetRequest {
     v1::GetRequest { url: request.key().url().into(), headers: encode_headers(request.headers()) }
 }
 
-pub(crate) fn peer_rules(Rules { mode, ttl, store_set_cookie, .. }: Rules) -> peer::v1::Rules {
+pub(crate) fn peer_rules(rules: Rules) -> peer::v1::Rules {
+    let millis = |time: Duration| time.as_millis() as u64;
     peer::v1::Rules {
-        mode: mode.as_str().into(),
-        ttl_millis: ttl.as_millis() as u64,
-        store_set_cookie,
+        mode: rules.mode.as_str().into(),
+        ttl_millis: millis(rules.ttl),
+        store_set_cookie: rules.store_set_cookie,
+        max_ttl_millis: millis(rules.max_ttl),
+        estimator: rules.estimator.as_str().into(),
+        stale_risk: rules.stale_risk.get(),
+        override_lifetime: rules.override_lifetime,
+        stale_limit_millis: millis(rules.stale_limit),
+        lease_millis: rules.lease.map(millis),
     }
 }
 
@@ -36,6 +44,13 @@ pub(crate) fn rules(sent: &peer::v1::Rules) -> Result<Rules, Status> {
     rules.mode = sent.mode.parse().map_err(invalid)?;
     rules.ttl = Duration::from_millis(sent.ttl_millis);
     rules.store_set_cookie = sent.store_set_cookie;
+    rules.max_ttl = Duration::from_millis(sent.max_ttl_millis);
+    rules.estimator = sent.estimator.parse().map_err(invalid)?;
+    rules.stale_risk =
+        Share::new(sent.stale_risk).ok_or_else(|| invalid("the risk is no share"))?;
+    rules.override_lifetime = sent.override_lifetime;
+    rules.stale_limit = Duration::from_millis(sent.stale_limit_millis);
+    rules.lease = sent.lease_millis.map(Duration::from_millis);
     Ok(rules)
 }
 

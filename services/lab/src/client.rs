@@ -155,6 +155,7 @@ async fn by_http(client: &HttpClient, cache: &Authority, url: &str, check: &mut 
         b"local" => Some(Source::Local),
         b"peer" => Some(Source::Peer),
         b"origin" => Some(Source::Origin),
+        b"stale" => Some(Source::Stale),
         _ => None,
     });
     Ok((head.status, source))

@@ -1,14 +1,18 @@
 //! The read path against a scripted origin and peers that are plain function calls.
 
 mod one_node;
+mod promise;
+mod purge;
+mod refresh;
 mod site;
+mod stale;
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, future::join_all};
-use http::{HeaderMap, Method, StatusCode};
+use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -32,6 +36,8 @@ struct Cloud {
     object: Mutex<(HeaderMap, Bytes)>,
     /// The `Range` of each request, or "" if it had none.
     asked: Mutex<Vec<String>>,
+    /// What it answers instead of the object.
+    fault: Mutex<Option<Result<StatusCode, Error>>>,
     /// The hold point: no byte at or past this offset is sent. `None` holds back the head too.
     gate: watch::Sender<Option<usize>>,
     /// Sends no length, and ignores ranges.
@@ -45,6 +51,7 @@ impl Cloud {
         Arc::new(Self {
             object: Mutex::new((parse_headers(headers), body)),
             asked: Mutex::default(),
+            fault: Mutex::default(),
             gate: watch::Sender::new(Some(usize::MAX)),
             chunked: Mutex::new(false),
             delay: Mutex::default(),
@@ -71,7 +78,8 @@ impl Cloud {
 
 #[async_trait]
 impl Origin for Cloud {
-    async fn fetch(&self, _: Method, _: &Key, asked: HeaderMap) -> Result<Reply, Error> {
+    async fn fetch(&self, request: &Request) -> Result<Reply, Error> {
+        let asked = request.headers();
         self.asked.lock().push(asked.get("range").map_or("", |r| r.to_str().unwrap()).into());
         let (mut headers, body) = self.object.lock().clone();
         let (mut gate, delay) = (self.gate.subscribe(), *self.delay.lock());
@@ -80,6 +88,9 @@ impl Origin for Cloud {
         }
         gate.wait_for(Option::is_some).await.unwrap();
 
+        if let Some(fault) = self.fault.lock().clone() {
+            return Ok(Reply::from_origin(fault?, HeaderMap::new(), Body::Full(Bytes::new())));
+        }
         // No test moves `Last-Modified` forwards.
         let tag_matches = asked.get("if-none-match").map(|tag| headers.get("etag") == Some(tag));
         if tag_matches.unwrap_or(asked.contains_key("if-modified-since")) {
@@ -129,6 +140,17 @@ struct View {
     breaks_after: Mutex<Option<usize>>,
 }
 
+impl View {
+    fn reach(&self, peer: &NodeName) -> Result<Arc<Cache>, PeerError> {
+        let is_seen = self.reachable().iter().any(|member| member.name == *peer);
+        self.nodes.lock().get(peer).filter(|_| is_seen).cloned().ok_or_else(|| {
+            let others = self.reachable().iter().filter(|m| m.name != *peer).cloned().collect();
+            *self.members.lock() = others;
+            PeerError::Silent
+        })
+    }
+}
+
 #[async_trait]
 impl Peers for View {
     fn reachable(&self) -> Arc<[Member]> {
@@ -137,11 +159,7 @@ impl Peers for View {
 
     async fn ask(&self, peer: &NodeName, ask: Ask, request: &Request) -> Result<Answer, PeerError> {
         self.asked.lock().push(ask.clone());
-        let Some(cache) = self.nodes.lock().get(peer).cloned() else {
-            let others = self.reachable().iter().filter(|m| m.name != *peer).cloned().collect();
-            *self.members.lock() = others;
-            return Err(PeerError::Silent);
-        };
+        let cache = self.reach(peer)?;
         let answer =
             cache.answer(&self.me, ask, request.clone()).await.map_err(PeerError::Failed)?;
         let breaks_after = self.breaks_after.lock().take_if(|_| matches!(answer, Answer::Reply(_)));
@@ -155,17 +173,37 @@ impl Peers for View {
             (answer, _) => answer,
         })
     }
+
+    async fn exchange(&self, peer: &NodeName, call: Bytes) -> Result<Bytes, PeerError> {
+        self.reach(peer)?.answer_exchange(&self.me, call).await.map_err(PeerError::Failed)
+    }
 }
 
 struct Node {
     cache: Arc<Cache>,
     view: Arc<View>,
-    _dir: tempfile::TempDir,
+    dir: tempfile::TempDir,
+}
+
+fn site<const N: usize>(cloud: &Arc<Cloud>) -> [Node; N] {
+    let nodes = Nodes::default();
+    std::array::from_fn(|n| Node::new(&format!("node-{n}"), cloud, &nodes, 64))
 }
 
 impl Node {
     fn new(name: &str, cloud: &Arc<Cloud>, nodes: &Nodes, memory: u64) -> Self {
-        let (me, dir): (NodeName, _) = (name.parse().unwrap(), tempfile::tempdir().unwrap());
+        let dir = tempfile::tempdir().unwrap();
+        Self::start(name, cloud.clone(), nodes, dir, |node| node.memory(ByteSize::mib(memory)))
+    }
+
+    fn start(
+        name: &str,
+        origin: Arc<dyn Origin>,
+        nodes: &Nodes,
+        dir: tempfile::TempDir,
+        settings: impl FnOnce(CacheBuilder) -> CacheBuilder,
+    ) -> Self {
+        let me: NodeName = name.parse().unwrap();
         let view = Arc::new(View {
             me: me.clone(),
             nodes: nodes.clone(),
@@ -174,14 +212,54 @@ impl Node {
             breaks_after: Mutex::default(),
         });
         let builder = Cache::builder(me.clone(), DataDir::open(dir.path()).unwrap());
-        let cache =
-            builder.memory(ByteSize::mib(memory)).open(cloud.clone(), view.clone()).unwrap();
+        let cache = settings(builder).open(origin, view.clone()).unwrap();
         nodes.lock().insert(me, cache.clone());
-        Self { cache, view, _dir: dir }
+        Self { cache, view, dir }
     }
 
     fn alone(cloud: &Arc<Cloud>, memory: u64) -> Self {
         Self::new("alone", cloud, &Nodes::default(), memory)
+    }
+
+    /// Has this node see `peers`, of which `home`, if given, is the home of every key.
+    fn sees(&self, peers: &[&Node], home: Option<&Node>) {
+        let member = |peer: &&Node| {
+            let is_home = home.is_some_and(|home| std::ptr::eq(home, *peer));
+            Member::new(peer.view.me.clone(), ByteSize::new(if is_home { 1 << 60 } else { 0 }))
+        };
+        *self.view.members.lock() = peers.iter().map(member).collect();
+    }
+
+    /// Starts a node that has a disk, and reads what is on it.
+    async fn on_disk(
+        name: &str,
+        origin: Arc<dyn Origin>,
+        nodes: &Nodes,
+        dir: tempfile::TempDir,
+    ) -> Self {
+        let budgets = |node: CacheBuilder| node.memory(ByteSize::mib(8)).disk(ByteSize::mib(16));
+        let node = Self::start(name, origin, nodes, dir, budgets);
+        node.cache.clone().recover().await;
+        node
+    }
+
+    /// What a crash now would leave on the disk.
+    fn crash(&self) -> tempfile::TempDir {
+        self.view.nodes.lock().remove(&self.view.me);
+        *self.view.members.lock() = Arc::default();
+        let copy = tempfile::tempdir().unwrap();
+        for file in std::fs::read_dir(&self.dir).unwrap().map(Result::unwrap) {
+            std::fs::copy(file.path(), copy.path().join(file.file_name())).unwrap();
+        }
+        copy
+    }
+
+    async fn sync_with(&self, peer: &Node) {
+        assert!(self.cache.sync_with(&peer.view.me).await);
+    }
+
+    async fn evict(&self, path: &str) {
+        self.cache.store.remove_key(Key::new(path).hash()).await;
     }
 
     async fn open(&self, path: &str, headers: &str) -> Reply {

@@ -180,23 +180,6 @@ async fn a_range_of_a_private_object_is_cut_to_what_was_asked() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_fill_that_began_before_an_invalidation_stores_nothing() {
-    for held_at in [None, Some(5)] {
-        let cloud = Cloud::serving(FRESH, content(1, 10));
-        let node = Node::alone(&cloud, 64);
-        cloud.hold_at(held_at);
-        let change = async {
-            idle().await;
-            cloud.change(FRESH, content(2, 10));
-            node.cache.invalidate(&Key::new("/a")).await;
-            cloud.release();
-        };
-        assert_eq!(tokio::join!(node.get("/a", ""), change).0.1, content(1, 10));
-        assert_eq!(node.get("/a", "").await.1, content(2, 10));
-    }
-}
-
-#[tokio::test(start_paused = true)]
 async fn a_url_keeps_only_its_newest_variants() {
     let cloud = Cloud::serving("Cache-Control: max-age=60\nVary: a", content(1, 10));
     let node = Node::alone(&cloud, 64);

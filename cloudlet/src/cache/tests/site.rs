@@ -2,21 +2,7 @@ use futures_util::FutureExt;
 
 use super::*;
 
-fn site<const N: usize>(cloud: &Arc<Cloud>) -> [Node; N] {
-    let nodes = Nodes::default();
-    std::array::from_fn(|n| Node::new(&format!("node-{n}"), cloud, &nodes, 64))
-}
-
 impl Node {
-    /// Has this node see `peers`, of which `home`, if given, is the home of every key.
-    fn sees(&self, peers: &[&Node], home: Option<&Node>) {
-        let member = |peer: &&Node| {
-            let is_home = home.is_some_and(|home| std::ptr::eq(home, *peer));
-            Member::new(peer.view.me.clone(), ByteSize::new(if is_home { 1 << 60 } else { 0 }))
-        };
-        *self.view.members.lock() = peers.iter().map(member).collect();
-    }
-
     /// Gives this node the digest of `peer` as it is now, in pieces of the sizes given.
     fn learns_digest(&self, peer: &Node, sizes: &[usize]) -> DigestFollower {
         let (store, publisher) = (&peer.cache.store, peer.cache.digest.as_ref().unwrap());
@@ -91,13 +77,13 @@ async fn a_home_without_a_copy_names_a_holder() {
     home.sees(&[a, b], None);
     let _outdated = [b.learns_digest(a, &[999]), b.learns_digest(home, &[999])];
     a.get("/a", "").await;
-    home.cache.invalidate(&Key::new("/a")).await;
+    home.evict("/a").await;
 
     assert_eq!(b.get("/a", "").await.0, Source::Peer);
     assert_eq!(*b.view.asked.lock(), [Ask::Home { tried: vec![] }, Ask::Copy]);
 
     for node in [a, b] {
-        node.cache.invalidate(&Key::new("/a")).await;
+        node.evict("/a").await;
     }
     assert_eq!(b.get("/a", "").await.0, Source::Origin);
     assert_eq!((b.view.asked.lock().last(), cloud.fetches()), (Some(&Ask::Fetch), 2));

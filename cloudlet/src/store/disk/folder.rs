@@ -69,6 +69,10 @@ impl DataDir {
         Ok(Self { path: path.into(), _lock: file })
     }
 
+    pub(crate) fn purge_log(&self) -> PathBuf {
+        self.path.join("purges.log")
+    }
+
     /// Opens the files of the object store, which together keep within `budget`.
     pub(in crate::store) fn objects(
         &self,

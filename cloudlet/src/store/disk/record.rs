@@ -9,7 +9,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
     Timestamp,
-    consistency::{Arrival, Head, Variant},
+    consistency::{Arrival, Head, History, Variant},
 };
 
 /// Where the parts of one object are.
@@ -26,6 +26,9 @@ pub(in crate::store) struct Record {
     /// Set in the record of variant 0, which has no parts: it stands for a pin on the key.
     #[prost(bool, tag = "4")]
     pub(in crate::store) pinned: bool,
+    /// The place in the purge journal up to which the object is known to be clear.
+    #[prost(fixed64, tag = "5")]
+    pub(in crate::store) mark: u64,
 }
 
 /// Bytes in the data file.
@@ -64,7 +67,7 @@ impl Record {
 #[derive(Message)]
 struct StoredHead {
     #[prost(string, tag = "1")]
-    url: String,
+    name: String,
     #[prost(uint32, tag = "2")]
     status: u32,
     #[prost(message, repeated, tag = "3")]
@@ -76,6 +79,8 @@ struct StoredHead {
     arrived_millis: u64,
     #[prost(uint64, tag = "6")]
     age_millis: u64,
+    #[prost(message, optional, tag = "7")]
+    history: Option<History>,
 }
 
 #[derive(Message)]
@@ -91,12 +96,13 @@ pub(in crate::store) fn encode_head(head: &Head) -> Option<Vec<u8>> {
     let field = |name: &HeaderName, value| Field { name: name.to_string(), value };
     let variant = head.variant.as_ref()?.0.iter();
     let stored = StoredHead {
-        url: head.url.to_string(),
+        name: head.name.to_string(),
         status: head.status.as_u16().into(),
         headers: head.headers.iter().map(|(n, v)| field(n, Some(v.as_bytes().into()))).collect(),
         variant: variant.map(|(name, value)| field(name, value.clone())).collect(),
         arrived_millis: head.arrival.at.0,
         age_millis: head.arrival.age.as_millis() as u64,
+        history: Some(head.history),
     };
     Some(stored.encode_to_vec())
 }
@@ -113,5 +119,7 @@ pub(in crate::store) fn decode_head(bytes: Bytes) -> Option<Head> {
     let variant = Variant(stored.variant.into_iter().map(selector).collect::<Option<_>>()?);
     let at = Timestamp(stored.arrived_millis);
     let arrival = Arrival { at, age: Duration::from_millis(stored.age_millis) };
-    Some(Head::new(&stored.url, status, headers, Some(variant), arrival))
+    let mut head = Head::new(&stored.name, status, headers, Some(variant), arrival);
+    head.history = stored.history.unwrap_or(head.history);
+    Some(head)
 }

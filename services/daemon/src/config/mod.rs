@@ -1,6 +1,7 @@
 //! Turns what users have set into a complete, checked configuration.
 
 mod file;
+mod rules;
 mod secret;
 mod settings;
 #[cfg(test)]
@@ -14,10 +15,12 @@ use std::{
     time::Duration,
 };
 
-use cloudlet_core::{ByteSize, DiscoveryMode, NodeName, PolicyKind, Rules, Strategy};
+use cloudlet_core::{
+    ByteSize, DiscoveryMode, NodeName, PolicyKind, RefreshBudget, Rules, Strategy,
+};
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 
-use self::{file::Table, values::Period};
+use self::{file::Table, rules::RuleSettings, values::Period};
 pub use self::{file::read_text, secret::generate_secret, settings::Settings};
 pub(crate) use self::{
     secret::{Secret, hex},
@@ -58,6 +61,8 @@ pub struct Config {
     pub(crate) disk: ByteSize,
     pub(crate) strategy: Strategy,
     pub(crate) routes: Routes,
+    pub(crate) refresh: RefreshBudget,
+    pub(crate) parent: bool,
     pub(crate) origin_timeout: Duration,
     pub(crate) origin_roots: Vec<CertificateDer<'static>>,
     threads: usize,
@@ -67,7 +72,7 @@ impl Config {
     /// Reads the files that `settings` name, applies the defaults and checks the result.
     pub fn new(mut settings: Settings) -> Result<Self, ConfigError> {
         let routes = read_routes(&mut settings)?;
-        let strategy = strategy(&settings)?;
+        let (strategy, refresh) = (strategy(&settings)?, refresh_budget(&settings));
         let period = |set: Option<Period>, default| set.map_or(default, |period| period.0);
         let secret =
             |file: Option<PathBuf>, min| file.map(|file| Secret::read(&file, min)).transpose();
@@ -89,6 +94,8 @@ impl Config {
             disk: settings.disk.unwrap_or(ByteSize::mib(10 * 1024)),
             strategy,
             routes,
+            refresh,
+            parent: settings.parent.unwrap_or(false),
             origin_timeout: period(settings.origin_timeout, Duration::from_secs(30)),
             origin_roots: settings
                 .origin_ca_file
@@ -131,35 +138,33 @@ fn read_routes(settings: &mut Settings) -> Result<Routes, ConfigError> {
         let tables = file.tables("route")?;
         file.finish()?;
         for mut table in tables {
-            if !routes.add(read_route(&mut table, rules(settings))?) {
+            if !routes.add(read_route(&mut table, settings.rules.over(Rules::default()))?) {
                 return Err(table.error("an earlier route has the same host and prefix"));
             }
         }
     }
     if let Some(origin) = settings.origin.take() {
-        routes.set_default(origin, rules(settings));
+        routes.set_default(origin, settings.rules.over(Rules::default()));
     }
     Ok(routes)
 }
 
-fn read_route(table: &mut Table, mut rules: Rules) -> Result<Route, ConfigError> {
+fn read_route(table: &mut Table, rules: Rules) -> Result<Route, ConfigError> {
     let (origin, host) = (table.take("origin")?, table.take("host")?);
     let prefix = table.take("prefix")?.unwrap_or_default();
     let strip_prefix = table.take("strip-prefix")?.unwrap_or(false);
-    rules.mode = table.take("consistency")?.unwrap_or(rules.mode);
-    rules.ttl = table.take::<Period>("ttl")?.map_or(rules.ttl, |ttl| ttl.0);
-    rules.store_set_cookie = table.take("store-set-cookie")?.unwrap_or(rules.store_set_cookie);
+    let mut own = RuleSettings::default();
+    own.complete_from(table)?;
     table.finish()?;
     let origin = origin.ok_or_else(|| table.error("this route has no origin"))?;
-    Ok(Route { host, prefix, strip_prefix, origin, rules })
+    Ok(Route { host, prefix, strip_prefix, origin, rules: own.over(rules) })
 }
 
-fn rules(settings: &Settings) -> Rules {
-    let mut rules = Rules::default();
-    rules.mode = settings.consistency.unwrap_or(rules.mode);
-    rules.ttl = settings.ttl.map_or(rules.ttl, |ttl| ttl.0);
-    rules.store_set_cookie = settings.store_set_cookie.unwrap_or(rules.store_set_cookie);
-    rules
+fn refresh_budget(settings: &Settings) -> RefreshBudget {
+    let mut budget = RefreshBudget::default();
+    budget.requests = settings.refresh_requests.unwrap_or(budget.requests);
+    budget.bytes = settings.refresh_bytes.unwrap_or(budget.bytes);
+    budget
 }
 
 fn strategy(settings: &Settings) -> Result<Strategy, ConfigError> {

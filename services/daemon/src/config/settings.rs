@@ -3,11 +3,12 @@
 use std::path::PathBuf;
 
 use clap::builder::BoolishValueParser;
-use cloudlet_core::{ByteSize, DiscoveryMode, Mode, NodeName, Objective, PolicyKind, Share};
+use cloudlet_core::{ByteSize, DiscoveryMode, NodeName, Objective, PolicyKind, Share};
 
 use super::{
     ConfigError,
     file::Table,
+    rules::RuleSettings,
     values::{Address, Period, Threads},
 };
 use crate::routes::OriginUrl;
@@ -105,19 +106,6 @@ pub struct Settings {
     #[arg(long, env = "CLOUDLET_LAMBDA", value_name = "L", help_heading = "Store")]
     pub(super) lambda: Option<Share>,
 
-    /// How long objects stay fresh: adaptive, http, fixed, poll or push [default: adaptive]
-    #[arg(long, env = "CLOUDLET_CONSISTENCY", value_name = "MODE", help_heading = "Origins")]
-    pub(super) consistency: Option<Mode>,
-
-    /// The lifetime of every object under `--consistency fixed` [default: 60s]
-    #[arg(long, env = "CLOUDLET_TTL", value_name = "TIME", help_heading = "Origins")]
-    pub(super) ttl: Option<Period>,
-
-    /// Let a stored reply replay Set-Cookie to other clients
-    #[arg(long, env = "CLOUDLET_STORE_SET_COOKIE", value_name = "BOOL", help_heading = "Origins")]
-    #[arg(num_args = 0..=1, default_missing_value = "true", value_parser = BoolishValueParser::new())]
-    pub(super) store_set_cookie: Option<bool>,
-
     /// How long an origin may stay silent, before or within a reply [default: 30s]
     #[arg(long, env = "CLOUDLET_ORIGIN_TIMEOUT", value_name = "TIME", help_heading = "Origins")]
     pub(super) origin_timeout: Option<Period>,
@@ -129,6 +117,22 @@ pub struct Settings {
     /// Reserved for VM states, which this version does not serve
     #[arg(long, env = "CLOUDLET_VM_ORIGIN", value_name = "URL", help_heading = "Origins")]
     pub(super) vm_origin: Option<OriginUrl>,
+
+    #[command(flatten)]
+    pub(super) rules: RuleSettings,
+
+    /// The requests a minute for renewing objects before they are asked for [default: 600]
+    #[arg(long, env = "CLOUDLET_REFRESH_REQUESTS", value_name = "N", help_heading = "Origins")]
+    pub(super) refresh_requests: Option<u32>,
+
+    /// The bytes a minute for the same [default: 16MiB]
+    #[arg(long, env = "CLOUDLET_REFRESH_BYTES", value_name = "SIZE", help_heading = "Origins")]
+    pub(super) refresh_bytes: Option<ByteSize>,
+
+    /// Offer the batch endpoint to sites whose origin this node is. It names purged URLs
+    #[arg(long, env = "CLOUDLET_PARENT", value_name = "BOOL", help_heading = "Site")]
+    #[arg(num_args = 0..=1, default_missing_value = "true", value_parser = BoolishValueParser::new())]
+    pub(super) parent: Option<bool>,
 }
 
 impl Settings {
@@ -154,9 +158,10 @@ impl Settings {
         file.fill("objective", &mut self.objective)?;
         file.fill("rebate-ratio", &mut self.rebate_ratio)?;
         file.fill("lambda", &mut self.lambda)?;
-        file.fill("consistency", &mut self.consistency)?;
-        file.fill("ttl", &mut self.ttl)?;
-        file.fill("store-set-cookie", &mut self.store_set_cookie)?;
+        self.rules.complete_from(file)?;
+        file.fill("refresh-requests", &mut self.refresh_requests)?;
+        file.fill("refresh-bytes", &mut self.refresh_bytes)?;
+        file.fill("parent", &mut self.parent)?;
         file.fill("origin-timeout", &mut self.origin_timeout)?;
         file.fill_path("origin-ca-file", &mut self.origin_ca_file)?;
         file.fill("vm-origin", &mut self.vm_origin)

@@ -2,6 +2,7 @@
 
 use std::{fmt, net::SocketAddr, str::FromStr, time::Duration};
 
+use cloudlet_core::ByteSize;
 use http::uri::Authority;
 
 /// `HOST:PORT`, where the host is a name or an IP address.
@@ -54,6 +55,36 @@ impl FromStr for Period {
             Ok(_) => Err("a time must be above zero, and at most 68 years"),
             Err(_) => Err("expected a time with its unit, such as 250ms, 30s or 1h"),
         }
+    }
+}
+
+/// A [`Period`], or zero for none.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Limit(pub(super) Option<Duration>);
+
+impl FromStr for Limit {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        if humantime::parse_duration(text.trim()).is_ok_and(|time| time.is_zero()) {
+            return Ok(Self(None));
+        }
+        text.parse().map(|Period(time)| Self(Some(time)))
+    }
+}
+
+/// The largest body of a cached POST, or zero for none.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct PostSize(pub(super) Option<ByteSize>);
+
+impl FromStr for PostSize {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let size = text.parse::<ByteSize>().ok().filter(|&size| size <= ByteSize::mib(2));
+        let size =
+            size.ok_or("expected the size of the largest body, such as 64KiB, up to 2MiB")?;
+        Ok(Self((size.bytes() > 0).then_some(size)))
     }
 }
 

@@ -6,8 +6,8 @@ use cloudlet_core::{Body, Request};
 use cloudlet_proto::{
     MAX_BATCH, decode_headers,
     v1::{
-        self, BatchGetRequest, BatchGetResponse, End, GetRequest, GetResponse, PrefetchRequest,
-        PrefetchResponse,
+        self, BatchGetRequest, BatchGetResponse, ComputeRequest, End, GetRequest, GetResponse,
+        InvalidationReport, PrefetchRequest, PrefetchResponse, WatchInvalidationsRequest,
         batch_get_response::Event,
         cache_service_server::{CacheService, CacheServiceServer},
         site_service_server::SiteServiceServer,
@@ -26,7 +26,7 @@ use tonic_health::{ServingStatus, server::HealthReporter};
 use super::{
     clean,
     operator::{Access, Operator},
-    prefetch,
+    prefetch, reports,
 };
 use crate::{net::Handler, node::Context, wire};
 
@@ -78,6 +78,8 @@ struct Door {
 impl CacheService for Door {
     type GetStream = Replies<GetResponse>;
     type BatchGetStream = Replies<BatchGetResponse>;
+    type ComputeStream = Replies<GetResponse>;
+    type WatchInvalidationsStream = Replies<InvalidationReport>;
 
     async fn get(
         &self,
@@ -113,6 +115,33 @@ impl CacheService for Door {
         let queued =
             hints.filter_map(|hint| self.hints.try_send(route(&self.node, hint).ok()?).ok());
         Ok(Response::new(PrefetchResponse { accepted: queued.count() as u32 }))
+    }
+
+    async fn compute(
+        &self,
+        call: tonic::Request<ComputeRequest>,
+    ) -> Result<Response<Self::ComputeStream>, Status> {
+        let ComputeRequest { request, body } = call.into_inner();
+        let get = route(&self.node, request.unwrap_or_default())?;
+        let why = match get.rules().cache_post {
+            None => "this URL's route does not cache POST requests".into(),
+            Some(limit) if body.len() as u64 > limit.bytes() => {
+                format!("the body is larger than the {limit} that this URL's route caches")
+            }
+            Some(_) => {
+                let post = Request::post(get.key(), get.headers().clone(), body, get.rules());
+                return Ok(Response::new(pieces(self.node.clone(), post)));
+            }
+        };
+        Err(Status::failed_precondition(why))
+    }
+
+    async fn watch_invalidations(
+        &self,
+        call: tonic::Request<WatchInvalidationsRequest>,
+    ) -> Result<Response<Self::WatchInvalidationsStream>, Status> {
+        let reports = reports::follow(self.node.clone(), call.into_inner().cursor);
+        Ok(Response::new(reports.map(Ok).boxed()))
     }
 }
 

@@ -3,53 +3,102 @@
 use std::{convert::Infallible, fmt::Display, sync::Arc};
 
 use bytes::Bytes;
-use cloudlet_core::{Body, Error, Reply};
-use futures_util::{StreamExt, TryStreamExt};
-use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, header};
+use cloudlet_core::{Body, Error, Reply, batch};
+use futures_util::{FutureExt, StreamExt, TryStreamExt};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Version, header};
 use http_body::{Body as _, Frame};
-use http_body_util::{Either, Full, StreamBody};
+use http_body_util::{Either, Full, StreamBody, combinators::BoxBody};
 use hyper::{body::Incoming, service::service_fn};
 
 use super::{
     clean,
+    computation::compute,
+    parent,
     pass_through::{pass_through, upgrade_to_websocket},
 };
-use crate::{net::Handler, node::Context, origin::Frames, routes::Refusal};
+use crate::{
+    net::{Handler, send_interim},
+    node::Context,
+    origin::{CDN_LOOP, Frames},
+    routes::Refusal,
+};
 
 pub(crate) type ProxyBody = Either<Full<Bytes>, StreamBody<Frames>>;
 
-pub(crate) fn handler(node: Arc<Context>) -> impl Handler<ProxyBody> {
-    service_fn(move |request| {
+/// A `parent` offers the batch endpoint.
+pub(crate) fn handler(node: Arc<Context>, parent: bool) -> impl Handler<ProxyBody> {
+    service_fn(move |request: Request<Incoming>| {
         let node = node.clone();
-        async move { Ok::<_, Infallible>(handle(&node, request).await) }
+        async move {
+            Ok::<_, Infallible>(match request.headers().contains_key(CDN_LOOP) {
+                true => Box::pin(handle_for_cache(&node, request, parent)).await,
+                false => handle(&node, request).await,
+            })
+        }
     })
+}
+
+/// Handles a request that has come through another cache.
+async fn handle_for_cache(
+    node: &Arc<Context>,
+    request: Request<Incoming>,
+    is_parent: bool,
+) -> Response<ProxyBody> {
+    if node.origin.has_seen(request.headers()) {
+        return refuse(StatusCode::LOOP_DETECTED, "a route's origin leads back to this site");
+    }
+    if is_parent && request.method() == Method::POST && request.uri().path() == parent::PATH {
+        return parent::answer(node, request).await;
+    }
+    let mut response = handle(node, request).await;
+    // The origin's own endpoint knows nothing of this node's paths.
+    match is_parent {
+        true => {
+            response.headers_mut().insert(batch::HEADER, HeaderValue::from_static(parent::PATH))
+        }
+        false => response.headers_mut().remove(batch::HEADER),
+    };
+    response
 }
 
 async fn handle(node: &Arc<Context>, request: Request<Incoming>) -> Response<ProxyBody> {
     if request.method() == Method::CONNECT {
         return refuse(StatusCode::METHOD_NOT_ALLOWED, "this is not a forward proxy");
     }
-    if node.origin.has_seen(request.headers()) {
-        return refuse(StatusCode::LOOP_DETECTED, "a route's origin leads back to this site");
-    }
-    let host = request.uri().host().or_else(|| request.headers().get(header::HOST)?.to_str().ok());
     let target = request.uri().path_and_query().map_or("/", |target| target.as_str());
-    let (key, rules) = match node.routes.for_request(host, target) {
+    let (key, rules) = match node.routes.for_request(host(&request), target) {
         Ok(routed) => routed,
         Err(why @ Refusal::NoRoute) => return refuse(StatusCode::NOT_FOUND, why),
         Err(why @ Refusal::TooLong) => return refuse(StatusCode::URI_TOO_LONG, why),
         Err(why @ Refusal::Malformed(_)) => return refuse(StatusCode::BAD_REQUEST, why),
     };
-    if !is_a_plain_read(&request) {
-        return Box::pin(pass_through(node, key, request)).await.unwrap_or_else(failure);
+    if request.method() == Method::POST && rules.cache_post.is_some() {
+        return Box::pin(compute(node, key, rules, request)).await;
     }
-    let (http::request::Parts { method, mut headers, .. }, _) = request.into_parts();
+    if !is_a_plain_read(&request) {
+        let (is_change, request) = (!request.method().is_safe(), request.map(BoxBody::new));
+        return Box::pin(pass_through(node, key, request, is_change)).await;
+    }
+    let (http::request::Parts { method, mut headers, version, .. }, _) = request.into_parts();
     clean(&mut headers);
     let request = match method {
         Method::HEAD => cloudlet_core::Request::head(key, headers, rules),
         _ => cloudlet_core::Request::get(key, headers, rules),
     };
-    node.cache.get(request).await.map_or_else(failure, respond)
+    get(node, request, version).await
+}
+
+pub(super) fn get(
+    node: &Context,
+    request: cloudlet_core::Request,
+    version: Version,
+) -> impl Future<Output = Response<ProxyBody>> {
+    let reply = node.cache.get_relaying(request, move |interim| send_interim(version, interim));
+    reply.map(|reply| reply.map_or_else(failure, respond))
+}
+
+pub(super) fn host<B>(request: &Request<B>) -> Option<&str> {
+    request.uri().host().or_else(|| request.headers().get(header::HOST)?.to_str().ok())
 }
 
 /// A GET with a body is passed through, since the body may select the reply and is no part of the key.
@@ -70,7 +119,7 @@ pub(super) fn respond(reply: Reply) -> Response<ProxyBody> {
 }
 
 /// The reply to a request that was routed, but got nothing from upstream.
-fn failure(error: Error) -> Response<ProxyBody> {
+pub(super) fn failure(error: Error) -> Response<ProxyBody> {
     tracing::debug!(%error, "a request failed");
     let status = match error {
         Error::Timeout(_) => StatusCode::GATEWAY_TIMEOUT,
@@ -81,7 +130,7 @@ fn failure(error: Error) -> Response<ProxyBody> {
     respond(Reply::from_origin(status, headers, Body::Full(text)))
 }
 
-fn refuse(status: StatusCode, why: impl Display) -> Response<ProxyBody> {
+pub(super) fn refuse(status: StatusCode, why: impl Display) -> Response<ProxyBody> {
     let (headers, text) = explain(why);
     let mut response = Response::new(Either::Left(Full::new(text)));
     (*response.status_mut(), *response.headers_mut()) = (status, headers);

@@ -1,13 +1,18 @@
 //! The two ways in for clients. Both route a request, clean its headers and hand it to the cache.
 
+mod computation;
 pub(crate) mod grpc;
 pub(crate) mod http;
 pub(crate) mod operator;
+mod parent;
 mod pass_through;
 mod prefetch;
+mod reports;
 
 use ::http::{HeaderMap, HeaderName, HeaderValue, header};
 use cloudlet_core::strip_hop_by_hop;
+
+pub(crate) use self::computation::MAX_HELD;
 
 /// Leaves only the headers that the origin should get.
 fn clean(headers: &mut HeaderMap) {

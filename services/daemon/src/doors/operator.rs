@@ -2,14 +2,15 @@
 
 use std::{net::SocketAddr, sync::Arc};
 
-use cloudlet_core::Keep;
+use cloudlet_core::{Confirmation, Keep, Purge, Scope};
 use cloudlet_proto::v1::{
-    UnpinRequest, UnpinResponse, WarmRequest, WarmResponse, site_service_server::SiteService,
+    PurgeRequest, PurgeResponse, UnpinRequest, UnpinResponse, WarmRequest, WarmResponse,
+    purge_request::Target, site_service_server::SiteService,
 };
 use tonic::{Request, Response, Status};
 
 use super::grpc::route;
-use crate::{config::Secret, node::Context};
+use crate::{config::Secret, node::Context, wire};
 
 pub(crate) enum Access {
     /// Only this machine can reach the address.
@@ -58,6 +59,18 @@ impl SiteService for Operator {
     async fn unpin(&self, call: Request<UnpinRequest>) -> Result<Response<UnpinResponse>, Status> {
         let (key, _) = self.node.routes.for_url(&self.authorize(call)?.url)?;
         Ok(Response::new(UnpinResponse { unreachable: self.node.unpin(&key).await }))
+    }
+
+    async fn purge(&self, call: Request<PurgeRequest>) -> Result<Response<PurgeResponse>, Status> {
+        let PurgeRequest { target, soft } = self.authorize(call)?;
+        let purge = match target.ok_or_else(|| wire::invalid("give a url, a prefix or a tag"))? {
+            Target::Url(url) => Purge::new(Scope::Url, &url),
+            Target::Prefix(prefix) => Purge::new(Scope::Prefix, &prefix),
+            Target::Tag(tag) => Purge::new(Scope::Tag, &tag),
+        };
+        let purges = self.node.routes.at_origins(purge.map_err(wire::invalid)?.soft(soft))?;
+        let Confirmation { confirmed, unreachable, .. } = self.node.cache.purge(purges).await;
+        Ok(Response::new(PurgeResponse { confirmed, unreachable }))
     }
 }
 

@@ -3,23 +3,41 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use cloudlet_core::{Body, Error, Key, Reply, strip_hop_by_hop};
+use cloudlet_core::{Body, Error, InterimSender, Key, Reply, relay_interims, strip_hop_by_hop};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, header};
 use http_body::Body as _;
 use http_body_util::{Either, StreamBody};
-use hyper::{body::Incoming, upgrade::OnUpgrade};
+use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 
 use super::{
     clean,
-    http::{ProxyBody, respond},
+    http::{ProxyBody, failure, respond},
 };
-use crate::{node::Context, origin::Frames};
+use crate::{
+    net::send_interim,
+    node::Context,
+    origin::{Frames, Upload},
+};
 
+/// If the request `is_change`, its success purges what it has changed.
 pub(super) async fn pass_through(
     node: &Arc<Context>,
     key: Key,
-    mut request: Request<Incoming>,
+    request: Request<Upload>,
+    is_change: bool,
+) -> Response<ProxyBody> {
+    let version = request.version();
+    let work = |interims| relay(node, key, request, is_change, interims);
+    relay_interims(work, |interim| send_interim(version, interim)).await.unwrap_or_else(failure)
+}
+
+async fn relay(
+    node: &Arc<Context>,
+    key: Key,
+    mut request: Request<Upload>,
+    is_change: bool,
+    interims: InterimSender,
 ) -> Result<Response<ProxyBody>, Error> {
     let upgrade =
         upgrade_to_websocket(request.headers()).map(|to| (to, hyper::upgrade::on(&mut request)));
@@ -32,12 +50,13 @@ pub(super) async fn pass_through(
     if !body.is_end_stream() && !headers.contains_key(header::CONTENT_LENGTH) {
         headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
     }
-    let mut answer = if method.is_safe() {
-        node.origin.forward(method, &key, headers, body).await?
-    } else {
+    let mut answer = if is_change {
         // A task of its own, since the origin makes the change even if the client hangs up.
-        let change = node.shutdown.tasks.spawn(change(node.clone(), method, key, headers, body));
+        let change = change(node.clone(), method, key, headers, body, interims);
+        let change = node.shutdown.tasks.spawn(change);
         change.await.map_err(|error| Error::Origin(error.to_string().into()))??
+    } else {
+        node.origin.forward(method, &key, headers, body, interims).await?
     };
     let from_origin = hyper::upgrade::on(&mut answer);
     let (http::response::Parts { status, mut headers, .. }, frames) = answer.into_parts();
@@ -62,14 +81,16 @@ async fn change(
     method: Method,
     key: Key,
     headers: HeaderMap,
-    body: Incoming,
+    body: Upload,
+    interims: InterimSender,
 ) -> Result<Response<Frames>, Error> {
-    let answer = node.origin.forward(method, &key, headers, body).await?;
+    let answer = node.origin.forward(method, &key, headers, body, interims).await?;
     if answer.status().is_success() || answer.status().is_redirection() {
-        node.cache.invalidate(&key).await;
-        node.site.invalidate(&key).await;
-        // A fill that began in between may have taken a peer's old copy.
-        node.cache.invalidate(&key).await;
+        let named = [header::LOCATION, header::CONTENT_LOCATION]
+            .map(|name| node.routes.named_by(answer.headers().get(name)?, &key));
+        let mut changed: Vec<_> = named.into_iter().flatten().chain([key]).collect();
+        changed.dedup();
+        node.cache.invalidate(&changed).await;
     }
     Ok(answer)
 }

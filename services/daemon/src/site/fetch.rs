@@ -9,7 +9,7 @@ use cloudlet_proto::{
     v1,
 };
 use futures_util::StreamExt;
-use http::StatusCode;
+use http::{HeaderMap, StatusCode};
 use tokio::time::timeout;
 use tonic::{Status, Streaming};
 
@@ -27,8 +27,11 @@ pub(super) async fn ask(
         Ask::Copy => (peer::Ask::Copy, Vec::new()),
         Ask::Home { tried } => (peer::Ask::Home, tried),
         Ask::Fetch => (peer::Ask::Fetch, Vec::new()),
+        Ask::Stale { origin_answered: false } => (peer::Ask::StaleForSilence, Vec::new()),
+        Ask::Stale { origin_answered: true } => (peer::Ask::StaleForError, Vec::new()),
     };
-    let request = FetchRequest {
+    let sent = FetchRequest {
+        input: request.key().input().cloned(),
         request: Some(wire::get_request(request)),
         rules: Some(wire::peer_rules(request.rules())),
         ask: ask.into(),
@@ -36,11 +39,18 @@ pub(super) async fn ask(
         tried: tried.iter().map(ToString::to_string).collect(),
     };
     let call = Call { site, link };
-    let acknowledged = timeout(call.site.patience, call.link.objects.clone().fetch(request)).await;
+    let acknowledged = timeout(call.site.patience, call.link.objects.clone().fetch(sent)).await;
     let mut events =
         acknowledged.map_err(|_| call.silent())?.map_err(|s| call.failed(&s))?.into_inner();
 
-    match call.next(&mut events).await? {
+    let mut event = call.next(&mut events).await?;
+    while let Some(Event::Interim(head)) = event {
+        if let Some((interims, (status, headers))) = request.interims().zip(parts(head)) {
+            interims.send(status, headers);
+        }
+        event = call.next(&mut events).await?;
+    }
+    match event {
         Some(Event::Holders(holders)) => {
             Ok(Answer::Holders(holders.names.iter().filter_map(|name| name.parse().ok()).collect()))
         }
@@ -48,18 +58,23 @@ pub(super) async fn ask(
             reply(start, call.body(events)).map(Answer::Reply).ok_or_else(malformed)
         }
         Some(Event::Unshareable(_)) => Ok(Answer::Unshareable),
-        Some(Event::Data(_)) | None => Err(malformed()),
+        Some(Event::Data(_) | Event::Interim(_)) | None => Err(malformed()),
     }
 }
 
 fn reply(start: peer::Reply, body: Body) -> Option<Reply> {
     let head = start.head?;
     let source = if head.source() == v1::Source::Origin { Source::Origin } else { Source::Peer };
-    let status = StatusCode::from_u16(head.status.try_into().ok()?).ok()?;
-    let mut reply = Reply::from_origin(status, decode_headers(head.headers).ok()?, body);
+    let (status, headers) = parts(head)?;
+    let mut reply = Reply::from_origin(status, headers, body);
+    reply.provenance = start.provenance;
     (reply.source, reply.age) = (source, Some(Duration::from_millis(start.age_millis)));
     reply.rank = if start.primary { Rank::Primary } else { Rank::Secondary };
     Some(reply)
+}
+
+fn parts(head: v1::Head) -> Option<(StatusCode, HeaderMap)> {
+    StatusCode::from_u16(head.status.try_into().ok()?).ok().zip(decode_headers(head.headers).ok())
 }
 
 fn malformed() -> PeerError {

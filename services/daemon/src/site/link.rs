@@ -1,18 +1,19 @@
-//! The connection to one peer: whether it answers, and its digest.
+//! The connection to one peer: whether it answers, its digest and its purges.
 //!
 //! SWIM takes seconds to declare a node dead, and a request cannot wait for that. So a peer that
 //! misses one acknowledgement counts as silent at once, until it answers a probe.
 
 use std::{sync::Arc, time::Duration};
 
-use cloudlet_core::{ByteSize, Cache, DigestUpdate, Member};
+use bytes::Bytes;
+use cloudlet_core::{ByteSize, Cache, DigestUpdate, Error, Member, PeerError};
 use cloudlet_proto::peer::v1::{
-    DigestPiece, WatchDigestRequest, object_service_client::ObjectServiceClient,
-    watch_digest_response::Update,
+    DigestPiece, ExchangeRequest, WatchDigestRequest, object_service_client::ObjectServiceClient,
+    purge_service_client::PurgeServiceClient, watch_digest_response::Update,
 };
 use tokio::{
     sync::{Mutex, watch},
-    time::{Instant, sleep},
+    time::{Instant, sleep, timeout},
 };
 use tonic::{Code, Status, transport::Channel};
 
@@ -25,10 +26,16 @@ const PROBE_SILENT_EVERY: Duration = Duration::from_millis(200);
 /// Without a digest stream, whose end would tell, only a probe notices that a peer has restarted.
 const PROBE_IDLE_EVERY: Duration = Duration::from_secs(2);
 
+/// Purges are pushed. This is for those that were missed, and shows that none was.
+const SYNC_EVERY: Duration = Duration::from_secs(1);
+
+/// How long a peer that answers probes may take to get purges onto its disk.
+const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(10);
+
 pub(super) struct Link {
     pub(super) identity: Identity,
     pub(super) member: Member,
-    /// For probes and gossip, which must not queue behind bodies.
+    /// For probes, gossip and purges, which must not queue behind bodies.
     pub(super) control: Channel,
     pub(super) objects: ObjectServiceClient<Channel>,
     silent: watch::Sender<bool>,
@@ -76,13 +83,45 @@ impl Link {
         }
     }
 
-    /// Probes the peer while it is silent, and follows its digest while it is not. For ever.
+    pub(super) async fn exchange(&self, site: &Site, exchange: Bytes) -> Result<Bytes, PeerError> {
+        let mut client = PurgeServiceClient::new(self.control.clone());
+        let call = client.exchange(ExchangeRequest { asker: site.me.to_string(), exchange });
+        let answer = tokio::select! {
+            answer = timeout(EXCHANGE_TIMEOUT, call) => answer,
+            () = self.stops_answering(site) => return Err(PeerError::Silent),
+        };
+        match answer.map(|answer| answer.map(tonic::Response::into_inner)) {
+            Ok(Ok(answer)) if answer.name == self.identity.name => Ok(answer.exchange),
+            Ok(Err(status)) if !wire::is_broken_connection(&status) => {
+                Err(PeerError::Failed(Error::Peer(status.message().into())))
+            }
+            _ => {
+                site.set_silent(self, true);
+                Err(PeerError::Silent)
+            }
+        }
+    }
+
+    /// Probes the peer while it is silent, and follows it while it is not. For ever.
     pub(super) async fn attend(self: Arc<Self>, site: Arc<Site>, cache: Arc<Cache>, inbox: Inbox) {
+        tokio::join!(self.follow_purges(&cache), self.probe_and_follow(&site, &cache, &inbox));
+    }
+
+    async fn follow_purges(&self, cache: &Cache) {
+        let mut silent = self.silent.subscribe();
+        loop {
+            let is_in_step = cache.sync_with(&self.member.name).await;
+            sleep(if is_in_step { SYNC_EVERY } else { PROBE_SILENT_EVERY }).await;
+            _ = silent.wait_for(|&silent| !silent).await;
+        }
+    }
+
+    async fn probe_and_follow(&self, site: &Site, cache: &Cache, inbox: &Inbox) {
         let mut silent = self.silent.subscribe();
         loop {
             let found = Identity::of(self.control.clone(), PROBE_TIMEOUT).await.ok();
             site.set_silent(
-                &self,
+                self,
                 found.as_ref().is_none_or(|found| found.name != self.identity.name),
             );
             if let Some(successor) = found.filter(|found| *found != self.identity) {
@@ -91,7 +130,7 @@ impl Link {
             tokio::select! {
                 biased;
                 _ = silent.wait_for(|&silent| silent) => {}
-                () = self.follow_digest(&cache) => {}
+                () = self.follow_digest(cache) => {}
             }
             sleep(PROBE_SILENT_EVERY).await;
         }

@@ -17,11 +17,9 @@ mod tls;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
-use cloudlet_core::{Answer, Ask, Key, Member, NodeName, PeerError, Peers, Request};
-use cloudlet_proto::peer::v1::InvalidateRequest;
-use futures_util::future::join_all;
+use bytes::Bytes;
+use cloudlet_core::{Answer, Ask, Member, NodeName, PeerError, Peers, Request};
 use parking_lot::RwLock;
-use tokio::time::timeout;
 
 use self::link::Link;
 pub(crate) use self::{
@@ -65,22 +63,6 @@ impl Site {
         self.links().into_iter().map(status).collect()
     }
 
-    /// Has every peer drop its copies of `key`, and waits for those that are reachable.
-    pub(crate) async fn invalidate(&self, key: &Key) {
-        let tell = async |link: Arc<Link>| {
-            let (mut client, request) =
-                (link.objects.clone(), InvalidateRequest { url: key.url().into() });
-            // A task of its own: a peer that is slow, but alive, should still get to hear of it.
-            let told = tokio::spawn(timeout(link::PROBE_TIMEOUT, async move {
-                client.invalidate(request).await
-            }));
-            if !link.is_silent() && timeout(self.patience, told).await.is_err() {
-                self.set_silent(&link, true);
-            }
-        };
-        join_all(self.links().into_iter().map(tell)).await;
-    }
-
     /// The link to `peer`, unless it is silent.
     fn link(&self, peer: &NodeName) -> Option<Arc<Link>> {
         self.view.read().links.get(peer).filter(|link| !link.is_silent()).cloned()
@@ -120,5 +102,9 @@ impl Peers for SitePeers {
 
     async fn ask(&self, peer: &NodeName, ask: Ask, request: &Request) -> Result<Answer, PeerError> {
         fetch::ask(self.0.clone(), self.0.link(peer).ok_or(PeerError::Silent)?, ask, request).await
+    }
+
+    async fn exchange(&self, peer: &NodeName, call: Bytes) -> Result<Bytes, PeerError> {
+        self.0.link(peer).ok_or(PeerError::Silent)?.exchange(&self.0, call).await
     }
 }

@@ -1,22 +1,26 @@
 //! Answers peers' calls.
 
-use std::sync::Arc;
+use std::{pin::pin, sync::Arc};
 
-use cloudlet_core::{Answer, Ask, DigestUpdate, Keep, Key, NodeName, Share, placement::Rank};
+use bytes::Bytes;
+use cloudlet_core::{
+    Answer, Ask, DigestUpdate, Interim, InterimSender, Keep, Key, NodeName, Share, placement::Rank,
+};
 use cloudlet_proto::{
-    decode_headers,
+    decode_headers, encode_headers,
     peer::v1::{
-        self as peer, DigestKeys, DigestPiece, FetchRequest, FetchResponse, GossipRequest,
-        GossipResponse, HelloRequest, HelloResponse, Holders, InvalidateRequest,
-        InvalidateResponse, KeepRequest, KeepResponse, UnpinRequest, UnpinResponse,
-        WatchDigestRequest, WatchDigestResponse,
+        self as peer, DigestKeys, DigestPiece, ExchangeRequest, ExchangeResponse, FetchRequest,
+        FetchResponse, GossipRequest, GossipResponse, HelloRequest, HelloResponse, Holders,
+        KeepRequest, KeepResponse, UnpinRequest, UnpinResponse, WatchDigestRequest,
+        WatchDigestResponse,
         fetch_response::Event,
         keep_request::How,
         membership_service_server::{MembershipService, MembershipServiceServer},
         object_service_server::{ObjectService, ObjectServiceServer},
+        purge_service_server::{PurgeService, PurgeServiceServer},
         watch_digest_response::Update,
     },
-    v1::GetRequest,
+    v1::{GetRequest, Head},
 };
 use futures_util::{StreamExt, TryStreamExt, stream::BoxStream};
 use hyper_util::service::TowerToHyperService;
@@ -32,6 +36,7 @@ pub(super) fn handler(
     inbox: Inbox,
 ) -> impl Handler<tonic::body::Body> {
     let routes = Routes::new(MembershipServiceServer::new(Members { me, inbox }))
+        .add_service(PurgeServiceServer::new(Objects(node.clone())))
         .add_service(ObjectServiceServer::new(Objects(node)));
     TowerToHyperService::new(routes.prepare())
 }
@@ -62,12 +67,22 @@ impl Objects {
     fn request(
         &self,
         get: Option<GetRequest>,
+        input: Option<Bytes>,
         rules: Option<peer::Rules>,
     ) -> Result<cloudlet_core::Request, Status> {
         let GetRequest { url, headers } = get.unwrap_or_default();
         let (key, rules) = (self.0.routes.for_key(url)?, wire::rules(&rules.unwrap_or_default())?);
-        Ok(cloudlet_core::Request::get(key, decode_headers(headers).map_err(wire::invalid)?, rules))
+        let headers = decode_headers(headers).map_err(wire::invalid)?;
+        Ok(match input {
+            Some(input) => cloudlet_core::Request::post(&key, headers, input, rules),
+            None => cloudlet_core::Request::get(key, headers, rules),
+        })
     }
+}
+
+fn interim_event(Interim { status, headers, .. }: &Interim) -> Event {
+    let (status, headers) = (status.as_u16().into(), encode_headers(headers));
+    Event::Interim(Head { status, headers, ..Head::default() })
 }
 
 #[tonic::async_trait]
@@ -89,12 +104,27 @@ impl ObjectService for Objects {
                 Ask::Home { tried: call.tried.iter().filter_map(|n| n.parse().ok()).collect() }
             }
             peer::Ask::Fetch => Ask::Fetch,
+            peer::Ask::StaleForSilence => Ask::Stale { origin_answered: false },
+            peer::Ask::StaleForError => Ask::Stale { origin_answered: true },
             peer::Ask::Unspecified => return Err(wire::invalid("unknown kind of request")),
         };
-        let request = self.request(call.request, call.rules)?;
+        let request = self.request(call.request, call.input, call.rules)?;
+        let (sender, mut interims) = InterimSender::channel();
 
         let events = async_stream::try_stream! {
-            match cache.answer(&asker, ask, request).await.map_err(wire::status_for_peer)? {
+            let mut answer = pin!(cache.answer(&asker, ask, request.with_interims(sender)));
+            let answer = loop {
+                let interim = tokio::select! {
+                    biased;
+                    Some(interim) = interims.recv() => interim,
+                    answer = &mut answer => break answer,
+                };
+                yield interim_event(&interim);
+            };
+            while let Ok(interim) = interims.try_recv() {
+                yield interim_event(&interim);
+            }
+            match answer.map_err(wire::status_for_peer)? {
                 Answer::Holders(names) => {
                     yield Event::Holders(Holders { names: names.iter().map(ToString::to_string).collect() });
                 }
@@ -102,7 +132,7 @@ impl ObjectService for Objects {
                 Answer::Reply(reply) => {
                     let age_millis = reply.age.unwrap_or_default().as_millis().try_into().unwrap_or(u64::MAX);
                     let (head, primary) = (Some(wire::head(&reply)), reply.rank == Rank::Primary);
-                    yield Event::Reply(peer::Reply { head, age_millis, primary });
+                    yield Event::Reply(peer::Reply { head, age_millis, primary, provenance: reply.provenance });
                     let mut body = reply.body.into_stream();
                     while let Some(mut bytes) = body.try_next().await.map_err(wire::status)? {
                         while !bytes.is_empty() {
@@ -143,7 +173,7 @@ impl ObjectService for Objects {
             How::Pin(pin) => Some(if pin { Keep::Pin } else { Keep::Warm }),
         });
         let keep = keep.ok_or_else(|| wire::invalid("unknown way of keeping"))?;
-        let bytes = self.0.keep_here(self.request(request, rules)?, keep).await?;
+        let bytes = self.0.keep_here(self.request(request, None, rules)?, keep).await?;
         Ok(Response::new(KeepResponse { bytes }))
     }
 
@@ -151,12 +181,17 @@ impl ObjectService for Objects {
         self.0.cache.unpin(&Key::new(call.into_inner().url)).await;
         Ok(Response::new(UnpinResponse {}))
     }
+}
 
-    async fn invalidate(
+#[tonic::async_trait]
+impl PurgeService for Objects {
+    async fn exchange(
         &self,
-        call: Request<InvalidateRequest>,
-    ) -> Result<Response<InvalidateResponse>, Status> {
-        self.0.cache.invalidate(&Key::new(call.into_inner().url)).await;
-        Ok(Response::new(InvalidateResponse {}))
+        call: Request<ExchangeRequest>,
+    ) -> Result<Response<ExchangeResponse>, Status> {
+        let (ExchangeRequest { asker, exchange }, cache) = (call.into_inner(), &self.0.cache);
+        let asker = asker.parse().map_err(wire::invalid)?;
+        let exchange = cache.answer_exchange(&asker, exchange).await.map_err(wire::status)?;
+        Ok(Response::new(ExchangeResponse { name: cache.member().name.to_string(), exchange }))
     }
 }

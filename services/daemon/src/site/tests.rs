@@ -2,12 +2,16 @@
 
 use std::{io, net::SocketAddr};
 
-use cloudlet_core::Origin;
+use cloudlet_core::{Key, Origin, Rules};
 use cloudlet_proto::v1::{GetRequest, cache_service_client::CacheServiceClient};
 use futures_util::TryStreamExt;
-use http::{HeaderMap, Method};
+use http::HeaderMap;
 use hyper_util::service::TowerToHyperService;
-use tokio::{net::TcpListener, sync::watch, time::Instant};
+use tokio::{
+    net::TcpListener,
+    sync::watch,
+    time::{Instant, timeout},
+};
 use tonic::transport::Endpoint;
 
 use super::{identity::Identity, tls::Tls, *};
@@ -91,7 +95,8 @@ async fn two_nodes_that_take_each_other_for_the_home_answer_through_both_doors()
     for path in 0..20 {
         let by_http = async {
             let url = Key::new(format!("http://{}/{path}", a.addresses().http));
-            let reply = http.fetch(Method::GET, &url, HeaderMap::new()).await.unwrap();
+            let reply =
+                http.fetch(&Request::get(url, HeaderMap::new(), Rules::default())).await.unwrap();
             reply.body.into_stream().try_collect::<Vec<_>>().await.unwrap().concat()
         };
         let by_grpc = async {

@@ -1,5 +1,7 @@
 //! Maps what a client asks for to an origin URL. What no route covers is refused.
 
+mod purges;
+
 use std::{cmp::Reverse, str::FromStr};
 
 use cloudlet_core::{Key, Rules};
@@ -145,8 +147,7 @@ impl Routes {
             return Err(Refusal::TooLong);
         }
         let (root, uri) = split_url(url).map_err(Refusal::Malformed)?;
-        let (mark, query) = uri.query().map_or(("", ""), |query| ("?", query));
-        let url = [&root, uri.path(), mark, query].concat();
+        let url = [root.as_str(), &target_of(&uri)].concat();
         let target = &url[root.len()..];
         check(target)?;
         let mut by_host =
@@ -199,6 +200,11 @@ fn below<'a>(target: &'a str, prefix: &str) -> Option<&'a str> {
     target.strip_prefix(prefix).filter(|rest| rest.is_empty() || rest.starts_with(['/', '?']))
 }
 
+fn target_of(uri: &Uri) -> String {
+    let (mark, query) = uri.query().map_or(("", ""), |query| ("?", query));
+    [uri.path(), mark, query].concat()
+}
+
 fn without_port(host: &str) -> &str {
     host.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')).map_or(host, |(host, _)| host)
 }
@@ -232,7 +238,7 @@ fn split_url(url: &str) -> Result<(String, Uri), &'static str> {
 mod tests {
     use super::*;
 
-    fn routes() -> Routes {
+    pub(super) fn routes() -> Routes {
         let mut routes = Routes::default();
         for (host, prefix, strip_prefix, origin) in [
             (None, "/img/", false, "http://cdn:80/base/"),

@@ -1,5 +1,7 @@
 //! Accepts connections and serves HTTP on them, for all four of a node's addresses.
 
+mod interim;
+
 use std::{convert::Infallible, error::Error, pin::pin, sync::Arc, time::Duration};
 
 use bytes::Bytes;
@@ -17,6 +19,8 @@ use tokio::{
 };
 use tokio_rustls::TlsAcceptor;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+pub(crate) use self::interim::send_interim;
 
 pub(crate) type BoxError = Box<dyn Error + Send + Sync>;
 
@@ -97,7 +101,7 @@ pub(crate) fn serve<B>(
                     return;
                 }
                 match tls {
-                    None => converse(stream, handler, stop).await,
+                    None => interim::allow(stream, |stream| converse(stream, handler, stop)).await,
                     Some(tls) => match timeout(CLIENT_TIMEOUT, tls.accept(stream)).await {
                         Ok(Ok(stream)) => converse(stream, handler, stop).await,
                         Ok(Err(error)) => tracing::debug!(%error, "refused a TLS handshake"),

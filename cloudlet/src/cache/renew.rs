@@ -1,0 +1,74 @@
+//! Gives a stored copy what the origin has just said about it.
+
+use std::sync::Arc;
+
+use http::{HeaderMap, StatusCode};
+
+use super::Cache;
+use crate::{
+    Request, Timestamp,
+    consistency::{
+        Arrival, Head, History,
+        purge::{Mark, Standing},
+    },
+    store::Stored,
+};
+
+/// Gives `head` the history that a peer has `told`, or else carries on that of the `earlier` copy.
+pub(super) fn inherit(
+    head: &mut Head,
+    told: Option<History>,
+    earlier: Option<&Stored>,
+    request: &Request,
+) {
+    if let Some(history) = told {
+        head.history = history;
+    } else if let Some(Stored { head: earlier, entry, .. }) = earlier {
+        head.succeed(earlier, entry.reads().saturating_add((!request.is_errand()).into()));
+    }
+}
+
+impl Cache {
+    /// Stores `renewed` for the body of `stale`, as the result of a validation that began at `mark`.
+    pub(super) async fn renew(
+        &self,
+        Stored { head, entry, .. }: &Stored,
+        renewed: Head,
+        request: &Request,
+        mark: Mark,
+    ) -> Arc<Head> {
+        // The new head may lack the tag by which the old one has been purged meanwhile.
+        let is_purged = self.purges.judge(head, mark) == Standing::Purged;
+        if renewed.is_storable(request) && renewed.variant == head.variant && !is_purged {
+            self.store.set_head(entry, &renewed, mark).await;
+            self.store.commit(entry);
+        } else {
+            self.store.remove(entry);
+        }
+        Arc::new(renewed)
+    }
+
+    /// The origin's 200 to a HEAD renews the copy, or shows it to be outdated (RFC 9111, 4.3.5).
+    pub(super) async fn learn_from_head(
+        &self,
+        request: &Request,
+        headers: HeaderMap,
+        mark: Mark,
+        asked: Timestamp,
+    ) {
+        if request.directives.no_store {
+            return;
+        }
+        let Some(stored) = self.store.find(request).await else { return };
+        let arrival = Arrival::from_origin(&headers, asked, self.clock.now());
+        let told = Head::new("", StatusCode::OK, headers, None, arrival);
+        let same_length = told.length.zip(stored.head.length).is_none_or(|(new, old)| new == old);
+        if !(same_length && stored.head.has_validators_of(&told.headers)) {
+            self.store.remove(&stored.entry);
+        } else if stored.head.has_validator() && stored.is_whole() {
+            let mut renewed = stored.head.refreshed(request, told.headers, arrival);
+            inherit(&mut renewed, None, Some(&stored), request);
+            self.renew(&stored, renewed, request, mark).await;
+        }
+    }
+}

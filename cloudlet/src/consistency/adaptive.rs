@@ -1,0 +1,176 @@
+//! Adaptive lifetimes: what validations teach about an object, and what follows from it.
+
+use std::{str::FromStr, time::Duration};
+
+use crate::{ParseError, Share};
+
+/// The weight that an object's past keeps at each change, and that its demand keeps at each
+/// validation.
+const CHANGE_MEMORY: f64 = 0.7;
+const DEMAND_MEMORY: f64 = 0.8;
+
+/// Demand alone does not cut a lifetime below this many seconds.
+const SHORTEST_FOR_DEMAND: f64 = 1.0;
+
+/// A shorter lifetime is not worth renewing early: ages are told to origins in whole seconds.
+const SHORTEST_RENEWED: Duration = Duration::from_secs(2);
+const LONGEST_LEAD: Duration = Duration::from_secs(60);
+
+/// How an object's history becomes a lifetime.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Estimator {
+    /// As long as the chance of a stale reply stays within the route's risk.
+    #[default]
+    Risk,
+    /// The running average of the interval between changes.
+    Average,
+}
+
+impl Estimator {
+    /// The estimator's name in the configuration.
+    pub const fn as_str(self) -> &'static str {
+        match self {
+            Self::Risk => "risk",
+            Self::Average => "average",
+        }
+    }
+}
+
+impl FromStr for Estimator {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let mut all = [Self::Risk, Self::Average].into_iter();
+        let named = all.find(|estimator| estimator.as_str().eq_ignore_ascii_case(text));
+        named.ok_or(ParseError("expected risk or average"))
+    }
+}
+
+/// What the origin's answer showed about a copy.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Validation {
+    /// The time since the origin last vouched for the copy.
+    pub elapsed: Duration,
+    /// The requests that the copy answered in that time.
+    pub reads: u32,
+    /// Whether the origin has another version now.
+    pub changed: bool,
+    /// How old the origin's version is, if `Last-Modified` tells.
+    pub unchanged_for: Option<Duration>,
+}
+
+/// How an object has changed and been read, up to its last validation.
+///
+/// It is stored and sent with the copy, so that every node gives that the same lifetime. Times are
+/// in seconds, and the sums fade.
+#[derive(Clone, Copy, PartialEq, prost::Message)]
+pub struct History {
+    /// For how long the present version is known to have lasted.
+    #[prost(double, tag = "1")]
+    unchanged: f64,
+    /// The earlier versions, and how long they are known to have lasted in all.
+    #[prost(float, tag = "2")]
+    versions: f32,
+    #[prost(float, tag = "3")]
+    lasted: f32,
+    /// The running average of the time from one change that was seen to the next.
+    #[prost(float, tag = "4")]
+    interval: f32,
+    /// Requests, and the time in which they came.
+    #[prost(float, tag = "5")]
+    reads: f32,
+    #[prost(float, tag = "6")]
+    watched: f32,
+}
+
+/// A renewal that no client has asked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Errand {
+    /// Worth a request of its own, before the copy expires.
+    Prefetch,
+    /// Worth doing if the node contacts the origin anyway.
+    Piggyback,
+}
+
+impl History {
+    /// The history of an object that is seen for the first time.
+    pub fn new(unchanged_for: Option<Duration>) -> Self {
+        Self { unchanged: unchanged_for.unwrap_or_default().as_secs_f64(), ..Self::default() }
+    }
+
+    /// This history, one validation later.
+    #[must_use]
+    pub fn after(&self, seen: Validation) -> Self {
+        let (elapsed, told) = (seen.elapsed.as_secs_f64(), Self::new(seen.unchanged_for).unchanged);
+        let fade = |sum: f32, memory: f64, new: f64| (f64::from(sum) * memory + new) as f32;
+        let mut next = Self {
+            unchanged: told.max(self.unchanged + elapsed),
+            reads: fade(self.reads, DEMAND_MEMORY, seen.reads.into()),
+            watched: fade(self.watched, DEMAND_MEMORY, elapsed),
+            ..*self
+        };
+        if seen.changed {
+            // Whatever `Last-Modified` says, the change came after the last validation.
+            next.unchanged = told.min(elapsed);
+            // Any number of versions may have come and gone in between, so that time counts for
+            // none of them.
+            next.versions = fade(self.versions + 1.0, CHANGE_MEMORY, 0.0);
+            next.lasted = fade(self.lasted + self.unchanged as f32, CHANGE_MEMORY, 0.0);
+            let interval = self.unchanged + elapsed - next.unchanged;
+            let memory = if self.versions > 0.0 { CHANGE_MEMORY } else { 0.0 };
+            next.interval = fade(self.interval, memory, (1.0 - memory) * interval);
+        }
+        next
+    }
+
+    /// The renewal that a copy deserves, if it has answered `reads` requests in its `lifetime`.
+    pub fn errand(&self, reads: u32, lifetime: Duration) -> Option<Errand> {
+        let read_rate = f64::from(reads) / lifetime.as_secs_f64();
+        let read_more_than_changed = self.versions == 0.0 || read_rate * self.mean_life() > 1.0;
+        match reads {
+            _ if lifetime < SHORTEST_RENEWED => None,
+            2.. if read_more_than_changed => Some(Errand::Prefetch),
+            2.. => Some(Errand::Piggyback),
+            // One read is no pattern, unless earlier lifetimes have had theirs.
+            1 if self.reads >= 1.0 => Some(Errand::Piggyback),
+            _ => None,
+        }
+    }
+
+    /// How long before the end of a `lifetime` a copy counts as nearly expired.
+    pub fn lead(lifetime: Duration) -> Duration {
+        (lifetime / 5).min(LONGEST_LEAD)
+    }
+
+    /// A tenth of the time for which the object has not changed (RFC 9111, 4.2.2).
+    pub(super) fn heuristic(&self) -> f64 {
+        self.unchanged / 10.0
+    }
+
+    pub(super) fn estimate(&self, estimator: Estimator, risk: Share) -> f64 {
+        match estimator {
+            Estimator::Risk => self.within_risk(risk.get()),
+            Estimator::Average => self.heuristic().max(self.interval.into()),
+        }
+    }
+
+    /// With changes at rate λ, a reply at age `t` is stale with a chance of at most `λt`. With reads
+    /// at rate `r`, a lifetime `T` has `λrT²/2` stale replies. `T` makes the sum of the two equal to
+    /// `risk`. So no reply's chance is above `risk`, and popular objects, whose validations are
+    /// shared by many replies, get far less: for a given number of validations, this is the choice
+    /// with the fewest stale replies.
+    fn within_risk(&self, risk: f64) -> f64 {
+        let longest = risk * self.mean_life();
+        let read_rate = if self.watched > 0.0 { f64::from(self.reads / self.watched) } else { 0.0 };
+        let best = 2.0 * longest / (1.0 + (1.0 + 2.0 * read_rate * longest).sqrt());
+        best.max(longest.min(SHORTEST_FOR_DEMAND))
+    }
+
+    /// `1 / λ`. The present version counts as if it ended now.
+    fn mean_life(&self) -> f64 {
+        (f64::from(self.lasted) + self.unchanged) / (f64::from(self.versions) + 1.0)
+    }
+}

@@ -1,0 +1,113 @@
+//! When a stored reply may be used without the origin's word: while it is fresh, and with an excuse.
+
+use std::time::Duration;
+
+use http::StatusCode;
+
+use super::{Directives, Head, Mode, Rules, directives::Seconds};
+use crate::{Request, Timestamp};
+
+/// A reason to serve a copy that is no longer fresh.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Excuse {
+    /// The origin lets it be used while it is validated (RFC 5861, 3).
+    Revalidating,
+    /// The client has said that it will do.
+    Accepted,
+    /// The origin cannot be reached (RFC 9111, 4.2.4).
+    Disconnected,
+    /// The origin has answered 500, 502, 503 or 504 (RFC 5861, 4).
+    ServerError,
+}
+
+impl Excuse {
+    pub(crate) fn is_failure(self) -> bool {
+        matches!(self, Self::Disconnected | Self::ServerError)
+    }
+
+    /// The excuse that the origin gives by answering with `status`.
+    pub(crate) fn of_status(status: StatusCode) -> Option<Self> {
+        matches!(status.as_u16(), 500 | 502 | 503 | 504).then_some(Self::ServerError)
+    }
+}
+
+impl Head {
+    pub(crate) fn age(&self, now: Timestamp) -> Duration {
+        self.arrival.age.saturating_add(now.since(self.arrival.at))
+    }
+
+    pub(crate) fn lifetime(&self, rules: &Rules) -> Duration {
+        match (rules.mode, self.stated_lifetime) {
+            _ if self.directives.no_cache => Duration::ZERO,
+            // Without a validator no change is ever seen, so there is nothing to adapt to.
+            (Mode::Adaptive, Some(stated)) if !self.has_validator() => stated,
+            (Mode::Adaptive | Mode::Http, None) if self.is_computed => rules.ttl,
+            (_, stated) => rules.lifetime(stated, &self.history),
+        }
+    }
+
+    /// Whether this may answer `request` without asking the origin (RFC 9111, 4.2).
+    pub(crate) fn is_fresh(&self, request: &Request, now: Timestamp) -> bool {
+        let margin = request.directives.min_fresh.unwrap_or_default().duration();
+        self.is_young_enough(request, now)
+            && self.age(now).saturating_add(margin) < self.lifetime(&request.rules)
+    }
+
+    /// Whether this may answer `request` although it is not fresh.
+    pub(crate) fn is_excused(&self, excuse: Excuse, request: &Request, now: Timestamp) -> bool {
+        let (told, asked, rules) = (&self.directives, &request.directives, &request.rules);
+        if told.no_cache || told.must_revalidate || told.proxy_revalidate {
+            return false;
+        }
+        // `s-maxage` implies `proxy-revalidate`, which only the origin itself can lift.
+        let unless_shared = |time: Option<Duration>| time.filter(|_| told.s_maxage.is_none());
+        let time = |seconds: Option<Seconds>| seconds.map(Seconds::duration);
+        let if_error = time(told.stale_if_error).max(unless_shared(time(asked.stale_if_error)));
+        let limited = |time: Option<Duration>| time.map(|time| time.min(rules.stale_limit));
+        let allowance = match excuse {
+            Excuse::Revalidating => time(told.stale_while_revalidate),
+            Excuse::Accepted => unless_shared(time(asked.max_stale)),
+            Excuse::Disconnected => limited(if_error.or(unless_shared(Some(Duration::MAX)))),
+            Excuse::ServerError => limited(if_error),
+        };
+        let client_agrees = (excuse.is_failure() && asked.stale_if_error.is_some())
+            || (self.is_young_enough(request, now) && !asked.rules_out_stale());
+        let overdue = self.overdue(rules, now);
+        rules.mode != Mode::Poll && client_agrees && allowance.is_some_and(|time| overdue < time)
+    }
+
+    pub(crate) fn overdue(&self, rules: &Rules, now: Timestamp) -> Duration {
+        self.age(now).saturating_sub(self.lifetime(rules))
+    }
+
+    /// When this expires, unless it never does.
+    pub(crate) fn expiry(&self, rules: &Rules) -> Option<Timestamp> {
+        self.arrival.at.after(self.lifetime(rules).saturating_sub(self.arrival.age))
+    }
+
+    /// When this expires, if no validator could renew it then.
+    pub(crate) fn useless_from(&self, rules: &Rules) -> Option<Timestamp> {
+        self.expiry(rules).filter(|_| !self.has_validator())
+    }
+
+    /// Whether the origin has asked for this to be kept past its lifetime.
+    pub(super) fn invites_stale(&self) -> bool {
+        let Directives { stale_while_revalidate, stale_if_error, no_cache, .. } = self.directives;
+        !no_cache && stale_while_revalidate.or(stale_if_error).is_some()
+    }
+
+    fn is_young_enough(&self, request: &Request, now: Timestamp) -> bool {
+        let asked = &request.directives;
+        // A copy from the future was stored before the clock was set back. Its age is unknown.
+        self.arrival.at <= now
+            && !asked.demands_validation()
+            && asked.max_age.is_none_or(|limit| self.age(now) <= limit.duration())
+    }
+}
+
+impl Directives {
+    /// A request that sets a limit wants nothing stale, unless it says so (RFC 9111, 5.2.1.1).
+    fn rules_out_stale(&self) -> bool {
+        self.min_fresh.is_some() || (self.max_age.is_some() && self.max_stale.is_none())
+    }
+}

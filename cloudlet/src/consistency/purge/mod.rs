@@ -1,0 +1,239 @@
+//! The purge log.
+//!
+//! Each node numbers its own purges, and nodes [`exchange`] what the other lacks. A node keeps all
+//! that it learns in one [`journal`], where each entry has a [`Mark`]. A copy carries the mark
+//! from when its fetch *began*, and any later entry that matches it voids it. That one rule covers
+//! stored copies, fills in flight and late 304s. A peer's reply names the [`Positions`] that the
+//! peer had reached, which tell the mark that its copy is good for here.
+
+mod exchange;
+mod file;
+mod journal;
+mod positions;
+mod roster;
+mod target;
+#[cfg(test)]
+mod tests;
+mod wire;
+
+use std::{
+    io,
+    path::PathBuf,
+    sync::{
+        Arc,
+        atomic::{
+            AtomicBool, AtomicU64,
+            Ordering::{Acquire, Relaxed, Release},
+        },
+    },
+};
+
+use http::HeaderMap;
+use parking_lot::{Mutex, RwLock};
+use tokio::{sync::watch, task::spawn_blocking};
+
+pub(crate) use self::positions::Positions;
+pub use self::{
+    exchange::Report,
+    target::{Purge, Scope},
+};
+use self::{file::LogFile, journal::Journal, roster::Roster};
+use super::{Head, Rules};
+use crate::{Key, NodeName, Timestamp};
+
+/// A place in this node's journal. It means nothing to any other node.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Mark(pub(crate) u64);
+
+impl Mark {
+    /// The first mark of a run. A crash may have lost entries that copies on disk were checked
+    /// against, and perhaps the whole file, so it lies beyond all that an earlier run can have used.
+    fn first_after(self, now: Timestamp) -> Self {
+        Self(((self.0 >> 22) + 1).max(now.as_millis()).saturating_add(1 << 10) << 22)
+    }
+}
+
+/// What purges mean for a copy, from best to worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Standing {
+    Clear,
+    /// It must be validated, but may stand in for an origin that fails.
+    Outdated,
+    /// It may have been purged, so it is never served without being validated.
+    Doubtful,
+    Purged,
+}
+
+pub(crate) struct Purges {
+    me: NodeName,
+    journal: RwLock<Journal>,
+    /// The journal's head, for hits to read without a lock.
+    head: AtomicU64,
+    changed: watch::Sender<()>,
+    roster: Mutex<Roster>,
+    /// Copies with an earlier mark are from before this run, and stand no better than `recovered`.
+    first: Mark,
+    recovered: watch::Sender<Standing>,
+    leaving: AtomicBool,
+    file: Arc<tokio::sync::Mutex<LogFile>>,
+    /// The last mark that is durable. Held during a sync, so that all who wait share the next.
+    synced: tokio::sync::Mutex<Mark>,
+    failing: AtomicBool,
+}
+
+impl Purges {
+    /// Reads the log at `path`. A node that is not `in_site` has nobody to catch up with. Blocks.
+    pub(crate) fn open(me: NodeName, path: PathBuf, in_site: bool, now: Timestamp) -> Self {
+        let mut file = LogFile::new(path);
+        let (mut journal, mut members, is_whole) = file.read();
+        journal.skip_to(journal.head().first_after(now));
+        if !is_whole {
+            journal.doubt_the_past();
+        }
+        members.retain(|(name, _)| in_site && *name != me);
+        // A failure is met again, and dealt with, at the first save.
+        _ = file.update(&journal, members.clone()).map(|update| file.write(update));
+        let roster = Roster::new(members, now);
+        Self {
+            me,
+            first: journal.head(),
+            head: AtomicU64::new(journal.head().0),
+            changed: watch::Sender::new(()),
+            recovered: watch::Sender::new(roster.standing_of_recovered()),
+            leaving: AtomicBool::new(false),
+            file: Arc::new(file.into()),
+            synced: journal.head().into(),
+            failing: AtomicBool::new(false),
+            journal: RwLock::new(journal),
+            roster: Mutex::new(roster),
+        }
+    }
+
+    /// The mark for a fetch that begins now.
+    pub(crate) fn mark(&self) -> Mark {
+        Mark(self.head.load(Acquire))
+    }
+
+    pub(crate) fn positions(&self) -> Positions {
+        self.journal.read().positions().clone()
+    }
+
+    /// The standing of a copy that was clear at `since`.
+    pub(crate) fn judge(&self, head: &Head, since: Mark) -> Standing {
+        if since == self.mark() {
+            return Standing::Clear;
+        }
+        let at_best = if since < self.first { *self.recovered.borrow() } else { Standing::Clear };
+        self.journal.read().judge(Key::url_in(&head.name), &head.headers, since).max(at_best)
+    }
+
+    /// Whether a peer at `theirs` knew of every purge up to `mark` that applies to its reply.
+    pub(crate) fn were_heeded(
+        &self,
+        theirs: &Positions,
+        mark: Mark,
+        key: &Key,
+        headers: &HeaderMap,
+    ) -> bool {
+        let journal = self.journal.read();
+        let known = journal.mark_of(theirs);
+        known >= mark || journal.judge(key.url(), headers, known) == Standing::Clear
+    }
+
+    /// Whether a fetch of `key` that began at `since` may bring what has been purged.
+    pub(crate) fn may_void(&self, key: &Key, since: Mark) -> bool {
+        since != self.mark() && self.journal.read().may_void(key.url(), since)
+    }
+
+    /// The best standing that a route's lease allows: none, once both the origin and some member
+    /// were last heard longer ago.
+    pub(crate) fn under_lease(&self, head: &Head, rules: &Rules, now: Timestamp) -> Standing {
+        let has_lapsed =
+            |lease| head.age(now) >= lease && self.roster.lock().is_behind(now.before(lease));
+        if rules.lease.is_some_and(has_lapsed) { Standing::Doubtful } else { Standing::Clear }
+    }
+
+    /// Returns once this node has every purge that was made while it was down.
+    pub(crate) async fn caught_up(&self) {
+        _ = self.recovered.subscribe().wait_for(|&standing| standing == Standing::Clear).await;
+    }
+
+    /// Tells whenever the journal grows.
+    pub(crate) fn changes(&self) -> watch::Receiver<()> {
+        self.changed.subscribe()
+    }
+
+    /// Whether copies that were last checked at `mark` should all be checked again: to free the
+    /// space of those that are purged, or before the journal forgets what they must be checked for.
+    pub(crate) fn call_for_sweep(&self, mark: Mark) -> bool {
+        let journal = self.journal.read();
+        let mut purges = journal.after(mark).filter_map(|(_, entry)| entry.purge.as_ref());
+        purges.any(|purge| purge.scope() != Scope::Url && !purge.is_soft())
+            || journal.is_half_full_after(mark)
+    }
+
+    pub(crate) fn append(&self, purge: Purge) {
+        self.change(|journal| journal.append(Some(purge)));
+    }
+
+    /// The members that have not left.
+    pub(crate) fn members(&self) -> Vec<NodeName> {
+        let members = self.roster.lock().members().into_iter();
+        members.filter_map(|(name, left)| (!left).then_some(name)).collect()
+    }
+
+    /// Counts `peer` as a member, whether or not it ever answers.
+    pub(crate) fn admit(&self, peer: &NodeName) {
+        self.roster.lock().admit(peer);
+    }
+
+    /// Has every message from now on say that this node is leaving.
+    pub(crate) fn announce_leaving(&self) {
+        self.leaving.store(true, Relaxed);
+    }
+
+    /// Makes the journal outlast this process, and if `durably` a power cut too. False if a
+    /// restart could bring back what has been purged.
+    pub(crate) async fn save(&self, durably: bool) -> bool {
+        let goal = self.mark();
+        let saved = async {
+            self.write().await?;
+            if durably { self.sync(goal).await } else { Ok(()) }
+        };
+        let Err(error) = saved.await else {
+            self.failing.store(false, Relaxed);
+            return true;
+        };
+        if !self.failing.swap(true, Relaxed) {
+            tracing::warn!(%error, "cannot write the purge log; a restart will doubt every copy");
+        }
+        let mut file = self.file.clone().lock_owned().await;
+        matches!(spawn_blocking(move || file.abandon()).await, Ok(Ok(())))
+    }
+
+    async fn write(&self) -> io::Result<()> {
+        let mut file = self.file.clone().lock_owned().await;
+        let members = self.roster.lock().members();
+        let Some(update) = file.update(&self.journal.read(), members) else { return Ok(()) };
+        spawn_blocking(move || file.write(update)).await?
+    }
+
+    async fn sync(&self, goal: Mark) -> io::Result<()> {
+        let mut synced = self.synced.lock().await;
+        if *synced < goal {
+            let (file, written) = self.file.lock().await.handle().ok_or(io::ErrorKind::NotFound)?;
+            spawn_blocking(move || file.sync_data()).await??;
+            *synced = written;
+        }
+        Ok(())
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut Journal) -> T) -> T {
+        let mut journal = self.journal.write();
+        let result = change(&mut journal);
+        if self.head.swap(journal.head().0, Release) != journal.head().0 {
+            self.changed.send_replace(());
+        }
+        result
+    }
+}

@@ -1,0 +1,194 @@
+//! What a purge applies to, and an index that finds the purges which apply to an object.
+
+use std::{
+    collections::BTreeMap,
+    fmt,
+    ops::Bound::{Included, Unbounded},
+    sync::Arc,
+};
+
+use http::HeaderMap;
+use serde::{Deserialize, Serialize};
+
+use super::{Mark, Standing};
+use crate::ParseError;
+
+/// As long as the longest URL, with room for a route's origin in front of it.
+const MAX_TEXT: usize = 20 * 1024;
+
+/// The objects that a purge applies to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Scope {
+    /// Every variant of one origin URL, and every cached result of a POST to it.
+    Url,
+    /// Those whose origin URL starts with a text.
+    Prefix,
+    /// Those with a tag in `Surrogate-Key` or `Cache-Tag`.
+    Tag,
+}
+
+/// An order to stop serving the present version of some objects.
+///
+/// In JSON it is an object with one of `url`, `prefix` and `tag`, and perhaps `soft`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "Json", into = "Json")]
+pub struct Purge {
+    scope: Scope,
+    text: Arc<str>,
+    soft: bool,
+}
+
+impl Purge {
+    /// A hard purge of the URL, prefix or tag `text`: the copies are dropped.
+    pub fn new(scope: Scope, text: &str) -> Result<Self, ParseError> {
+        match scope {
+            _ if text.is_empty() => Err(ParseError("the URL, prefix or tag is empty")),
+            _ if text.len() > MAX_TEXT => Err(ParseError("the URL, prefix or tag is too long")),
+            Scope::Tag if text.trim() != text || text.contains(char::is_control) => {
+                Err(ParseError("a tag has no control character, and no space at either end"))
+            }
+            _ => Ok(Self { scope, text: text.into(), soft: false }),
+        }
+    }
+
+    /// A soft purge keeps the copies, to be validated, or served as stale if the origin fails.
+    #[must_use]
+    pub fn soft(self, soft: bool) -> Self {
+        Self { soft, ..self }
+    }
+
+    /// What kind of thing [`Purge::text`] is.
+    pub fn scope(&self) -> Scope {
+        self.scope
+    }
+
+    /// The URL, prefix or tag.
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    /// Whether the copies are kept.
+    pub fn is_soft(&self) -> bool {
+        self.soft
+    }
+}
+
+impl fmt::Display for Scope {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Url => "url",
+            Self::Prefix => "prefix",
+            Self::Tag => "tag",
+        })
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Json {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    url: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    prefix: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    tag: Option<String>,
+    soft: bool,
+}
+
+impl TryFrom<Json> for Purge {
+    type Error = ParseError;
+
+    fn try_from(Json { url, prefix, tag, soft }: Json) -> Result<Self, ParseError> {
+        let purge = match (url, prefix, tag) {
+            (Some(url), None, None) => Self::new(Scope::Url, &url),
+            (None, Some(prefix), None) => Self::new(Scope::Prefix, &prefix),
+            (None, None, Some(tag)) => Self::new(Scope::Tag, &tag),
+            _ => Err(ParseError("expected exactly one of `url`, `prefix` and `tag`")),
+        };
+        Ok(purge?.soft(soft))
+    }
+}
+
+impl From<Purge> for Json {
+    fn from(Purge { scope, text, soft }: Purge) -> Self {
+        let text_if = |wanted| (scope == wanted).then(|| text.to_string());
+        let [url, prefix, tag] = [Scope::Url, Scope::Prefix, Scope::Tag].map(text_if);
+        Self { url, prefix, tag, soft }
+    }
+}
+
+/// The tags that the origin has given a reply.
+fn tags(headers: &HeaderMap) -> impl Iterator<Item = &str> {
+    let split = |name, separators: &'static [u8]| {
+        let lines = headers.get_all(name).into_iter();
+        lines.flat_map(move |line| line.as_bytes().split(move |byte| separators.contains(byte)))
+    };
+    let all = split("surrogate-key", b" \t").chain(split("cache-tag", b","));
+    all.filter_map(|tag| str::from_utf8(tag.trim_ascii()).ok())
+}
+
+/// The latest purges of each URL, prefix and tag.
+#[derive(Default)]
+pub(super) struct Index {
+    by_scope: [BTreeMap<Arc<str>, Latest>; 3],
+    pub(super) last_tag: Mark,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Latest {
+    hard: Mark,
+    any: Mark,
+}
+
+impl Index {
+    pub(super) fn insert(&mut self, purge: &Purge, mark: Mark) {
+        let latest = self.by_scope[purge.scope as usize].entry(purge.text.clone()).or_default();
+        latest.any = mark;
+        if !purge.soft {
+            latest.hard = mark;
+        }
+        if purge.scope == Scope::Tag {
+            self.last_tag = mark;
+        }
+    }
+
+    /// Forgets the purge at `mark`, unless it has been repeated since.
+    pub(super) fn remove(&mut self, purge: &Purge, mark: Mark) {
+        let purges = &mut self.by_scope[purge.scope as usize];
+        if purges.get(&purge.text).is_some_and(|latest| latest.any == mark) {
+            purges.remove(&purge.text);
+        }
+    }
+
+    /// What the purges after `since` mean for an object.
+    pub(super) fn judge(&self, url: &str, headers: &HeaderMap, since: Mark) -> Standing {
+        let by_url = self.by_scope[Scope::Url as usize].get(url);
+        let by_tag = tags(headers).filter_map(|tag| self.by_scope[Scope::Tag as usize].get(tag));
+        let standing = |latest: &Latest| match latest {
+            Latest { hard, .. } if *hard > since => Standing::Purged,
+            Latest { any, .. } if *any > since => Standing::Outdated,
+            _ => Standing::Clear,
+        };
+        let all = by_url.into_iter().chain(by_tag).chain(self.prefixes_of(url));
+        all.map(standing).max().unwrap_or(Standing::Clear)
+    }
+
+    /// The last text that sorts before the URL is a prefix of it, or else shares a start with it
+    /// that no prefix is longer than. So each step finds one or shortens the URL.
+    fn prefixes_of<'a>(&'a self, mut url: &'a str) -> impl Iterator<Item = &'a Latest> {
+        let prefixes = &self.by_scope[Scope::Prefix as usize];
+        std::iter::from_fn(move || {
+            loop {
+                let (text, latest) =
+                    prefixes.range::<str, _>((Unbounded, Included(url))).next_back()?;
+                let shared = text.bytes().zip(url.bytes()).take_while(|(a, b)| a == b).count();
+                let is_prefix = shared == text.len();
+                url = &url[..url.floor_char_boundary(shared - usize::from(is_prefix))];
+                if is_prefix {
+                    return Some(latest);
+                }
+            }
+        })
+    }
+}

@@ -1,0 +1,66 @@
+//! The connection over which an operator's commands reach a site.
+
+use std::{path::PathBuf, time::Duration};
+
+use anyhow::{Context, Result, anyhow};
+use cloudlet_daemon::read_text;
+use cloudlet_proto::v1::site_service_client::SiteServiceClient;
+use tonic::{
+    Request,
+    metadata::AsciiMetadataValue,
+    transport::{Channel, Endpoint},
+};
+
+use crate::output::Usage;
+
+const PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(clap::Args)]
+pub(crate) struct Connection {
+    /// Any node's gRPC address
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7071")]
+    pub(crate) cloudlet: String,
+
+    /// The node's admin token, needed if its gRPC address is not a loopback one
+    #[arg(long, env = "CLOUDLET_ADMIN_TOKEN_FILE", value_name = "FILE")]
+    admin_token_file: Option<PathBuf>,
+}
+
+pub(crate) struct Site {
+    channel: Channel,
+    token: Option<AsciiMetadataValue>,
+}
+
+impl Connection {
+    pub(crate) async fn open(&self) -> Result<Site> {
+        let bearer = |path: &PathBuf| {
+            let token = format!("Bearer {}", read_text(path)?.trim());
+            let bad = || format!("{}: the token is not plain text on one line", path.display());
+            token.parse().with_context(bad)
+        };
+        let token = self.admin_token_file.as_ref().map(bearer).transpose()?;
+        let url = format!("http://{}", self.cloudlet.trim_start_matches("http://"));
+        let endpoint =
+            Endpoint::from_shared(url).map_err(|_| Usage::of("--cloudlet: expected HOST:PORT"))?;
+        let endpoint = endpoint.connect_timeout(PATIENCE).http2_keep_alive_interval(PATIENCE);
+        let channel = endpoint.connect().await.map_err(|error| {
+            anyhow!("cannot reach the node at {}: {}", self.cloudlet, anyhow!(error).root_cause())
+        })?;
+        Ok(Site { channel, token })
+    }
+}
+
+impl Site {
+    pub(crate) fn client(&self) -> SiteServiceClient<Channel> {
+        SiteServiceClient::new(self.channel.clone())
+    }
+
+    /// `message`, with the token.
+    pub(crate) fn call<T>(&self, message: T) -> Request<T> {
+        let mut call = Request::new(message);
+        if let Some(token) = &self.token {
+            call.metadata_mut().insert("authorization", token.clone());
+        }
+        call
+    }
+}

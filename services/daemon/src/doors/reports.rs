@@ -1,0 +1,34 @@
+//! Tells devices what has been purged, in the URLs that they know.
+
+use std::sync::Arc;
+
+use aws_lc_rs::digest::{SHA256, digest};
+use bytes::Bytes;
+use cloudlet_core::{Purge, Report, Scope};
+use cloudlet_proto::v1::{Invalidation, InvalidationReport, invalidation::Target};
+use futures_util::{Stream, StreamExt};
+
+use crate::{node::Context, routes::Routes};
+
+/// The reports from `cursor` on, until the node stops.
+pub(super) fn follow(node: Arc<Context>, cursor: Bytes) -> impl Stream<Item = InvalidationReport> {
+    let stopping = node.shutdown.begun.child_token().cancelled_owned();
+    let reports = node.cache.clone().reports(cursor).take_until(stopping);
+    reports.map(move |Report { purges, reset, cursor, .. }| {
+        let invalidations = purges.iter().flat_map(|purge| translate(purge, &node.routes));
+        InvalidationReport { cursor, reset, invalidations: invalidations.collect() }
+    })
+}
+
+fn translate(purge: &Purge, routes: &Routes) -> impl Iterator<Item = Invalidation> + use<> {
+    let hashed = |url: String| {
+        Target::UrlHash(Bytes::copy_from_slice(digest(&SHA256, url.as_bytes()).as_ref()))
+    };
+    let targets = match purge.scope() {
+        Scope::Url => routes.short_forms(purge).into_iter().map(hashed).collect(),
+        Scope::Prefix => routes.short_forms(purge).into_iter().map(Target::Prefix).collect(),
+        _ => vec![Target::Tag(purge.text().into())],
+    };
+    let soft = purge.is_soft();
+    targets.into_iter().map(move |target| Invalidation { target: Some(target), soft })
+}

@@ -1,0 +1,179 @@
+//! Translates purges between the URLs that people and apps use, and the origin URLs in keys.
+
+use cloudlet_core::{Key, Purge, Scope};
+use http::HeaderValue;
+
+use super::{MAX_URL, Refusal, Route, Routes, below, split_url, target_of, without_port};
+
+impl Route {
+    /// The start of every origin URL that the route leads to.
+    fn base(&self) -> String {
+        [self.origin.0.as_str(), if self.strip_prefix { "" } else { &self.prefix.0 }].concat()
+    }
+}
+
+impl Routes {
+    /// The purges of origin URLs that an operator means. A URL or prefix may be one at an origin
+    /// or at a route's host, or a path, and may have spaces and other letters as they are typed.
+    pub(crate) fn at_origins(&self, purge: Purge) -> Result<Vec<Purge>, Refusal> {
+        let (scope, text) = (purge.scope(), purge.text().trim());
+        if scope == Scope::Tag {
+            return Ok(vec![purge]);
+        }
+        if text.len() > MAX_URL {
+            return Err(Refusal::TooLong);
+        }
+        let mut urls = self.origin_urls(&percent_encoded(text), scope)?;
+        urls.extend(self.origin_urls(text, scope).unwrap_or_default());
+        let purges = respelt(&purge, urls);
+        if purges.is_empty() { Err(Refusal::NoRoute) } else { Ok(purges) }
+    }
+
+    /// A purge of origin URLs, in the paths that a client of the proxy at `host` asks for.
+    pub(crate) fn as_paths(&self, purge: Purge, host: &str) -> Vec<Purge> {
+        if purge.scope() == Scope::Tag {
+            return vec![purge];
+        }
+        let routes = self.0.iter().filter(|r| r.host.is_none() || r.is_for(without_port(host)));
+        respelt(&purge, routes.flat_map(|route| paths(route, &purge)).collect())
+    }
+
+    /// The URL or prefix of a purge as apps may know it: host, path and query.
+    pub(crate) fn short_forms(&self, purge: &Purge) -> Vec<String> {
+        let key = Key::new(purge.text());
+        let host = without_port(key.root().rsplit('/').next().unwrap_or_default());
+        let mut forms = vec![[host, &key.url()[key.root().len()..]].concat()];
+        for (route, host) in self.0.iter().filter_map(|route| Some((route, route.host.as_ref()?))) {
+            forms.extend(paths(route, purge).map(|path| [&*host.0, &path].concat()));
+        }
+        forms.sort();
+        forms.dedup();
+        forms
+    }
+
+    /// What `Location` or `Content-Location` names in the reply for `key`, if the same origin has it.
+    pub(crate) fn named_by(&self, location: &HeaderValue, key: &Key) -> Option<Key> {
+        let reference = location.to_str().ok()?.split('#').next()?;
+        let (root, path) = (key.root(), key.url().split('?').next()?);
+        let url = match reference.as_bytes() {
+            [] => return None,
+            [b'/', b'/', ..] => format!("{}:{reference}", root.split(':').next()?),
+            [b'/', ..] => [root, reference].concat(),
+            [b'?', ..] => [path, reference].concat(),
+            _ if reference.split(['/', '?']).next()?.contains(':') => reference.into(),
+            _ => [&path[..=path.rfind('/')?], reference.trim_start_matches("./")].concat(),
+        };
+        self.for_url(&url).ok().map(|(named, _)| named).filter(|named| named.root() == root)
+    }
+
+    fn origin_urls(&self, text: &str, scope: Scope) -> Result<Vec<String>, Refusal> {
+        let by_path = |route: &Route, path| rebased(path, scope, &route.prefix.0, &route.base());
+        if text.starts_with('/') {
+            return Ok(self.0.iter().filter_map(|route| by_path(route, text)).collect());
+        }
+        let (root, uri) = split_url(text).map_err(Refusal::Malformed)?;
+        let (host, target) = (uri.host().unwrap_or_default(), target_of(&uri));
+        let url = root + &target;
+        let as_it_is = self.0.iter().filter_map(|r| rebased(&url, scope, &r.base(), &r.base()));
+        let by_host = self.0.iter().filter(|r| r.is_for(host)).filter_map(|r| by_path(r, &target));
+        Ok(as_it_is.chain(by_host).collect())
+    }
+}
+
+/// The paths by which `route` leads to what `purge` names.
+fn paths(route: &Route, purge: &Purge) -> impl Iterator<Item = String> {
+    let prefix = &route.prefix.0;
+    let path = rebased(purge.text(), purge.scope(), &route.base(), prefix);
+    // An origin's root is also reached without the slash.
+    let rest = path.as_ref().and_then(|path| below(path.strip_prefix(prefix)?, "/"));
+    let bare =
+        rest.filter(|rest| route.strip_prefix && !prefix.is_empty() && !rest.starts_with('/'));
+    bare.map(|rest| [prefix, rest].concat()).into_iter().chain(path)
+}
+
+/// `text`, with `to` in place of its start `from`. A prefix that takes in all of `from` gives `to`.
+fn rebased(text: &str, scope: Scope, from: &str, to: &str) -> Option<String> {
+    let takes_in_all = scope == Scope::Prefix && from.starts_with(text);
+    let rest = below(text, from).or(takes_in_all.then_some(""))?;
+    let has_path = to.starts_with('/') || to.matches('/').count() > 2 || rest.starts_with('/');
+    Some([to, if has_path { "" } else { "/" }, rest].concat())
+}
+
+/// Purges like `purge`, one for each of `texts`.
+fn respelt(purge: &Purge, mut texts: Vec<String>) -> Vec<Purge> {
+    texts.sort();
+    texts.dedup();
+    let like = |text: &String| Some(Purge::new(purge.scope(), text).ok()?.soft(purge.is_soft()));
+    texts.iter().filter_map(like).collect()
+}
+
+fn percent_encoded(text: &str) -> String {
+    let encode = |byte: u8| match byte.is_ascii_graphic() {
+        true => char::from(byte).to_string(),
+        false => format!("%{byte:02X}"),
+    };
+    text.bytes().map(encode).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{super::tests::routes, *};
+
+    fn texts(purges: Vec<Purge>) -> String {
+        purges.iter().map(Purge::text).collect::<Vec<_>>().join(" ")
+    }
+
+    #[test]
+    fn a_purge_reaches_the_keys_however_it_is_spelt() {
+        for (scope, typed, keys) in [
+            (Scope::Url, "HTTP://CDN:80/base/img/a#top", "http://cdn/base/img/a"),
+            (Scope::Url, "https://api.example.com/v1/a?b", "https://backend:8443/v1/a?b"),
+            (Scope::Url, "/img/a b", "http://cdn/base/img/a b http://cdn/base/img/a%20b"),
+            (Scope::Url, "http://raw/é", "http://raw/%C3%A9 http://raw/é"),
+            (Scope::Url, "http://raw", "http://raw/"),
+            (Scope::Prefix, "http://cdn/base/img/a", "http://cdn/base/img/a"),
+            (Scope::Prefix, "http://cdn", "http://cdn/base/img"),
+            (Scope::Prefix, "/img/r", "http://cdn/base/img/r http://raw/"),
+        ] {
+            let purges = routes().at_origins(Purge::new(scope, typed).unwrap()).unwrap();
+            assert_eq!(texts(purges), keys, "{typed}");
+        }
+        for typed in ["http://cdn/other", "http://raw.example.com/", "/imgs", "raw/a"] {
+            assert!(
+                routes().at_origins(Purge::new(Scope::Url, typed).unwrap()).is_err(),
+                "{typed}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_purge_is_told_to_clients_in_their_own_urls() {
+        let purge = |scope, text| Purge::new(scope, text).unwrap();
+        let forms = routes().short_forms(&purge(Scope::Url, "https://backend:8443/v1/a?b"));
+        assert_eq!(forms, ["api.example.com/v1/a?b", "backend/v1/a?b"]);
+        for (scope, text, paths) in [
+            (Scope::Url, "http://raw/a", "/img/raw/a"),
+            (Scope::Url, "http://raw/?a", "/img/raw/?a /img/raw?a"),
+            (Scope::Prefix, "http://cdn/", "/img"),
+            (Scope::Url, "https://backend:8443/v1/a", ""),
+        ] {
+            assert_eq!(texts(routes().as_paths(purge(scope, text), "other")), paths);
+        }
+    }
+
+    #[test]
+    fn a_location_counts_only_at_the_same_origin() {
+        for (location, url) in [
+            ("/b#c", Some("http://raw/b")),
+            ("./b", Some("http://raw/dir/b")),
+            ("?b", Some("http://raw/dir/a?b")),
+            ("//raw/b", Some("http://raw/b")),
+            ("http://RAW:80/b", Some("http://raw/b")),
+            ("http://cdn/base/img/a", None),
+        ] {
+            let key = Key::new("http://raw/dir/a?q=/x");
+            let named = routes().named_by(&HeaderValue::from_static(location), &key);
+            assert_eq!(named.as_ref().map(Key::url), url, "{location}");
+        }
+    }
+}
