@@ -49,5 +49,7 @@ pub mod placement {
 
 /// A node's decisions about when to validate, for a simulator to run without the rest of the node.
 pub mod freshness {
-    pub use crate::consistency::{Errand, History, Validation};
+    pub use crate::consistency::{
+        Errand, FOLLOW_EVERY, History, MAX_WAITING, PER_CONTACT, Validation,
+    };
 }

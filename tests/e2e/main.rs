@@ -4,10 +4,12 @@
 
 mod caching;
 mod cli;
+mod freshness;
 mod grpc;
 mod harness;
 mod placement;
 mod proxy;
+mod purge;
 mod sdk;
 mod site;
 mod store;

@@ -15,7 +15,7 @@ use tonic::Code;
 use crate::{harness::*, site::echo};
 
 /// Sends `request` as it is, and returns the reply's first line and the rest of the connection.
-async fn raw(node: &Node, request: &str) -> (String, BufReader<TcpStream>) {
+pub(crate) async fn raw(node: &Node, request: &str) -> (String, BufReader<TcpStream>) {
     let mut stream =
         BufReader::new(TcpStream::connect(node.process.addresses().http).await.unwrap());
     stream.write_all(request.as_bytes()).await.unwrap();

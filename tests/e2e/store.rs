@@ -5,28 +5,19 @@ use std::{
     sync::{Arc, Mutex},
 };
 
-use cloudlet_core::ByteRange;
-
 use crate::harness::*;
 
-/// Serves `content(1, size)` at `/SIZE/...`, with ranges, and counts the bytes.
+/// A [`versioned`] origin at version 1, which counts the bytes that it sends.
 async fn origin_with_ranges() -> (Origin, Arc<Mutex<usize>>) {
     let sent = Arc::new(Mutex::new(0));
     let count = sent.clone();
-    let origin = Origin::new(move |request| {
-        let size = request.uri().path().split('/').nth(1).unwrap().parse().unwrap();
-        let (mut head, mut body) = (fresh().header("etag", "\"1\""), content(1, size));
-        if let Some(range) = request.headers().get("range").and_then(ByteRange::parse) {
-            let part = range.within(size as u64).unwrap();
-            head = head
-                .status(206)
-                .header("content-range", format!("bytes {}-{}/{size}", part.start, part.end - 1));
-            body = body.slice(part.start as usize..part.end as usize);
-        }
+    let (origin, version) = versioned(move |head, body| {
         *count.lock().unwrap() += body.len();
         head.sized(body)
-    });
-    (origin.await, sent)
+    })
+    .await;
+    version.next();
+    (origin, sent)
 }
 
 #[tokio::test]

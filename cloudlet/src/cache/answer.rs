@@ -24,8 +24,8 @@ impl Cache {
         request: Request,
     ) -> Result<Answer, Error> {
         let (key, peer) = (request.key.hash(), xxh3_64(asker.as_str().as_bytes()) as u8);
-        let request =
-            Request { asker: (ask != Ask::Probe).then_some(Asker::Peer(peer)), ..request };
+        let is_demand = ask != Ask::Probe && !request.is_errand();
+        let request = Request { asker: is_demand.then_some(Asker::Peer(peer)), ..request };
         let role =
             if matches!(ask, Ask::Home { .. } | Ask::Fetch) { Role::Home } else { Role::Holder };
         // Taken first: the reply heeds the purges that this node had when the request began.

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     Reply, Source,
-    consistency::{Arrival, CONDITIONS, Excuse, Head},
+    consistency::{Arrival, CONDITIONS, Excuse, Head, purge::Standing},
     dissemination::Claim,
     message::Forward,
     replacement::Rank,
@@ -90,6 +90,10 @@ impl Running {
 
     async fn refresh(&self, stale: Stored, reply: Reply, arrival: Arrival) {
         let Fill { request, mark, .. } = &*self.fill;
+        // The body may be gone already, so even those who came before the purge start over.
+        if self.cache.purges.judge(&stale.head, *mark) == Standing::Purged {
+            return self.start_over(&stale.head).await;
+        }
         let mut renewed = stale.head.refreshed(request, reply.headers, arrival);
         inherit(&mut renewed, reply.history, Some(&stale), request);
         let renewed = self.cache.renew(&stale, renewed, request, *mark).await;

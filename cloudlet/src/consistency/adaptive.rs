@@ -16,6 +16,19 @@ const SHORTEST_FOR_DEMAND: f64 = 1.0;
 const SHORTEST_RENEWED: Duration = Duration::from_secs(2);
 const LONGEST_LEAD: Duration = Duration::from_secs(60);
 
+/// The requests that a lifetime must be expected to get, to the nearest one: six, and three.
+const READS_FOR_PREFETCH: f64 = 5.5;
+const READS_FOR_PIGGYBACK: f64 = 2.5;
+
+/// The most copies that wait for a contact with their origin. The one that has waited longest goes.
+pub const MAX_WAITING: usize = 1024;
+
+/// The most conditional requests that follow one contact with an origin.
+pub const PER_CONTACT: usize = 8;
+
+/// The longest that a site goes without asking an origin's batch endpoint for its changes.
+pub const FOLLOW_EVERY: Duration = Duration::from_secs(15);
+
 /// How an object's history becomes a lifetime.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -91,8 +104,10 @@ pub struct History {
 pub enum Errand {
     /// Worth a request of its own, before the copy expires.
     Prefetch,
-    /// Worth doing if the node contacts the origin anyway.
+    /// Worth a request if the node contacts the origin anyway.
     Piggyback,
+    /// Worth only a place in a batch.
+    Batched,
 }
 
 impl History {
@@ -127,15 +142,22 @@ impl History {
     }
 
     /// The renewal that a copy deserves, if it has answered `reads` requests in its `lifetime`.
+    ///
+    /// A renewal starts a lifetime that may see few requests, so it gets a message of its own only
+    /// if several are expected.
     pub fn errand(&self, reads: u32, lifetime: Duration) -> Option<Errand> {
-        let read_rate = f64::from(reads) / lifetime.as_secs_f64();
-        let read_more_than_changed = self.versions == 0.0 || read_rate * self.mean_life() > 1.0;
+        let next = self.after(Validation { elapsed: lifetime, reads, ..Validation::default() });
+        let expected = next.read_rate() * lifetime.as_secs_f64();
+        let read_more_than_changed =
+            self.versions == 0.0 || next.read_rate() * self.mean_life() > 1.0;
         match reads {
             _ if lifetime < SHORTEST_RENEWED => None,
-            2.. if read_more_than_changed => Some(Errand::Prefetch),
-            2.. => Some(Errand::Piggyback),
+            2.. if expected >= READS_FOR_PREFETCH && read_more_than_changed => {
+                Some(Errand::Prefetch)
+            }
+            2.. if expected >= READS_FOR_PIGGYBACK => Some(Errand::Piggyback),
             // One read is no pattern, unless earlier lifetimes have had theirs.
-            1 if self.reads >= 1.0 => Some(Errand::Piggyback),
+            1.. if next.reads > 1.0 => Some(Errand::Batched),
             _ => None,
         }
     }
@@ -143,6 +165,11 @@ impl History {
     /// How long before the end of a `lifetime` a copy counts as nearly expired.
     pub fn lead(lifetime: Duration) -> Duration {
         (lifetime / 5).min(LONGEST_LEAD)
+    }
+
+    /// Whether a copy of `age` is nearly expired, or so lately that its reads still count.
+    pub fn is_due(age: Duration, lifetime: Duration) -> bool {
+        age >= lifetime - Self::lead(lifetime) && age / 2 < lifetime
     }
 
     /// A tenth of the time for which the object has not changed (RFC 9111, 4.2.2).
@@ -164,13 +191,70 @@ impl History {
     /// with the fewest stale replies.
     fn within_risk(&self, risk: f64) -> f64 {
         let longest = risk * self.mean_life();
-        let read_rate = if self.watched > 0.0 { f64::from(self.reads / self.watched) } else { 0.0 };
-        let best = 2.0 * longest / (1.0 + (1.0 + 2.0 * read_rate * longest).sqrt());
+        let best = 2.0 * longest / (1.0 + (1.0 + 2.0 * self.read_rate() * longest).sqrt());
         best.max(longest.min(SHORTEST_FOR_DEMAND))
+    }
+
+    fn read_rate(&self) -> f64 {
+        if self.watched > 0.0 { f64::from(self.reads / self.watched) } else { 0.0 }
     }
 
     /// `1 / λ`. The present version counts as if it ended now.
     fn mean_life(&self) -> f64 {
         (f64::from(self.lasted) + self.unchanged) / (f64::from(self.versions) + 1.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn seconds(count: u64) -> Duration {
+        Duration::from_secs(count)
+    }
+
+    /// The history of an object that changes `every` so many seconds, and is validated each second
+    /// for long enough, up to just before a change.
+    fn watched(every: u64, reads: u32) -> History {
+        (1..20 * every).fold(History::new(None), |history, time| {
+            let (elapsed, changed) = (seconds(1), time % every == 0);
+            history.after(Validation { elapsed, reads, changed, unchanged_for: None })
+        })
+    }
+
+    #[test]
+    fn both_estimates_follow_the_interval_between_changes() {
+        let risk = Share::new(0.01).unwrap();
+        for every in [1000, 8000] {
+            let close =
+                |estimate: f64, share: f64| (estimate / every as f64 / share - 1.0).abs() < 0.01;
+            assert!(close(watched(every, 0).estimate(Estimator::Average, risk), 1.0));
+            assert!(close(watched(every, 0).estimate(Estimator::Risk, risk), 0.01));
+        }
+    }
+
+    #[test]
+    fn demand_shortens_a_lifetime_but_not_below_a_second() {
+        let lifetime = |reads| watched(1000, reads).within_risk(0.01);
+        // 0.001 × (T + T² / 2) = 0.01
+        assert!((lifetime(1) - 3.58).abs() < 0.01, "{}", lifetime(1));
+        assert_eq!(lifetime(1000), 1.0);
+    }
+
+    #[test]
+    fn a_copy_is_renewed_as_eagerly_as_it_is_read() {
+        let errand = |reads| History::new(None).errand(reads, seconds(60));
+        let [batched, piggyback, prefetch] =
+            [Errand::Batched, Errand::Piggyback, Errand::Prefetch].map(Some);
+        assert_eq!(
+            [0, 1, 2, 3, 5, 6].map(errand),
+            [None, None, batched, piggyback, piggyback, prefetch]
+        );
+        assert_eq!(
+            watched(2, 0).errand(10, seconds(60)),
+            piggyback,
+            "it changes more than it is read"
+        );
+        assert_eq!(History::new(None).errand(100, seconds(1)), None);
     }
 }

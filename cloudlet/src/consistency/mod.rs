@@ -18,7 +18,7 @@ mod variant;
 use http::{HeaderMap, HeaderName};
 
 pub use self::{
-    adaptive::{Errand, Estimator, History, Validation},
+    adaptive::{Errand, Estimator, FOLLOW_EVERY, History, MAX_WAITING, PER_CONTACT, Validation},
     hop_by_hop::strip_hop_by_hop,
     rules::{Mode, Rules},
 };

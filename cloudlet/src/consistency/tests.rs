@@ -49,6 +49,16 @@ fn only_replies_meant_for_everyone_are_stored() {
         ("", 404, OLD, true),
         ("", 500, OLD, false),
         ("", 500, "Cache-Control: max-age=60", true),
+        ("", 200, "Cache-Control: max-age=60, no-store, must-understand", true),
+        ("", 599, "Cache-Control: max-age=60, no-store, must-understand", false),
+        ("", 599, &format!("Cache-Control: public\n{OLD}"), true),
+        ("", 200, "Cache-Control: max-age=0, stale-if-error=60", true),
+        ("", 200, "Cache-Control: no-store\nCDN-Cache-Control: max-age=60", true),
+        ("", 200, "Cache-Control: max-age=60\nCDN-Cache-Control: private", false),
+        ("", 200, "Cache-Control: max-age=60\nCDN-Cache-Control: no-store", false),
+        ("", 200, "Cache-Control: no-store\nCDN-Cache-Control: max-age=60, &", false),
+        ("", 200, "Cache-Control: no-store\nCDN-Cache-Control: max-age=\"60\"", false),
+        ("", 103, "Cache-Control: max-age=60", false),
         ("", 416, "Cache-Control: max-age=60", false),
         ("Authorization: a", 200, "Cache-Control: max-age=60", false),
         ("Authorization: a", 200, "Cache-Control: max-age=60, public", true),
@@ -74,6 +84,18 @@ fn a_reply_is_fresh_for_its_lifetime_less_its_age() {
         ("", "Cache-Control: max-age=60\nDate: Sun, 09 Sep 2001 01:46:00 GMT", 20),
         ("", "Expires: Sun, 09 Sep 2001 01:47:00 GMT", 20),
         ("", "Expires: 0\nLast-Modified: Sun, 09 Sep 2001 01:30:00 GMT", 0),
+        ("", "Expires: SUN, 09 sep 2001 01:47:00 gmt", 20),
+        ("", "Expires: Monday, 09-Sep-01 01:47:00 GMT", 20),
+        ("", "Expires: Sun Sep  9 01:47:00 2001", 20),
+        ("", "Expires: Sun, 09 Sep 2001 01:47:00 UTC", 0),
+        ("", "Expires: Sun, 09 Sep 2001 1:47:00 GMT", 0),
+        ("", "Expires: 0\nCache-Control: max-age=60", 60),
+        ("", "Cache-Control: max-age=60\nAge: 45, 0", 15),
+        ("", "Cache-Control: max-age=60\nAge: -45", 60),
+        ("", "Cache-Control: max-age=5\nCDN-Cache-Control: x, max-age=60", 60),
+        ("", "Cache-Control: max-age=60\nCDN-Cache-Control: no-cache", 0),
+        ("", "Cache-Control: max-age=60\nCDN-Cache-Control:", 60),
+        ("", "Expires: Sun, 09 Sep 2001 01:47:00 GMT\nCDN-Cache-Control: public", 0),
         ("", OLD, 10),
         ("Cache-Control: max-age=10", "Cache-Control: max-age=60", 11),
         ("Cache-Control: min-fresh=10", "Cache-Control: max-age=60", 50),
@@ -94,6 +116,79 @@ fn a_mode_replaces_the_lifetime() {
 }
 
 #[test]
+fn an_estimate_replaces_a_stated_lifetime_only_if_the_route_says_so() {
+    let stated = format!("Cache-Control: max-age=5\n{OLD}");
+    let overriding = Rules { override_lifetime: true, ..Rules::default() };
+    for (rules, reply, seconds) in [
+        (Rules::default(), &*stated, 5),
+        (overriding, &stated, 10),
+        (overriding, "Cache-Control: max-age=5", 5),
+        (overriding, &format!("Cache-Control: no-cache\n{OLD}"), 0),
+        (Rules { mode: Mode::Http, ..overriding }, &stated, 5),
+        (Rules { mode: Mode::Http, ..Rules::default() }, OLD, 100),
+        (Rules { stale_risk: "5%".parse().unwrap(), ..Rules::default() }, OLD, 50),
+        (Rules { max_ttl: Duration::from_secs(3), ..Rules::default() }, OLD, 3),
+    ] {
+        assert_eq!(seconds_fresh(&Request { rules, ..request("") }, reply), seconds, "{rules:?}");
+    }
+}
+
+#[test]
+fn a_stale_copy_is_served_only_with_an_excuse_and_only_for_so_long() {
+    use Excuse::*;
+    let rules = Rules { stale_limit: Duration::from_secs(500), ..Rules::default() };
+    // The seconds past the lifetime for Revalidating, Accepted, Disconnected and ServerError.
+    for (asked, told, seconds) in [
+        ("", "", [0, 0, 500, 0]),
+        ("", "stale-while-revalidate=30", [30, 0, 500, 0]),
+        ("", "stale-if-error=30", [0, 0, 30, 30]),
+        ("", "stale-if-error=900", [0, 0, 500, 500]),
+        ("", "s-maxage=10", [0, 0, 0, 0]),
+        ("", "s-maxage=10, stale-while-revalidate=5, stale-if-error=30", [5, 0, 30, 30]),
+        ("max-stale", "must-revalidate, stale-while-revalidate=5, stale-if-error=30", [0; 4]),
+        ("max-stale", "proxy-revalidate", [0; 4]),
+        ("max-stale", "no-cache", [0; 4]),
+        ("max-stale=20", "", [0, 20, 500, 0]),
+        ("max-stale", "", [0, 1000, 500, 0]),
+        ("max-stale, max-age=14", "", [0, 5, 5, 0]),
+        ("max-age=99", "stale-while-revalidate=30", [0; 4]),
+        ("no-cache", "stale-while-revalidate=30, stale-if-error=30", [0; 4]),
+        ("no-cache, stale-if-error=40", "", [0, 0, 40, 40]),
+    ] {
+        let request = Request { rules, ..request(&format!("Cache-Control: {asked}")) };
+        let head = head(&request, 200, &format!("Cache-Control: max-age=10, {told}"));
+        let allowed = [Revalidating, Accepted, Disconnected, ServerError].map(|excuse| {
+            let at = |second: u64| Timestamp(NOW.0 + second * 1000);
+            (10..1010).take_while(|&s| head.is_excused(excuse, &request, at(s))).count()
+        });
+        assert_eq!(allowed, seconds, "{asked} / {told}");
+    }
+    let polled = Request { rules: Rules { mode: Mode::Poll, ..rules }, ..request("") };
+    assert!(!head(&polled, 200, OLD).is_excused(Disconnected, &polled, NOW));
+}
+
+#[test]
+fn a_post_is_keyed_by_its_type_and_body_and_shared_only_if_it_is_nobodys_own() {
+    let post = |lines, body: &'static str| {
+        Request::post(&Key::new("http://origin/a"), headers(lines), body.into(), Rules::default())
+    };
+    let result = head(&post("Content-Type: a", "1"), 200, "ETag: \"1\"");
+    assert_eq!(result.lifetime(&Rules::default()), Rules::default().ttl);
+    assert!(!result.has_validator());
+    for (request, suits) in [
+        (post("Content-Type: a\nX: y", "1"), true),
+        (post("Content-Type: a", "2"), false),
+        (post("Content-Type: b", "1"), false),
+        (post("Content-Type: a\nContent-Encoding: gzip", "1"), false),
+        (post("Content-Type: a\nCookie: id=1", "1"), false),
+        (request("Content-Type: a"), false),
+    ] {
+        assert_eq!(result.is_storable(&request), suits, "{request:?}");
+    }
+    assert!(!head(&post("", "1"), 404, "").is_storable(&post("", "1")));
+}
+
+#[test]
 fn a_copy_stored_before_the_clock_went_back_is_stale() {
     let head = head(&request(""), 200, "Cache-Control: max-age=60");
     assert!(!head.is_fresh(&request(""), Timestamp(NOW.0 - 1)));
@@ -101,6 +196,7 @@ fn a_copy_stored_before_the_clock_went_back_is_stale() {
 
 #[test]
 fn a_variant_answers_only_requests_like_its_own() {
+    const IN_GERMAN: &str = "Vary: accept-language\nContent-Language: de";
     for (first, reply, second, suits) in [
         ("A: 1", "Vary: a", "A: 1\nB: 2", true),
         ("A: 1", "Vary: a", "A: 2", false),
@@ -108,6 +204,10 @@ fn a_variant_answers_only_requests_like_its_own() {
         ("A: 1, 2", "Vary: a", "A: 1\nA: 2", true),
         ("A: 1\nB: 1", "Vary: a\nVary: b", "A: 1\nB: 2", false),
         ("Accept-Encoding: gzip, br", "Vary: Accept-Encoding", "Accept-Encoding: BR,gzip", true),
+        ("Accept-Language: en, de", "Vary: accept-language", "Accept-Language: DE,en", true),
+        ("Accept-Language: en", IN_GERMAN, "Accept-Language: fr;q=0.5, de", true),
+        ("Accept-Language: en", IN_GERMAN, "Accept-Language: fr, de", false),
+        ("Accept-Language: en", IN_GERMAN, "Accept-Language: de;q=0", false),
         ("Accept-Encoding: gzip", "Content-Encoding: gzip", "", false),
         ("", "Cache-Control: max-age=60", "Authorization: a", false),
     ] {

@@ -120,6 +120,8 @@ impl Store {
             entry.set_reserved(entry.charge_with(&(0..0), &self.tiers));
             Some(entry)
         };
+        // Such a mark is from a purge log that has been lost, and would pass for one of the new log's.
+        let record = record.filter(|record| Mark(record.mark) < self.purges.mark());
         let (entry, mut books) = (record.and_then(rebuild), self.books.lock());
         if let Some(entry) = entry
             && self.admit(&mut books, entry.candidate(), Claim::Recovered)

@@ -88,7 +88,7 @@ impl Workload {
 pub struct Zipf {
     alpha: f64,
     pub(crate) objects: usize,
-    requests: usize,
+    pub(crate) requests: usize,
     spread: f64,
     rate_skew: f64,
 }

@@ -116,6 +116,23 @@ impl Node {
         }
     }
 
+    pub(crate) async fn send(
+        &self,
+        method: &str,
+        path: &str,
+        headers: Headers<'_>,
+        body: &str,
+    ) -> Got {
+        send(self.process.addresses().http, false, method, path, headers, body).await
+    }
+
+    /// Posts a purge to the admin API, with `ORIGIN` standing for the origin's URL.
+    pub(crate) async fn purge(&self, json: &str) -> (u16, String) {
+        let (admin, json) = (self.process.addresses().admin, json.replace("ORIGIN", &self.origin));
+        let reply = send(admin, false, "POST", "/api/v1/purge", &[], &json).await;
+        (reply.status, reply.text().await)
+    }
+
     pub(crate) async fn admin(&self, path: &str, headers: Headers<'_>) -> Got {
         send(self.process.addresses().admin, false, "GET", path, headers, "").await
     }

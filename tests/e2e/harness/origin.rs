@@ -3,10 +3,15 @@
 use std::{
     convert::Infallible,
     io,
-    sync::{Arc, Mutex},
+    ops::Range,
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicU8, Ordering::SeqCst},
+    },
 };
 
 use bytes::Bytes;
+use cloudlet_core::ByteRange;
 use futures_util::{
     StreamExt,
     stream::{self, BoxStream},
@@ -23,6 +28,8 @@ use hyper_util::{
 };
 use tokio::{net::TcpListener, sync::watch};
 use tokio_rustls::TlsAcceptor;
+
+use super::content;
 
 pub(crate) type Served = Response<StreamBody<BoxStream<'static, io::Result<Frame<Bytes>>>>>;
 
@@ -140,4 +147,46 @@ impl Origin {
     pub(crate) fn last_headers(&self) -> HeaderMap {
         self.asked.lock().unwrap().last().unwrap().1.clone()
     }
+}
+
+/// The version of everything at a [`versioned`] origin.
+#[derive(Clone, Default)]
+pub(crate) struct Version(Arc<AtomicU8>);
+
+impl Version {
+    pub(crate) fn get(&self) -> u8 {
+        self.0.load(SeqCst)
+    }
+
+    pub(crate) fn next(&self) -> u8 {
+        self.0.fetch_add(1, SeqCst) + 1
+    }
+}
+
+/// Serves `content(version, size)` at `/SIZE/TAG...`, with validation and ranges. `finish` turns
+/// the start of the reply and its body into the reply.
+pub(crate) async fn versioned(
+    finish: impl Fn(response::Builder, Bytes) -> Served + Send + Sync + 'static,
+) -> (Origin, Version) {
+    let version = Version::default();
+    let current = version.clone();
+    let origin = Origin::new(move |request| {
+        let (version, mut path) = (current.get(), request.uri().path().split('/').skip(1));
+        let (size, etag) = (path.next().unwrap().parse().unwrap(), format!("\"{version}\""));
+        let head =
+            fresh().header("etag", &etag).header("surrogate-key", path.next().unwrap_or("none"));
+        let (asked, body) = (request.headers(), content(version, size));
+        match asked.get("range").and_then(ByteRange::parse).and_then(|r| r.within(size as u64)) {
+            _ if asked.get("if-none-match").is_some_and(|held| *held == etag) => {
+                head.status(304).sized("")
+            }
+            Some(Range { start, end }) => finish(
+                head.status(206)
+                    .header("content-range", format!("bytes {start}-{}/{size}", end - 1)),
+                body.slice(start as usize..end as usize),
+            ),
+            None => finish(head, body),
+        }
+    });
+    (origin.await, version)
 }

@@ -1,9 +1,6 @@
 //! Calls an origin's batch endpoint: to validate many copies at once, and to follow its changes.
 
-use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
-};
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use futures_util::TryStreamExt;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
@@ -14,13 +11,10 @@ use crate::{
     Cache, Key, Purge, Request, Rules, Scope,
     batch::{Answer, Call, Get, Headers, MAX_BYTES},
     cache::renew::inherit,
-    consistency::Arrival,
+    consistency::{Arrival, FOLLOW_EVERY},
     discovery::home,
     strip_hop_by_hop,
 };
-
-/// The longest that the site goes without asking for an origin's changes.
-const FOLLOW_EVERY: Duration = Duration::from_secs(15);
 
 impl Cache {
     /// Returns the `riders` that still need a request of their own.

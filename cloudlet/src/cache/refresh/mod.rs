@@ -21,7 +21,7 @@ pub use self::budget::RefreshBudget;
 use super::{Cache, Role};
 use crate::{
     Key, Mode, Request, Rules, Source, Timestamp,
-    consistency::{Errand, Head, History, purge::Standing},
+    consistency::{Errand, Head, History, MAX_WAITING, PER_CONTACT, purge::Standing},
     discovery::home,
     message::Forward,
     replacement::Slot,
@@ -31,12 +31,8 @@ use crate::{
 const TICK: Duration = Duration::from_millis(100);
 const AT_ONCE: usize = 8;
 
-/// The most copies that are watched, and that wait for one origin.
+/// Beyond this many, the copy that expires last is not watched.
 const MAX_WATCHED: usize = 16 * 1024;
-const MAX_WAITING: usize = 1024;
-
-/// The most conditional requests that follow one contact with an origin.
-const PER_CONTACT: usize = 8;
 
 pub(super) struct Refresher {
     /// By when they are nearly expired.
@@ -81,7 +77,8 @@ impl Refresher {
 }
 
 fn nearly_expired_from(head: &Head, rules: &Rules) -> Option<Timestamp> {
-    Some(head.expiry(rules)?.before(History::lead(head.lifetime(rules))))
+    // Timestamps are whole milliseconds, and this must not be early.
+    head.expiry(rules)?.before(History::lead(head.lifetime(rules))).after(Duration::from_millis(2))
 }
 
 impl Cache {
@@ -123,7 +120,10 @@ impl Cache {
             && riders.len() < room
             && let Some((slot, rules)) = self.origins.with(&root, |o| o.waiting.pop_front())
         {
-            if let Some(mut due) = self.due(slot, rules).await.filter(|_| self.validates(slot)) {
+            if let Some(mut due) = self.due(slot, rules).await
+                && (endpoint.is_some() || due.errand != Errand::Batched)
+                && self.validates(slot)
+            {
                 due.request.skips_home = true;
                 riders.push(due);
             }
@@ -150,16 +150,12 @@ impl Cache {
         let (head, now) = (&stored.head, self.clock.now());
         let (lifetime, age) = (head.lifetime(&rules), head.age(now));
         let errand = head.history.errand(stored.entry.reads(), lifetime)?;
-        let is_due = nearly_expired_from(head, &rules)? <= now && age / 2 < lifetime;
         // With this limit, a peer that has validated lately answers, and any other has to.
         let max_age = (age.min(lifetime).as_secs() / 2).max(1);
         let selectors = head.variant.as_ref()?.selectors();
         let request = Request::errand(Key::new(&*head.name), selectors, max_age, rules);
-        (is_due && stored.is_whole() && stored.standing == Standing::Clear).then_some(Due {
-            stored,
-            request,
-            errand,
-        })
+        (History::is_due(age, lifetime) && stored.is_whole() && stored.standing == Standing::Clear)
+            .then_some(Due { stored, request, errand })
     }
 
     /// False if the budget does not allow it.

@@ -254,6 +254,11 @@ impl Node {
         copy
     }
 
+    /// Runs the node's upkeep, until the set is dropped.
+    fn run(&self) -> tokio::task::JoinSet<()> {
+        std::iter::once(self.cache.clone().run()).collect()
+    }
+
     async fn sync_with(&self, peer: &Node) {
         assert!(self.cache.sync_with(&peer.view.me).await);
     }

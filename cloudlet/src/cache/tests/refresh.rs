@@ -1,1 +1,158 @@
+use tokio::time::sleep;
 
+use super::*;
+
+fn seconds(count: u64) -> Duration {
+    Duration::from_secs(count)
+}
+
+impl Node {
+    /// Fetches an object, and then has it answer `reads` requests.
+    async fn read_often(&self, path: &str, reads: usize) {
+        for _ in 0..=reads {
+            self.get(path, "").await;
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_popular_object_is_validated_once_for_the_site_before_it_expires() {
+    let cloud = Cloud::serving(FRESH, content(1, 10));
+    let [a, b, home] = &site(&cloud);
+    a.sees(&[b, home], Some(home));
+    b.sees(&[a, home], Some(home));
+    let _upkeep = [a.run(), b.run(), home.run()];
+    for node in [a, b, home] {
+        node.read_often("/a", 10).await;
+    }
+    sleep(seconds(61)).await;
+    for node in [a, b, home] {
+        assert_eq!(node.get("/a", "").await.0, Source::Local);
+    }
+    assert_eq!((cloud.fetches(), *cloud.sent.lock()), (2, 10));
+    sleep(seconds(3600)).await;
+    assert_eq!(cloud.fetches(), 2, "nobody asks for it any more");
+}
+
+#[tokio::test(start_paused = true)]
+async fn prefetching_keeps_to_its_budget_and_to_the_adaptive_mode() {
+    for (requests, bytes, mode, renewed) in [
+        (600, 9000, Mode::Adaptive, 8),
+        (3, 9000, Mode::Adaptive, 3),
+        (600, 2500, Mode::Adaptive, 2),
+        (600, 9000, Mode::Http, 0),
+    ] {
+        let (cloud, dir) = (Cloud::serving(FRESH, content(1, 1000)), tempfile::tempdir().unwrap());
+        let budget = RefreshBudget { requests, bytes: ByteSize::new(bytes) };
+        let node = Node::start("a", cloud.clone(), &Nodes::default(), dir, |n| n.refresh(budget));
+        let (_upkeep, rules) = (node.run(), Rules { mode, ..Rules::default() });
+        for n in 0..80 {
+            let request = Request { rules, ..request(&format!("/{}", n % 8), "") };
+            read(node.cache.get(request).await.unwrap()).await.unwrap();
+            idle().await;
+        }
+        cloud.change("Cache-Control: max-age=60\nETag: \"2\"", content(2, 1000));
+        sleep(seconds(61)).await;
+        assert_eq!(cloud.fetches() - 8, renewed, "{requests} {bytes} {mode:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_less_popular_object_is_validated_only_when_its_origin_is_contacted_anyway() {
+    let cloud = Cloud::serving(FRESH, content(1, 10));
+    let node = Node::alone(&cloud, 64);
+    let _upkeep = node.run();
+    node.read_often("http://one/a", 3).await;
+    node.read_often("http://one/unread", 0).await;
+    sleep(seconds(61)).await;
+    for (url, fetches) in [("http://other/b", 3), ("http://one/b", 5)] {
+        node.get(url, "").await;
+        sleep(seconds(1)).await;
+        assert_eq!(cloud.fetches(), fetches);
+    }
+    assert_eq!(node.get("http://one/a", "").await.0, Source::Local);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_renewal_that_the_origin_refuses_leaves_the_copy_alone() {
+    let cloud = Cloud::serving(FRESH, content(1, 10));
+    let node = Node::alone(&cloud, 64);
+    let _upkeep = node.run();
+    node.read_often("/a", 10).await;
+    *cloud.fault.lock() = Some(Ok(StatusCode::UNAUTHORIZED));
+    sleep(seconds(55)).await;
+    assert_eq!((node.get("/a", "").await.0, cloud.fetches()), (Source::Local, 2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lifetime_grows_while_the_object_stays_and_peers_get_the_same() {
+    let cloud = Cloud::serving("ETag: \"1\"", content(1, 10));
+    let [a, home] = &site(&cloud);
+    a.sees(&[home], Some(home));
+    let source_after = async |node: &Node, wait| {
+        tokio::time::advance(seconds(wait)).await;
+        node.get("/a", "").await.0
+    };
+    for wait in [0, 1, 10_000] {
+        assert_eq!(source_after(home, wait).await, Source::Origin);
+    }
+    // A hundredth of the time for which it is known not to have changed.
+    assert_eq!(source_after(a, 10).await, Source::Peer);
+    assert_eq!(source_after(a, 80).await, Source::Local);
+    cloud.change("ETag: \"2\"", content(2, 10));
+    assert_eq!(source_after(a, 20).await, Source::Origin);
+    assert_eq!(source_after(a, 30).await, Source::Local);
+    assert_eq!(source_after(a, 20).await, Source::Origin);
+}
+
+/// Offers a batch endpoint that confirms every copy.
+struct Batching {
+    objects: Arc<Cloud>,
+    calls: Mutex<Vec<batch::Call>>,
+    news: Mutex<&'static str>,
+}
+
+#[async_trait]
+impl Origin for Batching {
+    async fn fetch(&self, request: &Request) -> Result<Reply, Error> {
+        let Some(json) = request.key().input() else { return self.objects.fetch(request).await };
+        assert_eq!(request.key().url(), "http://one/batch");
+        let call: batch::Call = serde_json::from_slice(json).unwrap();
+        let replies = vec![r#"{"status": 304}"#; call.requests.len()].join(",");
+        let news = std::mem::take(&mut *self.news.lock());
+        let json = format!(r#"{{"replies": [{replies}], "cursor": "next"{news}}}"#);
+        self.calls.lock().push(call);
+        Ok(Reply::from_origin(StatusCode::OK, HeaderMap::new(), Body::Full(json.into())))
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_batch_endpoint_validates_many_copies_in_one_call_and_tells_what_has_changed() {
+    let objects = Cloud::serving(&format!("{FRESH}\nCloudlet-Batch: /batch"), content(1, 10));
+    let origin = Arc::new(Batching { objects, calls: Mutex::default(), news: Mutex::default() });
+    let node =
+        Node::start("a", origin.clone(), &Nodes::default(), tempfile::tempdir().unwrap(), |n| n);
+    let _upkeep = node.run();
+    for n in 0..20 {
+        node.read_often(&format!("http://one/{n}"), 2).await;
+    }
+    sleep(seconds(61)).await;
+    node.get("http://one/other", "").await;
+    sleep(seconds(1)).await;
+    let batch = origin.calls.lock().pop().unwrap();
+    assert_eq!((batch.requests.len(), batch.cursor.as_deref()), (20, Some("next")));
+    assert_eq!(batch.requests[0].headers.to_map()["if-none-match"], "\"1\"");
+    assert_eq!(origin.objects.fetches(), 21);
+
+    for (news, first, second) in [
+        ("", Source::Local, Source::Local),
+        (r#", "changes": [{"url": "/1"}]"#, Source::Origin, Source::Local),
+        (r#", "changes": "nonsense""#, Source::Local, Source::Local),
+        (r#", "reset": true"#, Source::Origin, Source::Origin),
+    ] {
+        *origin.news.lock() = news;
+        sleep(seconds(if news.is_empty() { 0 } else { 16 })).await;
+        let sources = [node.get("http://one/1", "").await.0, node.get("http://one/2", "").await.0];
+        assert_eq!(sources, [first, second], "{news}");
+    }
+}

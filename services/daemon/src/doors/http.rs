@@ -30,9 +30,12 @@ pub(crate) fn handler(node: Arc<Context>, parent: bool) -> impl Handler<ProxyBod
     service_fn(move |request: Request<Incoming>| {
         let node = node.clone();
         async move {
-            Ok::<_, Infallible>(match request.headers().contains_key(CDN_LOOP) {
-                true => Box::pin(handle_for_cache(&node, request, parent)).await,
-                false => handle(&node, request).await,
+            Ok::<_, Infallible>(if parent && request.uri().path() == parent::PATH {
+                Box::pin(parent::answer(&node, request)).await
+            } else if request.headers().contains_key(CDN_LOOP) {
+                Box::pin(handle_for_cache(&node, request, parent)).await
+            } else {
+                handle(&node, request).await
             })
         }
     })
@@ -45,10 +48,7 @@ async fn handle_for_cache(
     is_parent: bool,
 ) -> Response<ProxyBody> {
     if node.origin.has_seen(request.headers()) {
-        return refuse(StatusCode::LOOP_DETECTED, "a route's origin leads back to this site");
-    }
-    if is_parent && request.method() == Method::POST && request.uri().path() == parent::PATH {
-        return parent::answer(node, request).await;
+        return refuse_loop();
     }
     let mut response = handle(node, request).await;
     // The origin's own endpoint knows nothing of this node's paths.
@@ -128,6 +128,10 @@ pub(super) fn failure(error: Error) -> Response<ProxyBody> {
     };
     let (headers, text) = explain(error);
     respond(Reply::from_origin(status, headers, Body::Full(text)))
+}
+
+pub(super) fn refuse_loop() -> Response<ProxyBody> {
+    refuse(StatusCode::LOOP_DETECTED, "a route's origin leads back to this site")
 }
 
 pub(super) fn refuse(status: StatusCode, why: impl Display) -> Response<ProxyBody> {

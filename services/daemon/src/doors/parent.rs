@@ -15,7 +15,7 @@ use hyper::body::Incoming;
 use super::{
     clean,
     computation::read,
-    http::{ProxyBody, host, refuse},
+    http::{ProxyBody, host, refuse, refuse_loop},
 };
 use crate::{config::hex, node::Context, origin::CDN_LOOP};
 
@@ -28,6 +28,9 @@ const RENEWING: [HeaderName; 5] =
     [header::AGE, header::DATE, header::EXPIRES, header::CACHE_CONTROL, header::CDN_CACHE_CONTROL];
 
 pub(super) async fn answer(node: &Arc<Context>, request: Request<Incoming>) -> Response<ProxyBody> {
+    if node.origin.has_seen(request.headers()) {
+        return refuse_loop();
+    }
     let host = host(&request).unwrap_or_default().to_owned();
     let (head, mut body) = request.into_parts();
     let input = match read(&mut body, MAX_BYTES, &node.held_bodies).await {

@@ -4,31 +4,18 @@ use cloudlet_core::ByteSize;
 use plotters::prelude::*;
 
 use super::{Axis, Sweep};
-use crate::Error;
-
-/// Okabe and Ito's colours, which stay apart for readers who are colour-blind, and a grey.
-const COLOURS: [RGBColor; 8] = [
-    RGBColor(213, 94, 0),
-    RGBColor(0, 114, 178),
-    RGBColor(0, 158, 115),
-    RGBColor(204, 121, 167),
-    RGBColor(150, 150, 150),
-    RGBColor(230, 159, 0),
-    RGBColor(86, 180, 233),
-    RGBColor(200, 190, 40),
-];
-
-const FONT: (&str, u32) = ("sans-serif", 17);
+use crate::{
+    Error,
+    plot::{self, Area, COLOURS, Drawn, FONT},
+};
 
 impl Sweep {
     /// The cost of each design against the parameter, as an SVG document.
     pub fn svg(&self) -> Result<String, Error> {
-        let mut svg = String::new();
-        self.draw(&mut svg).map_err(|cause| Error::new("cannot draw the plot", cause))?;
-        Ok(svg)
+        plot::svg(|area, legend| self.draw(area, legend))
     }
 
-    fn draw(&self, svg: &mut String) -> Result<(), Box<dyn std::error::Error>> {
+    fn draw(&self, area: &Area, legend: &Area) -> Drawn {
         let doubling = matches!(self.sweep, Axis::Capacity | Axis::Nodes);
         let place = |value: f64| if doubling { value.max(1.0).log2() } else { value };
         let series = self.series();
@@ -42,15 +29,7 @@ impl Sweep {
         let up =
             range(&mut series.iter().flat_map(|(_, points)| points).map(|&(_, cost)| cost), 0.05);
 
-        let page = SVGBackend::with_string(svg, (860, 440)).into_drawing_area();
-        page.fill(&WHITE)?;
-        let (plot, legend) = page.split_horizontally(650);
-        let mut chart = ChartBuilder::on(&plot)
-            .margin(20)
-            .margin_right(36)
-            .x_label_area_size(48)
-            .y_label_area_size(60)
-            .build_cartesian_2d(across.clone(), up)?;
+        let mut chart = plot::chart(area).build_cartesian_2d(across.clone(), up)?;
         let label = |&at: &f64| match self.sweep {
             Axis::Capacity if at >= 14.0 => ByteSize::new(at.exp2() as u64).to_string(),
             Axis::Capacity | Axis::Nodes => format!("{:.0}", at.exp2()),
@@ -70,7 +49,7 @@ impl Sweep {
         let designs = self.points.first().map_or(0, |point| point.comparisons.policies.len());
         for (row, (name, points)) in series.iter().enumerate() {
             let line = points.iter().map(|&(value, cost)| (place(value), cost));
-            let (y, is_bound) = (36 + 26 * row as i32, row >= designs);
+            let is_bound = row >= designs;
             let style = if is_bound {
                 BLACK.stroke_width(1)
             } else {
@@ -81,9 +60,8 @@ impl Sweep {
             } else {
                 chart.draw_series(LineSeries::new(line, style.filled()).point_size(2))?;
             }
-            legend.draw(&PathElement::new([(0, y), (24, y)], style))?;
-            legend.draw(&Text::new(*name, (32, y - 6), FONT))?;
+            plot::explain(legend, row, name, style)?;
         }
-        Ok(page.present()?)
+        Ok(())
     }
 }

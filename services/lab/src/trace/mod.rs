@@ -1,4 +1,4 @@
-//! Reads request traces: CSV files, and web servers' access logs.
+//! Reads traces: CSV files of requests or updates, and web servers' access logs.
 
 mod access_log;
 mod lines;
@@ -21,6 +21,24 @@ use crate::{Error, Workload};
 const MAX_PREAMBLE: u64 = 1000;
 
 pub(crate) fn read(path: &Path) -> Result<Workload, Error> {
+    read_with(path, parse)
+}
+
+/// Each update's time in seconds, and its object, numbered from 0.
+pub(crate) fn read_updates(path: &Path) -> Result<Vec<(f64, usize)>, Error> {
+    read_with(path, |mut lines| {
+        while lines.number < MAX_PREAMBLE
+            && let Some(line) = lines.next()?
+        {
+            if let Some(header) = Header::parse(line) {
+                return header.updates(lines);
+            }
+        }
+        Err((1, "found no CSV header such as time,key".into()))
+    })
+}
+
+fn read_with<T>(path: &Path, parse: impl FnOnce(Lines) -> Result<T, Fault>) -> Result<T, Error> {
     let lines = lines::open(path).map_err(|cause| Error::new(path.display(), cause))?;
     parse(lines).map_err(|(line, cause)| Error::new(format!("{}:{line}", path.display()), cause))
 }
@@ -35,7 +53,7 @@ fn parse(mut lines: Lines) -> Result<Workload, Fault> {
             return log.read_on(lines);
         }
         if let Some(header) = Header::parse(line) {
-            return table::rows(header, lines);
+            return header.requests(lines);
         }
     }
     let cause =

@@ -29,6 +29,7 @@ fn split(line: &[u8], delimiter: u8) -> Vec<&[u8]> {
 
 struct Columns {
     key: usize,
+    time: Option<usize>,
     client: Option<usize>,
     size: Option<usize>,
     count: usize,
@@ -47,6 +48,7 @@ impl Header {
             };
             let columns = Columns {
                 key: column("key")?,
+                time: ["time", "timestamp", "time (s)"].into_iter().find_map(column),
                 client: column("client"),
                 size: ["size", "size (bytes)", "size_bytes", "bytes"].into_iter().find_map(column),
                 count: names.len(),
@@ -56,55 +58,82 @@ impl Header {
     }
 }
 
-pub(super) fn rows(
-    Header(delimiter, columns): Header,
-    mut lines: Lines,
-) -> Result<Workload, Fault> {
-    let (mut requests, mut keys, mut clients) =
-        (Vec::new(), Numbering::default(), Numbering::default());
-    while let Some(line) = lines.next()? {
-        let row = split(line, delimiter);
-        if row.iter().all(|field| field.is_empty()) {
-            continue;
-        }
-        let mut demand = || {
-            if row.iter().skip(columns.count).any(|field| !field.is_empty()) {
-                return Err(format!(
+/// The fields of one row.
+struct Row<'a>(Vec<&'a [u8]>);
+
+impl Row<'_> {
+    fn get(&self, column: usize) -> Option<&[u8]> {
+        self.0.get(column).copied().filter(|field| !field.is_empty())
+    }
+}
+
+impl Header {
+    /// Has `read` make something of each row that is not blank, given the row's key.
+    fn rows<T>(
+        &self,
+        mut lines: Lines,
+        mut read: impl FnMut(&Row, &[u8]) -> Result<T, String>,
+    ) -> Result<Vec<T>, Fault> {
+        let (Self(delimiter, columns), mut rows) = (self, Vec::new());
+        while let Some(line) = lines.next()? {
+            let row = Row(split(line, *delimiter));
+            let Some(last) = row.0.iter().rposition(|field| !field.is_empty()) else { continue };
+            let item = match row.get(columns.key) {
+                _ if last >= columns.count => Err(format!(
                     "the row has {} fields and the header {}",
-                    row.len(),
+                    row.0.len(),
                     columns.count
-                ));
-            }
-            let field = |column: usize| row.get(column).copied().filter(|field| !field.is_empty());
-            let key = field(columns.key).ok_or("the row has no key")?;
+                )),
+                _ if rows.len() == MAX_REQUESTS => {
+                    Err(format!("a trace has at most {MAX_REQUESTS} rows"))
+                }
+                None => Err("the row has no key".into()),
+                Some(key) => read(&row, key),
+            };
+            rows.push(item.map_err(|cause| (lines.number, cause))?);
+        }
+        if rows.is_empty() { Err((lines.number, "the trace has no rows".into())) } else { Ok(rows) }
+    }
+
+    pub(super) fn requests(self, lines: Lines) -> Result<Workload, Fault> {
+        let (columns, mut keys, mut clients) =
+            (&self.1, Numbering::default(), Numbering::default());
+        let mut count = 0;
+        let requests = self.rows(lines, |row, key| {
             let key = plain_number(key)
                 .filter(|&key| key < FIRST_NAMED)
                 .unwrap_or_else(|| FIRST_NAMED + keys.number(key));
             let size = match columns.size {
-                Some(column) => size(field(column).ok_or("the row has no size")?)?,
+                Some(column) => size(row.get(column).ok_or("the row has no size")?)?,
                 None => 1,
             };
-            let client = columns
-                .client
-                .and_then(field)
+            let client = (columns.client.and_then(|column| row.get(column)))
                 .map(|client| whole_number(client).unwrap_or_else(|| clients.number(client)));
-            if requests.len() == MAX_REQUESTS {
-                return Err(format!("a trace has at most {MAX_REQUESTS} requests"));
-            }
-            Ok(Demand {
-                client: client.unwrap_or(requests.len() as u64),
-                object: Object { key, size },
-            })
-        };
-        let demand = demand().map_err(|cause| (lines.number, cause))?;
-        requests.push(demand);
+            count += 1;
+            Ok(Demand { client: client.unwrap_or(count - 1), object: Object { key, size } })
+        })?;
+        let left_out = LeftOut { sizes: columns.size.is_none(), ..LeftOut::default() };
+        Ok(Workload { requests, left_out })
     }
-    if requests.is_empty() {
-        return Err((lines.number, "the trace has no requests".into()));
+
+    /// Each row's time in seconds, and its key, numbered from 0.
+    pub(super) fn updates(self, lines: Lines) -> Result<Vec<(f64, usize)>, Fault> {
+        let column = self.1.time.ok_or((lines.number, "the header has no column `time`".into()))?;
+        let mut keys = Numbering::default();
+        self.rows(lines, |row, key| {
+            Ok((seconds(row.get(column).ok_or("the row has no time")?)?, keys.number(key) as usize))
+        })
     }
-    Ok(Workload {
-        requests,
-        left_out: LeftOut { sizes: columns.size.is_none(), ..LeftOut::default() },
+}
+
+/// Reads `1.5`, and `1,5`. `1,500` may mean either one and a half or 1500, and is not read.
+fn seconds(field: &[u8]) -> Result<f64, String> {
+    let text = String::from_utf8_lossy(field);
+    let is_ambiguous = text.rsplit_once(',').is_some_and(|(_, decimals)| decimals.len() == 3);
+    let time = text.replace(',', ".").parse().ok().filter(|time: &f64| time.abs() < 1e12);
+    time.filter(|_| !is_ambiguous).ok_or_else(|| {
+        let shown: String = text.chars().take(40).collect();
+        format!("the time {shown:?} is not a number of seconds, without separators")
     })
 }
 

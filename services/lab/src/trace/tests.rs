@@ -48,7 +48,7 @@ fn a_bad_row_is_named_by_its_line() {
         ("key,size\n1,1,713\n", "2: the row has 3 fields and the header 2"),
         ("key,size\n,5\n", "2: the row has no key"),
         ("key,size\n1\n", "2: the row has no size"),
-        ("key,size\n", "2: the trace has no requests"),
+        ("key,size\n", "2: the trace has no rows"),
         ("1,2,3\n", "1: found neither"),
     ] {
         let error = load(content.as_bytes()).unwrap_err();

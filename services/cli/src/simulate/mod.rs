@@ -1,5 +1,7 @@
 //! `cloudlet simulate`
 
+mod modes;
+
 use std::{
     path::{Path, PathBuf},
     sync::Arc,
@@ -14,6 +16,11 @@ use crate::output::{Usage, note, report};
 
 #[derive(clap::Args)]
 #[command(group = ArgGroup::new("traffic").required(true).args(["trace", "zipf"]))]
+#[command(group = ArgGroup::new("population").args(["objects", "updates"]))]
+#[command(group = ArgGroup::new("plotted").args(["sweep", "updates", "update_every"]))]
+#[command(group = ArgGroup::new("changes").args(["updates", "update_every"]).conflicts_with_all([
+    "trace", "spread", "rate_skew", "nodes", "capacity", "rebate_ratio", "policy", "lambda", "objective", "sweep",
+]))]
 pub(crate) struct Args {
     /// A CSV trace, or an nginx or Apache access log. Plain, or compressed with gzip or zstd
     #[arg(long, value_name = "FILE", help_heading = "Requests")]
@@ -21,7 +28,7 @@ pub(crate) struct Args {
     trace: Option<PathBuf>,
 
     /// Make up Zipf demand with this exponent, for objects of size 1
-    #[arg(long, value_name = "ALPHA", requires_all = ["objects", "requests"], help_heading = "Requests")]
+    #[arg(long, value_name = "ALPHA", requires_all = ["population", "requests"], help_heading = "Requests")]
     zipf: Option<f64>,
 
     /// How many objects there are
@@ -50,13 +57,14 @@ pub(crate) struct Args {
 
     /// How many nodes the site has
     #[arg(long, value_name = "M", value_parser = value_parser!(u8).range(1..=64), help_heading = "Site")]
-    nodes: u8,
+    #[arg(required_unless_present = "changes")]
+    nodes: Option<u8>,
 
     /// The body bytes that a node holds: one size for all, or one for each, with commas between
     #[arg(
         long,
         value_name = "BYTES",
-        required = true,
+        required_unless_present = "changes",
         value_delimiter = ',',
         help_heading = "Site"
     )]
@@ -64,8 +72,8 @@ pub(crate) struct Args {
     capacity: Vec<ByteSize>,
 
     /// The cost of a peer hit, where a local hit costs 0 and an origin fetch 1
-    #[arg(long, value_name = "X", help_heading = "Site")]
-    rebate_ratio: Share,
+    #[arg(long, value_name = "X", required_unless_present = "changes", help_heading = "Site")]
+    rebate_ratio: Option<Share>,
 
     /// benefit (the default), split, lru or lfu; or another cache's design: independent-lru,
     /// hashed-lru, sibling-lru or hashed-with-hot-copies. Several, with commas between, are compared
@@ -98,13 +106,16 @@ pub(crate) struct Args {
     )]
     values: Vec<String>,
 
-    /// Draw the sweep here
-    #[arg(long, value_name = "FILE", requires = "sweep", help_heading = "Report")]
+    /// Draw the sweep, or the comparison of modes, here
+    #[arg(long, value_name = "FILE", requires = "plotted", help_heading = "Report")]
     svg: Option<PathBuf>,
 
     /// Print one JSON object instead of a table
     #[arg(long, help_heading = "Report")]
     json: bool,
+
+    #[command(flatten)]
+    modes: modes::Flags,
 }
 
 /// Commas separate the nodes' sizes, so the `000` of `1,000` must not pass for one.
@@ -117,14 +128,14 @@ fn capacity(text: &str) -> Result<ByteSize> {
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
+    if args.modes.are_asked_for() {
+        return modes::run(&args);
+    }
     let mut simulation = simulation(&args)?;
     if let Some(axis) = args.sweep {
         let sweep = simulation.sweep(axis, &args.values, &args.policy).map_err(Usage::of)?;
         report(&sweep, args.json)?;
-        if let Some(path) = &args.svg {
-            std::fs::write(path, sweep.svg()?).with_context(|| path.display().to_string())?;
-        }
-        Ok(())
+        args.svg.as_ref().map_or(Ok(()), |path| draw(path, &sweep.svg()?))
     } else if args.compare || args.policy.len() > 1 {
         report(&simulation.compare(&args.policy).map_err(Usage::of)?, args.json)
     } else {
@@ -134,8 +145,12 @@ pub(crate) fn run(args: Args) -> Result<()> {
     }
 }
 
+fn draw(path: &Path, svg: &str) -> Result<()> {
+    std::fs::write(path, svg).with_context(|| path.display().to_string())
+}
+
 fn simulation(args: &Args) -> Result<Simulation> {
-    let capacities = match (&args.capacity[..], usize::from(args.nodes)) {
+    let capacities = match (&args.capacity[..], usize::from(args.nodes.unwrap_or(1))) {
         (&[each], nodes) => vec![each; nodes],
         (all, nodes) if all.len() == nodes => all.to_vec(),
         (all, nodes) => {
@@ -161,7 +176,8 @@ fn simulation(args: &Args) -> Result<Simulation> {
             )
         }
     };
-    let mut simulation = Simulation::new(traffic, capacities, args.rebate_ratio);
+    let mut simulation =
+        Simulation::new(traffic, capacities, args.rebate_ratio.unwrap_or_default());
     (simulation.objective, simulation.lambda) = (args.objective, args.lambda);
     (simulation.warmup, simulation.seed) = (args.warmup, args.seed);
     Ok(simulation)
