@@ -45,6 +45,30 @@ start_node() {
     await test -s "$scratch/$name.json"
 }
 
+# start_nginx: starts nginx as one process, with the directives on standard input in its http block.
+start_nginx() {
+    cat >"$scratch/nginx.conf" <<CONF
+daemon off;
+master_process off;
+pid $scratch/nginx.pid;
+events { worker_connections 1024; }
+http {
+    access_log off;
+    sendfile on;
+    tcp_nopush on;
+    keepalive_requests 100000000;
+    client_body_temp_path $scratch/temp;
+    proxy_temp_path $scratch/temp;
+    fastcgi_temp_path $scratch/temp;
+    scgi_temp_path $scratch/temp;
+    uwsgi_temp_path $scratch/temp;
+    $(cat)
+}
+CONF
+    nginx -e "$scratch/nginx.log" -c "$scratch/nginx.conf" &
+    servers+=($!)
+}
+
 # address NAME KIND: where a node's http, grpc or admin address is.
 address() {
     jq -r ".$2" "$scratch/$1.json"

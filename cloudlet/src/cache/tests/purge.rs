@@ -128,6 +128,19 @@ async fn a_restarted_node_catches_up_before_it_trusts_its_disk() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_node_that_has_confirmed_a_purge_still_has_it_after_a_crash() {
+    let cloud = Cloud::serving(V1, content(1, 10));
+    let [a, b] = &site(&cloud);
+    join(&[a, b]).await;
+    let before = a.cache.report(Bytes::new()).cursor;
+    a.purge(WAYS[2]).await;
+    for node in [a, b] {
+        let restarted = Node::on_disk("a", cloud.clone(), &Nodes::default(), node.crash()).await;
+        assert_eq!(restarted.cache.report(before.clone()).purges.len(), 1);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_node_that_has_said_farewell_is_not_named_as_unreachable() {
     let cloud = Cloud::serving(V1, content(1, 10));
     let [a, left, crashed] = &site(&cloud);
