@@ -4,9 +4,9 @@
 use std::collections::BTreeMap;
 
 use http::{HeaderMap, HeaderName};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::Purge;
+use crate::{Purge, Scope};
 
 /// The reply header in which an origin gives the endpoint's path.
 pub const HEADER: HeaderName = HeaderName::from_static("cloudlet-batch");
@@ -48,12 +48,29 @@ pub struct Answer {
     /// One for each request, in order.
     pub replies: Vec<Status>,
     /// What has changed since the call's cursor. URLs and prefixes are paths.
+    #[serde(deserialize_with = "changes")]
     pub changes: Vec<Purge>,
+    /// There are more changes than these, so the next call should come at once.
+    pub more: bool,
     /// Where the next call goes on from.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cursor: Option<String>,
     /// The call's cursor is too old, so anything may have changed.
     pub reset: bool,
+}
+
+/// The change to assume when it is not known what has changed.
+pub(crate) fn anything() -> Option<Purge> {
+    Purge::new(Scope::Prefix, "/").ok().map(|purge| purge.soft(true))
+}
+
+/// One change that cannot be read must not keep the cursor from ever moving on.
+fn changes<'de, D: Deserializer<'de>>(json: D) -> Result<Vec<Purge>, D::Error> {
+    let all = Vec::<serde_json::Value>::deserialize(json)?.into_iter();
+    let mut changes: Vec<_> =
+        all.filter_map(|one| serde_json::from_value(one).ok().or_else(anything)).collect();
+    changes.dedup();
+    Ok(changes)
 }
 
 /// What one GET would have got, without the body.

@@ -120,6 +120,10 @@ async fn a_node_that_was_down_is_named_and_does_not_bring_its_copy_back() {
     assert_eq!(a.send("PUT", "/10/form", &[], "").await.status, 200);
 
     let mut b = site.node("b", std::slice::from_ref(&a), &[]).await;
+    assert_eq!(
+        b.purge(r#"{"tag": "at-once"}"#).await.1,
+        r#"{"confirmed":["a","b"],"unreachable":[]}"#
+    );
     for (path, door, version) in
         [("/10/menu", Door::Grpc, 1), ("/10/form", Door::Http1, 1), ("/11/kept", Door::Http2, 0)]
     {

@@ -34,6 +34,7 @@ pub struct CacheBuilder {
     strategy: Strategy,
     refresh: RefreshBudget,
     in_site: bool,
+    expects_peers: bool,
 }
 
 impl CacheBuilder {
@@ -68,6 +69,11 @@ impl CacheBuilder {
         Self { in_site, ..self }
     }
 
+    /// Whether the node has been told where to find peers, so that its first purges wait for them.
+    pub fn expects_peers(self, expects_peers: bool) -> Self {
+        Self { expects_peers, ..self }
+    }
+
     /// Opens the store. The cache answers at once, provided that [`Cache::run`] is running.
     pub fn open(
         self,
@@ -95,6 +101,7 @@ impl CacheBuilder {
             clock,
             store,
             started: Instant::now(),
+            expects_peers: self.expects_peers,
             purges,
             fills: Fills::new(),
             refresher: Refresher::new(self.refresh),
@@ -121,6 +128,7 @@ impl Cache {
             strategy: Strategy::default(),
             refresh: RefreshBudget::default(),
             in_site: true,
+            expects_peers: false,
         }
     }
 

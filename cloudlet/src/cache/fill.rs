@@ -17,7 +17,7 @@ use super::{
     window::{Tap, Window},
 };
 use crate::{
-    ByteRange, Error, Reply, Request, Source, Timestamp,
+    ByteRange, Error, NodeName, Reply, Request, Source, Timestamp,
     consistency::{
         Head, Variant,
         purge::{Mark, Standing},
@@ -53,14 +53,14 @@ pub(super) struct Fill {
     pub(super) request: Arc<Request>,
     pub(super) role: Role,
     pub(super) range: Option<ByteRange>,
-    /// This fill asks no home. Only such a fill may keep a peer waiting: otherwise two nodes that
-    /// each take the other for the home would wait for each other.
-    pub(super) is_final: bool,
+    /// The peer to ask before the origin. Only a fill without one may keep a peer waiting:
+    /// otherwise two nodes that each take the other for the home would wait for each other.
+    pub(super) home: Option<NodeName>,
     pub(super) window: Arc<Window>,
     verdict: watch::Sender<Option<Verdict>>,
     pub(super) began: Instant,
     /// What it brings may be older than any purge after this.
-    pub(super) mark: Mark,
+    mark: parking_lot::Mutex<Mark>,
 }
 
 /// What a fill tells all its waiters.
@@ -162,7 +162,7 @@ impl Fills {
 
     /// Whether a fill is under way that a peer could wait for.
     pub(super) fn is_fetching(&self, key: KeyHash) -> bool {
-        self.under_way.get(&key).is_some_and(|fills| fills.iter().any(|fill| fill.is_final))
+        self.under_way.get(&key).is_some_and(|fills| fills.iter().any(|fill| fill.home.is_none()))
     }
 
     /// Waits until the fills that `request` has started have stored what they brought.
@@ -190,13 +190,14 @@ impl Cache {
         let uncacheable = self.fills.is_uncacheable(request);
         // The origin's word is needed for this very request; a peer would only pass it on.
         let validates_alone = need.to_validate().is_some_and(|stale| {
-            request.directives.demands_validation() || stale.head.lifetime(&request.rules).is_zero()
+            request.directives.demands_validation() || stale.head.is_validated_for_each(request)
         });
         let alone = uncacheable || validates_alone || matches!(company, Company::Nobody);
-        let is_final = alone
-            || request.skips_home
-            || role == Role::Home
-            || home(key, &self.me, &self.peers.reachable()).is_none();
+        let home = match need.to_validate() {
+            _ if alone || role == Role::Home => None,
+            Some(_) => self.validator(key),
+            None => home(key, &self.me, &self.peers.reachable()).map(|home| home.name.clone()),
+        };
         let joins = need.version.is_some()
             || !(alone
                 || request.directives.demands_validation()
@@ -216,11 +217,11 @@ impl Cache {
             request: request.clone(),
             role,
             range: need.range,
-            is_final,
+            home,
             window: Arc::new(Window::new()),
             verdict: watch::Sender::new(None),
             began: Instant::now(),
-            mark: self.purges.mark(),
+            mark: self.purges.mark().into(),
         });
         fills.or_default().push(fill.clone());
 
@@ -239,15 +240,19 @@ impl Cache {
     /// A request that begins after a purge gets nothing from a fill that began before it.
     fn may_join(&self, fill: &Fill, request: &Request) -> bool {
         let Some(Verdict::Shared(Shared { head, .. })) = &*fill.verdict.borrow() else {
-            return !self.purges.may_void(&request.key, fill.mark)
+            return !self.purges.may_void(&request.key, fill.mark())
                 && request.rules.lease.is_none_or(|lease| fill.began.elapsed() < lease);
         };
         let leased = self.purges.under_lease(head, &request.rules, self.clock.now());
-        self.purges.judge(head, fill.mark).max(leased) == Standing::Clear
+        self.purges.judge(head, fill.mark()).max(leased) == Standing::Clear
     }
 }
 
 impl Fill {
+    pub(super) fn mark(&self) -> Mark {
+        *self.mark.lock()
+    }
+
     fn seat_for(
         self: &Arc<Self>,
         request: &Request,
@@ -255,7 +260,7 @@ impl Fill {
         need: &Need,
         company: &Company,
     ) -> Option<Seat> {
-        if self.request.key != request.key || (role != Role::Client && !self.is_final) {
+        if self.request.key != request.key || (role != Role::Client && self.home.is_some()) {
             return None;
         }
         let first = need.range.map_or(Some(0), ByteRange::first);
@@ -322,7 +327,7 @@ impl Seat {
     ) -> Option<Company> {
         // A reply that was slow to come may be stale on arrival. Those who waited for it could not
         // get a fresher one, so it does for them, unless the origin wants to see every request.
-        let waited = self.arrived_on_joining.is_none() && !head.lifetime(&request.rules).is_zero();
+        let waited = self.arrived_on_joining.is_none() && !head.is_validated_for_each(request);
         if self.leads() || (head.suits(request) && (waited || head.is_fresh(request, now))) {
             return None;
         }
@@ -348,9 +353,17 @@ impl Seat {
 }
 
 impl Running {
+    /// Tells the site if the origin's `news` outdates `earlier`, without voiding this fill.
+    pub(super) async fn share_news(&self, earlier: &Head, news: &Head) {
+        let Fill { request, mark, .. } = &*self.fill;
+        if let Some(purge) = earlier.outdated_by(news, request, self.cache.clock.now()) {
+            *mark.lock() = self.cache.spread_news(purge, news, self.fill.mark()).await;
+        }
+    }
+
     /// Whether `head` has been purged since the fill began. Its waiters came before that.
     pub(super) fn is_void(&self, head: &Head) -> bool {
-        self.cache.purges.judge(head, self.fill.mark) != Standing::Clear
+        self.cache.purges.judge(head, self.fill.mark()) != Standing::Clear
     }
 
     pub(super) fn announce(&self, verdict: Verdict) {

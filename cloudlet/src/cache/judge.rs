@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 use super::{
     Role,
-    fill::{Fill, Outcome, Running, Shared, Verdict},
+    fill::{Outcome, Running, Shared, Verdict},
     lookup::Need,
     renew::inherit,
     respond::Shape,
@@ -89,14 +89,17 @@ impl Running {
     }
 
     async fn refresh(&self, stale: Stored, reply: Reply, arrival: Arrival) {
-        let Fill { request, mark, .. } = &*self.fill;
-        // The body may be gone already, so even those who came before the purge start over.
-        if self.cache.purges.judge(&stale.head, *mark) == Standing::Purged {
-            return self.start_over(&stale.head).await;
+        // After a purge the body may be gone, so even those who came before it look again.
+        if self.is_void(&stale.head) {
+            return self.announce(Verdict::Again);
         }
+        let request = &self.fill.request;
         let mut renewed = stale.head.refreshed(request, reply.headers, arrival);
         inherit(&mut renewed, reply.history, Some(&stale), request);
-        let renewed = self.cache.renew(&stale, renewed, request, *mark).await;
+        if reply.age.is_none() && stale.standing == Standing::Clear {
+            self.share_news(&stale.head, &renewed).await;
+        }
+        let renewed = self.cache.renew(&stale, renewed, request, self.fill.mark()).await;
         self.share_without_body(renewed, stale.entry, reply.source, Forward::Validated);
     }
 
@@ -121,12 +124,21 @@ impl Running {
 
     async fn receive(&mut self, need: Need, reply: Reply, arrival: Arrival) {
         let (cache, request) = (self.cache.clone(), self.fill.request.clone());
-        let Reply { status, headers, body, source, rank, history, .. } = reply;
+        let Reply { status, headers, body, source, rank, history, age, .. } = reply;
         let Some((mut head, span)) = Head::of_reply(&request, status, headers, arrival) else {
             return self.hand_over(Outcome::Unusable, Verdict::Released);
         };
-        let same_version = need.version.as_ref().map(|version| version.history);
+        let same_version =
+            need.version.as_ref().filter(|v| v.is_same_version(&head)).map(|v| v.history);
         inherit(&mut head, history.or(same_version), need.stale.as_ref(), &request);
+
+        // Only a reply that has come through a peer has had its age worked out.
+        let trusted = need.stale.as_ref().filter(|stale| stale.standing == Standing::Clear);
+        if let Some(earlier) = trusted.map(|stale| &stale.head).or(need.version.as_ref())
+            && age.is_none()
+        {
+            self.share_news(earlier, &head).await;
+        }
 
         // These say nothing about the object itself, only about this request or this moment.
         let beside_the_point = matches!(status.as_u16(), 304 | 412 | 416);

@@ -75,7 +75,12 @@ impl Cache {
     pub(super) fn note_read(&self, stored: &Stored, request: &Request) {
         if request.asker.is_some() {
             self.store.note_visit(stored.entry.candidate(), request);
-            self.refresher.watch(stored, stored.entry.count_read(), request);
+            let reads = stored.entry.count_read();
+            self.refresher.watch(stored, reads, request);
+            // After a restart, only its copies tell the node of an endpoint.
+            if reads == 1 {
+                self.origins.note_endpoint(request, &stored.head.headers);
+            }
         }
     }
 

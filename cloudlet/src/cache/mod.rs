@@ -64,6 +64,7 @@ pub struct Cache {
     me: Member,
     clock: Clock,
     started: Instant,
+    expects_peers: bool,
     store: Arc<Store>,
     purges: Arc<Purges>,
     fills: Fills,

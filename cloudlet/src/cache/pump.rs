@@ -83,7 +83,7 @@ impl Running {
         if let Some(entry) = &entry {
             match copied {
                 Ok(length) if head.length.is_none() && pump.entry.is_some() => {
-                    store.set_head(entry, &head.with_length(length), self.fill.mark).await;
+                    store.set_head(entry, &head.with_length(length), self.fill.mark()).await;
                 }
                 // What a peer sent before it failed is good, and the rest can be added to it.
                 Err(Error::Peer(_)) if head.is_resumable() && !pump.store_failed => {}
@@ -115,7 +115,7 @@ impl Pump<'_> {
         };
         if let Some(Stored { entry, .. }) = cache.store.find(&fill.request).await.filter(same) {
             cache.store.note_visit(copy, &fill.request);
-            cache.store.set_head(&entry, head, fill.mark).await;
+            cache.store.set_head(&entry, head, fill.mark()).await;
             cache.store.reserve(&entry, span);
             (self.entry, self.is_new) = (Some(entry), false);
             return;
@@ -146,7 +146,7 @@ impl Pump<'_> {
         };
         cache.store.note_visit(copy, &fill.request);
         if self.running.is_void(self.head)
-            || !cache.store.enter(entry, copy, self.head, fill.mark).await
+            || !cache.store.enter(entry, copy, self.head, fill.mark()).await
         {
             cache.store.remove(entry);
             self.entry = None;

@@ -11,11 +11,20 @@ use serde::Serialize;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::Cache;
-use crate::{Error, Key, Member, NodeName, Purge, Report, Scope, consistency::purge::Positions};
+use crate::{
+    Error, Key, Member, NodeName, Purge, Report, Scope,
+    consistency::{
+        Head,
+        purge::{Mark, Positions},
+    },
+};
 
-/// For how long after a start a request for a stored key waits for the purges that the node has
-/// missed, rather than have the copy validated.
+/// For how long after a start a purge waits for the node to find its peers, and a request for a
+/// stored key for the purges that the node has missed.
 const CATCH_UP: Duration = Duration::from_secs(3);
+
+/// A longer URL that a client has changed is logged as a prefix, so that a few cannot fill the log.
+const MAX_CHANGED_URL: usize = 512;
 
 /// Enough to send a whole journal each way.
 const MAX_EXCHANGES: usize = 128;
@@ -35,15 +44,18 @@ pub struct Confirmation {
 
 impl Cache {
     /// Purges the whole site. Returns once every reachable node has the purges on its disk.
-    pub async fn purge(self: &Arc<Self>, purges: Vec<Purge>) -> Confirmation {
+    pub async fn purge(&self, purges: Vec<Purge>) -> Confirmation {
         self.spread(purges, true).await
     }
 
     /// Purges URLs that a client has changed. It does not wait for the disks, so a power cut on
     /// every node within the next second can undo it.
-    pub async fn invalidate(self: &Arc<Self>, keys: &[Key]) {
-        let purges = keys.iter().filter_map(|key| Purge::new(Scope::Url, key.url()).ok());
-        self.spread(purges.collect(), false).await;
+    pub async fn invalidate(&self, keys: &[Key]) {
+        let purge = |key: &Key| match key.url().floor_char_boundary(MAX_CHANGED_URL) {
+            end if end < key.url().len() => Purge::new(Scope::Prefix, &key.url()[..end]).ok(),
+            _ => Purge::new(Scope::Url, key.url()).ok(),
+        };
+        self.spread(keys.iter().filter_map(purge).collect(), false).await;
     }
 
     /// Gets the purges that `peer` has, and gives it those that it lacks. Call it every second or so.
@@ -58,13 +70,14 @@ impl Cache {
         let heard = heard.ok_or_else(|| failed("the message is malformed"))?;
         self.apply(&heard.new).await;
         // Made before the save, so that it claims nothing which has arrived since.
-        let answer = self.purges.answer(&heard.positions, self.clock.now());
+        let answer =
+            self.purges.answer(&heard.positions, self.origins.named_endpoints(), self.clock.now());
         let is_safe = self.purges.save(heard.durably).await || !heard.durably;
         is_safe.then_some(answer).ok_or_else(|| failed("the purge log cannot be written"))
     }
 
     /// Tells the site that this node is going, so that purges no longer name it as unreachable.
-    pub async fn say_farewell(self: &Arc<Self>) {
+    pub async fn say_farewell(&self) {
         self.purges.announce_leaving();
         self.spread(Vec::new(), true).await;
     }
@@ -100,6 +113,7 @@ impl Cache {
         let save = async {
             loop {
                 sleep(UPKEEP_EVERY).await;
+                self.purges.review(self.clock.now());
                 self.purges.save(true).await;
             }
         };
@@ -116,11 +130,37 @@ impl Cache {
         tokio::join!(save, sweep);
     }
 
-    async fn spread(self: &Arc<Self>, purges: Vec<Purge>, durably: bool) -> Confirmation {
+    /// Tells the site of `purge`, which the origin's reply `head` to a fetch that began at `since`
+    /// has caused. Returns the mark that `head` now has.
+    pub(super) async fn spread_news(&self, purge: Purge, head: &Head, since: Mark) -> Mark {
+        let before = self.purges.positions();
+        let mark = self.purges.append_for(purge.clone(), head, since);
+        self.confirm(&[purge], &before, false).await;
+        mark
+    }
+
+    async fn spread(&self, purges: Vec<Purge>, durably: bool) -> Confirmation {
         let before = self.purges.positions();
         purges.iter().for_each(|purge| self.purges.append(purge.clone()));
+        // A node is ready before it has found its peers, and would miss them all.
+        while !purges.is_empty() && Instant::now() < self.started + CATCH_UP && !self.is_linked_up()
+        {
+            sleep(Duration::from_millis(10)).await;
+        }
+        self.confirm(&purges, &before, durably).await
+    }
+
+    fn is_linked_up(&self) -> bool {
+        let peers = self.peers.reachable();
+        let is_reachable = |name: &NodeName| peers.iter().any(|peer| peer.name == *name);
+        self.purges.has_met_the_site(self.expects_peers)
+            && self.purges.members().iter().all(is_reachable)
+    }
+
+    /// Has every node apply `purges`, which this one has appended since it was at `before`.
+    async fn confirm(&self, purges: &[Purge], before: &Positions, durably: bool) -> Confirmation {
         let here = async {
-            self.apply(&purges).await;
+            self.apply(purges).await;
             self.purges.save(durably).await.then(|| self.me.name.clone())
         };
         let tell = async |Member { name, .. }: &Member| {
@@ -150,6 +190,7 @@ impl Cache {
             let hear = |answer| self.purges.hear(peer, answer, Some(asked), self.clock.now());
             let Some(heard) = answer.and_then(hear) else { return false };
             self.apply(&heard.new).await;
+            self.origins.hear_of(heard.endpoints);
             theirs = heard.positions;
 
             let now = self.purges.positions();

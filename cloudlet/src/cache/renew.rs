@@ -22,10 +22,12 @@ pub(super) fn inherit(
     request: &Request,
 ) {
     if let Some(history) = told {
-        head.history = history;
-    } else if let Some(Stored { head: earlier, entry, .. }) = earlier {
+        return head.history = history;
+    }
+    if let Some(Stored { head: earlier, entry, .. }) = earlier {
         head.succeed(earlier, entry.reads().saturating_add((!request.is_errand()).into()));
     }
+    head.history.is_personal = request.names_a_user();
 }
 
 impl Cache {
@@ -38,12 +40,12 @@ impl Cache {
         mark: Mark,
     ) -> Arc<Head> {
         // The new head may lack the tag by which the old one has been purged meanwhile.
-        let is_purged = self.purges.judge(head, mark) == Standing::Purged;
-        if renewed.is_storable(request) && renewed.variant == head.variant && !is_purged {
+        let standing = self.purges.judge(head, mark);
+        if !renewed.is_storable(request) || renewed.variant != head.variant {
+            self.store.remove(entry);
+        } else if standing == Standing::Clear {
             self.store.set_head(entry, &renewed, mark).await;
             self.store.commit(entry);
-        } else {
-            self.store.remove(entry);
         }
         Arc::new(renewed)
     }
@@ -65,6 +67,9 @@ impl Cache {
         let same_length = told.length.zip(stored.head.length).is_none_or(|(new, old)| new == old);
         if !(same_length && stored.head.has_validators_of(&told.headers)) {
             self.store.remove(&stored.entry);
+            if let Some(purge) = stored.head.outdated_by(&told, request, arrival.at) {
+                self.spread_news(purge, &stored.head, mark).await;
+            }
         } else if stored.head.has_validator() && stored.is_whole() {
             let mut renewed = stored.head.refreshed(request, told.headers, arrival);
             inherit(&mut renewed, None, Some(&stored), request);

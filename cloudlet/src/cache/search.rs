@@ -7,7 +7,9 @@ use super::{
     fill::{Fill, Verdict},
     lookup::Need,
 };
-use crate::{Answer, Ask, Error, NodeName, PeerError, Reply, Request, Source, discovery::home};
+use crate::{
+    Answer, Ask, Error, NodeName, PeerError, Reply, Request, Source, discovery::home, key::KeyHash,
+};
 
 /// How many likely holders are asked in turn, before the home is.
 const MAX_GUESSES: usize = 2;
@@ -21,6 +23,20 @@ pub(super) struct Search<'a> {
     pub(super) tried: Vec<NodeName>,
 }
 
+impl Cache {
+    /// The peer that validates this node's copy of `key` for the site, unless this node does.
+    /// That is the home. If it has no copy to renew, the holders choose one among themselves.
+    pub(super) fn validator(&self, key: KeyHash) -> Option<NodeName> {
+        let peers = self.peers.reachable();
+        let (first, leads) = (home(key, &self.me, &peers)?, self.discovery.leads(key, &peers));
+        if leads.unknown.contains(&first.name) {
+            return Some(first.name.clone());
+        }
+        let holders = peers.iter().filter(|peer| leads.likely.contains(&peer.name));
+        home(key, &self.me, &holders.cloned().collect::<Vec<_>>()).map(|peer| peer.name.clone())
+    }
+}
+
 impl Search<'_> {
     /// The reply, or else what the waiters are told instead.
     pub(super) async fn run(mut self, ask_peers: bool) -> Result<Reply, Verdict> {
@@ -28,8 +44,8 @@ impl Search<'_> {
             if let Some(reply) = self.ask_holders().await {
                 return Ok(reply);
             }
-            if !self.fill.is_final {
-                match self.ask_home().await {
+            if let Some(home) = &self.fill.home {
+                match self.ask_home(home).await {
                     Ok(Answer::Reply(reply)) if self.is_of_use(&reply) => return Ok(reply),
                     Ok(Answer::Unshareable) => return Err(Verdict::Released),
                     // The key has a new home, which may be this node, so the fill is planned anew.
@@ -52,8 +68,7 @@ impl Search<'_> {
         }
         let leads = self.cache.discovery.leads(request.key.hash(), &peers);
         // A home that has a copy also validates it, if need be, so nobody else need be asked.
-        let home = home(request.key.hash(), &self.cache.me, &peers);
-        if !self.fill.is_final && home.is_some_and(|home| leads.likely.contains(&home.name)) {
+        if self.fill.home.as_ref().is_some_and(|home| leads.likely.contains(home)) {
             return None;
         }
         if let Some(reply) = self.ask_for_copy(leads.likely.into_iter().take(MAX_GUESSES)).await {
@@ -90,21 +105,18 @@ impl Search<'_> {
         None
     }
 
-    async fn ask_home(&mut self) -> Result<Answer, PeerError> {
-        let peers = self.cache.peers.reachable();
-        let home =
-            home(self.request.key.hash(), &self.cache.me, &peers).ok_or(PeerError::Silent)?;
-        match self.ask(&home.name, Ask::Home { tried: self.tried.clone() }).await? {
+    async fn ask_home(&mut self, home: &NodeName) -> Result<Answer, PeerError> {
+        match self.ask(home, Ask::Home { tried: self.tried.clone() }).await? {
             Answer::Holders(holders) => match self.ask_for_copy(holders.into_iter()).await {
                 Some(reply) => Ok(Answer::Reply(reply)),
-                None => self.ask(&home.name, Ask::Fetch).await,
+                None => self.ask(home, Ask::Fetch).await,
             },
             answer => Ok(answer),
         }
     }
 
     async fn ask(&self, peer: &NodeName, ask: Ask) -> Result<Answer, PeerError> {
-        self.cache.ask(peer, ask, &self.request, self.fill.mark).await
+        self.cache.ask(peer, ask, &self.request, self.fill.mark()).await
     }
 
     /// Only the origin can say which of two versions is the current one. Without this rule, nodes

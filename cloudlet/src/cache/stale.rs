@@ -4,12 +4,14 @@ use std::{pin::pin, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream::FuturesUnordered};
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, HeaderValue, StatusCode, header};
 use tokio::time::timeout;
 
 use super::{Cache, Role, fill::Company, lookup::Need, respond::Shape};
 use crate::{
-    Answer, Ask, Body, Error, Reply, Request, Source, consistency::Excuse, message::Forward,
+    Answer, Ask, Body, Error, Reply, Request, Source,
+    consistency::{Excuse, purge::Standing},
+    message::Forward,
     store::Stored,
 };
 
@@ -62,7 +64,11 @@ impl Cache {
             Err(_) => None,
         };
         let Some(excuse) = excuse else { return result };
-        self.stand_in(request, excuse).await.map_or(result, Ok)
+        let Some(mut reply) = self.stand_in(request, excuse).await else { return result };
+        if let (Ok(error), Forward::Excused(_, overdue)) = (result, reply.forward) {
+            reply.forward = Forward::Masked(error.status, overdue);
+        }
+        Ok(reply)
     }
 
     /// For `only-if-cached`: a peer's copy, or else 504 (RFC 9111, 5.2.1.7).
@@ -92,7 +98,13 @@ impl Cache {
         self.note_read(stale, request);
         let overdue = stale.head.overdue(&request.rules, now).as_secs();
         let forward = Forward::Excused(excuse, overdue.try_into().unwrap_or(u32::MAX));
-        Some(Reply { forward, ..shape.reply(&stale.head, body, Source::Stale, now) })
+        let mut reply = shape.reply(&stale.head, body, Source::Stale, now);
+        // By its own headers, a copy that a purge has outdated would look fresh downstream.
+        if stale.standing != Standing::Clear {
+            reply.headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"));
+            reply.headers.remove(header::CDN_CACHE_CONTROL);
+        }
+        Some(Reply { forward, ..reply })
     }
 
     async fn stand_in(self: &Arc<Self>, request: &Request, excuse: Excuse) -> Option<Reply> {

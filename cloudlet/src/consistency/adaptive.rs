@@ -96,6 +96,9 @@ pub struct History {
     reads: f32,
     #[prost(float, tag = "6")]
     watched: f32,
+    /// The origin last vouched for it to a request that named a user.
+    #[prost(bool, tag = "7")]
+    pub(crate) is_personal: bool,
 }
 
 /// A renewal that no client has asked for.

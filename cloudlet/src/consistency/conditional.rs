@@ -40,10 +40,13 @@ impl Head {
     }
 
     /// Whether a 304 with `headers` is about this version. `If-Modified-Since` also gets one from a
-    /// sender whose version is older.
+    /// sender whose version is older, or has changed within the same second.
     pub(crate) fn is_confirmed_by(&self, headers: &HeaderMap) -> bool {
         let theirs = date(headers, header::LAST_MODIFIED);
-        self.etag.is_some() || theirs.is_none() || theirs == self.last_modified
+        match (&self.etag, headers.get(header::ETAG)) {
+            (Some(ours), Some(theirs)) => opaque(ours.as_bytes()) == opaque(theirs.as_bytes()),
+            (ours, _) => ours.is_some() || theirs.is_none() || theirs == self.last_modified,
+        }
     }
 
     /// Whether parts from separate replies can be proved to belong to this very body.
@@ -86,9 +89,6 @@ impl Head {
     }
 
     fn is_known_to(&self, request: &HeaderMap) -> bool {
-        fn opaque(tag: &[u8]) -> &[u8] {
-            tag.strip_prefix(b"W/").unwrap_or(tag)
-        }
         if request.contains_key(header::IF_NONE_MATCH) {
             let ours = self.etag.as_ref().map(|etag| opaque(etag.as_bytes()));
             return members(request, &header::IF_NONE_MATCH)
@@ -111,4 +111,8 @@ impl Head {
     fn has_strong_date(&self) -> bool {
         self.last_modified.is_some_and(|at| self.date.since(at) >= Duration::from_secs(1))
     }
+}
+
+fn opaque(tag: &[u8]) -> &[u8] {
+    tag.strip_prefix(b"W/").unwrap_or(tag)
 }

@@ -83,11 +83,14 @@ impl Directives {
         let members: Dictionary = sfv::Parser::new(&text).parse().ok()?;
         let mut found = Self::default();
         for (name, member) in &members {
-            let ListEntry::Item(Item { bare_item: value, .. }) = member else { continue };
+            let value = match member {
+                ListEntry::Item(Item { bare_item, .. }) => Some(bare_item),
+                ListEntry::InnerList(_) => None,
+            };
             match found.field(name.as_str().as_bytes()) {
-                Field::Flag(flag) => *flag = *value != BareItem::Boolean(false),
+                Field::Flag(flag) => *flag = value != Some(&BareItem::Boolean(false)),
                 Field::Time(time) => {
-                    *time = Some(Seconds::new(i64::from(value.as_integer()?).try_into().ok()?))
+                    *time = Some(Seconds::new(i64::from(value?.as_integer()?).try_into().ok()?))
                 }
                 Field::Unknown => {}
             }

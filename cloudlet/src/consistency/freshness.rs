@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use super::{Directives, Head, Mode, Rules, directives::Seconds};
-use crate::{Request, Timestamp};
+use super::{Directives, Head, Mode, Rules, directives::Seconds, purge::tags};
+use crate::{Purge, Request, Scope, Timestamp};
 
 /// A reason to serve a copy that is no longer fresh.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,6 +39,10 @@ impl Head {
     pub(crate) fn lifetime(&self, rules: &Rules) -> Duration {
         match (rules.mode, self.stated_lifetime) {
             _ if self.directives.no_cache => Duration::ZERO,
+            _ if self.history.is_personal && self.is_unlabelled(rules) => Duration::ZERO,
+            (Mode::Fixed | Mode::Push, stated) if !self.is_cacheable_by_default() => {
+                stated.unwrap_or_default()
+            }
             // Without a validator no change is ever seen, so there is nothing to adapt to.
             (Mode::Adaptive, Some(stated)) if !self.has_validator() => stated,
             (Mode::Adaptive | Mode::Http, None) if self.is_computed => rules.ttl,
@@ -50,13 +54,40 @@ impl Head {
     pub(crate) fn is_fresh(&self, request: &Request, now: Timestamp) -> bool {
         let margin = request.directives.min_fresh.unwrap_or_default().duration();
         self.is_young_enough(request, now)
+            && !self.may_be_anothers(request)
             && self.age(now).saturating_add(margin) < self.lifetime(&request.rules)
+    }
+
+    /// Whether the origin must see `request` itself, however lately it has sent this. An estimate
+    /// of zero says no such thing.
+    pub(crate) fn is_validated_for_each(&self, request: &Request) -> bool {
+        let rules = &request.rules;
+        let is_estimate = rules.mode != Mode::Poll && self.stated_lifetime.is_none();
+        self.directives.no_cache
+            || self.may_be_anothers(request)
+            || (!is_estimate && self.lifetime(rules).is_zero())
+    }
+
+    /// Web frameworks put an `ETag` on every reply, personal ones too, and nothing else.
+    fn is_unlabelled(&self, rules: &Rules) -> bool {
+        matches!(rules.mode, Mode::Adaptive | Mode::Http)
+            && self.stated_lifetime.is_none()
+            && self.last_modified.is_none()
+            && !(self.directives.public || self.is_computed)
+    }
+
+    fn may_be_anothers(&self, request: &Request) -> bool {
+        self.is_unlabelled(&request.rules) && (self.history.is_personal || request.names_a_user())
     }
 
     /// Whether this may answer `request` although it is not fresh.
     pub(crate) fn is_excused(&self, excuse: Excuse, request: &Request, now: Timestamp) -> bool {
         let (told, asked, rules) = (&self.directives, &request.directives, &request.rules);
-        if told.no_cache || told.must_revalidate || told.proxy_revalidate {
+        if told.no_cache
+            || told.must_revalidate
+            || told.proxy_revalidate
+            || self.may_be_anothers(request)
+        {
             return false;
         }
         // `s-maxage` implies `proxy-revalidate`, which only the origin itself can lift.
@@ -88,6 +119,32 @@ impl Head {
     /// When this expires, if no validator could renew it then.
     pub(crate) fn useless_from(&self, rules: &Rules) -> Option<Timestamp> {
         self.expiry(rules).filter(|_| !self.has_validator())
+    }
+
+    /// The purge that other copies of this need, now that the origin has answered `request` with
+    /// `news`. Those that have expired will find out for themselves.
+    pub(crate) fn outdated_by(
+        &self,
+        news: &Self,
+        request: &Request,
+        now: Timestamp,
+    ) -> Option<Purge> {
+        // Any other status may be about the request alone.
+        let is_about_the_object = matches!(news.status.as_u16(), 200 | 404 | 410);
+        if !is_about_the_object
+            || self.is_computed
+            || self.age(now) >= self.lifetime(&request.rules)
+        {
+            return None;
+        }
+        let is_same = news.status == self.status
+            && self.has_validators_of(&news.headers)
+            && news.length.is_none_or(|length| self.length == Some(length));
+        let is_retagged = tags(&self.headers).ne(tags(&news.headers));
+        let purge = Purge::new(Scope::Url, &self.name).ok()?.soft(is_same && self.has_validator());
+        // Without a validator it may have changed unseen, which matters to a client that has asked.
+        let may_differ = !self.has_validator() && !request.is_errand();
+        (!is_same || is_retagged || may_differ).then_some(purge)
     }
 
     /// Whether the origin has asked for this to be kept past its lifetime.

@@ -175,8 +175,12 @@ impl Head {
     /// share, it is neither taken from a request with credentials nor given to one.
     pub(crate) fn suits(&self, request: &Request) -> bool {
         let Directives { private, public, must_revalidate, s_maxage, .. } = self.directives;
+        // These two share a reply on the terms of its own lifetime, which may well be zero.
+        let is_shared_for_a_time = must_revalidate || s_maxage.is_some();
         !(private || self.forbids_storing())
-            && (!request.authorized || public || must_revalidate || s_maxage.is_some())
+            && (!request.authorized
+                || public
+                || (is_shared_for_a_time && !request.rules.overrides()))
             && (!self.sets_cookie || request.rules.store_set_cookie)
             && *self.name == *request.key.name()
             && self
@@ -202,8 +206,13 @@ impl Head {
         if self.is_computed {
             return self.status == StatusCode::OK;
         }
-        let status = self.status.as_u16();
-        self.directives.public
-            || matches!(status, 200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501)
+        self.directives.public || self.is_cacheable_by_default()
+    }
+
+    pub(super) fn is_cacheable_by_default(&self) -> bool {
+        matches!(
+            self.status.as_u16(),
+            200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501
+        )
     }
 }

@@ -92,6 +92,12 @@ impl Default for Rules {
 }
 
 impl Rules {
+    /// Whether a copy may outlast the lifetime that the origin has stated.
+    pub(super) fn overrides(&self) -> bool {
+        matches!(self.mode, Mode::Fixed | Mode::Push)
+            || (self.mode == Mode::Adaptive && self.override_lifetime)
+    }
+
     /// How long a copy stays fresh, given the lifetime that the origin has `stated`, if any.
     pub fn lifetime(&self, stated: Option<Duration>, history: &History) -> Duration {
         let estimate = |seconds: f64| {

@@ -58,6 +58,7 @@ fn only_replies_meant_for_everyone_are_stored() {
         ("", 200, "Cache-Control: max-age=60\nCDN-Cache-Control: no-store", false),
         ("", 200, "Cache-Control: no-store\nCDN-Cache-Control: max-age=60, &", false),
         ("", 200, "Cache-Control: no-store\nCDN-Cache-Control: max-age=\"60\"", false),
+        ("", 200, "CDN-Cache-Control: max-age=60, private=(\"x\")", false),
         ("", 103, "Cache-Control: max-age=60", false),
         ("", 416, "Cache-Control: max-age=60", false),
         ("Authorization: a", 200, "Cache-Control: max-age=60", false),
@@ -112,6 +113,28 @@ fn a_mode_replaces_the_lifetime() {
     {
         let request = Request { rules: Rules { mode, ..Rules::default() }, ..request("") };
         assert_eq!(seconds_fresh(&request, "Cache-Control: max-age=5"), seconds, "{mode:?}");
+    }
+}
+
+#[test]
+fn a_mode_prolongs_neither_an_error_nor_a_reply_to_credentials() {
+    for mode in [Mode::Fixed, Mode::Push] {
+        for (asked, status, reply, stored) in [
+            ("", 503, "Cache-Control: max-age=0", false),
+            ("Authorization: a", 200, "Cache-Control: max-age=0, must-revalidate", false),
+            ("Authorization: a", 200, "Cache-Control: max-age=0, public", true),
+        ] {
+            let request = Request { rules: Rules { mode, ..Rules::default() }, ..request(asked) };
+            assert_eq!(head(&request, status, reply).is_storable(&request), stored, "{reply}");
+        }
+    }
+}
+
+#[test]
+fn a_304_confirms_only_the_version_that_it_names() {
+    let stored = head(&request(""), 200, &format!("ETag: \"1\"\n{OLD}"));
+    for (news, confirms) in [("", true), ("ETag: W/\"1\"", true), ("ETag: \"2\"", false)] {
+        assert_eq!(stored.is_confirmed_by(&headers(news)), confirms, "{news}");
     }
 }
 

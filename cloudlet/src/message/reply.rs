@@ -55,6 +55,8 @@ pub(crate) enum Forward {
     Withheld,
     /// A copy was used so many seconds past its lifetime.
     Excused(Excuse, u32),
+    /// The same, in place of this answer from the origin.
+    Masked(StatusCode, u32),
 }
 
 /// Body bytes as they arrive. An error means that the body is not whole.
@@ -137,16 +139,21 @@ impl Reply {
     }
 
     fn cache_status(&self) -> HeaderValue {
+        let stale = |what: &str, overdue: u32| {
+            let text = format!("cloudlet; {what}; ttl=-{}", overdue.max(1));
+            text.try_into().expect("words and digits make a valid header")
+        };
         HeaderValue::from_static(match (self.source, self.forward) {
             (_, Forward::Excused(excuse, overdue)) => {
                 let what = match excuse {
                     Excuse::Revalidating => "hit; detail=stale-while-revalidate",
                     Excuse::Accepted => "hit; detail=max-stale",
-                    Excuse::Disconnected => "fwd=stale; detail=origin-unreachable",
-                    Excuse::ServerError => "fwd=stale; detail=stale-if-error",
+                    _ => "fwd=stale; detail=origin-unreachable",
                 };
-                let text = format!("cloudlet; {what}; ttl=-{}", overdue.max(1));
-                return text.try_into().expect("words and digits make a valid header");
+                return stale(what, overdue);
+            }
+            (_, Forward::Masked(status, overdue)) => {
+                return stale(&format!("fwd=stale; fwd-status={}", status.as_u16()), overdue);
             }
             (_, Forward::Withheld) => "cloudlet; detail=only-if-cached",
             (Source::Local, _) => "cloudlet; hit",

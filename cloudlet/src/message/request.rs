@@ -26,8 +26,6 @@ pub struct Request {
     /// Whose demand this is. A probe, or a request to keep an object, is nobody's.
     pub(crate) asker: Option<Asker>,
     pub(crate) claim: Claim,
-    /// It goes to the origin from this node, and not through the key's home.
-    pub(crate) skips_home: bool,
     pub(crate) interims: Option<InterimSender>,
 }
 
@@ -41,7 +39,6 @@ impl Request {
             head_only: false,
             asker: Some(Asker::Client),
             claim: Claim::Earned,
-            skips_home: false,
             interims: None,
             key,
             headers,
@@ -61,9 +58,8 @@ impl Request {
             .chain([&header::CONTENT_LENGTH])
             .for_each(|name| _ = headers.remove(name));
         // A result needs no lifetime to be stored, so nothing shows that it is not a personal one.
-        let has_cookie = headers.contains_key(header::COOKIE);
         let request = Self::get(key.with_input(&headers, input), headers, rules);
-        Self { authorized: request.authorized || has_cookie, ..request }
+        Self { authorized: request.names_a_user(), ..request }
     }
 
     /// A GET that the node makes up, for a copy that is at most `max_age` seconds old.
@@ -111,6 +107,12 @@ impl Request {
         [header::IF_MATCH, header::IF_UNMODIFIED_SINCE]
             .iter()
             .any(|name| self.headers.contains_key(name))
+    }
+
+    /// Whether a header's name suggests credentials.
+    pub(crate) fn names_a_user(&self) -> bool {
+        let words = ["auth", "cookie", "key", "session", "token", "user-id"];
+        self.headers.keys().any(|name| words.iter().any(|word| name.as_str().contains(word)))
     }
 
     /// Whether nobody is waiting for it. It is marked by a header, so that a home can tell too.

@@ -73,7 +73,13 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         let answer = site.client().purge(call).await.map_err(|status| {
             let before = if done > 0 { "; those before it are purged" } else { "" };
             let why = format!("{shown:?}: {}{before}", status.message());
-            if status.code() == Code::InvalidArgument { Usage::of(why) } else { anyhow!(why) }
+            match status.code() {
+                Code::InvalidArgument => Usage::of(why),
+                Code::Unknown | Code::Internal | Code::Unimplemented => {
+                    anyhow!("{why}; is {} a node's gRPC address?", args.site.cloudlet)
+                }
+                _ => anyhow!(why),
+            }
         })?;
         let answer = answer.into_inner();
         summary.confirmed.extend(answer.confirmed);

@@ -132,6 +132,7 @@ impl Node {
             .discovery(config.discovery)
             .strategy(config.strategy)
             .refresh(config.refresh)
+            .expects_peers(!config.join.is_empty())
             .in_site(config.cluster_key.is_some())
             .open(origin.clone(), Arc::new(SitePeers(site.clone())))?;
         let upkeep = AbortOnDropHandle::new(tokio::spawn(cache.clone().run()));

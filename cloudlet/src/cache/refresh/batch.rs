@@ -1,20 +1,25 @@
 //! Calls an origin's batch endpoint: to validate many copies at once, and to follow its changes.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use futures_util::TryStreamExt;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use super::Due;
 use crate::{
     Cache, Key, Purge, Request, Rules, Scope,
-    batch::{Answer, Call, Get, Headers, MAX_BYTES},
+    batch::{Answer, Call, Get, Headers, MAX_BYTES, anything},
     cache::renew::inherit,
     consistency::{Arrival, FOLLOW_EVERY},
     discovery::home,
     strip_hop_by_hop,
 };
+
+const PATIENCE: Duration = Duration::from_secs(60);
 
 impl Cache {
     /// Returns the `riders` that still need a request of their own.
@@ -26,23 +31,29 @@ impl Cache {
             let is_time = origin.followed.is_none_or(|last| last.elapsed() >= FOLLOW_EVERY);
             (follows.then(|| origin.cursor.clone()), follows && is_time)
         });
-        if (riders.is_empty() && !is_time) || !self.refresher.purse.lock().spend(0) {
+        let may_call = {
+            let mut purse = self.refresher.purse.lock();
+            // Renewals must not use up what the site needs to hear of changes.
+            if is_time { !purse.is_closed() } else { !riders.is_empty() && purse.spend(0) }
+        };
+        if !may_call {
             return Vec::new();
         }
         self.counters.refreshes.fetch_add(riders.len() as u64, Relaxed);
         let call = Call { requests: riders.iter().map(conditional_get).collect(), cursor };
         let (mark, asked) = (self.purges.mark(), self.clock.now());
-        let answer = self.post(endpoint, &call).await;
+        let answer = timeout(PATIENCE, self.post(endpoint, &call)).await.ok().flatten();
         self.origins.with(root, |origin| origin.followed = Some(Instant::now()));
         let Some(mut answer) = answer else { return riders };
 
         let (mut replies, mut left) = (answer.replies.drain(..), Vec::new());
         for due in riders {
-            let Some(reply) = replies.next().filter(|reply| reply.status == 304) else {
+            let news =
+                replies.next().filter(|reply| reply.status == 304).map(|r| r.headers.to_map());
+            let Some(mut news) = news.filter(|news| due.stored.head.is_confirmed_by(news)) else {
                 left.push(due);
                 continue;
             };
-            let mut news = reply.headers.to_map();
             strip_hop_by_hop(&mut news);
             let arrival = Arrival::from_origin(&news, asked, self.clock.now());
             let mut renewed = due.stored.head.refreshed(&due.request, news, arrival);
@@ -64,17 +75,15 @@ impl Cache {
                 Purge::new(scope, &[root, change.text()].concat()).ok()?.soft(change.is_soft()),
             ),
         };
-        let everything = Purge::new(Scope::Prefix, "/").ok().map(|purge| purge.soft(true));
-        let unknown = everything.filter(|_| answer.reset && !since.is_empty());
+        let unknown = anything().filter(|_| answer.reset && !since.is_empty());
         let purges: Vec<_> =
             answer.changes.into_iter().chain(unknown).filter_map(at_origin).collect();
-        let may_be_more = !purges.is_empty();
-        if may_be_more {
+        if !purges.is_empty() {
             self.purge(purges).await;
         }
         self.origins.with(root, |origin| {
             let next = answer.cursor.unwrap_or_else(|| since.into());
-            origin.followed.take_if(|_| may_be_more && next != since);
+            origin.followed.take_if(|_| answer.more && next != since);
             origin.cursor = next;
         });
     }

@@ -34,6 +34,10 @@ impl Purse {
         Self { budget, requests, bytes, filled: Instant::now() }
     }
 
+    pub(super) fn is_closed(&self) -> bool {
+        self.budget.requests == 0
+    }
+
     /// Takes one request and `bytes`, if both are there.
     pub(super) fn spend(&mut self, bytes: u64) -> bool {
         let full = Self::new(self.budget);

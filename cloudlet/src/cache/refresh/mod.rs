@@ -12,9 +12,9 @@ use std::{
     time::Duration,
 };
 
-use futures_util::{StreamExt, future::join_all, stream};
+use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
-use tokio::time::sleep;
+use tokio::{task::JoinSet, time::sleep};
 
 use self::budget::Purse;
 pub use self::budget::RefreshBudget;
@@ -22,7 +22,6 @@ use super::{Cache, Role};
 use crate::{
     Key, Mode, Request, Rules, Source, Timestamp,
     consistency::{Errand, Head, History, MAX_WAITING, PER_CONTACT, purge::Standing},
-    discovery::home,
     message::Forward,
     replacement::Slot,
     store::Stored,
@@ -60,6 +59,8 @@ impl Refresher {
             && !(request.authorized || head.is_computed)
             && head.history.errand(reads, head.lifetime(rules)).is_some()
             && let Some(due) = nearly_expired_from(head, rules)
+            // One that came nearly expired is from a cache, which has nothing newer to give.
+            && due > head.arrival.at.after(TICK).unwrap_or(due)
         {
             let mut watched = self.watched.lock();
             watched.insert((due, entry.slot), *rules);
@@ -91,9 +92,18 @@ impl Cache {
             }
         };
         let piggyback = async {
+            // A task for each origin, so that a slow one holds up no other.
+            let mut under_way = JoinSet::new();
             loop {
                 sleep(TICK).await;
-                join_all(self.origins.roots().into_iter().map(|root| self.piggyback(root))).await;
+                while under_way.try_join_next().is_some() {}
+                for root in self.origins.claim_idle() {
+                    let cache = self.clone();
+                    under_way.spawn(async move {
+                        cache.piggyback(&root).await;
+                        cache.origins.with(&root, |origin| origin.is_busy = false);
+                    });
+                }
             }
         };
         tokio::join!(prefetch, piggyback);
@@ -110,21 +120,20 @@ impl Cache {
         }
     }
 
-    async fn piggyback(self: &Arc<Self>, root: Arc<str>) {
+    async fn piggyback(self: &Arc<Self>, root: &str) {
         let (contacted, endpoint) = self
             .origins
-            .with(&root, |origin| (std::mem::take(&mut origin.contacted), origin.endpoint.clone()));
+            .with(root, |origin| (std::mem::take(&mut origin.contacted), origin.endpoint.clone()));
         let room = if endpoint.is_some() { crate::batch::MAX_REQUESTS } else { PER_CONTACT };
         let mut riders = Vec::new();
         while contacted
             && riders.len() < room
-            && let Some((slot, rules)) = self.origins.with(&root, |o| o.waiting.pop_front())
+            && let Some((slot, rules)) = self.origins.with(root, |o| o.waiting.pop_front())
         {
-            if let Some(mut due) = self.due(slot, rules).await
+            if let Some(due) = self.due(slot, rules).await
                 && (endpoint.is_some() || due.errand != Errand::Batched)
-                && self.validates(slot)
+                && self.validator(slot.key).is_none()
             {
-                due.request.skips_home = true;
                 riders.push(due);
             }
         }
@@ -135,13 +144,6 @@ impl Cache {
         for due in &riders {
             self.refresh(due).await;
         }
-    }
-
-    /// Whether this node validates `slot` for the site: the key's home does, if it has a copy.
-    fn validates(&self, Slot { key, .. }: Slot) -> bool {
-        let peers = self.peers.reachable();
-        let holders = self.discovery.leads(key, &peers).likely;
-        home(key, &self.me, &peers).is_none_or(|home| !holders.contains(&home.name))
     }
 
     /// The copy in `slot`, if it is about to expire or has lately, and is worth renewing.

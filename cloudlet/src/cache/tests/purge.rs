@@ -184,6 +184,7 @@ async fn a_soft_purge_keeps_the_copy_for_a_304_or_a_failing_origin() {
     node.cache.purge(vec![Purge::new(Scope::Prefix, "/").unwrap().soft(true)]).await;
     *cloud.fault.lock() = Some(Err(Error::Unreachable("down".into())));
     assert_eq!(node.get("/a", "").await, (Source::Stale, content(1, 10)));
+    assert_eq!(node.open("/a", "").await.headers["cache-control"], "no-cache");
     *cloud.fault.lock() = None;
     assert_eq!(node.get("/a", "").await.0, Source::Origin);
     assert_eq!((node.get("/a", "").await.0, *cloud.sent.lock()), (Source::Local, 10));
@@ -220,6 +221,9 @@ async fn a_cursor_from_one_node_goes_on_at_another_or_gets_a_reset() {
         |report: &Report| report.purges.iter().map(Purge::text).collect::<Vec<_>>().concat();
     let start = a.cache.report(Bytes::new());
     assert!(start.reset && a.cache.report("not a cursor".into()).reset);
+    assert!(b.cache.report(start.cursor.clone()).reset, "they have no past in common yet");
+    join(&[a, b]).await;
+    [a, b].iter().for_each(|node| node.sees(&[], None));
 
     a.purge((Scope::Tag, "1")).await;
     b.purge((Scope::Tag, "2")).await;
@@ -232,4 +236,57 @@ async fn a_cursor_from_one_node_goes_on_at_another_or_gets_a_reset() {
 
     a.cache.invalidate(&vec![Key::new("/form"); 70_000]).await;
     assert!(b.cache.report(again.cursor).reset);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_304_in_flight_does_not_undo_a_soft_purge_by_dropping_the_tag() {
+    let cloud = Cloud::serving(V1, content(1, 10));
+    let node = Node::alone(&cloud, 64);
+    node.get("/a", "").await;
+    cloud.change(FRESH, content(1, 10));
+    let purge = async {
+        cloud.change(V2, content(2, 10));
+        node.cache.purge(vec![Purge::new(Scope::Tag, "menu").unwrap().soft(true)]).await;
+        cloud.release();
+    };
+    cloud.hold_at(None);
+    tokio::join!(node.get("/a", "Cache-Control: no-cache"), async {
+        idle().await;
+        purge.await
+    });
+    assert_eq!(node.get("/a", "").await.1, content(2, 10));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_that_cannot_write_its_log_applies_a_purge_but_does_not_confirm_it() {
+    let cloud = Cloud::serving(V1, content(1, 10));
+    let [a, b] = &site(&cloud);
+    b.get("/a", "").await;
+    std::fs::create_dir(b.dir.path().join("purges.new")).unwrap();
+    join(&[a, b]).await;
+    assert_eq!(a.purge(WAYS[2]).await.unreachable, ["node-1"]);
+    assert_eq!(b.get("/a", "").await.0, Source::Origin);
+}
+
+#[tokio::test(start_paused = true)]
+async fn when_one_node_finds_a_change_before_the_copies_expire_the_others_learn_of_it() {
+    for (news, body) in
+        [("Cache-Control: max-age=60\nETag: \"2\"", 2), ("Cache-Control: no-store", 2), (FRESH, 1)]
+    {
+        let cloud = Cloud::serving(V1, content(1, 10));
+        let [a, b] = &site(&cloud);
+        for node in [a, b] {
+            node.get("/a", "").await;
+        }
+        join(&[a, b]).await;
+        a.get("/a", "Cache-Control: no-cache").await;
+        assert_eq!(b.get("/a", "").await.0, Source::Local, "nothing has changed yet");
+
+        cloud.change(&format!("{news}\nSurrogate-Key: other"), content(body, 10));
+        a.get("/a", "Cache-Control: no-cache").await;
+        let (fetches, reply) = (cloud.fetches(), b.open("/a", "").await);
+        assert_eq!(reply.headers["surrogate-key"], "other");
+        assert_eq!(read(reply).await.unwrap(), content(body, 10));
+        assert_eq!(cloud.fetches() - fetches, usize::from(news.contains("no-store")));
+    }
 }

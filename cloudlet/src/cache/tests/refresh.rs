@@ -148,6 +148,7 @@ async fn a_batch_endpoint_validates_many_copies_in_one_call_and_tells_what_has_c
         ("", Source::Local, Source::Local),
         (r#", "changes": [{"url": "/1"}]"#, Source::Origin, Source::Local),
         (r#", "changes": "nonsense""#, Source::Local, Source::Local),
+        (r#", "changes": [{"glob": "/*"}]"#, Source::Origin, Source::Origin),
         (r#", "reset": true"#, Source::Origin, Source::Origin),
     ] {
         *origin.news.lock() = news;
@@ -155,4 +156,48 @@ async fn a_batch_endpoint_validates_many_copies_in_one_call_and_tells_what_has_c
         let sources = [node.get("http://one/1", "").await.0, node.get("http://one/2", "").await.0];
         assert_eq!(sources, [first, second], "{news}");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reply_with_only_an_etag_is_shared_unless_a_request_names_a_user() {
+    for (first, others, is_shared) in
+        [("", "", true), ("Cookie: a", "", false), ("", "X-Api-Key: b", false)]
+    {
+        let cloud = Cloud::serving("ETag: \"1\"", content(1, 10));
+        let node = Node::alone(&cloud, 64);
+        together(&cloud, [first, others, others].map(|headers| node.get("/a", headers))).await;
+        assert_eq!(cloud.fetches() == 1, is_shared, "{first} / {others}");
+
+        tokio::time::advance(seconds(10_000)).await;
+        node.get("/a", first).await;
+        *cloud.fault.lock() = Some(Err(Error::Unreachable("down".into())));
+        let lenient = format!("Cache-Control: max-stale\n{others}");
+        assert_eq!(node.cache.get(request("/a", &lenient)).await.is_ok(), is_shared);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_copy_that_comes_nearly_expired_is_not_prefetched() {
+    let cloud = Cloud::serving(&format!("{FRESH}\nAge: 50"), content(1, 10));
+    let node = Node::alone(&cloud, 64);
+    let _upkeep = node.run();
+    node.read_often("/a", 5000).await;
+    assert_eq!(cloud.fetches(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_node_follows_an_origins_changes_though_it_holds_nothing_of_it() {
+    let objects = Cloud::serving(&format!("{FRESH}\nCloudlet-Batch: /batch"), content(1, 10));
+    let origin = Arc::new(Batching { objects, calls: Mutex::default(), news: Mutex::default() });
+    let nodes = Nodes::default();
+    let [holder, follower] = &["a", "b"]
+        .map(|name| Node::start(name, origin.clone(), &nodes, tempfile::tempdir().unwrap(), |n| n));
+    holder.get("http://one/a", "").await;
+    holder.sees(&[follower], Some(follower));
+    follower.sees(&[holder], None);
+    follower.sync_with(holder).await;
+    *origin.news.lock() = r#", "changes": [{"url": "/a"}]"#;
+    let _upkeep = [holder.run(), follower.run()];
+    sleep(seconds(20)).await;
+    assert_eq!((origin.calls.lock().len(), holder.cache.stats().objects), (2, 0));
 }

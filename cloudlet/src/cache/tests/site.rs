@@ -189,3 +189,21 @@ async fn the_primary_copy_moves_to_the_one_node_that_asks_for_it() {
     assert_eq!((sources[6], sources[29], cloud.fetches()), (Source::Peer, Source::Local, 4));
     assert_eq!(home.cache.store.ranked()[0].1, placement::Rank::Secondary);
 }
+
+#[tokio::test(start_paused = true)]
+async fn if_the_home_has_no_copy_one_of_the_holders_validates_for_all() {
+    let cloud = Cloud::serving(FRESH, content(1, 10));
+    let [a, b, home] = &site(&cloud);
+    let mut digests = Vec::new();
+    for node in [a, b] {
+        node.get("/a", "").await;
+    }
+    for (node, other) in [(a, b), (b, a)] {
+        let giant = Member::new(home.view.me.clone(), ByteSize::new(1 << 60));
+        *node.view.members.lock() = [giant, other.cache.member().clone()].into();
+        digests.extend([other, home].map(|peer| node.learns_digest(peer, &[999])));
+    }
+    tokio::time::advance(Duration::from_secs(61)).await;
+    together(&cloud, [a, b].map(|node| node.get("/a", ""))).await;
+    assert_eq!((cloud.fetches(), *cloud.sent.lock()), (3, 20));
+}

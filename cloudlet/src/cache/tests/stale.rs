@@ -31,10 +31,10 @@ async fn stale_while_revalidate_answers_at_once_and_validates_once() {
 async fn when_the_origin_fails_any_nodes_copy_stands_in_if_the_origin_has_allowed_it() {
     let down = || Err(Error::Unreachable("down".into()));
     for (told, fault, detail) in [
-        ("", down(), Some("origin-unreachable")),
+        ("", down(), Some("detail=origin-unreachable")),
         ("must-revalidate", down(), None),
         ("", Ok(StatusCode::SERVICE_UNAVAILABLE), None),
-        ("stale-if-error=30", Ok(StatusCode::SERVICE_UNAVAILABLE), Some("stale-if-error")),
+        ("stale-if-error=30", Ok(StatusCode::SERVICE_UNAVAILABLE), Some("fwd-status=503")),
         ("stale-if-error=30", Ok(StatusCode::NOT_FOUND), None),
         ("stale-if-error=5", down(), None),
     ] {
@@ -49,8 +49,7 @@ async fn when_the_origin_fails_any_nodes_copy_stands_in_if_the_origin_has_allowe
         for node in [empty, holder] {
             let reply = node.cache.get(request("/a", "")).await.ok();
             let stale = reply.filter(|reply| reply.source == Source::Stale).map(Reply::labelled);
-            let expected =
-                detail.map(|detail| format!("cloudlet; fwd=stale; detail={detail}; ttl=-10"));
+            let expected = detail.map(|detail| format!("cloudlet; fwd=stale; {detail}; ttl=-10"));
             let status =
                 stale.as_ref().map(|reply| reply.headers["cache-status"].to_str().unwrap());
             assert_eq!(status, expected.as_deref(), "{told}");

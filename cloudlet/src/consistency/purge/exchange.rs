@@ -19,6 +19,7 @@ pub(crate) struct Heard {
     pub(crate) new: Vec<Purge>,
     /// The sender waits for this node's journal to be durable.
     pub(crate) durably: bool,
+    pub(crate) endpoints: Vec<String>,
 }
 
 /// The purges since a cursor.
@@ -40,10 +41,15 @@ impl Purges {
     }
 
     /// The answer to a peer that is at `theirs`.
-    pub(crate) fn answer(&self, theirs: &Positions, now: Timestamp) -> Bytes {
+    pub(crate) fn answer(
+        &self,
+        theirs: &Positions,
+        endpoints: Vec<String>,
+        now: Timestamp,
+    ) -> Bytes {
         // Taken first: the positions must include all that the sightings vouch for.
         let members = self.roster.lock().sightings(now).into_iter().map(WireMember::from).collect();
-        Exchange { members, ..self.message(theirs) }.encode_to_vec().into()
+        Exchange { members, endpoints, ..self.message(theirs) }.encode_to_vec().into()
     }
 
     fn message(&self, theirs: &Positions) -> Exchange {
@@ -65,7 +71,7 @@ impl Purges {
         asked: Option<Timestamp>,
         now: Timestamp,
     ) -> Option<Heard> {
-        let Exchange { positions, entries, durably, members, leaving } =
+        let Exchange { positions, entries, durably, members, leaving, endpoints } =
             Exchange::decode(message).ok()?;
         let positions = Positions::from_bytes(positions);
         let entries = entries.into_iter().map(Into::into).collect();
@@ -81,16 +87,19 @@ impl Purges {
             }
             roster.note(Sighting { name: peer.clone(), ago: Duration::ZERO, left: leaving }, time);
         }
-        roster.review(now);
-        self.recovered.send_replace(roster.standing_of_recovered());
-        Some(Heard { positions, new, durably })
+        drop(roster);
+        self.review(now);
+        Some(Heard { positions, new, durably, endpoints })
     }
 
     /// What has been purged since `cursor`, as far as one message holds it.
     pub(crate) fn report(&self, cursor: Bytes) -> Report {
         let (theirs, journal) = (Positions::from_bytes(cursor), self.journal.read());
         let news = journal.news_for(&theirs);
-        if theirs.era() != journal.era() || news.iter().any(|entry| entry.purge.is_none()) {
+        // Without a log in common, the cursor is from another site, or from a log that has been lost.
+        let is_ours = theirs.era() == journal.era()
+            && theirs.logs().any(|(log, _)| journal.positions().has(log));
+        if !is_ours || news.iter().any(|entry| entry.purge.is_none() && entry.number > 0) {
             let cursor = journal.positions().to_bytes();
             return Report { purges: Vec::new(), reset: true, cursor };
         }

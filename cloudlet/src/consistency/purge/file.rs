@@ -50,6 +50,7 @@ pub(super) struct Update {
     /// For a snapshot: the floor.
     floor: Option<Mark>,
     era: u64,
+    logs: usize,
     head: Mark,
     members: Members,
     entries: Vec<(Mark, Entry)>,
@@ -64,6 +65,7 @@ pub(super) struct LogFile {
 struct Open {
     file: Arc<File>,
     era: u64,
+    logs: usize,
     head: Mark,
     members: Members,
     /// How many bytes may still be appended.
@@ -104,9 +106,9 @@ impl LogFile {
 
     /// What must be written to bring the file up to date, if anything.
     pub(super) fn update(&self, journal: &Journal, members: Members) -> Option<Update> {
-        let (era, head) = (journal.era(), journal.head());
+        let (era, logs, head) = (journal.era(), journal.starts().count(), journal.head());
         let can_append = |open: &&Open| {
-            (open.era, &open.members) == (era, &members)
+            (open.era, open.logs, &open.members) == (era, logs, &members)
                 && open.head >= journal.floor()
                 && open.room > 0
         };
@@ -114,17 +116,17 @@ impl LogFile {
             Some(open) if open.head == head => return None,
             Some(open) => (None, journal.after(open.head).cloned().collect()),
             None => {
-                let losses = journal.losses().map(|entry| (Mark::default(), entry));
+                let starts = journal.starts().map(|entry| (Mark::default(), entry));
                 let retained = journal.after(Mark::default()).cloned();
-                (Some(journal.floor()), losses.chain(retained).collect())
+                (Some(journal.floor()), starts.chain(retained).collect())
             }
         };
-        Some(Update { floor, era, head, members, entries })
+        Some(Update { floor, era, logs, head, members, entries })
     }
 
     /// Blocks. If it fails, the next update is a snapshot.
     pub(super) fn write(&mut self, update: Update) -> io::Result<()> {
-        let (bytes, Update { floor, era, head, members, .. }) = (update.encode(), update);
+        let (bytes, Update { floor, era, logs, head, members, .. }) = (update.encode(), update);
         self.open = Some(match self.open.take().filter(|_| floor.is_none()) {
             Some(mut open) => {
                 open.file.write_all(&bytes)?;
@@ -132,7 +134,7 @@ impl LogFile {
             }
             None => {
                 let file = Arc::new(self.replace_with(&bytes)?);
-                Open { file, era, head, members, room: bytes.len().max(SLACK) }
+                Open { file, era, logs, head, members, room: bytes.len().max(SLACK) }
             }
         });
         Ok(())

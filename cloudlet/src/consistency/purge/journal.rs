@@ -123,7 +123,10 @@ impl Journal {
     pub(super) fn news_for(&self, theirs: &Positions) -> Vec<Entry> {
         let nothing = Positions::new(self.era, []);
         let theirs = if theirs.era() == self.era { theirs } else { &nothing };
-        let mut news: Vec<_> = self.losses().filter(|e| theirs.last_in(e.log) < e.number).collect();
+        let mut news: Vec<_> = self
+            .starts()
+            .filter(|e| !theirs.has(e.log) || theirs.last_in(e.log) < e.number)
+            .collect();
         let theirs = theirs.and(news.iter().map(|lost| (lost.log, lost.number)));
         let later = self.after(self.mark_of(&theirs)).map(|(_, entry)| entry);
         let mut bytes = 0;
@@ -135,10 +138,9 @@ impl Journal {
         news
     }
 
-    /// For each log that is not whole, the entry that stands for its lost start.
-    pub(super) fn losses(&self) -> impl Iterator<Item = Entry> {
-        let cut = self.logs.iter().filter(|(_, log)| log.lost > 0);
-        cut.map(|(&id, log)| Entry { log: id, number: log.lost, purge: None })
+    /// For each log, the entry that stands for what it has lost: number 0, if that is nothing.
+    pub(super) fn starts(&self) -> impl Iterator<Item = Entry> {
+        self.logs.iter().map(|(&id, log)| Entry { log: id, number: log.lost, purge: None })
     }
 
     pub(super) fn after(&self, mark: Mark) -> impl Iterator<Item = &(Mark, Entry)> {
@@ -179,11 +181,11 @@ impl Journal {
 
     /// Puts `entry` at `mark`, if it is the next of its log. [`Journal::publish`] must follow.
     pub(super) fn apply(&mut self, mark: Mark, entry: Entry) -> bool {
-        let last = self.logs.get(&entry.log).map_or(0, Log::last);
+        let log = self.logs.entry(entry.log).or_default();
+        let last = log.last();
         if entry.number <= last || (entry.purge.is_some() && entry.number - 1 != last) {
             return false;
         }
-        let log = self.logs.entry(entry.log).or_default();
         if let Some(purge) = &entry.purge {
             log.marks.push_back(mark);
             self.index.insert(purge, mark);
@@ -210,9 +212,16 @@ impl Journal {
         self.head = mark;
     }
 
-    /// Gives up on knowing what has been purged so far.
-    pub(super) fn doubt_the_past(&mut self) {
+    /// Gives up on knowing what has been purged so far. Devices must learn of that too.
+    pub(super) fn start_afresh(&mut self, peers_can_tell: bool) {
         self.floor = self.head;
+        if self.logs.is_empty() {
+            // With this log in every cursor, one from before has none in common.
+            self.logs.insert(self.own, Log::default());
+            self.publish();
+        } else if !peers_can_tell {
+            self.append(None);
+        }
     }
 
     fn drop_oldest(&mut self) {
@@ -236,11 +245,9 @@ impl Journal {
     }
 
     fn enter_era(&mut self, era: u64) {
-        let had_entries = !self.logs.is_empty();
+        let had_entries = self.logs.values().any(|log| log.last() > 0);
         *self = Self::new(era, Mark(self.head.0 + 1));
         // Nodes that entered the era earlier may have missed what this one has just dropped.
-        if had_entries {
-            self.append(None);
-        }
+        if had_entries { self.append(None) } else { self.start_afresh(true) }
     }
 }

@@ -32,12 +32,12 @@ use http::HeaderMap;
 use parking_lot::{Mutex, RwLock};
 use tokio::{sync::watch, task::spawn_blocking};
 
-pub(crate) use self::positions::Positions;
 pub use self::{
     exchange::Report,
     target::{Purge, Scope},
 };
 use self::{file::LogFile, journal::Journal, roster::Roster};
+pub(crate) use self::{positions::Positions, target::tags};
 use super::{Head, Rules};
 use crate::{Key, NodeName, Timestamp};
 
@@ -87,10 +87,10 @@ impl Purges {
         let mut file = LogFile::new(path);
         let (mut journal, mut members, is_whole) = file.read();
         journal.skip_to(journal.head().first_after(now));
-        if !is_whole {
-            journal.doubt_the_past();
-        }
         members.retain(|(name, _)| in_site && *name != me);
+        if !is_whole {
+            journal.start_afresh(!members.is_empty());
+        }
         // A failure is met again, and dealt with, at the first save.
         _ = file.update(&journal, members.clone()).map(|update| file.write(update));
         let roster = Roster::new(members, now);
@@ -153,9 +153,18 @@ impl Purges {
         if rules.lease.is_some_and(has_lapsed) { Standing::Doubtful } else { Standing::Clear }
     }
 
-    /// Returns once this node has every purge that was made while it was down.
+    /// Returns once this node has every purge that was made while it was down, or has nobody
+    /// left to expect them from.
     pub(crate) async fn caught_up(&self) {
-        _ = self.recovered.subscribe().wait_for(|&standing| standing == Standing::Clear).await;
+        let mut changes = self.recovered.subscribe();
+        while self.roster.lock().is_awaiting_anyone() && changes.changed().await.is_ok() {}
+    }
+
+    /// Forgets the members that have been silent for too long.
+    pub(crate) fn review(&self, now: Timestamp) {
+        let mut roster = self.roster.lock();
+        roster.review(now);
+        self.recovered.send_replace(roster.standing_of_recovered());
     }
 
     /// Tells whenever the journal grows.
@@ -176,6 +185,23 @@ impl Purges {
         self.change(|journal| journal.append(Some(purge)));
     }
 
+    /// Appends a purge that the news of `head`, fetched at `since`, has caused. Returns the mark
+    /// that `head` now has: past that purge, unless another has voided it.
+    pub(crate) fn append_for(&self, purge: Purge, head: &Head, since: Mark) -> Mark {
+        self.change(|journal| {
+            let standing = journal.judge(Key::url_in(&head.name), &head.headers, since);
+            journal.append(Some(purge));
+            if standing == Standing::Clear { journal.head() } else { since }
+        })
+    }
+
+    /// Whether this node has had word of every member since it started, and if it `expects_peers`, of any.
+    pub(crate) fn has_met_the_site(&self, expects_peers: bool) -> bool {
+        let roster = self.roster.lock();
+        roster.standing_of_recovered() == Standing::Clear
+            && (!expects_peers || roster.has_heard_anyone())
+    }
+
     /// The members that have not left.
     pub(crate) fn members(&self) -> Vec<NodeName> {
         let members = self.roster.lock().members().into_iter();
@@ -192,8 +218,7 @@ impl Purges {
         self.leaving.store(true, Relaxed);
     }
 
-    /// Makes the journal outlast this process, and if `durably` a power cut too. False if a
-    /// restart could bring back what has been purged.
+    /// Makes the journal outlast this process, and if `durably` a power cut too. False if it cannot.
     pub(crate) async fn save(&self, durably: bool) -> bool {
         let goal = self.mark();
         let saved = async {
@@ -208,7 +233,8 @@ impl Purges {
             tracing::warn!(%error, "cannot write the purge log; a restart will doubt every copy");
         }
         let mut file = self.file.clone().lock_owned().await;
-        matches!(spawn_blocking(move || file.abandon()).await, Ok(Ok(())))
+        _ = spawn_blocking(move || file.abandon()).await;
+        false
     }
 
     async fn write(&self) -> io::Result<()> {

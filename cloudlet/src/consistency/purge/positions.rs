@@ -44,8 +44,11 @@ impl Positions {
     }
 
     pub(super) fn last_in(&self, log: LogId) -> u64 {
-        let found = self.pairs().binary_search_by_key(&log, |pair| split(pair).0);
-        found.map_or(0, |at| split(&self.pairs()[at]).1)
+        self.find(log).unwrap_or(0)
+    }
+
+    pub(super) fn has(&self, log: LogId) -> bool {
+        self.find(log).is_some()
     }
 
     pub(super) fn logs(&self) -> impl Iterator<Item = (LogId, u64)> {
@@ -62,6 +65,11 @@ impl Positions {
         let mut logs: BTreeMap<_, _> = self.logs().collect();
         logs.extend(entries);
         Self::new(self.era(), logs)
+    }
+
+    fn find(&self, log: LogId) -> Option<u64> {
+        let at = self.pairs().binary_search_by_key(&log, |pair| split(pair).0).ok()?;
+        Some(split(&self.pairs()[at]).1)
     }
 
     fn pairs(&self) -> &[[u8; 16]] {

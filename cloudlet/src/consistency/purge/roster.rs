@@ -64,6 +64,14 @@ impl Roster {
         self.members.values().any(|member| !member.left && member.heard < Some(time))
     }
 
+    pub(super) fn has_heard_anyone(&self) -> bool {
+        self.members.values().any(|member| member.heard.is_some())
+    }
+
+    pub(super) fn is_awaiting_anyone(&self) -> bool {
+        self.recovered != Standing::Clear && self.is_behind(self.started)
+    }
+
     pub(super) fn sightings(&self, now: Timestamp) -> Vec<Sighting> {
         let sighting = |(name, member): (&NodeName, &Member)| {
             Some(Sighting { name: name.clone(), ago: now.since(member.heard?), left: member.left })

@@ -119,7 +119,7 @@ impl From<Purge> for Json {
 }
 
 /// The tags that the origin has given a reply.
-fn tags(headers: &HeaderMap) -> impl Iterator<Item = &str> {
+pub(crate) fn tags(headers: &HeaderMap) -> impl Iterator<Item = &str> {
     let split = |name, separators: &'static [u8]| {
         let lines = headers.get_all(name).into_iter();
         lines.flat_map(move |line| line.as_bytes().split(move |byte| separators.contains(byte)))

@@ -23,6 +23,9 @@ pub(super) struct Exchange {
     pub(super) members: Vec<WireMember>,
     #[prost(bool, tag = "5")]
     pub(super) leaving: bool,
+    /// In an answer: the URLs of the batch endpoints that origins have named to the sender.
+    #[prost(string, repeated, tag = "6")]
+    pub(super) endpoints: Vec<String>,
 }
 
 #[derive(Clone, PartialEq, Message)]

@@ -18,7 +18,7 @@ use crate::output::{Usage, note, report};
 #[command(group = ArgGroup::new("traffic").required(true).args(["trace", "zipf"]))]
 #[command(group = ArgGroup::new("population").args(["objects", "updates"]))]
 #[command(group = ArgGroup::new("plotted").args(["sweep", "updates", "update_every"]))]
-#[command(group = ArgGroup::new("changes").args(["updates", "update_every"]).conflicts_with_all([
+#[command(group = ArgGroup::new("changes").args(["updates", "update_every"]).requires("zipf").conflicts_with_all([
     "trace", "spread", "rate_skew", "nodes", "capacity", "rebate_ratio", "policy", "lambda", "objective", "sweep",
 ]))]
 pub(crate) struct Args {

@@ -51,6 +51,7 @@ pub(super) async fn answer(node: &Arc<Context>, request: Request<Incoming>) -> R
         let changes =
             report.purges.into_iter().flat_map(|purge| node.routes.as_paths(purge, &host));
         answer.changes = changes.collect();
+        answer.more = node.cache.report(report.cursor.clone()).cursor != report.cursor;
         (answer.cursor, answer.reset) = (Some(hex(&report.cursor)), report.reset);
     }
     let json = serde_json::to_vec(&answer).expect("the answer has only text for keys");

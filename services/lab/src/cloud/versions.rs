@@ -44,6 +44,7 @@ impl Versions {
             let page = self.changes[from..].iter().take(PAGE);
             answer.changes = page.filter_map(|o| Purge::new(Scope::Url, &o.path()).ok()).collect();
             answer.cursor = Some((from + answer.changes.len()).to_string());
+            answer.more = from + PAGE < self.changes.len();
             answer.reset = known.is_none();
         }
         answer

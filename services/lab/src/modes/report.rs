@@ -53,7 +53,7 @@ impl fmt::Display for ModeComparison {
             if let Some(ratio) = against_fixed {
                 write!(
                     f,
-                    "   {ratio:.2} × the stale replies of a fixed TTL with as many messages"
+                    "   {ratio:.3} × the stale replies of a fixed TTL with as many messages"
                 )?;
             }
         }
@@ -68,10 +68,8 @@ impl ModeComparison {
     }
 
     fn draw(&self, area: &Area, legend: &Area) -> Drawn {
-        // Both scales are logarithmic, so a mode that is never stale has no place on them.
-        let place = |row: &Row| {
-            (row.stale > 0.0 && row.messages > 0.0).then_some((row.messages, row.stale * 100.0))
-        };
+        // The scale is logarithmic, so a mode that is never stale has no place on it.
+        let place = |row: &Row| (row.stale > 0.0).then_some((row.messages, row.stale * 100.0));
         let points = |rows: &[Row], mode| -> Vec<_> {
             rows.iter().filter(|row| row.mode == mode).filter_map(place).collect()
         };
@@ -85,11 +83,12 @@ impl ModeComparison {
         let range = |of: fn(&(f64, f64)) -> f64| {
             let values = || series.iter().flat_map(|(_, points)| points).map(of);
             let [low, high] = [f64::min, f64::max].map(|end| values().reduce(end).unwrap_or(1.0));
-            (low / 1.3..high * 1.3).log_scale()
+            low / 1.3..high * 1.3
         };
-        let mut chart = plot::chart(area)
-            .y_label_area_size(84)
-            .build_cartesian_2d(range(|point| point.0), range(|point| point.1))?;
+        let mut chart = plot::chart(area).y_label_area_size(84).build_cartesian_2d(
+            0.0..range(|point| point.0).end / 1.25,
+            range(|point| point.1).log_scale(),
+        )?;
         let plain = |value: &f64| (*value as f32).to_string();
         chart
             .configure_mesh()
