@@ -94,6 +94,10 @@ impl Client {
         }
     }
 
+    pub(crate) fn cloudlets(&self) -> &[Cloudlet] {
+        &self.0.cloudlets
+    }
+
     async fn fetch(&self, url: Uri, headers: HeaderMap) -> Result<Reply, Error> {
         let request = GetRequest { url: url.to_string(), headers: encode_headers(&headers) };
         if let Some(call) = self.offer(&request).await

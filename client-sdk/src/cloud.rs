@@ -18,7 +18,7 @@ use hyper_util::{
 use rustls::{ClientConfig, RootCertStore, crypto::aws_lc_rs};
 use tokio::time::timeout;
 
-use crate::{Error, Reply, Source};
+use crate::{Error, Reply, Source, error::root_cause};
 
 type Pool = Client<HttpsConnector<HttpConnector>, Empty<Bytes>>;
 
@@ -62,10 +62,7 @@ async fn within<T, E: StdError + 'static>(
     work: impl Future<Output = Result<T, E>>,
 ) -> Result<T, String> {
     let result = timeout(patience, work).await.map_err(|_| format!("silent for {patience:?}"))?;
-    result.map_err(|error| {
-        let causes = std::iter::successors(error.source(), |&cause| cause.source());
-        causes.last().unwrap_or(&error).to_string()
-    })
+    result.map_err(|error| root_cause(&error).to_string())
 }
 
 fn pool() -> Pool {

@@ -7,7 +7,7 @@ use std::{
 };
 
 use cloudlet_proto::{
-    decode_headers,
+    MAX_DATA, decode_headers,
     v1::{self, GetRequest, GetResponse, cache_service_client::CacheServiceClient},
 };
 use futures_util::{StreamExt, TryStreamExt, future::ready, stream};
@@ -18,7 +18,7 @@ use tonic::{
     transport::{Channel, Endpoint},
 };
 
-use crate::{Error, Reply, Source};
+use crate::{Error, Reply, Source, error::root_cause};
 
 /// For how long a cloudlet that did not answer is left alone.
 const REST: Duration = Duration::from_secs(5);
@@ -26,6 +26,9 @@ const REST: Duration = Duration::from_secs(5);
 /// While a call is open, pings find a cloudlet that has gone. An idle client sends none.
 const PING_AFTER: Duration = Duration::from_secs(1);
 const PING_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// A ping may queue behind the bytes of a transfer.
+const BULK_PING_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Large enough that bodies which the app has not read do not hold up the others.
 const CONNECTION_WINDOW: u32 = 1 << 30;
@@ -61,6 +64,20 @@ impl Cloudlet {
 
     pub(crate) fn rest(&self) {
         *self.failed_at.lock().unwrap_or_else(PoisonError::into_inner) = Some(Instant::now());
+    }
+
+    /// A connection of its own, for a transfer that is long and must not hold up gets.
+    pub(crate) async fn bulk_channel(&self) -> Result<Channel, String> {
+        let endpoint = self
+            .endpoint
+            .clone()
+            .max_frame_size(MAX_DATA as u32)
+            .keep_alive_timeout(BULK_PING_TIMEOUT);
+        endpoint.connect().await.map_err(|error| {
+            self.rest();
+            let address = self.endpoint.uri().authority().map_or("", |at| at.as_str());
+            format!("cannot reach the node at {address}: {}", root_cause(&error))
+        })
     }
 
     /// Starts a get. `None` unless the cloudlet takes it on within `deadline`.

@@ -26,3 +26,10 @@ pub enum Error {
     #[error("the body broke off: {0}")]
     Interrupted(String),
 }
+
+/// The last error in the chain, which names the cause where the others name only the layer.
+pub(crate) fn root_cause<'a>(
+    error: &'a (dyn std::error::Error + 'static),
+) -> &'a (dyn std::error::Error + 'static) {
+    std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error)
+}

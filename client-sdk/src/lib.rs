@@ -18,6 +18,7 @@ mod cloud;
 mod cloudlet;
 mod error;
 mod reply;
+pub mod states;
 
 pub use client::{Client, ClientBuilder, Get};
 pub use error::Error;

@@ -9,7 +9,9 @@ mod consistency;
 mod discovery;
 mod dissemination;
 mod error;
+mod files;
 mod key;
+mod lanes;
 mod message;
 mod node;
 mod range;
@@ -18,6 +20,7 @@ mod size;
 mod store;
 mod time;
 mod upstream;
+pub mod vm_state;
 
 pub use cache::{Cache, CacheBuilder, Confirmation, Keep, NotKept, RefreshBudget, Stats};
 pub use consistency::{

@@ -26,6 +26,9 @@ pub trait Peers: Send + Sync + 'static {
 
     /// Has `peer` run [`Cache::answer_exchange`](crate::Cache::answer_exchange).
     async fn exchange(&self, peer: &NodeName, call: Bytes) -> Result<Bytes, PeerError>;
+
+    /// Has `peer` run [`States::answer`](crate::vm_state::States::answer).
+    async fn call_states(&self, peer: &NodeName, call: Bytes) -> Result<Bytes, PeerError>;
 }
 
 /// What a peer may do to answer. None of these lets it ask another node, so no request can loop.
@@ -42,6 +45,11 @@ pub enum Ask {
     },
     /// As the key's home, whose holders were of no use: send a copy, or fetch from the origin.
     Fetch,
+    /// Keep this slice of an object that is too large for the asker. A node that does names itself.
+    Store {
+        /// The slice and its object's head, for the cache to read.
+        parcel: Bytes,
+    },
     /// The origin has failed: send a copy, even a stale one if that may stand in for it.
     Stale {
         /// It answered with a server error, rather than not at all.

@@ -24,6 +24,10 @@ impl Cache {
         request: Request,
     ) -> Result<Answer, Error> {
         let (key, peer) = (request.key.hash(), xxh3_64(asker.as_str().as_bytes()) as u8);
+        if let Ask::Store { parcel } = ask {
+            let is_kept = self.accept(&request, parcel).await;
+            return Ok(Answer::Holders(Vec::from_iter(is_kept.then(|| self.me.name.clone()))));
+        }
         let is_demand = ask != Ask::Probe && !request.is_errand();
         let request = Request { asker: is_demand.then_some(Asker::Peer(peer)), ..request };
         let role =

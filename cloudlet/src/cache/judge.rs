@@ -1,6 +1,6 @@
 //! The first half of a fill: gets a reply, and judges what it means and whom it may answer.
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
@@ -8,6 +8,7 @@ use super::{
     Role,
     fill::{Outcome, Running, Shared, Verdict},
     lookup::Need,
+    pump::Supply,
     renew::inherit,
     respond::Shape,
     search::Search,
@@ -28,6 +29,13 @@ impl Running {
             return self.share_without_body(head, entry, Source::Local, Forward::Fetched);
         }
         let (cache, fill) = (self.cache.clone(), self.fill.clone());
+        if let Some((head, span)) = self.spread_gap(&need) {
+            let (body, source, rank) =
+                (cache.striped(&fill, &head, &span), Source::Peer, Rank::Secondary);
+            let supply =
+                Supply { body, source, is_from_origin: false, rank, if_stored: Forward::Stored };
+            return self.pump(head, span, supply).await;
+        }
         let asked = cache.clock.now();
         let request = fill.request.upstream(self.upstream_headers(&need));
         let search = Search { cache: &cache, fill: &fill, need: &need, request, tried: Vec::new() };
@@ -57,6 +65,15 @@ impl Running {
             | (StatusCode::RANGE_NOT_SATISFIABLE, _, Some(head)) => self.start_over(head).await,
             _ => self.receive(need, reply, arrival).await,
         }
+    }
+
+    /// What `need` lacks of an object whose slices are with their keepers, if it is such a one.
+    fn spread_gap(&self, need: &Need) -> Option<(Arc<Head>, Range<u64>)> {
+        let is_spread =
+            |head: &Arc<Head>| self.fill.role == Role::Client && self.cache.may_be_spread(head);
+        let head = need.version.clone().filter(is_spread)?;
+        let length = head.length?;
+        Some((head, need.range.map_or(Some(0..length), |range| range.within(length))?))
     }
 
     async fn stored_meanwhile(&self) -> Option<Stored> {
@@ -162,8 +179,13 @@ impl Running {
         if storable {
             // Whoever asks a node to keep an object relies on that copy, and not on the sender's.
             let rank = if request.claim == Claim::Earned { rank } else { Rank::Primary };
-            let body = body.into_stream();
-            return self.pump(Arc::new(head), span, body, source, rank, if_stored).await;
+            let head = Arc::new(head);
+            let body = match source {
+                Source::Peer => cache.striped_or(body, &self.fill, &head, &span),
+                _ => body.into_stream(),
+            };
+            let supply = Supply { body, source, is_from_origin: age.is_none(), rank, if_stored };
+            return self.pump(head, span, supply).await;
         }
 
         let shape = Shape::of(&head, &request);

@@ -10,6 +10,7 @@ use crate::{
     Error, Key, NodeName, Request, Rules, Share,
     discovery::home,
     dissemination::Claim,
+    key::KeyHash,
     message::Forward,
     replacement::{Rank, Slot},
     store::Stored,
@@ -108,10 +109,14 @@ impl Cache {
 
     /// The nodes that should hold copies of `key`: its home, then the home if that were gone, and so on.
     pub fn keepers(&self, key: &Key) -> Vec<NodeName> {
+        self.homes(key.hash())
+    }
+
+    pub(super) fn homes(&self, key: KeyHash) -> Vec<NodeName> {
         let mut rest: Vec<_> = self.peers.reachable().iter().chain([&self.me]).cloned().collect();
         let next = || {
             let (first, others) = rest.split_first()?;
-            let name = home(key.hash(), first, others).unwrap_or(first).name.clone();
+            let name = home(key, first, others).unwrap_or(first).name.clone();
             rest.retain(|member| member.name != name);
             Some(name)
         };

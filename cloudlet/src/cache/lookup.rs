@@ -6,7 +6,10 @@ use bytes::Bytes;
 
 use super::{Cache, Role, reader::Reader, respond::Shape};
 use crate::{
-    Body, ByteRange, Reply, Request, Source, consistency::Head, range::SLICE, store::Stored,
+    Body, ByteRange, Reply, Request, Source,
+    consistency::Head,
+    range::{SLICE, slices_of},
+    store::Stored,
 };
 
 pub(super) enum Lookup {
@@ -59,9 +62,13 @@ impl Cache {
         if !stored.is_fresh(request, now) {
             return Lookup::Miss(Need { stale: Some(stored), ..cold });
         }
-        if let Some(gap) = gap {
-            return Lookup::Miss(Need::gap(head, gap));
-        }
+        // A peer gets the head of a spread object, and then fetches the slices from their keepers.
+        let role = match gap {
+            None => role,
+            Some(gap) if !self.may_be_spread(head) => return Lookup::Miss(Need::gap(head, gap)),
+            Some(_) if role != Role::Client && slices_of(&shape.span).count() > 1 => Role::Holder,
+            Some(gap) => return Lookup::Miss(Need::gap(head, gap.start..shape.span.end)),
+        };
         let Some(body) = self.stored_body(request, role, &stored, &shape.span).await else {
             return Lookup::Miss(cold);
         };
@@ -70,6 +77,14 @@ impl Cache {
             slot: Some(stored.entry.slot),
             ..shape.reply(head, body, Source::Local, now)
         })
+    }
+
+    /// The copy that has other slices of the body that `head` describes.
+    pub(super) async fn stored_version(&self, request: &Request, head: &Head) -> Option<Stored> {
+        let same = |stored: &Stored| {
+            stored.head.is_same_version(head) && stored.head.variant == head.variant
+        };
+        self.store.find(request).await.filter(same)
     }
 
     pub(super) fn note_read(&self, stored: &Stored, request: &Request) {

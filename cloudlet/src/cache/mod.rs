@@ -9,6 +9,7 @@
 mod answer;
 mod builder;
 mod fill;
+mod host;
 mod judge;
 mod keep;
 mod lookup;
@@ -21,8 +22,10 @@ mod refresh;
 mod renew;
 mod respond;
 mod search;
+mod spread;
 mod stale;
 mod stats;
+mod stripes;
 #[cfg(test)]
 mod tests;
 mod window;
@@ -33,6 +36,7 @@ use futures_util::Stream;
 use http::{StatusCode, header};
 use tokio::time::Instant;
 
+pub(crate) use self::host::Host;
 pub use self::{
     builder::CacheBuilder,
     keep::{Keep, NotKept},

@@ -5,7 +5,10 @@ use std::{ops::Range, sync::Arc};
 use futures_util::TryStreamExt;
 use tokio::time::Instant;
 
-use super::fill::{Running, Shared, Verdict};
+use super::{
+    Role,
+    fill::{Running, Shared, Verdict},
+};
 use crate::{
     ByteStream, Error, Source,
     consistency::Head,
@@ -15,6 +18,16 @@ use crate::{
     replacement::{Candidate, Rank},
     store::{Entry, Stored},
 };
+
+/// A body, and how the node came by it.
+pub(super) struct Supply {
+    pub(super) body: ByteStream,
+    pub(super) source: Source,
+    /// It comes straight from there, and not through a peer.
+    pub(super) is_from_origin: bool,
+    pub(super) rank: Rank,
+    pub(super) if_stored: Forward,
+}
 
 struct Pump<'a> {
     running: &'a Running,
@@ -30,24 +43,23 @@ struct Pump<'a> {
     sealed_is_stored: bool,
     /// The store did not take the last whole slice, so only readers are a reason to go on.
     store_failed: bool,
+    /// The object is too large for this node, and its slices go to their keepers.
+    scatters: bool,
 }
 
 impl Running {
-    /// Shares an object that may be stored, whose bytes `span` are about to come from `body`.
-    pub(super) async fn pump(
-        &self,
-        head: Arc<Head>,
-        span: Range<u64>,
-        body: ByteStream,
-        source: Source,
-        rank: Rank,
-        if_stored: Forward,
-    ) {
+    /// Shares an object that may be stored, whose bytes `span` are about to come.
+    pub(super) async fn pump(&self, head: Arc<Head>, span: Range<u64>, supply: Supply) {
+        let Supply { body, source, is_from_origin, rank, if_stored } = supply;
         let (store, window) = (&self.cache.store, &self.fill.window);
         let (time_to_head, head_at, start) =
             (self.fill.began.elapsed(), Instant::now(), span.start);
         let awaits_offer = head.length.is_none();
+        // One slice is asked of its keeper, which stores it as usual.
+        let is_too_large = self.cache.cannot_hold(&head)
+            && (span.end - start > SLICE || self.fill.role == Role::Client);
         let mut pump = Pump {
+            scatters: is_too_large && is_from_origin,
             running: self,
             head: &head,
             rank,
@@ -58,7 +70,9 @@ impl Running {
             store_failed: false,
         };
         let copy = pump.candidate(if awaits_offer { 0 } else { span.end - start });
-        pump.find_entry(copy, &span).await;
+        if !is_too_large {
+            pump.find_entry(copy, &span).await;
+        }
 
         let (entry, forward) =
             (pump.entry.clone(), if pump.entry.is_some() { if_stored } else { Forward::Fetched });
@@ -110,10 +124,7 @@ impl Pump<'_> {
         if self.running.is_void(head) {
             return;
         }
-        let same = |stored: &Stored| {
-            stored.head.is_same_version(head) && stored.head.variant == head.variant
-        };
-        if let Some(Stored { entry, .. }) = cache.store.find(&fill.request).await.filter(same) {
+        if let Some(Stored { entry, .. }) = cache.stored_version(&fill.request, head).await {
             cache.store.note_visit(copy, &fill.request);
             cache.store.set_head(&entry, head, fill.mark()).await;
             cache.store.reserve(&entry, span);
@@ -181,17 +192,25 @@ impl Pump<'_> {
         let (store, window) = (&self.running.cache.store, &self.running.fill.window);
         let has_readers =
             (self.entry.is_some() && self.sealed_is_stored) || window.wait_for_readers().await;
-        if (self.entry.is_none() || self.store_failed) && !has_readers {
-            return Err(Error::Peer("nobody is left to read the body".into()));
-        }
         let (offset, slice) = window.seal();
         let end = offset + slice.len() as u64;
+        // The last reader may have all of the body, and be gone, before its end is scattered.
+        let is_wanted = has_readers || (self.scatters && self.head.length == Some(end));
+        if (self.entry.is_none() || self.store_failed) && !is_wanted {
+            return Err(Error::Peer("nobody is left to read the body".into()));
+        }
         if std::mem::take(&mut self.awaits_offer) {
             self.offer(self.candidate(end)).await;
         }
         // A range that starts or ends within a slice brings a piece that cannot be stored.
         let ends_well = end.is_multiple_of(SLICE) || last || self.head.length == Some(end);
         let is_whole = offset.is_multiple_of(SLICE) && ends_well && !slice.is_empty();
+        if self.scatters && is_whole {
+            let Running { cache, fill, .. } = self.running;
+            cache
+                .scatter(&fill.request, self.head, offset / SLICE, slice.clone(), fill.mark())
+                .await;
+        }
         self.sealed_is_stored = match &self.entry {
             Some(entry) if is_whole => store.add_slice(entry, offset, slice).await,
             _ => false,

@@ -21,7 +21,7 @@ use crate::{
 
 /// For how long after a start a purge waits for the node to find its peers, and a request for a
 /// stored key for the purges that the node has missed.
-const CATCH_UP: Duration = Duration::from_secs(3);
+pub(super) const CATCH_UP: Duration = Duration::from_secs(3);
 
 /// A longer URL that a client has changed is logged as a prefix, so that a few cannot fill the log.
 const MAX_CHANGED_URL: usize = 512;
@@ -142,19 +142,10 @@ impl Cache {
     async fn spread(&self, purges: Vec<Purge>, durably: bool) -> Confirmation {
         let before = self.purges.positions();
         purges.iter().for_each(|purge| self.purges.append(purge.clone()));
-        // A node is ready before it has found its peers, and would miss them all.
-        while !purges.is_empty() && Instant::now() < self.started + CATCH_UP && !self.is_linked_up()
-        {
-            sleep(Duration::from_millis(10)).await;
+        if !purges.is_empty() {
+            self.host().linked_up().await;
         }
         self.confirm(&purges, &before, durably).await
-    }
-
-    fn is_linked_up(&self) -> bool {
-        let peers = self.peers.reachable();
-        let is_reachable = |name: &NodeName| peers.iter().any(|peer| peer.name == *name);
-        self.purges.has_met_the_site(self.expects_peers)
-            && self.purges.members().iter().all(is_reachable)
     }
 
     /// Has every node apply `purges`, which this one has appended since it was at `before`.

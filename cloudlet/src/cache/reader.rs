@@ -108,6 +108,13 @@ impl Reader {
             self.tap = None;
             match self.role {
                 Role::Holder => break,
+                // The peer that is reading can ask the keepers, as a home may not.
+                Role::Home
+                    if self.left.end - self.start > SLICE
+                        && self.cache.may_be_spread(&self.head) =>
+                {
+                    break;
+                }
                 _ if self.sent.is_some() || refills == MAX_REFILLS => {
                     self.replay = Some(self.replay().await?)
                 }
@@ -120,6 +127,7 @@ impl Reader {
     /// Fetches the next run of missing slices. The validator proves that they belong.
     async fn refill(&mut self) -> Result<(), Error> {
         let gap = self.entry.as_ref().and_then(|entry| entry.first_gap(&self.left));
+        let gap = gap.filter(|_| !self.cache.may_be_spread(&self.head));
         let need = Need::gap(&self.head, self.left.start..gap.map_or(self.left.end, |gap| gap.end));
         let mut seat = self.cache.join_or_start(&self.request, self.role, need, &self.company())?;
         match seat.outcome().await {

@@ -8,7 +8,7 @@ use std::{
 
 use parking_lot::MutexGuard;
 
-use super::{Entry, HIT_QUEUE, Store};
+use super::{Entry, HIT_QUEUE, Store, room::LODGER};
 use crate::{
     Timestamp,
     dissemination::{Claim, Placement},
@@ -25,13 +25,20 @@ pub(crate) type Changes = HashMap<KeyHash, bool>;
 pub(super) struct Books {
     pub(super) placement: Placement,
     pub(super) changes: Changes,
+    /// The files that have lost their space, until their owner hears of it.
+    pub(super) lodgers_evicted: Vec<u64>,
     /// The entries that have no validator, by when they expire and so become useless.
     perishing: BTreeSet<(Timestamp, Slot)>,
 }
 
 impl Books {
     pub(super) fn new(placement: Placement) -> Self {
-        Self { placement, changes: Changes::new(), perishing: BTreeSet::new() }
+        Self {
+            placement,
+            changes: Changes::new(),
+            lodgers_evicted: Vec::new(),
+            perishing: BTreeSet::new(),
+        }
     }
 }
 
@@ -88,6 +95,9 @@ impl Store {
     }
 
     pub(super) fn unlink(&self, books: &mut Books, slot: Slot) {
+        if slot.variant == LODGER {
+            return books.lodgers_evicted.push(slot.key.0);
+        }
         let dashmap::Entry::Occupied(mut variants) = self.index.entry(slot.key) else { return };
         let Some(at) = variants.get().iter().position(|entry| entry.slot == slot) else { return };
         let entry = variants.get_mut().remove(at);

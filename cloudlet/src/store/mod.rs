@@ -8,6 +8,7 @@ mod disk;
 mod entry;
 mod find;
 mod recovery;
+mod room;
 #[cfg(test)]
 mod tests;
 mod tiers;
@@ -26,7 +27,13 @@ use self::{
     recovery::Recovery,
     tiers::{Content, Kind, Tiers},
 };
-pub(crate) use self::{books::Changes, entry::Entry, find::Stored};
+pub(crate) use self::{
+    books::Changes,
+    disk::{decode_head, encode_head},
+    entry::Entry,
+    find::Stored,
+    room::{Lodger, Room, Terms},
+};
 use crate::{
     ByteSize, Clock, Request, Strategy, Timestamp,
     consistency::{
@@ -57,7 +64,7 @@ pub(crate) struct Store {
     tiers: Arc<Tiers>,
     catalog: Option<Catalog>,
     recovery: Recovery,
-    _locked: DataDir,
+    dir: DataDir,
 }
 
 impl Store {
@@ -83,7 +90,7 @@ impl Store {
             recovery: Recovery::new(catalog.is_some()),
             tiers,
             catalog,
-            _locked: dir,
+            dir,
         })
     }
 
@@ -267,6 +274,10 @@ impl Store {
 
     pub(crate) fn keys(&self) -> Vec<KeyHash> {
         self.index.iter().map(|variants| *variants.key()).collect()
+    }
+
+    pub(crate) fn dir(&self) -> &DataDir {
+        &self.dir
     }
 
     pub(crate) fn len(&self) -> usize {

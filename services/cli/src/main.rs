@@ -9,6 +9,7 @@ mod serve;
 mod signals;
 mod simulate;
 mod site;
+mod vm;
 mod warm;
 
 use std::process::ExitCode;
@@ -41,6 +42,9 @@ enum Command {
     Warm(warm::Args),
     /// Stop a site serving its copies of a URL, a prefix or a tag
     Purge(purge::Args),
+    /// Export, push, pull, list and remove VM states
+    #[command(subcommand)]
+    Vm(vm::Command),
     /// Work out what a site would cost on a trace, an access log or Zipf demand
     Simulate(simulate::Args),
     /// Print a new cluster key or admin token
@@ -66,6 +70,7 @@ fn run(command: Command) -> Result<()> {
         Command::Bench(args) => block_on(None, signals::interruptible(bench::run(args))),
         Command::Warm(args) => block_on(Some(1), signals::interruptible(warm::run(args))),
         Command::Purge(args) => block_on(Some(1), signals::interruptible(purge::run(args))),
+        Command::Vm(command) => vm::run(command),
         Command::Simulate(args) => simulate::run(args),
         Command::Keygen => print(generate_secret()),
         Command::CheckConfig(settings) => {

@@ -15,4 +15,5 @@ mod site;
 mod wire;
 
 pub use config::{Config, ConfigError, Settings, generate_secret, read_text};
+pub use doors::access::state_token;
 pub use node::{Addresses, Node, StartError};

@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use cloudlet_core::{Cache, DataDir, OpenError};
+use cloudlet_core::{Cache, DataDir, OpenError, vm_state::States};
 use serde::{Deserialize, Serialize};
 use tokio::{net::TcpListener, sync::Semaphore, time::timeout};
 use tokio_util::task::AbortOnDropHandle;
@@ -18,10 +18,10 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::{
     Config, admin,
     config::{Address, Secret},
-    doors::{self, grpc::Health, operator::Access},
+    doors::{self, access::Access, grpc::Health},
     net::{self, Shutdown},
     origin::OriginClient,
-    routes::Routes,
+    routes::{OriginUrl, Routes},
     site::{Dns, Membership, Resolver, Site, SitePeers},
 };
 
@@ -75,6 +75,7 @@ pub struct Addresses {
 /// What the handlers of a node's addresses share.
 pub(crate) struct Context {
     pub(crate) cache: Arc<Cache>,
+    pub(crate) states: Arc<States>,
     pub(crate) routes: Routes,
     pub(crate) origin: Arc<OriginClient>,
     pub(crate) site: Arc<Site>,
@@ -93,7 +94,7 @@ pub struct Node {
     health: Health,
     /// The admin address answers to the end, so that probes see a node that drains and not a dead one.
     admin: Shutdown,
-    _upkeep: AbortOnDropHandle<()>,
+    _upkeep: [AbortOnDropHandle<()>; 2],
 }
 
 impl Node {
@@ -118,8 +119,10 @@ impl Node {
             (None, Some(bound)) => Some(dialable(bound).await?),
             (given, _) => given,
         };
-        if config.routes.is_empty() {
-            tracing::warn!("no route, so every request will be refused: give --origin URL");
+        if config.routes.is_empty() && config.vm_origin.is_none() {
+            tracing::warn!(
+                "no route, so every request for an object will be refused: give --origin URL"
+            );
         }
 
         let site_secret = config.cluster_key.clone().unwrap_or_else(Secret::random);
@@ -135,13 +138,15 @@ impl Node {
             .expects_peers(!config.join.is_empty())
             .in_site(config.cluster_key.is_some())
             .open(origin.clone(), Arc::new(SitePeers(site.clone())))?;
-        let upkeep = AbortOnDropHandle::new(tokio::spawn(cache.clone().run()));
+        let states = States::new(&cache, config.vm_origin.as_ref().map(OriginUrl::as_str));
+        let upkeep = [tokio::spawn(cache.clone().run()), tokio::spawn(states.clone().run())]
+            .map(AbortOnDropHandle::new);
         _ = timeout(RECOVERY_HEAD_START, tokio::spawn(cache.clone().recover())).await;
 
         let (routes, shutdown, ready) = (config.routes, Shutdown::default(), AtomicBool::new(true));
         let held_bodies = Semaphore::new(doors::MAX_HELD);
         let context =
-            Arc::new(Context { cache, routes, origin, site, shutdown, ready, held_bodies });
+            Arc::new(Context { cache, states, routes, origin, site, shutdown, ready, held_bodies });
         let access = Access::at(grpc_at, config.admin_token.clone());
         let admin_handler = admin::handler(context.clone(), advertise.clone(), config.admin_token);
         let admin_handler = admin_handler.map_err(StartError::Setup)?;

@@ -24,7 +24,7 @@ pub use demo::{Comparison, Demo};
 pub use error::Error;
 pub use link::{Bandwidth, Link};
 pub use modes::{ModeComparison, ModeStudy, Updates};
-pub use progress::progress_bar;
+pub use progress::{byte_bar, progress_bar};
 pub use report::Report;
 pub use sim::{Axis, Comparisons, Design, Outcome, Simulation, Sweep, Traffic};
 pub use site::{Door, LocalSite, NodeProcess};

@@ -177,6 +177,10 @@ impl Peers for View {
     async fn exchange(&self, peer: &NodeName, call: Bytes) -> Result<Bytes, PeerError> {
         self.reach(peer)?.answer_exchange(&self.me, call).await.map_err(PeerError::Failed)
     }
+
+    async fn call_states(&self, _: &NodeName, _: Bytes) -> Result<Bytes, PeerError> {
+        Err(PeerError::Silent)
+    }
 }
 
 struct Node {

@@ -9,6 +9,7 @@ use std::{
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use rustix::fs::{FallocateFlags, fallocate};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
@@ -20,12 +21,15 @@ use crate::range::SLICE;
 /// What one blob adds to the catalog, whose pages are about half full.
 const CATALOG_SHARE: u64 = 96;
 
+const SMALLEST_PUNCH: u64 = 16 * 1024;
+
 pub(in crate::store) struct Blobs {
     file: File,
     capacity: u64,
     space: Mutex<Space>,
     writable: AtomicBool,
     failing: AtomicBool,
+    has_freed: AtomicBool,
 }
 
 impl Blobs {
@@ -34,7 +38,14 @@ impl Blobs {
             file.set_len(capacity)?;
         }
         let space = Mutex::new(Space::new(capacity));
-        Ok(Self { file, capacity, space, writable: false.into(), failing: false.into() })
+        Ok(Self {
+            file,
+            capacity,
+            space,
+            writable: false.into(),
+            failing: false.into(),
+            has_freed: true.into(),
+        })
     }
 
     pub(in crate::store) fn capacity(&self) -> u64 {
@@ -64,8 +75,33 @@ impl Blobs {
     }
 
     pub(in crate::store) fn free(&self, blob: &Blob) {
+        self.has_freed.store(true, Ordering::Relaxed);
         let mut space = self.space.lock();
         blob.extents.iter().for_each(|&extent| space.release(extent));
+    }
+
+    /// Gives the larger holes back to the file system, if anything has been freed.
+    pub(in crate::store) fn punch_holes(&self) {
+        if !(self.writable.load(Ordering::Acquire) && self.has_freed.swap(false, Ordering::Relaxed))
+        {
+            return;
+        }
+        let mut from = 0;
+        // Locked for each, so that nothing is written into it meanwhile.
+        while let space = self.space.lock()
+            && let Some(hole) = space.hole_from(from, SMALLEST_PUNCH)
+        {
+            if hole.end + GRAIN > self.capacity {
+                _ = self
+                    .file
+                    .metadata()
+                    .and_then(|now| self.file.set_len(now.len().min(hole.start)));
+            } else {
+                let how = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+                _ = fallocate(&self.file, how, hole.start, hole.end - hole.start);
+            }
+            from = hole.end;
+        }
     }
 
     /// `None` if there is no room, or the disk fails. The next write tries again.

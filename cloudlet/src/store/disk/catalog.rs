@@ -15,7 +15,11 @@ use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 use tokio::{sync::Notify, task::spawn_blocking, time::sleep};
 
 use super::Record;
-use crate::{key::KeyHash, replacement::Slot};
+use crate::{
+    files::{seal, unseal},
+    key::KeyHash,
+    replacement::Slot,
+};
 
 /// (key hash, variant id) to sealed record.
 const OBJECTS: TableDefinition<(u64, u64), &[u8]> = TableDefinition::new("objects");
@@ -88,7 +92,7 @@ impl Catalog {
             let rows = table.range((from.map(row_key), to.map(row_key)))?.take(limit).map(|row| {
                 let (key, sealed) = row?;
                 let (key, variant) = key.value();
-                Ok((Slot { key: KeyHash(key), variant }, Record::unseal(sealed.value())))
+                Ok((Slot { key: KeyHash(key), variant }, unseal(sealed.value())))
             });
             rows.collect()
         };
@@ -162,7 +166,7 @@ impl Shared {
         let mut table = transaction.open_table(OBJECTS)?;
         for (&slot, record) in &batch.changes {
             match record {
-                Some(record) => table.insert(row_key(slot), record.seal().as_slice())?,
+                Some(record) => table.insert(row_key(slot), seal(record).as_slice())?,
                 None => table.remove(row_key(slot))?,
             };
         }

@@ -73,6 +73,10 @@ impl DataDir {
         self.path.join("purges.log")
     }
 
+    pub(crate) fn vm_states(&self) -> PathBuf {
+        self.path.join("vm")
+    }
+
     /// Opens the files of the object store, which together keep within `budget`.
     pub(in crate::store) fn objects(
         &self,

@@ -12,6 +12,7 @@ mod space;
 pub(super) use self::{
     blobs::Blobs,
     catalog::Catalog,
-    record::{Blob, Record, decode_head, encode_head},
+    record::{Blob, Record},
 };
 pub use folder::{DataDir, OpenError};
+pub(crate) use record::{decode_head, encode_head};

@@ -5,7 +5,6 @@ use std::{collections::BTreeMap, time::Duration};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use prost::Message;
-use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
     Timestamp,
@@ -50,20 +49,6 @@ pub(super) struct Extent {
     pub(super) len: u32,
 }
 
-impl Record {
-    /// The record, followed by its XXH3-64.
-    pub(super) fn seal(&self) -> Vec<u8> {
-        let mut bytes = self.encode_to_vec();
-        bytes.extend(xxh3_64(&bytes).to_le_bytes());
-        bytes
-    }
-
-    pub(super) fn unseal(sealed: &[u8]) -> Option<Self> {
-        let (bytes, checksum) = sealed.split_last_chunk()?;
-        (xxh3_64(bytes) == u64::from_le_bytes(*checksum)).then(|| Self::decode(bytes).ok())?
-    }
-}
-
 #[derive(Message)]
 struct StoredHead {
     #[prost(string, tag = "1")]
@@ -92,7 +77,7 @@ struct Field {
 }
 
 /// `None` for a head that no other request can use.
-pub(in crate::store) fn encode_head(head: &Head) -> Option<Vec<u8>> {
+pub(crate) fn encode_head(head: &Head) -> Option<Vec<u8>> {
     let field = |name: &HeaderName, value| Field { name: name.to_string(), value };
     let variant = head.variant.as_ref()?.0.iter();
     let stored = StoredHead {
@@ -107,7 +92,7 @@ pub(in crate::store) fn encode_head(head: &Head) -> Option<Vec<u8>> {
     Some(stored.encode_to_vec())
 }
 
-pub(in crate::store) fn decode_head(bytes: Bytes) -> Option<Head> {
+pub(crate) fn decode_head(bytes: Bytes) -> Option<Head> {
     let stored = StoredHead::decode(bytes).ok()?;
     let status = StatusCode::from_u16(stored.status.try_into().ok()?).ok()?;
     let mut headers = HeaderMap::new();

@@ -2,7 +2,10 @@
 //!
 //! A blob may be split over several holes, so the file never needs compacting.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Range,
+};
 
 use super::record::Extent;
 
@@ -67,6 +70,12 @@ impl Space {
             end += room;
         }
         self.add(start, end - start);
+    }
+
+    /// The first hole from `offset` on that has at least `len` bytes.
+    pub(super) fn hole_from(&self, offset: u64, len: u64) -> Option<Range<u64>> {
+        let (&start, &room) = self.holes.range(offset..).find(|&(_, &room)| room >= len)?;
+        Some(start..start + room)
     }
 
     fn add(&mut self, offset: u64, room: u64) {

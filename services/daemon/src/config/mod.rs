@@ -26,7 +26,7 @@ pub(crate) use self::{
     secret::{Secret, hex},
     values::Address,
 };
-use crate::routes::{Route, Routes};
+use crate::routes::{OriginUrl, Route, Routes};
 
 /// A wrong setting: where it is, and what is wrong with it, on one line.
 #[derive(Debug, thiserror::Error)]
@@ -63,6 +63,7 @@ pub struct Config {
     pub(crate) routes: Routes,
     pub(crate) refresh: RefreshBudget,
     pub(crate) parent: bool,
+    pub(crate) vm_origin: Option<OriginUrl>,
     pub(crate) origin_timeout: Duration,
     pub(crate) origin_roots: Vec<CertificateDer<'static>>,
     threads: usize,
@@ -95,6 +96,7 @@ impl Config {
             strategy,
             routes,
             refresh,
+            vm_origin: settings.vm_origin,
             parent: settings.parent.unwrap_or(false),
             origin_timeout: period(settings.origin_timeout, Duration::from_secs(30)),
             origin_roots: settings

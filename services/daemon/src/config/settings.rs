@@ -114,7 +114,7 @@ pub struct Settings {
     #[arg(long, env = "CLOUDLET_ORIGIN_CA_FILE", value_name = "FILE", help_heading = "Origins")]
     pub(super) origin_ca_file: Option<PathBuf>,
 
-    /// Reserved for VM states, which this version does not serve
+    /// A web folder written by `cloudlet vm export`, from which VM states are pulled
     #[arg(long, env = "CLOUDLET_VM_ORIGIN", value_name = "URL", help_heading = "Origins")]
     pub(super) vm_origin: Option<OriginUrl>,
 

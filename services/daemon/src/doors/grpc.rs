@@ -11,6 +11,7 @@ use cloudlet_proto::{
         batch_get_response::Event,
         cache_service_server::{CacheService, CacheServiceServer},
         site_service_server::SiteServiceServer,
+        state_service_server::StateServiceServer,
     },
 };
 use futures_util::{
@@ -23,11 +24,7 @@ use tokio::sync::mpsc;
 use tonic::{Response, Status, service::Routes};
 use tonic_health::{ServingStatus, server::HealthReporter};
 
-use super::{
-    clean,
-    operator::{Access, Operator},
-    prefetch, reports,
-};
+use super::{access::Access, clean, operator::Operator, prefetch, reports, states::StateDoor};
 use crate::{net::Handler, node::Context, wire};
 
 /// How many requests of one batch are under way at a time.
@@ -62,6 +59,10 @@ pub(crate) fn handler(
     let (reporter, health) = tonic_health::server::health_reporter();
     let hints = prefetch::start(node.cache.clone(), &node.shutdown);
     let routes = Routes::new(CacheServiceServer::new(Door { node: node.clone(), hints }))
+        .add_service(StateServiceServer::new(StateDoor {
+            states: node.states.clone(),
+            access: access.clone(),
+        }))
         .add_service(SiteServiceServer::new(Operator { node, access }))
         .add_service(health)
         .add_service(reflection().build_v1().expect(VALID))

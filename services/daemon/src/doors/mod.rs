@@ -1,13 +1,15 @@
 //! The two ways in for clients. Both route a request, clean its headers and hand it to the cache.
 
+pub(crate) mod access;
 mod computation;
 pub(crate) mod grpc;
 pub(crate) mod http;
-pub(crate) mod operator;
+mod operator;
 mod parent;
 mod pass_through;
 mod prefetch;
 mod reports;
+mod states;
 
 use ::http::{HeaderMap, HeaderName, HeaderValue, header};
 use cloudlet_core::strip_hop_by_hop;

@@ -24,6 +24,12 @@ pub(crate) enum Refusal {
 #[derive(Clone, Debug)]
 pub(crate) struct OriginUrl(String);
 
+impl OriginUrl {
+    pub(crate) fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
 impl FromStr for OriginUrl {
     type Err = &'static str;
 

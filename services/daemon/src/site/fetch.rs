@@ -22,24 +22,35 @@ pub(super) async fn ask(
     ask: Ask,
     request: &Request,
 ) -> Result<Answer, PeerError> {
-    let (ask, tried) = match ask {
-        Ask::Probe => (peer::Ask::Probe, Vec::new()),
-        Ask::Copy => (peer::Ask::Copy, Vec::new()),
-        Ask::Home { tried } => (peer::Ask::Home, tried),
-        Ask::Fetch => (peer::Ask::Fetch, Vec::new()),
-        Ask::Stale { origin_answered: false } => (peer::Ask::StaleForSilence, Vec::new()),
-        Ask::Stale { origin_answered: true } => (peer::Ask::StaleForError, Vec::new()),
+    let (mut tried, mut parcel) = Default::default();
+    let ask = match ask {
+        Ask::Probe => peer::Ask::Probe,
+        Ask::Copy => peer::Ask::Copy,
+        Ask::Home { tried: nodes } => {
+            tried = nodes.iter().map(ToString::to_string).collect();
+            peer::Ask::Home
+        }
+        Ask::Fetch => peer::Ask::Fetch,
+        Ask::Store { parcel: bytes } => {
+            parcel = bytes;
+            peer::Ask::Store
+        }
+        Ask::Stale { origin_answered: false } => peer::Ask::StaleForSilence,
+        Ask::Stale { origin_answered: true } => peer::Ask::StaleForError,
     };
+    // The acknowledgement comes only once a parcel has arrived.
+    let patience = site.patience * if ask == peer::Ask::Store { 8 } else { 1 };
     let sent = FetchRequest {
         input: request.key().input().cloned(),
         request: Some(wire::get_request(request)),
         rules: Some(wire::peer_rules(request.rules())),
         ask: ask.into(),
         asker: site.me.to_string(),
-        tried: tried.iter().map(ToString::to_string).collect(),
+        tried,
+        parcel,
     };
     let call = Call { site, link };
-    let acknowledged = timeout(call.site.patience, call.link.objects.clone().fetch(sent)).await;
+    let acknowledged = timeout(patience, call.link.objects.clone().fetch(sent)).await;
     let mut events =
         acknowledged.map_err(|_| call.silent())?.map_err(|s| call.failed(&s))?.into_inner();
 
@@ -119,11 +130,7 @@ impl Call {
     }
 
     fn failed(&self, status: &Status) -> PeerError {
-        if wire::is_broken_connection(status) {
-            self.silent()
-        } else {
-            PeerError::Failed(wire::error(status))
-        }
+        self.link.failed(&self.site, status)
     }
 
     fn silent(&self) -> PeerError {

@@ -6,10 +6,11 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use cloudlet_core::{ByteSize, Cache, DigestUpdate, Error, Member, PeerError};
+use cloudlet_core::{ByteSize, Cache, DigestUpdate, Member, PeerError};
 use cloudlet_proto::peer::v1::{
-    DigestPiece, ExchangeRequest, WatchDigestRequest, object_service_client::ObjectServiceClient,
-    purge_service_client::PurgeServiceClient, watch_digest_response::Update,
+    DigestPiece, ExchangeRequest, StatesRequest, WatchDigestRequest,
+    object_service_client::ObjectServiceClient, purge_service_client::PurgeServiceClient,
+    watch_digest_response::Update,
 };
 use tokio::{
     sync::{Mutex, watch},
@@ -31,6 +32,9 @@ const SYNC_EVERY: Duration = Duration::from_secs(1);
 
 /// How long a peer that answers probes may take to get purges onto its disk.
 const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The largest manifest of a VM state, with room to spare.
+const MAX_STATES_ANSWER: usize = 288 << 20;
 
 pub(super) struct Link {
     pub(super) identity: Identity,
@@ -92,14 +96,41 @@ impl Link {
         };
         match answer.map(|answer| answer.map(tonic::Response::into_inner)) {
             Ok(Ok(answer)) if answer.name == self.identity.name => Ok(answer.exchange),
-            Ok(Err(status)) if !wire::is_broken_connection(&status) => {
-                Err(PeerError::Failed(Error::Peer(status.message().into())))
-            }
+            Ok(Err(status)) => Err(self.failed(site, &status)),
             _ => {
                 site.set_silent(self, true);
                 Err(PeerError::Silent)
             }
         }
+    }
+
+    pub(super) async fn call_states(&self, site: &Site, call: Bytes) -> Result<Bytes, PeerError> {
+        let mut client = self.objects.clone().max_decoding_message_size(MAX_STATES_ANSWER);
+        // These calls can fill a link, so that probes are late. One that is under way is given up
+        // only if the peer then stays silent.
+        let is_gone = async {
+            loop {
+                self.stops_answering(site).await;
+                if Identity::of(self.control.clone(), PROBE_TIMEOUT).await.is_err() {
+                    break;
+                }
+                site.set_silent(self, false);
+            }
+        };
+        tokio::select! {
+            answer = client.states(StatesRequest { asker: site.me.to_string(), call }) => {
+                answer.map(|answer| answer.into_inner().answer).map_err(|status| self.failed(site, &status))
+            }
+            () = is_gone => Err(PeerError::Silent),
+        }
+    }
+
+    pub(super) fn failed(&self, site: &Site, status: &Status) -> PeerError {
+        if !wire::is_broken_connection(status) {
+            return PeerError::Failed(wire::error(status));
+        }
+        site.set_silent(self, true);
+        PeerError::Silent
     }
 
     /// Probes the peer while it is silent, and follows it while it is not. For ever.

@@ -107,4 +107,8 @@ impl Peers for SitePeers {
     async fn exchange(&self, peer: &NodeName, call: Bytes) -> Result<Bytes, PeerError> {
         self.0.link(peer).ok_or(PeerError::Silent)?.exchange(&self.0, call).await
     }
+
+    async fn call_states(&self, peer: &NodeName, call: Bytes) -> Result<Bytes, PeerError> {
+        self.0.link(peer).ok_or(PeerError::Silent)?.call_states(&self.0, call).await
+    }
 }

@@ -7,7 +7,10 @@ use cloudlet_proto::{
     peer::v1::{KeepRequest, UnpinRequest, keep_request::How},
     v1::WarmResponse,
 };
-use futures_util::{StreamExt, future::join_all};
+use futures_util::{
+    StreamExt,
+    future::{join, join_all},
+};
 use parking_lot::Mutex;
 use tokio::time::timeout;
 use tonic::{Code, Status};
@@ -58,6 +61,7 @@ impl Context {
     }
 
     /// Offers each object that only this node holds to its next home, the most valuable first.
+    /// Pushed VM states go too.
     pub(crate) async fn hand_over(&self) {
         let (me, gone, taken) =
             (&self.cache.member().name, Mutex::new(HashSet::new()), Mutex::new(0));
@@ -81,11 +85,8 @@ impl Context {
                 }
             }
         };
-        let all = timeout(
-            HANDOVER,
-            objects.take_while(anyone_left).for_each_concurrent(HANDOVER_AT_ONCE, offer),
-        )
-        .await;
+        let objects = objects.take_while(anyone_left).for_each_concurrent(HANDOVER_AT_ONCE, offer);
+        let all = timeout(HANDOVER, join(self.states.hand_over(), objects)).await;
         if *taken.lock() > 0 {
             tracing::info!(
                 objects = *taken.lock(),

@@ -11,8 +11,8 @@ use cloudlet_proto::{
     peer::v1::{
         self as peer, DigestKeys, DigestPiece, ExchangeRequest, ExchangeResponse, FetchRequest,
         FetchResponse, GossipRequest, GossipResponse, HelloRequest, HelloResponse, Holders,
-        KeepRequest, KeepResponse, UnpinRequest, UnpinResponse, WatchDigestRequest,
-        WatchDigestResponse,
+        KeepRequest, KeepResponse, StatesRequest, StatesResponse, UnpinRequest, UnpinResponse,
+        WatchDigestRequest, WatchDigestResponse,
         fetch_response::Event,
         keep_request::How,
         membership_service_server::{MembershipService, MembershipServiceServer},
@@ -104,6 +104,7 @@ impl ObjectService for Objects {
                 Ask::Home { tried: call.tried.iter().filter_map(|n| n.parse().ok()).collect() }
             }
             peer::Ask::Fetch => Ask::Fetch,
+            peer::Ask::Store => Ask::Store { parcel: call.parcel.clone() },
             peer::Ask::StaleForSilence => Ask::Stale { origin_answered: false },
             peer::Ask::StaleForError => Ask::Stale { origin_answered: true },
             peer::Ask::Unspecified => return Err(wire::invalid("unknown kind of request")),
@@ -175,6 +176,15 @@ impl ObjectService for Objects {
         let keep = keep.ok_or_else(|| wire::invalid("unknown way of keeping"))?;
         let bytes = self.0.keep_here(self.request(request, None, rules)?, keep).await?;
         Ok(Response::new(KeepResponse { bytes }))
+    }
+
+    async fn states(
+        &self,
+        call: Request<StatesRequest>,
+    ) -> Result<Response<StatesResponse>, Status> {
+        let StatesRequest { asker, call } = call.into_inner();
+        let answer = self.0.states.answer(&asker.parse().map_err(wire::invalid)?, call).await;
+        Ok(Response::new(StatesResponse { answer }))
     }
 
     async fn unpin(&self, call: Request<UnpinRequest>) -> Result<Response<UnpinResponse>, Status> {

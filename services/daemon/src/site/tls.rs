@@ -5,6 +5,7 @@
 
 use std::{io, sync::Arc, time::Duration};
 
+use cloudlet_proto::MAX_DATA;
 use hyper_util::rt::TokioIo;
 use rcgen::{
     BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, PKCS_ED25519,
@@ -92,6 +93,7 @@ impl Tls {
             async { timeout(CONNECT_TIMEOUT, handshake).await? }
         };
         Endpoint::from_static("http://node.cloudlet.internal")
+            .max_frame_size(MAX_DATA as u32)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .http2_keep_alive_interval(KEEP_ALIVE)

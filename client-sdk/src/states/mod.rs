@@ -1,0 +1,171 @@
+//! VM states: named, immutable sets of files that a site stores deduplicated.
+//!
+//! ```no_run
+//! # async fn run(client: cloudlet_sdk::Client) -> Result<(), cloudlet_sdk::states::StateError> {
+//! let states = client.states();
+//! states.push("app-1").parent("base").file("memory.stream").await?;
+//!
+//! let pulled = states.pull("app-1").to_file("restored.stream").await?;
+//! println!("{} bytes came from peers", pulled.peer_bytes);
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! There is no fallback to the cloud. A cloudlet that takes no connection gives way to the next.
+
+mod error;
+mod output;
+mod pull;
+mod push;
+
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
+
+use cloudlet_proto::v1::{
+    self, ListStatesRequest, RemoveStateRequest, state_service_client::StateServiceClient,
+};
+use tonic::{Request, transport::Channel};
+
+pub use self::{
+    error::{StateError, StateErrorKind},
+    pull::{Pull, Pulled},
+    push::{Cutting, Push, Pushed},
+};
+use crate::Client;
+
+/// A list of 10,000 states is larger than gRPC's usual limit.
+const MAX_MESSAGE: usize = 64 << 20;
+
+type Service = StateServiceClient<Channel>;
+type Progress = Arc<dyn Fn(u64, Option<u64>) + Send + Sync>;
+
+/// The calls for VM states. Clones share their connections.
+#[derive(Clone)]
+pub struct States {
+    client: Client,
+    token: Option<Arc<str>>,
+}
+
+/// A state that a site has.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct State {
+    /// Its name.
+    pub name: String,
+    /// The name of its parent, which may have been removed since.
+    pub parent: Option<String>,
+    /// Its files.
+    pub files: Vec<StateFile>,
+    /// When it was pushed or exported.
+    pub created: SystemTime,
+    /// It is from the VM origin, and the site's copies are cache.
+    pub is_from_cloud: bool,
+    /// The reachable nodes that have it durably.
+    pub holders: Vec<String>,
+}
+
+/// One file of a state.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct StateFile {
+    /// Its name, without a folder.
+    pub name: String,
+    /// Its length.
+    pub size: u64,
+    /// Its BLAKE3 hash.
+    pub blake3: Vec<u8>,
+}
+
+impl Client {
+    /// The calls for VM states.
+    pub fn states(&self) -> States {
+        States { client: self.clone(), token: None }
+    }
+}
+
+impl States {
+    /// Sends a token with each call: the admin token, or for a pull one that names the state.
+    /// A node that is not on loopback needs one.
+    #[must_use]
+    pub fn token(self, token: impl AsRef<str>) -> Self {
+        Self { token: Some(token.as_ref().trim().into()), ..self }
+    }
+
+    /// Stores a state when the result is awaited.
+    pub fn push(&self, name: impl Into<String>) -> Push {
+        Push::new(self.clone(), name.into())
+    }
+
+    /// Starts to describe the pull of a state.
+    pub fn pull(&self, name: impl Into<String>) -> Pull {
+        Pull::new(self.clone(), name.into())
+    }
+
+    /// The site's states, by name.
+    pub async fn list(&self) -> Result<Vec<State>, StateError> {
+        let listed = self.service().await?.list(self.call(ListStatesRequest {})?).await?;
+        Ok(listed.into_inner().states.into_iter().map(State::new).collect())
+    }
+
+    /// Deletes a pushed state, or drops the site's copies of one from the cloud. Returns the nodes
+    /// that could not be told, and will delete a pushed state when contact returns.
+    pub async fn remove(&self, name: impl Into<String>) -> Result<Vec<String>, StateError> {
+        let call = self.call(RemoveStateRequest { name: name.into() })?;
+        Ok(self.service().await?.remove(call).await?.into_inner().unreachable)
+    }
+
+    /// The first cloudlet that takes a connection.
+    async fn service(&self) -> Result<Service, StateError> {
+        let mut failure = StateErrorKind::Unavailable.because("the client has no cloudlet");
+        let (ready, resting): (Vec<_>, Vec<_>) =
+            self.client.cloudlets().iter().partition(|c| !c.is_resting());
+        for cloudlet in ready.into_iter().chain(resting) {
+            match cloudlet.bulk_channel().await {
+                Ok(channel) => {
+                    return Ok(Service::new(channel).max_decoding_message_size(MAX_MESSAGE));
+                }
+                Err(cause) => failure = StateErrorKind::Unavailable.because(cause),
+            }
+        }
+        Err(failure)
+    }
+
+    fn call<T>(&self, message: T) -> Result<Request<T>, StateError> {
+        let mut call = Request::new(message);
+        if let Some(token) = &self.token {
+            let bad =
+                |_| StateErrorKind::Invalid.because("the token is not plain text on one line");
+            call.metadata_mut()
+                .insert("authorization", format!("Bearer {token}").parse().map_err(bad)?);
+        }
+        Ok(call)
+    }
+}
+
+impl std::fmt::Debug for States {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("States").field("client", &self.client).finish_non_exhaustive()
+    }
+}
+
+impl State {
+    fn new(
+        v1::State { name, parent, files, created_millis, from_cloud, holders }: v1::State,
+    ) -> Self {
+        let file = |file: v1::StateFile| StateFile {
+            name: file.name,
+            size: file.size,
+            blake3: file.blake3.into(),
+        };
+        Self {
+            name,
+            parent: Some(parent).filter(|parent| !parent.is_empty()),
+            files: files.into_iter().map(file).collect(),
+            created: UNIX_EPOCH + Duration::from_millis(created_millis),
+            is_from_cloud: from_cloud,
+            holders,
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! The packs and states of a web folder. Every call blocks.
+
+use std::{
+    fs::{self, File},
+    io,
+    path::{Path, PathBuf},
+};
+
+use foldhash::HashMap;
+
+use crate::vm_state::{
+    Fault, StateError, StateName,
+    error::Result,
+    format::{
+        ChunkId, Frame, FrameAt, Manifest, PackName, Published, Unpacked, files,
+        pack::{self, Listed},
+    },
+};
+
+pub(super) struct Folder {
+    pub(super) path: PathBuf,
+    /// Every frame in the folder, and then those that wait for their pack.
+    frames: Vec<(PackName, Listed)>,
+    waiting: Vec<Frame>,
+    /// A chunk's frame, and its place in that.
+    places: HashMap<ChunkId, (u32, u16)>,
+    pub(super) written: u64,
+    _lock: File,
+}
+
+impl Folder {
+    /// Makes the folder if need be, and waits for any other export to it.
+    pub(super) fn open(path: &Path) -> Result<Self> {
+        let lock = || {
+            fs::create_dir_all(path)?;
+            let lock = File::open(path)?;
+            lock.lock()?;
+            ["states", "patches"]
+                .iter()
+                .try_for_each(|part| files::list(&path.join(part)).map(drop))?;
+            Ok((lock, files::list(&path.join("packs"))?))
+        };
+        let (lock, packs) = lock().map_err(StateError::io(path))?;
+        let (frames, waiting, places) = Default::default();
+        let mut folder =
+            Self { path: path.into(), frames, waiting, places, written: 0, _lock: lock };
+        for path in packs {
+            let name =
+                path.file_name().and_then(|name| u128::from_str_radix(name.to_str()?, 16).ok());
+            let Some(name) = name.map(u128::to_be_bytes) else { continue };
+            let table = File::open(&path).and_then(|file| pack::read_table(&file));
+            for mut frame in table.map_err(StateError::io(&path))? {
+                folder.place(ChunkId::split(&std::mem::take(&mut frame.ids)));
+                folder.frames.push((name, frame));
+            }
+        }
+        Ok(folder)
+    }
+
+    /// The number of the frame that has a chunk, and the chunk's place in it.
+    pub(super) fn place_of(&self, id: &ChunkId) -> Option<(u32, u16)> {
+        self.places.get(id).copied()
+    }
+
+    /// Returns the frame's number.
+    pub(super) fn add(&mut self, frame: Frame) -> Result<u32> {
+        let number = self.place(frame.ids.iter().copied());
+        self.waiting.push(frame);
+        if pack::is_full(&self.waiting) {
+            self.close_pack()?;
+        }
+        Ok(number)
+    }
+
+    pub(super) fn close_pack(&mut self) -> Result<()> {
+        if !self.waiting.is_empty() {
+            let (bytes, table) = pack::encode(&std::mem::take(&mut self.waiting));
+            let name = ChunkId::of(&bytes).0;
+            self.write(&FrameAt::path(&name), &bytes)?;
+            self.frames.extend(table.into_iter().map(|frame| (name, frame.without_ids())));
+        }
+        Ok(())
+    }
+
+    pub(super) fn frame(&self, number: u32) -> &(PackName, Listed) {
+        &self.frames[number as usize]
+    }
+
+    pub(super) fn unpack(&self, number: u32) -> Result<Unpacked> {
+        let (name, frame) = self.frame(number);
+        let path = self.path.join(FrameAt::path(name));
+        let bytes =
+            File::open(&path).and_then(|file| frame.read(&file)).map_err(StateError::io(&path))?;
+        Unpacked::of(&bytes)
+            .ok_or_else(|| Fault::Damaged.because("a frame is damaged").at(path.display()))
+    }
+
+    pub(super) fn write(&mut self, path: &str, bytes: &[u8]) -> Result<()> {
+        let path = self.path.join(path);
+        self.written += bytes.len() as u64;
+        files::replace(&path, bytes, true).map_err(StateError::io(&path))
+    }
+
+    pub(super) fn published(&self, name: &StateName) -> Result<Option<Published>> {
+        let path = self.path.join(Published::path(name));
+        match fs::read(&path) {
+            Ok(bytes) => Published::from_file(&bytes, name).map(Some),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(StateError::io(&path)(error)),
+        }
+    }
+
+    /// A state with its manifest. Its chain of ancestors must be shorter than `longest`.
+    pub(super) fn state(&self, name: &StateName, longest: u32) -> Result<(Published, Manifest)> {
+        let missing =
+            || Fault::NotFound.because(format_args!("{} has no state {name}", self.path.display()));
+        let published = self.published(name)?.ok_or_else(missing)?;
+        let damaged =
+            || Fault::Damaged.because("the manifest is damaged").at(Published::path(name));
+        let parent = match published.chain {
+            0 => None,
+            chain if chain >= longest => return Err(damaged()),
+            chain => Some(self.state(&published.parent.parse()?, chain)?.1),
+        };
+        let manifest = Manifest::decode(&published.manifest, parent.as_ref(), &published.id);
+        Ok((published, manifest.ok_or_else(damaged)?))
+    }
+
+    fn place(&mut self, ids: impl Iterator<Item = ChunkId>) -> u32 {
+        let number = (self.frames.len() + self.waiting.len()) as u32;
+        self.places.extend(ids.zip(0..=u16::MAX).map(|(id, at)| (id, (number, at))));
+        number
+    }
+}

@@ -1,0 +1,32 @@
+//! The forms that a state takes, on disk and on the wire. Nothing here trusts its input.
+
+mod codec;
+mod cut;
+mod frame;
+mod ingest;
+mod manifest;
+mod name;
+pub(super) mod pack;
+mod published;
+mod qemu;
+mod window;
+
+pub use self::{
+    cut::Cutting,
+    name::{FileInfo, StateName},
+    window::Part,
+};
+pub(super) use self::{
+    frame::{Batch, Frame, Patch, Unpacked},
+    ingest::Ingest,
+    manifest::{Chunk, ChunkId, Layout, MAX_FILES, Manifest},
+    published::{FrameAt, Locations, MAX_CHAIN, MAX_PUBLISHED, PackName, Published, Span},
+    window::{Window, Windows},
+};
+pub(super) use crate::files;
+
+pub(super) const PAGE: usize = 4096;
+
+pub(super) fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}

@@ -1,0 +1,270 @@
+//! A node's packs. Every call that touches a file blocks.
+//!
+//! A pack that a pushed state needs is `ID.kept`: synced, and pinned. Any other is `ID.pack`, and
+//! cache. A frame is checked whenever it is read, and one that fails counts as absent.
+
+mod collect;
+mod hold;
+mod table;
+
+use std::{
+    fs::{self, File},
+    io,
+    path::PathBuf,
+    sync::Arc,
+};
+
+use bytes::Bytes;
+use foldhash::HashSet;
+use parking_lot::Mutex;
+
+use self::table::{Pack, Place, Table};
+pub(super) use self::{collect::Marks, hold::Hold, table::PackNumber};
+use crate::{
+    replacement::Asker,
+    store::{Room, Terms},
+    vm_state::{
+        Fault, StateError,
+        error::Result,
+        format::{Batch, ChunkId, Frame, Unpacked, files, pack},
+    },
+};
+
+/// The frames that were unpacked for some of their chunks, and are likely to be wanted again.
+const UNPACKED_BYTES: u64 = 32 << 20;
+
+/// The ids of packs start here, clear of small numbers.
+const FIRST_ID: u64 = 1 << 48;
+
+pub(super) struct Shelf {
+    folder: PathBuf,
+    pub(super) room: Room,
+    table: Mutex<Table>,
+    unpacked: moka::sync::Cache<(PackNumber, u16), Unpacked>,
+}
+
+/// A pack that is on disk and has its space, and is not on the shelf yet.
+struct Written {
+    pack: Pack,
+    table: Vec<pack::Listed>,
+}
+
+/// The wanted chunks that one frame has.
+struct Wanted {
+    pack: Arc<Pack>,
+    places: Vec<(Place, ChunkId)>,
+}
+
+impl Shelf {
+    pub(super) fn new(folder: PathBuf, room: Room) -> Self {
+        let unpacked = moka::sync::Cache::builder()
+            .max_capacity(UNPACKED_BYTES)
+            .weigher(|_, chunks: &Unpacked| (chunks.size() + 32 * chunks.0.len()) as u32)
+            .eviction_policy(moka::policy::EvictionPolicy::lru())
+            .build();
+        Self { folder, room, table: Mutex::default(), unpacked }
+    }
+
+    /// Reads the tables of the packs that earlier runs have left.
+    pub(super) fn load(&self) -> io::Result<()> {
+        let named = |path: PathBuf| {
+            let id = u64::from_str_radix(path.file_stem()?.to_str()?, 16).ok()?;
+            let is_kept =
+                [false, true].into_iter().find(|&is_kept| self.path(id, is_kept) == path)?;
+            Some((is_kept, id, path))
+        };
+        let mut found: Vec<_> = files::list(&self.folder)?.into_iter().filter_map(named).collect();
+        // Of two packs with one chunk, a kept one is safer, and the newer may be the other's repair.
+        found.sort_unstable_by(|a, b| b.cmp(a));
+        for (is_kept, id, path) in found {
+            let read = |file: File| Ok((file.metadata()?.len(), pack::read_table(&file)?));
+            let (bytes, table) = match File::open(&path).and_then(read) {
+                Ok(found) => found,
+                Err(error) if is_damage(&error) => {
+                    tracing::warn!(path = %path.display(), %error, "a pack of VM states is lost");
+                    _ = fs::remove_file(path);
+                    continue;
+                }
+                Err(error) => return Err(error),
+            };
+            let pack = Pack::new(id, bytes, &table);
+            // Users' data stays, even if the budget has shrunk below it.
+            if self.room.claim(pack.file, if is_kept { Terms::Pinned } else { Terms::Proven })
+                || is_kept
+            {
+                self.table.lock().insert(pack, &table, is_kept);
+            } else {
+                _ = fs::remove_file(path);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.table.lock().packs.is_empty()
+    }
+
+    /// Those of `ids` that are here, each with its content and its pack.
+    pub(super) fn read(
+        &self,
+        ids: impl Iterator<Item = ChunkId>,
+    ) -> Vec<(ChunkId, Bytes, PackNumber)> {
+        let mut found = Vec::new();
+        for wanted in self.locate(ids) {
+            found.extend(self.chunks(&wanted).map(|(id, bytes)| (id, bytes, wanted.at().pack)));
+        }
+        found
+    }
+
+    /// Frames with those of `ids` that are here. One that is mostly wanted goes as it is stored.
+    pub(super) fn frames_with(
+        &self,
+        ids: impl Iterator<Item = ChunkId>,
+        asker: Asker,
+    ) -> Vec<Bytes> {
+        let (mut frames, mut loose, mut visited) = (Vec::new(), Vec::new(), HashSet::default());
+        for wanted in self.locate(ids) {
+            if 4 * wanted.places.len() >= 3 * wanted.in_frame() {
+                frames.extend(self.frame(&wanted.pack, wanted.at()));
+            } else {
+                loose.extend(self.chunks(&wanted));
+            }
+            if visited.insert(wanted.at().pack) {
+                self.room.visit(wanted.pack.file, asker);
+            }
+        }
+        frames.extend(Batch::frames(loose).into_iter().map(|frame| frame.bytes));
+        frames
+    }
+
+    /// Counts a client's request for a pack.
+    pub(super) fn visit(&self, number: PackNumber) {
+        if let Some(shelved) = self.table.lock().packs.get(&number) {
+            self.room.visit(shelved.pack.file, Asker::Client);
+        }
+    }
+
+    /// Stores `frames` as cache, if the policy takes them and they bring anything new.
+    pub(super) fn offer(&self, frames: &[Frame]) -> Option<PackNumber> {
+        let is_new = |frame: &&Frame| {
+            let table = self.table.lock();
+            frame.ids.iter().any(|id| table.find(id).is_none())
+        };
+        let frames: Vec<_> = frames.iter().filter(is_new).cloned().collect();
+        let written = (!frames.is_empty()).then(|| self.write(&frames, Terms::Earned).ok())??;
+        let number = self.table.lock().insert(written.pack, &written.table, false);
+        Some(number)
+    }
+
+    /// Deletes those of the files `evicted` that are packs.
+    pub(super) fn evict(&self, evicted: &[u64]) {
+        let (mut table, evicted) = (self.table.lock(), HashSet::from_iter(evicted));
+        let gone =
+            table.packs.iter().filter(|(_, s)| evicted.contains(&s.pack.file.id) && !s.is_pinned());
+        for number in gone.map(|(&number, _)| number).collect::<Vec<_>>() {
+            self.delete(&mut table, number);
+        }
+        table.prune();
+    }
+
+    fn write(&self, frames: &[Frame], terms: Terms) -> Result<Written> {
+        let (bytes, listed) = pack::encode(frames);
+        let id = {
+            let mut table = self.table.lock();
+            table.last_id = table.last_id.max(FIRST_ID).wrapping_add(1);
+            table.last_id
+        };
+        let (pack, path) = (Pack::new(id, bytes.len() as u64, &listed), self.path(id, false));
+        let written = match self.room.claim(pack.file, terms) {
+            true => files::replace(&path, &bytes, false).map_err(StateError::io(&path)),
+            false => Err(no_room()),
+        };
+        written.inspect_err(|_| self.room.release(id))?;
+        Ok(Written { pack, table: listed })
+    }
+
+    fn delete(&self, table: &mut Table, number: PackNumber) {
+        if let Some(gone) = table.remove(number) {
+            self.unlink(&gone.pack);
+        }
+    }
+
+    fn unlink(&self, pack: &Pack) {
+        [false, true]
+            .into_iter()
+            .for_each(|is_kept| _ = fs::remove_file(self.path(pack.file.id, is_kept)));
+        self.room.release(pack.file.id);
+    }
+
+    fn locate(&self, ids: impl Iterator<Item = ChunkId>) -> Vec<Wanted> {
+        let table = self.table.lock();
+        let mut places: Vec<_> = ids.filter_map(|id| Some((table.find(&id)?.0, id))).collect();
+        places.sort_unstable_by_key(|&(place, _)| place);
+        places.dedup();
+        let by_frame = places.chunk_by(|(a, _), (b, _)| (a.pack, a.frame) == (b.pack, b.frame));
+        let wanted = |places: &[(Place, ChunkId)]| Wanted {
+            pack: table.packs[&places[0].0.pack].pack.clone(),
+            places: places.into(),
+        };
+        by_frame.map(wanted).collect()
+    }
+
+    fn chunks<'a>(&self, wanted: &'a Wanted) -> impl Iterator<Item = (ChunkId, Bytes)> + use<'a> {
+        let key = (wanted.at().pack, wanted.at().frame);
+        let unpacked = self.unpacked.get(&key).or_else(|| {
+            let unpacked = Unpacked::of(&self.frame(&wanted.pack, wanted.at())?)?;
+            if wanted.places.len() < wanted.in_frame() {
+                self.unpacked.insert(key, unpacked.clone());
+                self.unpacked.run_pending_tasks();
+            }
+            Some(unpacked)
+        });
+        // A few chunks must not keep their whole frame in memory.
+        let is_few = 4 * wanted.places.len() < wanted.in_frame();
+        wanted.places.iter().filter_map(move |&(place, id)| {
+            let bytes = unpacked.as_ref()?.0.get(usize::from(place.chunk))?;
+            Some((id, if is_few { Bytes::copy_from_slice(bytes) } else { bytes.clone() }))
+        })
+    }
+
+    fn frame(&self, pack: &Pack, at: Place) -> Option<Bytes> {
+        let open = |is_kept| File::open(self.path(pack.file.id, is_kept));
+        // It may be renamed at any moment.
+        let file = open(false).or_else(|_| open(true)).or_else(|_| open(false));
+        let error = match file.and_then(|file| pack.frames[usize::from(at.frame)].0.read(&file)) {
+            Ok(bytes) => return Some(bytes),
+            Err(error) => error,
+        };
+        if let Some(shelved) = self.table.lock().packs.get_mut(&at.pack) {
+            let path = self.path(pack.file.id, shelved.is_kept);
+            tracing::warn!(path = %path.display(), %error, "cannot read a frame of a VM state");
+            shelved.damaged_frames.extend(is_damage(&error).then_some(at.frame));
+        }
+        None
+    }
+
+    fn path(&self, id: u64, is_kept: bool) -> PathBuf {
+        self.folder.join(format!("{id:016x}.{}", if is_kept { "kept" } else { "pack" }))
+    }
+}
+
+impl Wanted {
+    fn at(&self) -> Place {
+        self.places[0].0
+    }
+
+    fn in_frame(&self) -> usize {
+        self.pack.frames[usize::from(self.at().frame)].1
+    }
+}
+
+/// Whether another try would fail too, as it need not when the process is out of files or memory.
+fn is_damage(error: &io::Error) -> bool {
+    use io::ErrorKind::{InvalidData, NotFound, UnexpectedEof};
+    matches!(error.kind(), InvalidData | NotFound | UnexpectedEof)
+        || error.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error())
+}
+
+pub(super) fn no_room() -> StateError {
+    Fault::NoRoom.because("there is no room: pushed states and pins may take 90% of --disk")
+}

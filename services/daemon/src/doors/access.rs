@@ -1,0 +1,117 @@
+//! Who may make the gRPC calls that are not for every client.
+
+use std::{net::SocketAddr, time::Duration};
+
+use cloudlet_core::Clock;
+use tonic::{Request, Status};
+
+use crate::config::{Secret, hex};
+
+#[derive(Clone)]
+pub(crate) enum Access {
+    /// Only this machine can reach the address.
+    Open,
+    /// Callers need the admin token. Without one, nobody may call.
+    Token(Option<Secret>),
+}
+
+impl Access {
+    pub(crate) fn at(address: SocketAddr, token: Option<Secret>) -> Self {
+        if address.ip().is_loopback() { Self::Open } else { Self::Token(token) }
+    }
+
+    /// The message of a call that needs the admin token.
+    pub(super) fn as_admin<T>(&self, call: Request<T>) -> Result<T, Status> {
+        match self.token()? {
+            Some(token) if !token.is_borne_by(authorization(&call)) => {
+                Err(Status::unauthenticated("this call needs the node's admin token"))
+            }
+            _ => Ok(call.into_inner()),
+        }
+    }
+
+    /// Checks that a call has the admin token, or one for the VM state `name` that has not expired.
+    pub(super) fn may_read<T>(&self, call: &Request<T>, name: &str) -> Result<(), Status> {
+        let given = authorization(call);
+        let Some(token) = self.token()?.filter(|token| !token.is_borne_by(given)) else {
+            return Ok(());
+        };
+        let expiry =
+            given.and_then(|given| str::from_utf8(given).ok()?.split('.').nth(1)?.parse().ok());
+        match expiry
+            .filter(|&expiry| Secret::from(token_until(token, name, expiry)).is_borne_by(given))
+        {
+            Some(expiry) if expiry > now() => Ok(()),
+            Some(_) => Err(Status::unauthenticated("the token for this state has expired")),
+            None => Err(Status::unauthenticated(
+                "this call needs a token that names the state; `cloudlet vm token` makes one",
+            )),
+        }
+    }
+
+    fn token(&self) -> Result<Option<&Secret>, Status> {
+        match self {
+            Self::Open => Ok(None),
+            Self::Token(Some(token)) => Ok(Some(token)),
+            Self::Token(None) => Err(Status::permission_denied(
+                "off loopback, this call needs a node with --admin-token-file",
+            )),
+        }
+    }
+}
+
+/// Makes a token with which the VM state `name` can be pulled for a `time`, from any node that has
+/// this `admin_token`.
+pub fn state_token(admin_token: &str, name: &str, time: Duration) -> String {
+    token_until(&Secret::from(admin_token.to_owned()), name, now().saturating_add(time.as_secs()))
+}
+
+fn token_until(admin_token: &Secret, name: &str, expiry: u64) -> String {
+    let proof = admin_token.derive(&format!("cloudlet state {expiry} {name}"));
+    format!("state.{expiry}.{}", hex(proof.as_ref()))
+}
+
+fn authorization<T>(call: &Request<T>) -> Option<&[u8]> {
+    call.metadata().get("authorization").map(|value| value.as_bytes())
+}
+
+/// Seconds since the Unix epoch, by the system's clock as it is now.
+fn now() -> u64 {
+    Clock::start().now().as_millis() / 1000
+}
+
+#[cfg(test)]
+mod tests {
+    use tonic::Code::{PermissionDenied, Unauthenticated};
+
+    use super::*;
+
+    #[test]
+    fn off_loopback_a_call_needs_the_admin_token_and_a_read_one_for_its_state() {
+        let (admin, hour) = (Some(Secret::from("sesame".to_owned())), Duration::from_secs(3600));
+        let expired = token_until(admin.as_ref().unwrap(), "a", now() - 1);
+        let prolonged = expired.replace(&(now() - 1).to_string(), &(now() + 99).to_string());
+        let refused = Some(Unauthenticated);
+        for (address, token, sent, as_admin, to_read) in [
+            ("127.0.0.1:1", &None, "", None, None),
+            ("0.0.0.0:1", &None, "", Some(PermissionDenied), Some(PermissionDenied)),
+            ("0.0.0.0:1", &admin, "open", refused, refused),
+            ("0.0.0.0:1", &admin, "sesame", None, None),
+            ("0.0.0.0:1", &admin, &state_token("sesame", "a", hour), refused, None),
+            ("0.0.0.0:1", &admin, &state_token("sesame", "b", hour), refused, refused),
+            ("0.0.0.0:1", &admin, &state_token("other", "a", hour), refused, refused),
+            ("0.0.0.0:1", &admin, &expired, refused, refused),
+            ("0.0.0.0:1", &admin, &prolonged, refused, refused),
+        ] {
+            let (access, mut call) =
+                (Access::at(address.parse().unwrap(), token.clone()), Request::new(()));
+            call.metadata_mut().insert("authorization", format!("Bearer {sent}").parse().unwrap());
+            assert_eq!(
+                access.may_read(&call, "a").err().map(|status| status.code()),
+                to_read,
+                "{sent}"
+            );
+            assert_eq!(access.as_admin(call).err().map(|status| status.code()), as_admin, "{sent}");
+        }
+    }
+}
