@@ -1,0 +1,82 @@
+//! VM states, through the commands and the SDK.
+
+mod cloud;
+mod durability;
+mod transfer;
+
+use std::{
+    fs,
+    io::Cursor,
+    path::{Path, PathBuf},
+};
+
+use cloudlet_sdk::{
+    Client,
+    states::{Cutting, Pulled, Pushed, StateError, States},
+};
+
+use crate::{harness::*, site::echo};
+
+const PAGE: usize = 4096;
+
+/// Bytes that neither compress nor repeat.
+fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof().fill(&mut bytes);
+    bytes
+}
+
+async fn site() -> Site {
+    Site::new(&echo().await)
+}
+
+fn states(node: &Node) -> States {
+    Client::builder().cloudlet(node.process.addresses().grpc.to_string()).build().unwrap().states()
+}
+
+/// Runs `cloudlet vm LINE` against a node.
+async fn vm(site: &Site, node: &Node, line: &str) -> (i32, String, String) {
+    let line = format!("vm {line} --cloudlet {}", node.process.addresses().grpc);
+    crate::cli::run(site.dir(), &line).await
+}
+
+async fn push(node: &Node, name: &str, bytes: &[u8]) -> Result<Pushed, StateError> {
+    states(node).push(name).cutting(Cutting::Pages).reader("memory", Cursor::new(bytes.to_vec())).await
+}
+
+/// Pulls a state, which must come out as `expected` or not at all.
+async fn pull(node: &Node, name: &str, expected: &[u8]) -> Result<Pulled, StateError> {
+    let folder = tempfile::tempdir().unwrap();
+    let pulled = states(node).pull(name).to_file(folder.path().join("out")).await;
+    match &pulled {
+        Ok(_) => assert!(fs::read(folder.path().join("out")).unwrap() == expected, "{name} differs"),
+        Err(_) => assert_eq!(files_in(folder.path()), [] as [PathBuf; 0]),
+    }
+    pulled
+}
+
+async fn names(node: &Node) -> Vec<String> {
+    states(node).list().await.unwrap().into_iter().map(|state| state.name).collect()
+}
+
+fn files_in(folder: &Path) -> Vec<PathBuf> {
+    let entries = fs::read_dir(folder).into_iter().flatten();
+    let mut paths: Vec<_> = entries.map(|entry| entry.unwrap().path()).collect();
+    paths.sort();
+    paths
+}
+
+fn packs(site: &Site, node: &str) -> Vec<PathBuf> {
+    files_in(&site.dir().join(node).join("vm/packs"))
+}
+
+fn pack_bytes(site: &Site, node: &str) -> usize {
+    packs(site, node).iter().filter_map(|path| Some(fs::metadata(path).ok()?.len() as usize)).sum()
+}
+
+fn flip_middle(path: &Path) {
+    let mut bytes = fs::read(path).unwrap();
+    let middle = bytes.len() / 2;
+    bytes[middle] ^= 1;
+    fs::write(path, bytes).unwrap();
+}
