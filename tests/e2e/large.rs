@@ -1,5 +1,7 @@
 //! Large objects: slices from several holders, and objects that no one node can hold.
 
+use futures_util::future::join_all;
+
 use crate::harness::*;
 
 async fn get(node: &Node, path: &str, headers: Headers<'_>) -> Vec<u8> {
@@ -10,23 +12,55 @@ async fn get(node: &Node, path: &str, headers: Headers<'_>) -> Vec<u8> {
 async fn an_object_larger_than_any_disk_is_spread_and_crosses_the_link_once() {
     let (origin, version) = versioned(WithBody::sized).await;
     let (site, size) = (Site::new(&origin), 24 * MIB + 5);
-    let (nodes, path) = (site.nodes::<4>(&["--disk=16MiB", "--memory=4MiB"]).await, format!("/{size}"));
+    let (nodes, path) =
+        (site.nodes::<4>(&["--disk=16MiB", "--memory=4MiB"]).await, format!("/{size}"));
     for round in 1..=2 {
         let body = content(version.get(), size);
         for node in &nodes {
             assert!(get(node, &path, &[]).await == body);
-            assert!(get(node, &path, &[("range", "bytes=9000000-19999999")]).await == body[9_000_000..20_000_000]);
+            assert!(
+                get(node, &path, &[("range", "bytes=9000000-19999999")]).await
+                    == body[9_000_000..20_000_000]
+            );
         }
         assert_eq!(origin.fetches(), round);
         version.next();
         assert_eq!(nodes[0].purge(&format!(r#"{{"url": "ORIGIN{path}"}}"#)).await.0, 200);
     }
+}
 
-    // A node's share is fetched again if the node is lost.
-    let ([a, b, c, mut d], body) = (nodes, content(version.get(), size));
-    assert!(get(&a, &path, &[]).await == body);
+#[tokio::test]
+async fn only_the_share_of_a_lost_node_is_fetched_again() {
+    let (origin, _) = versioned(WithBody::sized).await;
+    let (site, size) = (Site::new(&origin), 24 * MIB);
+    let [a, b, c, mut d] = site.nodes(&["--disk=20MiB", "--memory=4MiB"]).await;
+    let (path, body) = (format!("/{size}"), content(0, size));
+    assert!(get(&a, &path, &[]).await == body && get(&b, &path, &[]).await == body);
+    let share = d.metric("cloudlet_store_used_bytes").await as usize / MIB;
     d.end(Signal::KILL).await;
-    for node in [a, b, c] {
-        assert!(get(&node, &path, &[]).await == body);
+    // At once, so that each is asked for slices while it waits for the others'.
+    let bodies = join_all([&a, &b, &c].map(|node| get(node, &path, &[]))).await;
+    assert!(bodies.iter().all(|got| *got == body));
+    assert_eq!(origin.fetches(), 1 + share);
+}
+
+#[tokio::test]
+async fn slices_come_from_every_holder() {
+    let (origin, _) = versioned(WithBody::sized).await;
+    let (site, size) = (Site::new(&origin), 32 * MIB);
+    let (holders, path, body) = (site.nodes::<2>(&[]).await, format!("/{size}"), content(0, size));
+    for node in &holders {
+        assert!(get(node, &path, &[]).await == body);
     }
+    let c = site.node("c", &holders, &["--disk=0", "--memory=0"]).await;
+    c.sees(&["a", "b", "c"]).await;
+    // Each holder sends at least a tenth, once the digests have shown that there are two.
+    let sent = || holders.each_ref().map(Node::bytes_written);
+    eventually("both holders take part", async || {
+        let before = sent();
+        assert!(get(&c, &path, &[]).await == body);
+        before.into_iter().zip(sent()).all(|(before, after)| after - before > size / 10)
+    })
+    .await;
+    assert_eq!(origin.fetches(), 1);
 }

@@ -3,7 +3,14 @@
 //! A fill belongs to the node. It runs as a task of its own, and every request, the one that
 //! started it too, merely has a seat at it.
 
-use std::{ops::Range, sync::Arc, time::Duration};
+use std::{
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    time::Duration,
+};
 
 use dashmap::DashMap;
 use tokio::{
@@ -56,6 +63,8 @@ pub(super) struct Fill {
     /// The peer to ask before the origin. Only a fill without one may keep a peer waiting:
     /// otherwise two nodes that each take the other for the home would wait for each other.
     pub(super) home: Option<NodeName>,
+    /// Set before it asks keepers for slices. From then on it may keep no peer waiting either.
+    pub(super) asks_keepers: AtomicBool,
     pub(super) window: Arc<Window>,
     verdict: watch::Sender<Option<Verdict>>,
     pub(super) began: Instant,
@@ -162,7 +171,7 @@ impl Fills {
 
     /// Whether a fill is under way that a peer could wait for.
     pub(super) fn is_fetching(&self, key: KeyHash) -> bool {
-        self.under_way.get(&key).is_some_and(|fills| fills.iter().any(|fill| fill.home.is_none()))
+        self.under_way.get(&key).is_some_and(|fills| fills.iter().any(|fill| fill.may_keep_peers()))
     }
 
     /// Waits until the fills that `request` has started have stored what they brought.
@@ -218,6 +227,7 @@ impl Cache {
             role,
             range: need.range,
             home,
+            asks_keepers: false.into(),
             window: Arc::new(Window::new()),
             verdict: watch::Sender::new(None),
             began: Instant::now(),
@@ -253,6 +263,10 @@ impl Fill {
         *self.mark.lock()
     }
 
+    fn may_keep_peers(&self) -> bool {
+        self.home.is_none() && !self.asks_keepers.load(SeqCst)
+    }
+
     fn seat_for(
         self: &Arc<Self>,
         request: &Request,
@@ -260,7 +274,7 @@ impl Fill {
         need: &Need,
         company: &Company,
     ) -> Option<Seat> {
-        if self.request.key != request.key || (role != Role::Client && self.home.is_some()) {
+        if self.request.key != request.key || (role != Role::Client && !self.may_keep_peers()) {
             return None;
         }
         let first = need.range.map_or(Some(0), ByteRange::first);

@@ -1,6 +1,9 @@
 //! Fetches the slices of a large object from several peers at once.
 
-use std::{ops::Range, sync::Arc};
+use std::{
+    ops::Range,
+    sync::{Arc, atomic::Ordering::SeqCst},
+};
 
 use bytes::{Bytes, BytesMut};
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -24,6 +27,7 @@ struct Stripes {
     request: Request,
     head: Arc<Head>,
     mark: Mark,
+    is_spread: bool,
     lanes: Lanes,
 }
 
@@ -57,11 +61,14 @@ impl Cache {
             .chain([&header::CACHE_CONTROL, &header::PRAGMA])
             .for_each(|name| _ = headers.remove(name));
         let request = Request::get(fill.request.key.clone(), headers, fill.request.rules);
+        let is_spread = self.may_be_spread(head);
+        fill.asks_keepers.store(is_spread, SeqCst);
         let stripes = Stripes {
             cache: self.clone(),
             request,
             head: head.clone(),
             mark: fill.mark(),
+            is_spread,
             lanes: Lanes::default(),
         };
         let stripes = Arc::new(stripes);
@@ -93,7 +100,7 @@ impl Stripes {
 
         let leads = cache.discovery.leads(key, &cache.peers.reachable());
         let copy = async |peer: NodeName| self.ask(&peer, Ask::Copy, &request, len).await;
-        if !cache.may_be_spread(&self.head) {
+        if !self.is_spread {
             return self.lanes.run(&mut { leads.likely }, &copy).await;
         }
         let keepers = cache.keepers_of(key, number);

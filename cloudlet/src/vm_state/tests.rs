@@ -69,15 +69,17 @@ fn files() -> impl Strategy<Value = Vec<u8>> {
         (0..150_000_usize).prop_map(|len| vec![0; len]),
         (0..150_000_usize).prop_map(|len| noise(9, len)),
     ];
-    (vec(part, 0..4), 0..5000_usize, vec(any::<(usize, u8)>(), 0..4)).prop_map(|(parts, cut, changes)| {
-        let mut file = parts.concat();
-        file.truncate(file.len().saturating_sub(cut));
-        for (at, byte) in changes {
-            let at = at % file.len().max(1);
-            file.get_mut(at).into_iter().for_each(|old| *old = byte);
-        }
-        file
-    })
+    (vec(part, 0..4), 0..5000_usize, vec(any::<(usize, u8)>(), 0..4)).prop_map(
+        |(parts, cut, changes)| {
+            let mut file = parts.concat();
+            file.truncate(file.len().saturating_sub(cut));
+            for (at, byte) in changes {
+                let at = at % file.len().max(1);
+                file.get_mut(at).into_iter().for_each(|old| *old = byte);
+            }
+            file
+        },
+    )
 }
 
 proptest! {
@@ -151,7 +153,9 @@ fn a_small_change_has_a_small_manifest() {
 
 #[test]
 fn a_name_is_never_a_path() {
-    for name in ["", ".", "..", "../a", "a/b", "a\\b", "-a", "a b", "a\n", "a%2fb", &"a".repeat(129)] {
+    for name in
+        ["", ".", "..", "../a", "a/b", "a\\b", "-a", "a b", "a\n", "a%2fb", &"a".repeat(129)]
+    {
         assert!(name.parse::<StateName>().is_err(), "{name:?}");
     }
     for name in ["", ".", "..", "../a", "/a", "a\0"] {
@@ -163,7 +167,8 @@ fn a_name_is_never_a_path() {
 fn an_export_adds_only_what_is_new_and_a_long_line_of_parents_is_no_obstacle() {
     let folder = tempfile::tempdir().unwrap();
     let export = |number: u64, parent: Option<u64>, file: &[u8]| {
-        let [name, parent] = [Some(number), parent].map(|n| Some(format!("s{}", n?).parse().unwrap()));
+        let [name, parent] =
+            [Some(number), parent].map(|n| Some(format!("s{}", n?).parse().unwrap()));
         let mut export = Export::begin(folder.path(), name.unwrap(), parent.as_ref())?;
         export.add_file("f", Some(file.len() as u64), Cutting::Auto, file)?;
         export.finish().map(|exported| exported.added_bytes)

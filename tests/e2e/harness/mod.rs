@@ -51,6 +51,12 @@ impl Node {
         self.process.wait().await.unwrap()
     }
 
+    /// What the process has written so far, to sockets and files.
+    pub(crate) fn bytes_written(&self) -> usize {
+        let io = fs::read_to_string(format!("/proc/{}/io", self.process.id().unwrap())).unwrap();
+        io.lines().find_map(|line| line.strip_prefix("wchar: ")).unwrap().parse().unwrap()
+    }
+
     pub(crate) async fn sees(&self, members: &[&str]) {
         let sees = async || self.process.members().await.is_some_and(|seen| seen == members);
         eventually(&format!("the members are {members:?}"), sees).await;

@@ -31,7 +31,8 @@ impl Web {
                 None => (head, &file[..]),
                 Some(None) => (head.status(416), &[][..]),
                 Some(Some(r)) => (
-                    head.status(206).header("content-range", format!("bytes {}-{}/{size}", r.start, r.end - 1)),
+                    head.status(206)
+                        .header("content-range", format!("bytes {}-{}/{size}", r.start, r.end - 1)),
                     &file[r.start as usize..r.end as usize],
                 ),
             };

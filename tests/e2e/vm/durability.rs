@@ -19,13 +19,16 @@ async fn kill_9_during_a_push_loses_no_acknowledged_state_and_shows_no_half_one(
     let mut acknowledged = Vec::new();
     // Each node in turn, and then both, as soon as a file of this kind appears, or the push returns.
     let points = ["packs/.pack", "packs/.kept", "states/.manifest", "states/.state", "never/"];
-    for (round, (point, victims)) in points.iter().flat_map(|p| [0..1, 1..2, 0..2].map(|v| (p, v))).enumerate() {
+    for (round, (point, victims)) in
+        points.iter().flat_map(|p| [0..1, 1..2, 0..2].map(|v| (p, v))).enumerate()
+    {
         let (folder, kind) = point.split_once('/').unwrap();
         let folder = site.dir().join(["a", "b"][victims.start]).join("vm").join(folder);
         let (before, name) = (files_in(&folder), format!("s{round:02}"));
         let pushing = states(&nodes[0]).push(&name).reader("f", Cursor::new(contents(round)));
         let pushing = tokio::spawn(pushing.into_future());
-        let is_new = |path: &PathBuf| path.to_string_lossy().ends_with(kind) && !before.contains(path);
+        let is_new =
+            |path: &PathBuf| path.to_string_lossy().ends_with(kind) && !before.contains(path);
         while !pushing.is_finished() && !files_in(&folder).iter().any(is_new) {
             tokio::task::yield_now().await;
         }
@@ -98,7 +101,10 @@ async fn a_full_node_refuses_a_push_and_no_traffic_evicts_a_state() {
     traffic().await;
     push(a, "one", &state).await.unwrap();
     let error = push(a, "two", &noise(2, 10 * MIB)).await.unwrap_err();
-    assert!(error.kind() == StateErrorKind::NoRoom && error.to_string().contains("no room"), "{error}");
+    assert!(
+        error.kind() == StateErrorKind::NoRoom && error.to_string().contains("no room"),
+        "{error}"
+    );
     traffic().await;
     assert_eq!(names(a).await, ["one"]);
     pull(a, "one", &state).await.unwrap();
@@ -113,11 +119,13 @@ async fn removing_a_parent_frees_its_own_pages_and_spares_a_child_that_is_still_
 
     // The child stops on its way, once it has sent more than any buffer holds.
     let child = [shared, noise(3, 8 * MIB)].concat();
-    let ((is_held, held), (go_on, may_go_on)) = (oneshot::channel(), std::sync::mpsc::channel::<()>());
+    let ((is_held, held), (go_on, may_go_on)) =
+        (oneshot::channel(), std::sync::mpsc::channel::<()>());
     let hold = Mutex::new(Some((is_held, may_go_on)));
     let pushing = states(a).push("child").parent("parent").cutting(Cutting::Pages);
     let pushing = pushing.reader("f", Cursor::new(child.clone())).progress(move |sent, _| {
-        if let Some((is_held, may_go_on)) = hold.lock().unwrap().take_if(|_| sent > 15 * MIB as u64) {
+        if let Some((is_held, may_go_on)) = hold.lock().unwrap().take_if(|_| sent > 15 * MIB as u64)
+        {
             _ = (is_held.send(()), may_go_on.recv());
         }
     });

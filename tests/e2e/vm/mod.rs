@@ -41,7 +41,11 @@ async fn vm(site: &Site, node: &Node, line: &str) -> (i32, String, String) {
 }
 
 async fn push(node: &Node, name: &str, bytes: &[u8]) -> Result<Pushed, StateError> {
-    states(node).push(name).cutting(Cutting::Pages).reader("memory", Cursor::new(bytes.to_vec())).await
+    states(node)
+        .push(name)
+        .cutting(Cutting::Pages)
+        .reader("memory", Cursor::new(bytes.to_vec()))
+        .await
 }
 
 /// Pulls a state, which must come out as `expected` or not at all.
@@ -49,7 +53,9 @@ async fn pull(node: &Node, name: &str, expected: &[u8]) -> Result<Pulled, StateE
     let folder = tempfile::tempdir().unwrap();
     let pulled = states(node).pull(name).to_file(folder.path().join("out")).await;
     match &pulled {
-        Ok(_) => assert!(fs::read(folder.path().join("out")).unwrap() == expected, "{name} differs"),
+        Ok(_) => {
+            assert!(fs::read(folder.path().join("out")).unwrap() == expected, "{name} differs")
+        }
         Err(_) => assert_eq!(files_in(folder.path()), [] as [PathBuf; 0]),
     }
     pulled

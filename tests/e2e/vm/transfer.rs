@@ -70,7 +70,8 @@ async fn a_cut_or_corrupt_upload_is_named_and_leaves_nothing() {
         let begin = PushBegin { name: "one".into(), ..Default::default() };
         let file = PushFile { name: "f".into(), size: Some(size as u64), ..Default::default() };
         let mut steps = vec![Step::Begin(begin), Step::File(file)];
-        steps.extend(data.chunks(MIB / 4).map(|piece| Step::Data(piece.to_vec().into())).chain(end));
+        steps
+            .extend(data.chunks(MIB / 4).map(|piece| Step::Data(piece.to_vec().into())).chain(end));
         let steps = stream::iter(steps.into_iter().map(|step| PushRequest { step: Some(step) }));
         let status = StateServiceClient::new(a.channel()).push(steps).await.unwrap_err();
         assert!(status.code() == Code::DataLoss && status.message().contains(words), "{status}");
