@@ -1,6 +1,6 @@
 //! Large objects: slices from several holders, and objects that no one node can hold.
 
-use futures_util::future::join_all;
+use futures_util::{StreamExt, future::join_all};
 
 use crate::harness::*;
 
@@ -63,4 +63,22 @@ async fn slices_come_from_every_holder() {
     })
     .await;
     assert_eq!(origin.fetches(), 1);
+}
+
+#[tokio::test]
+async fn a_download_that_a_purge_overtakes_does_not_bring_the_old_head_back() {
+    let (origin, version) = versioned(WithBody::sized).await;
+    let (site, size) = (Site::new(&origin), 64 * MIB);
+    let (small, path) = (site.nodes::<3>(&["--disk=40MiB"]).await, format!("/{size}"));
+    get(&small[0], &path, &[]).await;
+    let other = site.node("d", &small, &["--disk=1GiB"]).await;
+    other.sees(&["a", "b", "c", "d"]).await;
+    for node in [&small[1], &other] {
+        let (old, mut download) = (version.get(), node.get(Door::Http1, &path, &[]).await);
+        download.body.next().await.unwrap().unwrap();
+        let new = version.next();
+        assert_eq!(node.purge(&format!(r#"{{"url": "ORIGIN{path}"}}"#)).await.0, 200);
+        assert!(download.bytes().await.map_or(true, |rest| content(old, size).ends_with(&rest)));
+        assert!(get(node, &path, &[]).await == content(new, size));
+    }
 }

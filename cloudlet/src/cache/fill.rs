@@ -222,6 +222,8 @@ impl Cache {
             return Ok(seat);
         }
         let room = room.map_err(|_| Error::Overloaded)?;
+        // Slices from their keepers come under the head at hand, and bring no newer one.
+        let mark = need.mark.filter(|_| self.spread_version(&need, role).is_some());
         let fill = Arc::new(Fill {
             request: request.clone(),
             role,
@@ -231,7 +233,7 @@ impl Cache {
             window: Arc::new(Window::new()),
             verdict: watch::Sender::new(None),
             began: Instant::now(),
-            mark: self.purges.mark().into(),
+            mark: mark.unwrap_or_else(|| self.purges.mark()).into(),
         });
         fills.or_default().push(fill.clone());
 
@@ -350,6 +352,10 @@ impl Seat {
             .clone()
             .filter(|variant| !variant.matches(&request.headers, &head.headers));
         Some(other_variant.map_or(Company::Nobody, Company::Alike))
+    }
+
+    pub(super) fn mark(&self) -> Mark {
+        self.fill.mark()
     }
 
     pub(super) fn leads(&self) -> bool {

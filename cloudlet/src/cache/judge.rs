@@ -69,9 +69,7 @@ impl Running {
 
     /// What `need` lacks of an object whose slices are with their keepers, if it is such a one.
     fn spread_gap(&self, need: &Need) -> Option<(Arc<Head>, Range<u64>)> {
-        let is_spread =
-            |head: &Arc<Head>| self.fill.role == Role::Client && self.cache.may_be_spread(head);
-        let head = need.version.clone().filter(is_spread)?;
+        let head = self.cache.spread_version(need, self.fill.role)?.clone();
         let length = head.length?;
         Some((head, need.range.map_or(Some(0..length), |range| range.within(length))?))
     }

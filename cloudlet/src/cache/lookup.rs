@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::{Cache, Role, reader::Reader, respond::Shape};
 use crate::{
     Body, ByteRange, Reply, Request, Source,
-    consistency::Head,
+    consistency::{Head, purge::Mark},
     range::{SLICE, slices_of},
     store::Stored,
 };
@@ -26,6 +26,8 @@ pub(super) struct Need {
     pub(super) stale: Option<Stored>,
     /// The version whose other slices are at hand. A peer's copy of any other is of no use.
     pub(super) version: Option<Arc<Head>>,
+    /// That version is not known to have outlasted the purges after this.
+    pub(super) mark: Option<Mark>,
 }
 
 impl Need {
@@ -35,11 +37,16 @@ impl Need {
     }
 
     /// The slices in `gap`, of the body that `head` describes.
-    pub(super) fn gap(head: &Arc<Head>, gap: Range<u64>) -> Self {
+    pub(super) fn gap(head: &Arc<Head>, mark: Mark, gap: Range<u64>) -> Self {
         let length = head.length.unwrap_or(gap.end);
         let range = ByteRange::Between(gap.start, gap.end.min(length) - 1).whole_slices();
         let whole = gap.start < SLICE && gap.end >= length;
-        Self { range: (!whole).then_some(range), stale: None, version: Some(head.clone()) }
+        Self {
+            range: (!whole).then_some(range),
+            stale: None,
+            version: Some(head.clone()),
+            mark: Some(mark),
+        }
     }
 }
 
@@ -65,9 +72,17 @@ impl Cache {
         // A peer gets the head of a spread object, and then fetches the slices from their keepers.
         let role = match gap {
             None => role,
-            Some(gap) if !self.may_be_spread(head) => return Lookup::Miss(Need::gap(head, gap)),
+            Some(gap) if !self.may_be_spread(head) => {
+                return Lookup::Miss(Need::gap(head, stored.entry.mark(), gap));
+            }
             Some(_) if role != Role::Client && slices_of(&shape.span).count() > 1 => Role::Holder,
-            Some(gap) => return Lookup::Miss(Need::gap(head, gap.start..shape.span.end)),
+            Some(gap) => {
+                return Lookup::Miss(Need::gap(
+                    head,
+                    stored.entry.mark(),
+                    gap.start..shape.span.end,
+                ));
+            }
         };
         let Some(body) = self.stored_body(request, role, &stored, &shape.span).await else {
             return Lookup::Miss(cold);
@@ -116,7 +131,14 @@ impl Cache {
                 stored.entry.slice(number).await.filter(|slice| slice.len() as u64 >= end)?;
             Body::Full(slice.slice(start as usize..end as usize))
         } else {
-            let reader = Reader::new(self, Arc::new(request.clone()), role, &stored.head, span);
+            let reader = Reader::new(
+                self,
+                Arc::new(request.clone()),
+                role,
+                &stored.head,
+                stored.entry.mark(),
+                span,
+            );
             reader.with(Some(stored.entry.clone()), None).into_body()
         })
     }

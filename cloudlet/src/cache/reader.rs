@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     Body, ByteStream, Error, Request,
-    consistency::{CONDITIONS, Head},
+    consistency::{CONDITIONS, Head, purge::Mark},
     range::{MAX_LENGTH, SLICE},
     store::Entry,
 };
@@ -27,6 +27,8 @@ pub(super) struct Reader {
     request: Arc<Request>,
     role: Role,
     head: Arc<Head>,
+    /// The head may be older than any purge after this.
+    mark: Mark,
     start: u64,
     /// What is still to be sent.
     left: Range<u64>,
@@ -44,6 +46,7 @@ impl Reader {
         request: Arc<Request>,
         role: Role,
         head: &Arc<Head>,
+        mark: Mark,
         span: &Range<u64>,
     ) -> Self {
         Self {
@@ -51,6 +54,7 @@ impl Reader {
             request,
             role,
             head: head.clone(),
+            mark,
             start: span.start,
             left: span.clone(),
             entry: None,
@@ -128,7 +132,11 @@ impl Reader {
     async fn refill(&mut self) -> Result<(), Error> {
         let gap = self.entry.as_ref().and_then(|entry| entry.first_gap(&self.left));
         let gap = gap.filter(|_| !self.cache.may_be_spread(&self.head));
-        let need = Need::gap(&self.head, self.left.start..gap.map_or(self.left.end, |gap| gap.end));
+        let need = Need::gap(
+            &self.head,
+            self.mark,
+            self.left.start..gap.map_or(self.left.end, |gap| gap.end),
+        );
         let mut seat = self.cache.join_or_start(&self.request, self.role, need, &self.company())?;
         match seat.outcome().await {
             Outcome::Shared(shared) if shared.head.is_same_version(&self.head) => {

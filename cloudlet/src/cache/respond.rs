@@ -135,7 +135,7 @@ impl Cache {
         let body = if shape.span.is_empty() {
             Body::Full(Bytes::new())
         } else {
-            let reader = Reader::new(self, request.clone(), role, head, &shape.span);
+            let reader = Reader::new(self, request.clone(), role, head, seat.mark(), &shape.span);
             reader.with(shared.entry.clone(), Some(seat.into_tap())).into_body()
         };
         Some(Reply { forward, slot, ..shape.reply(head, body, source, self.clock.now()) })

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use prost::Message;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::Cache;
+use super::{Cache, Role, lookup::Need};
 use crate::{
     Answer, Ask, NodeName, Request,
     consistency::{
@@ -54,6 +54,11 @@ impl Cache {
         };
         head.length > Some(SLICE)
             && (self.cannot_hold(head) || capacities().is_some_and(|least| exceeds(head, least)))
+    }
+
+    /// The version that `need` lacks slices of, if they are to be asked of their keepers.
+    pub(super) fn spread_version<'a>(&self, need: &'a Need, role: Role) -> Option<&'a Arc<Head>> {
+        need.version.as_ref().filter(|head| role == Role::Client && self.may_be_spread(head))
     }
 
     /// The nodes that should have a slice: its keeper, then the keeper if that were full, and so on.

@@ -138,6 +138,11 @@ impl Entry {
         self.reads.store(0, Relaxed);
     }
 
+    /// No purge up to this voids the entry.
+    pub(crate) fn mark(&self) -> Mark {
+        self.parts.read().mark
+    }
+
     pub(super) fn set_slice(&self, number: u64, part: Part) {
         let mut parts = self.parts.write();
         parts.slice_charge += part.charge();

@@ -153,3 +153,33 @@ async fn a_node_that_was_down_does_not_bring_a_removed_state_back() {
     eventually("b deletes its copy", async || packs(&site, "b").is_empty()).await;
     assert!(names(&a[0]).await.is_empty() && names(&b).await.is_empty());
 }
+
+#[tokio::test]
+async fn damage_that_only_a_peer_has_run_into_is_mended_too() {
+    let site = site().await;
+    let (pair, state) = (site.nodes::<2>(&[]).await, noise(1, 8 * MIB));
+    push(&pair[0], "one", &state).await.unwrap();
+    let damaged = packs(&site, "a");
+    damaged.iter().for_each(|pack| flip_middle(pack));
+    let c = site.node("c", &pair, &["--disk=0"]).await;
+    c.sees(&["a", "b", "c"]).await;
+    pull(&c, "one", &state).await.unwrap();
+    eventually("a has fetched what it lost", async || packs(&site, "a") != damaged).await;
+}
+
+#[tokio::test]
+async fn a_start_that_cannot_read_a_record_at_first_deletes_nothing() {
+    let site = site().await;
+    let ([mut a], state) = (site.nodes(&[]).await, noise(1, MIB));
+    push(&a, "one", &state).await.unwrap();
+    push(&a, "two", &noise(2, MIB)).await.unwrap();
+    a.end(Signal::KILL).await;
+    let unreadable = site.dir().join("a/vm/states/0.state");
+    fs::create_dir(&unreadable).unwrap();
+    let [a] = &site.nodes(&[]).await;
+    states(a).list().await.unwrap_err();
+    fs::remove_dir(unreadable).unwrap();
+    states(a).remove("two").await.unwrap();
+    eventually("a collection has run", async || packs(&site, "a").len() < 2).await;
+    pull(a, "one", &state).await.unwrap();
+}

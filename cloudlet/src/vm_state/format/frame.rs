@@ -3,6 +3,8 @@
 //! A frame is the count and lengths of its chunks, and then one zstd frame. It names no chunk:
 //! whoever receives one hashes what is in it, and so has verified it.
 
+use std::cell::RefCell;
+
 use bytes::Bytes;
 use zstd::bulk::{Compressor, Decompressor};
 
@@ -15,6 +17,10 @@ use super::{
 /// Larger frames compress a few percent better, but a single page costs a whole frame to read.
 const FRAME_BYTES: usize = 256 * 1024;
 const FRAME_CHUNKS: usize = 512;
+
+thread_local! {
+    static PLAIN: RefCell<Decompressor<'static>> = RefCell::default();
+}
 
 /// Chunks on their way into a frame.
 #[derive(Default)]
@@ -42,8 +48,9 @@ pub(in crate::vm_state) struct Patch {
 }
 
 impl Batch {
-    /// The zstd levels of a node, which has a client waiting, and of an export.
-    pub(in crate::vm_state) const QUICK: i32 = 1;
+    /// The zstd levels of a node, which has a client waiting, and of an export. Level 1 would save a
+    /// tenth of a node's space, and take half as long again to read.
+    pub(in crate::vm_state) const QUICK: i32 = -1;
     pub(in crate::vm_state) const TIGHT: i32 = 9;
 
     /// Adds a chunk. Returns the batch once it is full, and starts the next.
@@ -123,8 +130,11 @@ impl Unpacked {
         let mut input = Reader(frame);
         let lens = input.list(FRAME_CHUNKS, |input| input.up_to(MAX_CHUNK))?;
         let size = Some(lens.iter().sum()).filter(|&size| size < FRAME_BYTES + MAX_CHUNK)?;
-        let data =
-            Decompressor::with_dictionary(dictionary).ok()?.decompress(input.0, size).ok()?;
+        let data = match dictionary {
+            [] => PLAIN.with_borrow_mut(|plain| plain.decompress(input.0, size)),
+            _ => Decompressor::with_dictionary(dictionary).ok()?.decompress(input.0, size),
+        };
+        let data = data.ok()?;
         let mut data = Some(Bytes::from(data)).filter(|data| data.len() == size)?;
         Some(Self(lens.into_iter().map(|len| data.split_to(len)).collect()))
     }

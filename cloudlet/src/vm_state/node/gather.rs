@@ -32,6 +32,9 @@ use crate::{
 /// The frames of one window that are fetched from the cloud at a time.
 const CLOUD_AT_ONCE: usize = 4;
 
+/// Scattered pages bring a frame each, and a window stores them once it has so many.
+const FRAMES_AT_HAND: usize = 16;
+
 /// A holder may only have missed a probe. These are the pauses before it is asked again.
 const RETRIES: [Duration; 3] =
     [Duration::from_millis(300), Duration::from_secs(1), Duration::from_secs(3)];
@@ -154,15 +157,15 @@ impl Gatherer {
     }
 
     /// Offers what has been fetched to the shelf, as cache. Blocks.
-    pub(super) fn shelve(&self, haul: &mut Haul) {
+    pub(super) fn shelve(&self, mut fetched: Vec<(Frame, Whence)>) {
         // Neighbouring windows often need the same frame.
-        haul.frames.retain(|(frame, whence)| {
+        fetched.retain(|(frame, whence)| {
             *whence == Whence::Peer
                 || frame.ids.first().is_some_and(|&id| self.stored.lock().insert(id))
         });
         for whence in [Whence::Peer, Whence::Cloud] {
             let frames =
-                haul.frames.extract_if(.., |(_, from)| *from == whence).map(|(frame, _)| frame);
+                fetched.extract_if(.., |(_, from)| *from == whence).map(|(frame, _)| frame);
             // Locked first, or another window could find the pack and take it for an old one.
             let (frames, mut packs) = (frames.collect::<Vec<_>>(), self.packs.lock());
             packs.extend(self.states.shelf.offer(&frames).map(|pack| (pack, whence)));
@@ -239,6 +242,15 @@ impl Gatherer {
             .buffered(CLOUD_AT_ONCE);
         while let Some((frame, chunks)) = frames.try_next().await? {
             haul.take(frame, chunks, Whence::Cloud);
+            if haul.frames.len() >= FRAMES_AT_HAND {
+                let (this, frames) = (self.clone(), std::mem::take(&mut haul.frames));
+                self.states
+                    .on_core(move |_| {
+                        this.shelve(frames);
+                        Ok(())
+                    })
+                    .await?;
+            }
         }
         Ok(())
     }

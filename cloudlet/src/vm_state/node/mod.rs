@@ -28,7 +28,7 @@ use std::{
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::{
-    sync::{Notify, OnceCell, OwnedSemaphorePermit, Semaphore},
+    sync::{OnceCell, OwnedSemaphorePermit, Semaphore},
     task::spawn_blocking,
 };
 
@@ -61,7 +61,6 @@ pub struct States {
     transfers: Arc<Semaphore>,
     /// Hashing and compressing must leave threads for hits.
     cores: Arc<Semaphore>,
-    garbage: Notify,
 }
 
 impl States {
@@ -80,7 +79,6 @@ impl States {
             claims: Claims::default(),
             transfers: Semaphore::new(MAX_TRANSFERS).into(),
             cores: Semaphore::new(cores).into(),
-            garbage: Notify::new(),
             host,
             folder,
             shelf,

@@ -126,8 +126,8 @@ impl Gatherer {
         self.states.on_core(move |_| this.render(&window, offset, haul)).await
     }
 
-    fn render(&self, window: &Window, offset: u64, mut haul: Haul) -> Result<Stretch> {
-        self.shelve(&mut haul);
+    fn render(&self, window: &Window, offset: u64, haul: Haul) -> Result<Stretch> {
+        self.shelve(haul.frames);
         let mut tally = Tally { backhaul: self.backhaul.swap(0, Relaxed), ..Tally::default() };
         for chunk in &self.manifest.chunks[window.chunks.clone()] {
             *match haul.chunks.get(&chunk.id).map(|(_, whence)| whence) {

@@ -184,7 +184,7 @@ impl Push {
 impl Drop for Push {
     fn drop(&mut self) {
         self.work = None;
-        self.states.garbage.notify_one();
+        self.states.shelf.collect_soon.notify_one();
     }
 }
 
@@ -233,9 +233,11 @@ impl States {
         if same.first().is_some_and(|first| !first.has_contents_of(&record)) {
             return Err(taken(&record));
         }
-        // A push that is repeated, as after a lost answer, only makes sure of the copies.
+        // A push that is repeated, as after a lost answer, only makes sure of the copies. Unless a
+        // member is out of reach: it may have removed the earlier state, and must not remove this.
         if let Some(earlier) =
             same.into_iter().find(|same| !same.is_from_cloud && same.manifest == record.manifest)
+            && self.has_heard_all()
         {
             record = earlier;
         }
@@ -343,7 +345,7 @@ struct CollectAfter<'a>(&'a States);
 
 impl Drop for CollectAfter<'_> {
     fn drop(&mut self) {
-        self.0.garbage.notify_one();
+        self.0.shelf.collect_soon.notify_one();
     }
 }
 

@@ -246,7 +246,8 @@ impl Registry {
 
     fn put(&self, entry: Entry, durably: bool) -> Result<()> {
         let path = self.path(entry.record.serial(), "state");
-        files::replace(&path, &files::seal(&entry), durably || entry.is_durable())
+        // A torn record beside a manifest would pass for a pushed state's, and stop collections.
+        files::replace(&path, &files::seal(&entry), durably || entry.share() != Share::Nothing)
             .map_err(StateError::io(&path))?;
         self.change(|all| all.insert(entry.record.serial(), entry));
         Ok(())

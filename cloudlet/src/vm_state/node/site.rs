@@ -123,11 +123,18 @@ impl States {
                 states.cloud.as_ref().inspect(|cloud| cloud.forget());
             }
             if frees {
-                states.garbage.notify_one();
+                states.shelf.collect_soon.notify_one();
             }
             Ok(())
         })
         .await
+    }
+
+    /// Whether every member answered when the site was last asked.
+    pub(super) fn has_heard_all(&self) -> bool {
+        let members = self.host.purges.members();
+        let listings = self.listings.lock();
+        members.iter().all(|member| listings.contains_key(member))
     }
 
     pub(super) fn peers(&self) -> Vec<NodeName> {

@@ -63,7 +63,7 @@ impl States {
                 states.shelf.evict(&evicted);
                 if evicted.iter().filter(|&&id| states.registry.drop_cached(Serial(id))).count() > 0
                 {
-                    states.garbage.notify_one();
+                    states.shelf.collect_soon.notify_one();
                 }
                 if vacates {
                     states.shelf.room.vacate();
@@ -137,7 +137,7 @@ impl States {
         // The listings may be old by now, if a repair came first.
         if is_surplus() && self.sync().await.is_ok() && is_surplus() {
             _ = self.on_disk(move |states| states.registry.lower(serial, Share::Cached)).await;
-            self.garbage.notify_one();
+            self.shelf.collect_soon.notify_one();
         }
     }
 
@@ -147,17 +147,18 @@ impl States {
             let began = Instant::now();
             match self.on_disk(Self::collect).await {
                 Ok(false) => {}
-                Ok(true) => self.garbage.notify_one(),
+                Ok(true) => self.shelf.collect_soon.notify_one(),
                 Err(error) => tracing::warn!(%error, "cannot collect the VM states' garbage"),
             }
             let rest = COLLECT_AFTER.max(began.elapsed() * 4);
-            self.garbage.notified().await;
+            self.shelf.collect_soon.notified().await;
             sleep(rest).await;
         }
     }
 
     fn collect(&self) -> Result<bool> {
-        let mut marks = Marks::begin(self.shelf.clone());
+        // A disk that is too full to note damage on needs the sweep all the more.
+        let (mut marks, mut noted) = (Marks::begin(self.shelf.clone()), Ok(()));
         marks.spares_kept = self.loaded.get() == Some(&false);
         for entry in self.registry.select(|entry| entry.share() > Share::Nothing) {
             let (serial, manifest) = (entry.record.serial(), self.registry.manifest(&entry.record));
@@ -166,11 +167,11 @@ impl States {
                 .is_some_and(|manifest| marks.mark(&manifest.chunks, entry.is_durable()));
             if entry.is_durable() && !is_whole {
                 marks.spares_kept |= manifest.is_none();
-                self.registry.lower(serial, Share::Damaged)?;
+                noted = noted.and(self.registry.lower(serial, Share::Damaged));
             } else if manifest.is_none() {
                 self.registry.drop_cached(serial);
             }
         }
-        marks.sweep()
+        noted.and(Ok(marks.sweep()))
     }
 }

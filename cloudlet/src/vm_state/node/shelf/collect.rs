@@ -13,10 +13,7 @@ use super::{
 };
 use crate::{
     store::Terms,
-    vm_state::{
-        error::Result,
-        format::{Batch, Chunk, ChunkId, files},
-    },
+    vm_state::format::{Batch, Chunk, ChunkId, files},
 };
 
 /// The state of one collection.
@@ -26,6 +23,8 @@ pub(in crate::vm_state::node) struct Marks {
     packs: HashMap<PackNumber, Marked>,
     /// A pushed state's manifest cannot be read, so any kept pack may be its own.
     pub(in crate::vm_state::node) spares_kept: bool,
+    /// A pushed state lacks a chunk, which a frame that failed to be read once may yet yield.
+    spares_damaged: bool,
 }
 
 #[derive(Default)]
@@ -43,7 +42,13 @@ impl Marks {
             table.collection += 1;
             table.collection
         };
-        Self { shelf, collection, packs: HashMap::default(), spares_kept: false }
+        Self {
+            shelf,
+            collection,
+            packs: HashMap::default(),
+            spares_kept: false,
+            spares_damaged: false,
+        }
     }
 
     /// Marks a state's chunks. False if one is missing.
@@ -64,18 +69,24 @@ impl Marks {
                 marked.pushed = marked.pushed.or(is_pushed.then_some(*id));
             }
         }
+        self.spares_damaged |= is_pushed && !is_whole;
         is_whole
     }
 
     /// True if it had to pass over a pack that may be garbage, so that another should follow.
-    pub(in crate::vm_state::node) fn sweep(self) -> Result<bool> {
+    pub(in crate::vm_state::node) fn sweep(mut self) -> bool {
         // What pushed states need is made durable before any other copy of it goes.
         let unkept = |(number, marked): (&PackNumber, &Marked)| {
             marked
                 .pushed
                 .filter(|_| self.shelf.table.lock().packs.get(number).is_some_and(|s| !s.is_kept))
         };
-        Hold::new(self.shelf.clone()).keep(self.packs.iter().filter_map(unkept))?;
+        // That may need the room which this sweep frees.
+        if let Err(error) = Hold::new(self.shelf.clone()).keep(self.packs.iter().filter_map(unkept))
+        {
+            tracing::warn!(%error, "cannot keep the mended part of a VM state");
+            self.spares_damaged = true;
+        }
 
         let numbers: Vec<_> = self.shelf.table.lock().packs.keys().copied().collect();
         let mut passed_over = false;
@@ -85,6 +96,10 @@ impl Marks {
                 passed_over |= marked.is_none();
                 continue;
             };
+            let is_damaged = !shelved.damaged_frames.is_empty();
+            if shelved.is_kept && (self.spares_kept || (self.spares_damaged && is_damaged)) {
+                continue;
+            }
             let Some(marked) = marked else {
                 self.shelf.delete(&mut table, number);
                 continue;
@@ -106,16 +121,12 @@ impl Marks {
             }
         }
         self.shelf.table.lock().prune();
-        Ok(passed_over)
+        passed_over
     }
 
     fn untouched<'a>(&self, table: &'a mut Table, number: PackNumber) -> Option<&'a mut Shelved> {
         let is_untouched = |s: &&mut Shelved| s.holds == 0 && s.used_in < self.collection;
-        table
-            .packs
-            .get_mut(&number)
-            .filter(is_untouched)
-            .filter(|s| !(s.is_kept && self.spares_kept))
+        table.packs.get_mut(&number).filter(is_untouched)
     }
 
     /// Replaces a pack with one of only its marked chunks.

@@ -17,6 +17,7 @@ use std::{
 use bytes::Bytes;
 use foldhash::HashSet;
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 
 use self::table::{Pack, Place, Table};
 pub(super) use self::{collect::Marks, hold::Hold, table::PackNumber};
@@ -39,6 +40,8 @@ const FIRST_ID: u64 = 1 << 48;
 pub(super) struct Shelf {
     folder: PathBuf,
     pub(super) room: Room,
+    /// Asks for a collection, which also finds the states that have lost a part.
+    pub(super) collect_soon: Notify,
     table: Mutex<Table>,
     unpacked: moka::sync::Cache<(PackNumber, u16), Unpacked>,
 }
@@ -62,7 +65,7 @@ impl Shelf {
             .weigher(|_, chunks: &Unpacked| (chunks.size() + 32 * chunks.0.len()) as u32)
             .eviction_policy(moka::policy::EvictionPolicy::lru())
             .build();
-        Self { folder, room, table: Mutex::default(), unpacked }
+        Self { folder, room, collect_soon: Notify::new(), table: Mutex::default(), unpacked }
     }
 
     /// Reads the tables of the packs that earlier runs have left.
@@ -76,13 +79,20 @@ impl Shelf {
         let mut found: Vec<_> = files::list(&self.folder)?.into_iter().filter_map(named).collect();
         // Of two packs with one chunk, a kept one is safer, and the newer may be the other's repair.
         found.sort_unstable_by(|a, b| b.cmp(a));
-        for (is_kept, id, path) in found {
+        // An earlier try may have got some of the way.
+        let known: HashSet<_> = self.table.lock().packs.values().map(|s| s.pack.file.id).collect();
+        for (is_kept, id, path) in found.into_iter().filter(|(_, id, _)| !known.contains(id)) {
             let read = |file: File| Ok((file.metadata()?.len(), pack::read_table(&file)?));
             let (bytes, table) = match File::open(&path).and_then(read) {
                 Ok(found) => found,
                 Err(error) if is_damage(&error) => {
                     tracing::warn!(path = %path.display(), %error, "a pack of VM states is lost");
-                    _ = fs::remove_file(path);
+                    // The disk may give users' data back at the next start.
+                    if !is_kept || error.raw_os_error().is_none() {
+                        _ = fs::remove_file(path);
+                    }
+                    let mut table = self.table.lock();
+                    table.last_id = table.last_id.max(id);
                     continue;
                 }
                 Err(error) => return Err(error),
@@ -109,9 +119,15 @@ impl Shelf {
         &self,
         ids: impl Iterator<Item = ChunkId>,
     ) -> Vec<(ChunkId, Bytes, PackNumber)> {
-        let mut found = Vec::new();
-        for wanted in self.locate(ids) {
-            found.extend(self.chunks(&wanted).map(|(id, bytes)| (id, bytes, wanted.at().pack)));
+        let (mut found, mut to_read) = (Vec::new(), self.locate(ids));
+        to_read.reverse();
+        while let Some(wanted) = to_read.pop() {
+            let (before, pack) = (found.len(), wanted.at().pack);
+            found.extend(self.chunks(&wanted).map(|(id, bytes)| (id, bytes, pack)));
+            // A collection may just have moved them.
+            if found.len() == before && !self.table.lock().packs.contains_key(&pack) {
+                to_read.extend(self.locate(wanted.places.iter().map(|&(_, id)| id)));
+            }
         }
         found
     }
@@ -238,7 +254,10 @@ impl Shelf {
         if let Some(shelved) = self.table.lock().packs.get_mut(&at.pack) {
             let path = self.path(pack.file.id, shelved.is_kept);
             tracing::warn!(path = %path.display(), %error, "cannot read a frame of a VM state");
-            shelved.damaged_frames.extend(is_damage(&error).then_some(at.frame));
+            if is_damage(&error) && !shelved.damaged_frames.contains(&at.frame) {
+                shelved.damaged_frames.push(at.frame);
+                self.collect_soon.notify_one();
+            }
         }
         None
     }
