@@ -11,7 +11,7 @@
 //! # }
 //! ```
 //!
-//! There is no fallback to the cloud. A cloudlet that takes no connection gives way to the next.
+//! There is no fallback to the cloud. A cloudlet that does not answer gives way to the next.
 
 mod error;
 mod output;
@@ -19,13 +19,16 @@ mod pull;
 mod push;
 
 use std::{
+    error::Error,
     sync::Arc,
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
 use cloudlet_proto::v1::{
-    self, ListStatesRequest, RemoveStateRequest, state_service_client::StateServiceClient,
+    self, ListStatesRequest, PullRequest, RemoveStateRequest,
+    state_service_client::StateServiceClient,
 };
+use tokio::time::timeout;
 use tonic::{Request, transport::Channel};
 
 pub use self::{
@@ -37,6 +40,8 @@ use crate::Client;
 
 /// A list of 10,000 states is larger than gRPC's usual limit.
 const MAX_MESSAGE: usize = 64 << 20;
+
+const ANSWER_WITHIN: Duration = Duration::from_secs(2);
 
 type Service = StateServiceClient<Channel>;
 type Progress = Arc<dyn Fn(u64, Option<u64>) + Send + Sync>;
@@ -116,15 +121,19 @@ impl States {
         Ok(self.service().await?.remove(call).await?.into_inner().unreachable)
     }
 
-    /// The first cloudlet that takes a connection.
+    /// The first cloudlet that answers. The last is waited for, since nothing is better.
     async fn service(&self) -> Result<Service, StateError> {
         let mut failure = StateErrorKind::Unavailable.because("the client has no cloudlet");
-        let (ready, resting): (Vec<_>, Vec<_>) =
-            self.client.cloudlets().iter().partition(|c| !c.is_resting());
-        for cloudlet in ready.into_iter().chain(resting) {
+        let mut cloudlets: Vec<_> = self.client.cloudlets().iter().collect();
+        cloudlets.sort_by_cached_key(|cloudlet| cloudlet.is_resting());
+        for (cloudlet, others) in cloudlets.iter().zip((0..cloudlets.len()).rev()) {
             match cloudlet.bulk_channel().await {
                 Ok(channel) => {
-                    return Ok(Service::new(channel).max_decoding_message_size(MAX_MESSAGE));
+                    let mut service = Service::new(channel).max_decoding_message_size(MAX_MESSAGE);
+                    if others == 0 || answers(&mut service).await {
+                        return Ok(service);
+                    }
+                    cloudlet.rest();
                 }
                 Err(cause) => failure = StateErrorKind::Unavailable.because(cause),
             }
@@ -142,6 +151,12 @@ impl States {
         }
         Ok(call)
     }
+}
+
+/// A frozen node still takes connections. A live one refuses a pull without a name at once.
+async fn answers(service: &mut Service) -> bool {
+    let refusal = timeout(ANSWER_WITHIN, service.pull(PullRequest::default())).await;
+    matches!(refusal, Ok(Err(status)) if status.source().is_none())
 }
 
 impl std::fmt::Debug for States {

@@ -89,12 +89,12 @@ impl Sink {
             return Ok(Self::Stream(Box::new(File::options().write(true).open(path)?)));
         }
         let path = if found.is_some() { fs::canonicalize(path)? } else { path.into() };
-        let folder = path.parent().unwrap_or(Path::new("."));
+        let folder = path.parent().filter(|folder| *folder != "").unwrap_or(Path::new("."));
         // A new file is its owner's alone, since it may hold a user's memory.
         let draft = tempfile::Builder::new()
             .prefix(".cloudlet-")
             .tempfile_in(folder)
-            .map_err(|e| e.kind())?;
+            .map_err(|error| fs::metadata(folder).err().unwrap_or_else(|| error.kind().into()))?;
         found.map_or(Ok(()), |found| draft.as_file().set_permissions(found.permissions()))?;
         Ok(Self::File(draft, path))
     }

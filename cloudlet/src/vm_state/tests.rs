@@ -185,3 +185,25 @@ fn an_export_adds_only_what_is_new_and_a_long_line_of_parents_is_no_obstacle() {
     fs::write(folder.path().join("states/s39"), "torn").unwrap();
     assert_eq!(export(40, Some(39), &file).unwrap_err().fault(), Fault::Damaged);
 }
+
+#[test]
+fn an_export_builds_on_no_damaged_pack_and_mends_a_state_once_that_is_deleted() {
+    let (folder, file) = (tempfile::tempdir().unwrap(), noise(0, 64 * PAGE));
+    let export = |name: &str, file: &[u8]| {
+        let mut export = Export::begin(folder.path(), name.parse()?, None)?;
+        export.add_file("f", None, Cutting::Pages, file)?;
+        export.finish().map(|exported| exported.added_bytes)
+    };
+    export("whole", &file).unwrap();
+    export("half", &file[..32 * PAGE]).unwrap();
+    let pack = fs::read_dir(folder.path().join("packs")).unwrap().next().unwrap().unwrap().path();
+    let mut bytes = fs::read(&pack).unwrap();
+    bytes[PAGE] ^= 1;
+    fs::write(&pack, bytes).unwrap();
+    assert!(export("new", &file).unwrap_err().to_string().contains("delete it"));
+
+    fs::remove_file(pack).unwrap();
+    let before = fs::read(folder.path().join("states/half")).unwrap();
+    export("half", &file[..32 * PAGE]).unwrap();
+    assert_ne!(fs::read(folder.path().join("states/half")).unwrap(), before);
+}

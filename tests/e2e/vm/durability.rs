@@ -155,16 +155,24 @@ async fn a_node_that_was_down_does_not_bring_a_removed_state_back() {
 }
 
 #[tokio::test]
-async fn damage_that_only_a_peer_has_run_into_is_mended_too() {
+async fn a_copy_that_nobody_reads_is_mended_too() {
     let site = site().await;
-    let (pair, state) = (site.nodes::<2>(&[]).await, noise(1, 8 * MIB));
-    push(&pair[0], "one", &state).await.unwrap();
-    let damaged = packs(&site, "a");
-    damaged.iter().for_each(|pack| flip_middle(pack));
-    let c = site.node("c", &pair, &["--disk=0"]).await;
-    c.sees(&["a", "b", "c"]).await;
-    pull(&c, "one", &state).await.unwrap();
-    eventually("a has fetched what it lost", async || packs(&site, "a") != damaged).await;
+    let ([a, mut b], state) = (site.nodes(&[]).await, noise(1, MIB));
+    push(&a, "one", &state).await.unwrap();
+    packs(&site, "a").iter().for_each(|pack| fs::remove_file(pack).unwrap());
+    let is_mended = async || pack_bytes(&site, "a") > MIB && holders(&a).await == ["a", "b"];
+    eventually("a has fetched what it lost", is_mended).await;
+    b.end(Signal::KILL).await;
+    pull(&a, "one", &state).await.unwrap();
+}
+
+#[tokio::test]
+async fn the_same_contents_cut_otherwise_are_not_kept_twice() {
+    let site = site().await;
+    let ([a], state) = (&site.nodes(&[]).await, noise(1, MIB));
+    push(a, "one", &state).await.unwrap();
+    states(a).push("one").reader("other", Cursor::new(state)).await.unwrap();
+    eventually("the second is collected", async || packs(&site, "a").len() == 1).await;
 }
 
 #[tokio::test]

@@ -143,7 +143,12 @@ async fn a_pull_goes_on_when_a_holder_freezes_or_dies_or_its_own_node_does() {
     a.signal(Signal::CONT);
 
     let [first, second] = [&c, &d].map(|node| node.process.addresses().grpc.to_string());
-    let either = Client::builder().cloudlet(first).cloudlet(second).build().unwrap().states();
+    let both = || Client::builder().cloudlet(&first).cloudlet(&second).build().unwrap().states();
+    c.signal(Signal::STOP);
+    assert_eq!(both().list().await.unwrap().len(), 1);
+    c.signal(Signal::CONT);
+
+    let either = both();
     let both_die = async { (b.end(Signal::KILL).await, c.end(Signal::KILL).await) };
     assert_eq!(pull_through(either, "one", both_die).await.bytes, 64 * MIB as u64);
 }

@@ -6,13 +6,14 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use bytes::Bytes;
 use foldhash::HashMap;
 
 use crate::vm_state::{
     Fault, StateError, StateName,
     error::Result,
     format::{
-        ChunkId, Frame, FrameAt, Manifest, PackName, Published, Unpacked, files,
+        ChunkId, Frame, FrameAt, Locations, Manifest, PackName, Published, Unpacked, files,
         pack::{self, Listed},
     },
 };
@@ -49,7 +50,7 @@ impl Folder {
                 path.file_name().and_then(|name| u128::from_str_radix(name.to_str()?, 16).ok());
             let Some(name) = name.map(u128::to_be_bytes) else { continue };
             let table = File::open(&path).and_then(|file| pack::read_table(&file));
-            for mut frame in table.map_err(StateError::io(&path))? {
+            for mut frame in table.map_err(bad_pack(&path))? {
                 folder.place(ChunkId::split(&std::mem::take(&mut frame.ids)));
                 folder.frames.push((name, frame));
             }
@@ -86,13 +87,25 @@ impl Folder {
         &self.frames[number as usize]
     }
 
-    pub(super) fn unpack(&self, number: u32) -> Result<Unpacked> {
+    /// A frame's bytes, which have matched their checksum.
+    pub(super) fn read(&self, number: u32) -> Result<Bytes> {
         let (name, frame) = self.frame(number);
         let path = self.path.join(FrameAt::path(name));
-        let bytes =
-            File::open(&path).and_then(|file| frame.read(&file)).map_err(StateError::io(&path))?;
-        Unpacked::of(&bytes)
-            .ok_or_else(|| Fault::Damaged.because("a frame is damaged").at(path.display()))
+        File::open(&path).and_then(|file| frame.read(&file)).map_err(bad_pack(&path))
+    }
+
+    pub(super) fn unpack(&self, number: u32) -> Result<Unpacked> {
+        let damaged = || {
+            Fault::Damaged.because("a frame is damaged").at(FrameAt::path(&self.frame(number).0))
+        };
+        Unpacked::of(&self.read(number)?).ok_or_else(damaged)
+    }
+
+    /// Whether the packs that a state of so many `chunks` names are all here.
+    pub(super) fn has_packs_of(&self, state: &Published, chunks: usize) -> bool {
+        let is_here = |frame: &FrameAt| self.path.join(FrameAt::path(&frame.pack)).exists();
+        Locations::decode(&state.locations, chunks)
+            .is_some_and(|all| all.frames.iter().all(is_here))
     }
 
     pub(super) fn write(&mut self, path: &str, bytes: &[u8]) -> Result<()> {
@@ -130,5 +143,15 @@ impl Folder {
         let number = (self.frames.len() + self.waiting.len()) as u32;
         self.places.extend(ids.zip(0..=u16::MAX).map(|(id, at)| (id, (number, at))));
         number
+    }
+}
+
+fn bad_pack(path: &Path) -> impl Fn(io::Error) -> StateError {
+    move |error| match error.kind() {
+        io::ErrorKind::InvalidData => {
+            let remedy = "delete it, and export again the states that need it";
+            Fault::Damaged.because(format_args!("{error}; {remedy}")).at(path.display())
+        }
+        _ => StateError::io(path)(error),
     }
 }

@@ -8,6 +8,7 @@ mod folder;
 mod similar;
 
 use std::{
+    collections::BTreeSet,
     io::{self, Read},
     path::Path,
 };
@@ -104,14 +105,20 @@ impl Export {
             (manifest.id().to_vec(), manifest.files.iter().map(|file| file.size).sum());
         packer.batch.take().map_or(Ok(()), |rest| packer.seal(&rest))?;
         packer.folder.close_pack()?;
+        // A state must not be published on top of a frame that has gone bad.
+        let places = manifest.chunks.iter().filter_map(|chunk| packer.folder.place_of(&chunk.id));
+        for frame in places.map(|(frame, _)| frame).collect::<BTreeSet<_>>() {
+            packer.folder.read(frame)?;
+        }
         match packer.folder.published(&name)? {
-            Some(same) if same.id == id => {}
-            Some(_) => {
+            Some(same)
+                if same.id == id && packer.folder.has_packs_of(&same, manifest.chunks.len()) => {}
+            Some(other) if other.id != id => {
                 return Err(Fault::Exists.because(format_args!(
                     "the folder has another state {name}, and states do not change"
                 )));
             }
-            None => {
+            _ => {
                 let parent = packer.parent.as_ref();
                 let base = parent.filter(|parent| parent.published.chain < MAX_CHAIN);
                 let published = Published {

@@ -20,7 +20,12 @@ impl FromStr for StateName {
 
     fn from_str(name: &str) -> Result<Self> {
         let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.@:+".contains(&byte);
-        if (1..=128).contains(&name.len())
+        // The later of two states with one name has a suffix, which does not count.
+        let plain = name
+            .rsplit_once('+')
+            .filter(|(_, suffix)| suffix.len() == 8)
+            .map_or(name, |(plain, _)| plain);
+        if (1..=128).contains(&plain.len())
             && name.bytes().all(allowed)
             && !name.starts_with(['.', '-'])
         {

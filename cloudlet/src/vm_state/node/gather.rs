@@ -189,7 +189,7 @@ impl Gatherer {
             sleep(pause).await;
             self.ask_peers(haul).await;
         }
-        let why = "are damaged, or only on nodes that cannot be reached";
+        let why = "are damaged, or only on nodes that cannot be reached; the nodes' logs name damaged files";
         let lacking =
             || Fault::Unavailable.because(format_args!("chunks of {} {why}", self.record.name));
         haul.wanted.is_empty().then_some(()).ok_or_else(lacking)

@@ -235,17 +235,17 @@ impl States {
         }
         // A push that is repeated, as after a lost answer, only makes sure of the copies. Unless a
         // member is out of reach: it may have removed the earlier state, and must not remove this.
-        if let Some(earlier) =
-            same.into_iter().find(|same| !same.is_from_cloud && same.manifest == record.manifest)
-            && self.has_heard_all()
-        {
-            record = earlier;
+        for earlier in same.into_iter().filter(|same| !same.is_from_cloud && self.has_heard_all()) {
+            if self.holders(earlier.serial()).len() > usize::from(!self.is_alone()) {
+                return Ok(self.describe(record.name, &earlier));
+            } else if earlier.manifest == record.manifest {
+                record = earlier;
+            }
         }
         self.claim(&record).await?;
         let second_copy = async {
-            let is_alone = self.host.purges.members().is_empty() && self.peers().is_empty();
             let has_second = !self.peers_with(record.serial(), Share::Held).is_empty();
-            if is_alone || has_second { Ok(()) } else { self.copy_elsewhere(&record).await }
+            if self.is_alone() || has_second { Ok(()) } else { self.copy_elsewhere(&record).await }
         };
         // This node's disk comes first, so that the state is not left visible if that fails.
         self.keep(hold.clone(), manifest.clone()).await?;
@@ -280,7 +280,9 @@ impl States {
         peers.sort_by_key(|peer| {
             (having.each_ref().map(|some| !some.contains(peer)), rank(record.serial(), peer))
         });
-        let mut failure = Fault::Unavailable.because("no other node can be reached");
+        let members: Vec<_> = self.host.purges.members().iter().map(ToString::to_string).collect();
+        let why = format!("no other node can be reached; the site also has {}", members.join(", "));
+        let mut failure = Fault::Unavailable.because(why);
         for peer in peers {
             match self.call(&peer, Call::Hold(record.clone())).await {
                 Ok(_) => return Ok(()),

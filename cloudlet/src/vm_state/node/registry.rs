@@ -100,9 +100,10 @@ impl Registry {
         }
         // A crash came between a manifest and its record.
         let orphans = paths.iter().filter(|path| !path.with_extension("state").exists());
-        orphans
-            .filter(|path| path.extension().is_some_and(|e| e == "manifest"))
-            .for_each(|path| _ = fs::remove_file(path));
+        for path in orphans.filter(|path| path.extension().is_some_and(|e| e == "manifest")) {
+            tracing::warn!(path = %path.display(), "a manifest has no record, and is deleted");
+            _ = fs::remove_file(path);
+        }
         Ok(is_whole)
     }
 

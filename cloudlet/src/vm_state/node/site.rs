@@ -130,6 +130,10 @@ impl States {
         .await
     }
 
+    pub(super) fn is_alone(&self) -> bool {
+        self.host.purges.members().is_empty() && self.peers().is_empty()
+    }
+
     /// Whether every member answered when the site was last asked.
     pub(super) fn has_heard_all(&self) -> bool {
         let members = self.host.purges.members();

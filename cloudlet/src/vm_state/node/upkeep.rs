@@ -3,7 +3,10 @@
 use std::{sync::Arc, time::Duration};
 
 use foldhash::HashMap;
-use tokio::time::{Instant, sleep};
+use tokio::{
+    task::spawn_blocking,
+    time::{Instant, sleep},
+};
 
 use super::{
     States,
@@ -24,6 +27,10 @@ const LOST_AFTER: Duration = Duration::from_secs(10);
 /// Lets several removals, and transfers that are ending, share one collection.
 const COLLECT_AFTER: Duration = Duration::from_millis(500);
 
+/// Scrubbing reads 8 MiB a second, a tenth of the time.
+const SCRUB_PACK_EVERY: Duration = Duration::from_millis(250);
+const SCRUB_RESTS: u32 = 9;
+
 impl States {
     /// Does the node's upkeep of VM states, for ever.
     pub async fn run(self: Arc<Self>) {
@@ -34,7 +41,12 @@ impl States {
             }
             sleep(LOST_AFTER).await;
         }
-        tokio::join!(self.evict_for_ever(), self.repair_for_ever(), self.collect_for_ever());
+        tokio::join!(
+            self.evict_for_ever(),
+            self.repair_for_ever(),
+            self.collect_for_ever(),
+            self.scrub_for_ever()
+        );
     }
 
     /// Before the node leaves: gives away the states that no other node holds.
@@ -71,6 +83,21 @@ impl States {
                 Ok(())
             };
             _ = self.on_disk(evict).await;
+        }
+    }
+
+    /// Finds damage in states that nobody reads, while the other copy is still good.
+    async fn scrub_for_ever(self: &Arc<Self>) {
+        let mut took = Duration::ZERO;
+        loop {
+            sleep(LOST_AFTER.max(took * SCRUB_RESTS)).await;
+            let began = Instant::now();
+            for pack in self.shelf.kept() {
+                let shelf = self.shelf.clone();
+                _ = spawn_blocking(move || shelf.check(pack)).await;
+                sleep(SCRUB_PACK_EVERY).await;
+            }
+            took = began.elapsed();
         }
     }
 

@@ -84,7 +84,7 @@ impl fmt::Display for Listing {
         for Row { name, parent, bytes, files, created, from_cloud, holders } in &self.states {
             let holders = match holders.join(", ") {
                 _ if *from_cloud => "(cached from the cloud)".into(),
-                nodes if nodes.is_empty() => "(no node that can be reached)".into(),
+                nodes if nodes.is_empty() => "(no whole copy within reach)".into(),
                 nodes => nodes,
             };
             let (parent, size) = (parent.as_deref().unwrap_or("-"), ByteSize::new(*bytes));

@@ -8,7 +8,7 @@ use std::{
 use foldhash::HashSet;
 use parking_lot::Mutex;
 
-use super::{Pack, PackNumber, Place, Shelf, Written, no_room};
+use super::{Pack, PackNumber, Shelf, Written, no_room};
 use crate::{
     store::Terms,
     vm_state::{
@@ -37,17 +37,14 @@ impl Hold {
         if held.contains(&place.pack) {
             return Ok(true);
         }
-        let pack = shelved.pack.clone();
-        if !shelved.is_pinned() && !self.shelf.room.claim(pack.file, Terms::Pinned) {
+        if !shelved.is_pinned() && !self.shelf.room.claim(shelved.pack.file, Terms::Pinned) {
             return Err(no_room());
         }
         table.packs.entry(place.pack).and_modify(|shelved| shelved.holds += 1);
         held.insert(place.pack);
         drop(table);
         // A crash may have torn it, or time spoilt it.
-        for frame in (0..=u16::MAX).take(pack.frames.len()) {
-            self.shelf.frame(&pack, Place { frame, ..place });
-        }
+        self.shelf.check(place.pack);
         Ok(self.shelf.table.lock().find(id).is_some_and(|(now, _)| now.pack == place.pack))
     }
 

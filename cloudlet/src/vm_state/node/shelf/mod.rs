@@ -153,6 +153,32 @@ impl Shelf {
         frames
     }
 
+    /// The packs that pushed states need.
+    pub(super) fn kept(&self) -> Vec<PackNumber> {
+        self.table
+            .lock()
+            .packs
+            .iter()
+            .filter(|(_, s)| s.is_kept)
+            .map(|(&number, _)| number)
+            .collect()
+    }
+
+    /// Reads every frame of a pack, so that those which are damaged count as absent.
+    pub(super) fn check(&self, number: PackNumber) {
+        let found = self
+            .table
+            .lock()
+            .packs
+            .get(&number)
+            .map(|s| (s.pack.clone(), s.damaged_frames.clone()));
+        let Some((pack, damaged)) = found else { return };
+        for frame in (0..=u16::MAX).take(pack.frames.len()).filter(|frame| !damaged.contains(frame))
+        {
+            self.frame(&pack, Place { pack: number, frame, chunk: 0 });
+        }
+    }
+
     /// Counts a client's request for a pack.
     pub(super) fn visit(&self, number: PackNumber) {
         if let Some(shelved) = self.table.lock().packs.get(&number) {
@@ -285,5 +311,5 @@ fn is_damage(error: &io::Error) -> bool {
 }
 
 pub(super) fn no_room() -> StateError {
-    Fault::NoRoom.because("there is no room: pushed states and pins may take 90% of --disk")
+    Fault::NoRoom.because("there is no room: pushed states and pins may take 90% of --disk, and `vm rm` frees it within seconds")
 }
