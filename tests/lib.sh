@@ -50,6 +50,7 @@ start_nginx() {
     cat >"$scratch/nginx.conf" <<CONF
 daemon off;
 master_process off;
+user $(id -un) $(id -gn);
 pid $scratch/nginx.pid;
 events { worker_connections 1024; }
 http {
