@@ -1,7 +1,5 @@
 //! Varints and fixed fields, for the long lists whose length must be checked before they are read.
 
-use std::io::Read;
-
 use prost::encoding::{decode_varint, encode_varint};
 
 #[derive(Default)]
@@ -48,7 +46,6 @@ impl<'a> Reader<'a> {
 
 /// `None` if `bytes` are damaged, or hold more than `most`.
 pub(super) fn decompressed(bytes: &[u8], most: usize) -> Option<Vec<u8>> {
-    let mut plain = Vec::new();
-    zstd::Decoder::with_buffer(bytes).ok()?.take(most as u64 + 1).read_to_end(&mut plain).ok()?;
-    (plain.len() <= most).then_some(plain)
+    let size = zstd::zstd_safe::get_frame_content_size(bytes).ok()??;
+    zstd::bulk::decompress(bytes, usize::try_from(size).ok().filter(|&size| size <= most)?).ok()
 }

@@ -111,6 +111,12 @@ impl Frame {
         let chunks = Unpacked::of(&bytes)?;
         Some((Self { ids: chunks.ids(), bytes }, chunks))
     }
+
+    /// The chunks of a frame that was made to cross the backhaul, in one that is quick to read.
+    pub(in crate::vm_state) fn repack(chunks: Unpacked) -> Option<(Self, Unpacked)> {
+        let mut frames = Batch::frames(chunks.ids().into_iter().zip(chunks.0.iter().cloned()));
+        frames.pop().filter(|_| frames.is_empty()).map(|frame| (frame, chunks))
+    }
 }
 
 impl Unpacked {

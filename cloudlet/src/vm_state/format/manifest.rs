@@ -118,6 +118,8 @@ impl Manifest {
         let theirs = parent.map_or(&[][..], |parent| &parent.chunks);
         let places: HashMap<_, _> = theirs.iter().zip(0_u32..).map(|(c, at)| (c.id, at)).collect();
         let (mut out, mut rest, mut next) = (self.layouts(), &self.chunks[..], 0);
+        // These are large, and growing them by steps would leave as much again with the allocator.
+        out.0.reserve(rest.len().saturating_sub(theirs.len()) * size_of::<Chunk>());
         while !rest.is_empty() {
             let new = rest.iter().take_while(|chunk| !places.contains_key(&chunk.id)).count();
             out.number(new);
@@ -151,7 +153,10 @@ impl Manifest {
             runs_left -= runs.len();
             Some(Layout { size, hash, runs })
         })?;
-        let (theirs, mut chunks) = (parent.map_or(&[][..], |parent| &parent.chunks), Vec::new());
+        let runs = files.iter().flat_map(|file| &file.runs).filter(|run| run.has_chunks());
+        let count = runs.map(|run| run.count).sum::<u64>().min(MAX_CHUNKS as u64);
+        let (theirs, mut chunks) =
+            (parent.map_or(&[][..], |parent| &parent.chunks), Vec::with_capacity(count as usize));
         while !input.0.is_empty() {
             for _ in 0..input.up_to(MAX_CHUNKS - chunks.len())? {
                 chunks.push(Chunk {
@@ -162,7 +167,6 @@ impl Manifest {
             let (from, count) = (input.up_to(MAX_CHUNKS)?, input.up_to(MAX_CHUNKS - chunks.len())?);
             chunks.extend_from_slice(theirs.get(from..from + count)?);
         }
-        chunks.shrink_to_fit();
         Some(Self { files, chunks }).filter(|manifest| manifest.adds_up() && manifest.id() == id)
     }
 

@@ -63,7 +63,7 @@ impl States {
 
     /// The manifest with this id, if a transfer is using it or the node has it.
     pub(super) async fn own_manifest(self: &Arc<Self>, id: &[u8]) -> Option<Arc<Manifest>> {
-        if let Some(manifest) = self.manifests.lock().get(id).and_then(std::sync::Weak::upgrade) {
+        if let Some(manifest) = self.manifest_in_use(id) {
             return Some(manifest);
         }
         for entry in self
@@ -83,6 +83,10 @@ impl States {
             }
         }
         None
+    }
+
+    pub(super) fn manifest_in_use(&self, id: &[u8]) -> Option<Arc<Manifest>> {
+        self.manifests.lock().get(id)?.upgrade()
     }
 
     /// Lets other transfers, and peers, use a manifest for as long as this one does.

@@ -25,7 +25,7 @@ use crate::{
     vm_state::{
         Fault,
         error::Result,
-        format::{Batch, ChunkId, Frame, FrameAt, Locations, Manifest, Patch, Published, Unpacked},
+        format::{ChunkId, Frame, FrameAt, Locations, Manifest, Patch, Published, Unpacked},
     },
 };
 
@@ -79,17 +79,14 @@ pub(super) struct Haul {
 }
 
 impl Haul {
-    /// True if the frame had anything that was wanted.
-    fn take(&mut self, frame: Frame, Unpacked(chunks): Unpacked, whence: Whence) -> bool {
+    fn take(&mut self, frame: Frame, Unpacked(chunks): Unpacked, whence: Whence) {
         let (before, all) = (self.wanted.len(), frame.ids.iter().zip(chunks));
         let wanted: Vec<_> = all.filter(|(id, _)| self.wanted.remove(id)).collect();
         // A few chunks must not keep their whole frame in memory.
         let is_few = 4 * wanted.len() < frame.ids.len();
         let own = |bytes: Bytes| if is_few { Bytes::copy_from_slice(&bytes) } else { bytes };
         self.chunks.extend(wanted.into_iter().map(|(id, bytes)| (*id, (own(bytes), whence))));
-        let is_of_use = self.wanted.len() < before;
-        self.frames.extend(is_of_use.then_some((frame, whence)));
-        is_of_use
+        self.frames.extend((self.wanted.len() < before).then_some((frame, whence)));
     }
 }
 
@@ -215,10 +212,11 @@ impl Gatherer {
                 let mut taken = std::mem::take(haul);
                 let verify = move |_: &States| {
                     for frame in frames.into_iter().map(Frame::verify) {
-                        if !frame
-                            .is_some_and(|(frame, chunks)| taken.take(frame, chunks, Whence::Peer))
-                        {
-                            tracing::warn!(%peer, "a peer sent a damaged frame of a VM state");
+                        match frame {
+                            Some((frame, chunks)) => taken.take(frame, chunks, Whence::Peer),
+                            None => {
+                                tracing::warn!(%peer, "a peer sent a damaged frame of a VM state")
+                            }
                         }
                     }
                     Ok(taken)
@@ -272,12 +270,12 @@ impl Gatherer {
         }
         let path = FrameAt::path(&pack);
         let wish = Wish::new(path.clone(), span);
-        let verify = move |bytes| {
+        let verify = move |bytes: Bytes| {
             let damaged = || {
                 Fault::Damaged
                     .because(format_args!("{path}: the frame at byte {} is damaged", span.offset))
             };
-            Frame::verify(bytes).filter(&has_all).ok_or_else(damaged)
+            Unpacked::of(&bytes).and_then(Frame::repack).filter(&has_all).ok_or_else(damaged)
         };
         let (frame, backhaul) = self.states.fetch(wish, verify).await?;
         self.backhaul.fetch_add(backhaul, Relaxed);
@@ -296,9 +294,7 @@ impl Gatherer {
         let apply = move || {
             let bases: Option<Vec<_>> =
                 patch.bases.iter().map(|id| Some(bases.chunks.get(id)?.0.clone())).collect();
-            let chunks = patch.apply(&bases?)?;
-            let mut frames = Batch::frames(chunks.ids().into_iter().zip(chunks.0.iter().cloned()));
-            frames.pop().filter(|_| frames.is_empty()).map(|frame| (frame, chunks))
+            Frame::repack(patch.apply(&bases?)?)
         };
         self.states.on_core(move |_| Ok(apply())).await.ok()?
     }

@@ -18,7 +18,7 @@ use crate::vm_state::{
 
 /// The windows that a node's transfers have under way together, and the least and most of each.
 const WINDOWS: usize = 32;
-const WINDOWS_EACH: (usize, usize) = (2, 16);
+const WINDOWS_EACH: (usize, usize) = (2, 10);
 
 /// A file of a state, on its way.
 #[non_exhaustive]

@@ -188,7 +188,9 @@ impl States {
         let (mut marks, mut noted) = (Marks::begin(self.shelf.clone()), Ok(()));
         marks.spares_kept = self.loaded.get() == Some(&false);
         for entry in self.registry.select(|entry| entry.share() > Share::Nothing) {
-            let (serial, manifest) = (entry.record.serial(), self.registry.manifest(&entry.record));
+            let (serial, in_use) =
+                (entry.record.serial(), self.manifest_in_use(&entry.record.manifest));
+            let manifest = in_use.or_else(|| self.registry.manifest(&entry.record).map(Arc::new));
             let is_whole = manifest
                 .as_ref()
                 .is_some_and(|manifest| marks.mark(&manifest.chunks, entry.is_durable()));
