@@ -135,7 +135,7 @@ impl Folder {
             chain if chain >= longest => return Err(damaged()),
             chain => Some(self.state(&published.parent.parse()?, chain)?.1),
         };
-        let manifest = Manifest::decode(&published.manifest, parent.as_ref(), &published.id);
+        let manifest = Manifest::decode(&published.manifest[..], parent.as_ref(), &published.id);
         Ok((published, manifest.ok_or_else(damaged)?))
     }
 

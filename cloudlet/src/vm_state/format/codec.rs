@@ -1,6 +1,8 @@
 //! Varints and fixed fields, for the long lists whose length must be checked before they are read.
 
-use prost::encoding::{decode_varint, encode_varint};
+use std::io::{BufRead, BufReader, Read};
+
+use prost::encoding::encode_varint;
 
 #[derive(Default)]
 pub(super) struct Writer(pub(super) Vec<u8>);
@@ -19,11 +21,24 @@ impl Writer {
     }
 }
 
-pub(super) struct Reader<'a>(pub(super) &'a [u8]);
+pub(super) struct Reader<R>(pub(super) R);
 
-impl<'a> Reader<'a> {
+impl<R: BufRead> Reader<R> {
     pub(super) fn number(&mut self) -> Option<u64> {
-        decode_varint(&mut self.0).ok()
+        let mut number = 0;
+        for shift in (0..u64::BITS).step_by(7) {
+            let [byte] = self.array()?;
+            number |= u64::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return Some(number);
+            }
+        }
+        None
+    }
+
+    /// `None` if the input is damaged.
+    pub(super) fn is_at_end(&mut self) -> Option<bool> {
+        Some(self.0.fill_buf().ok()?.is_empty())
     }
 
     pub(super) fn up_to(&mut self, most: usize) -> Option<usize> {
@@ -31,7 +46,8 @@ impl<'a> Reader<'a> {
     }
 
     pub(super) fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
-        self.0.split_off(..N)?.try_into().ok()
+        let mut bytes = [0; N];
+        self.0.read_exact(&mut bytes).ok().map(|()| bytes)
     }
 
     /// A count of at most `most`, and then that many items.
@@ -44,8 +60,7 @@ impl<'a> Reader<'a> {
     }
 }
 
-/// `None` if `bytes` are damaged, or hold more than `most`.
-pub(super) fn decompressed(bytes: &[u8], most: usize) -> Option<Vec<u8>> {
-    let size = zstd::zstd_safe::get_frame_content_size(bytes).ok()??;
-    zstd::bulk::decompress(bytes, usize::try_from(size).ok().filter(|&size| size <= most)?).ok()
+/// Reads the first `most` bytes that `packed` holds, without keeping them all in memory.
+pub(super) fn decompressing(packed: impl Read, most: u64) -> Option<Reader<impl BufRead>> {
+    Some(Reader(BufReader::new(zstd::Decoder::new(packed).ok()?.take(most))))
 }

@@ -148,7 +148,7 @@ impl Unpacked {
 
 impl Patch {
     pub(in crate::vm_state) fn parse(bytes: &Bytes) -> Option<Self> {
-        let mut input = Reader(bytes);
+        let mut input = Reader(&bytes[..]);
         let bases = input.list(FRAME_CHUNKS, |input| input.array().map(ChunkId))?;
         Some(Self { bases, frame: bytes.slice(bytes.len() - input.0.len()..) })
     }

@@ -1,10 +1,12 @@
 //! How a state's files are put together from chunks.
 
+use std::io::{BufRead, Read};
+
 use foldhash::HashMap;
 
 use super::{
     PAGE,
-    codec::{Reader, Writer, decompressed},
+    codec::{Reader, Writer, decompressing},
     cut::MAX_CHUNK,
 };
 
@@ -14,7 +16,7 @@ pub(super) const MAX_FILE_SIZE: u64 = 1 << 40;
 /// For a whole state. The first allows 32 GiB of pages that are not zero.
 pub(super) const MAX_CHUNKS: usize = 1 << 23;
 pub(super) const MAX_RUNS: usize = 1 << 22;
-const MAX_ENCODED: usize = 256 << 20;
+const MAX_ENCODED: u64 = 256 << 20;
 
 /// The first 128 bits of a chunk's BLAKE3 hash. A file also has its whole hash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -140,12 +142,11 @@ impl Manifest {
 
     /// `None` unless `bytes` and `parent` make a sound manifest with this `id`.
     pub(in crate::vm_state) fn decode(
-        bytes: &[u8],
+        bytes: impl Read,
         parent: Option<&Self>,
         id: &[u8],
     ) -> Option<Self> {
-        let plain = decompressed(bytes, MAX_ENCODED)?;
-        let (mut input, mut runs_left) = (Reader(&plain), MAX_RUNS);
+        let (mut input, mut runs_left) = (decompressing(bytes, MAX_ENCODED)?, MAX_RUNS);
         let files = input.list(MAX_FILES, |input| {
             let (size, hash) =
                 (input.number().filter(|&size| size <= MAX_FILE_SIZE)?, input.array()?);
@@ -157,7 +158,7 @@ impl Manifest {
         let count = runs.map(|run| run.count).sum::<u64>().min(MAX_CHUNKS as u64);
         let (theirs, mut chunks) =
             (parent.map_or(&[][..], |parent| &parent.chunks), Vec::with_capacity(count as usize));
-        while !input.0.is_empty() {
+        while !input.is_at_end()? {
             for _ in 0..input.up_to(MAX_CHUNKS - chunks.len())? {
                 chunks.push(Chunk {
                     id: ChunkId(input.array()?),
@@ -207,7 +208,7 @@ fn write_chunk(chunk: &Chunk, out: &mut Writer) {
     out.number(chunk.len);
 }
 
-fn read_run(input: &mut Reader) -> Option<Run> {
+fn read_run(input: &mut Reader<impl BufRead>) -> Option<Run> {
     let (both, header) = (input.number()?, input.number()?);
     let kind = [Kind::Chunks, Kind::Zeros, Kind::RamPages, Kind::RamZeros][both as usize % 4];
     Some(Run { kind, count: both >> 2, header })

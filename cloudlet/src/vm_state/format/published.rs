@@ -5,7 +5,7 @@ use prost::Message;
 
 use super::{
     ChunkId,
-    codec::{Reader, Writer, decompressed},
+    codec::{Reader, Writer, decompressing},
     files, hex,
     manifest::MAX_CHUNKS,
     name::check_file_name,
@@ -138,9 +138,8 @@ impl Locations {
 
     /// `None` unless `bytes` place exactly `chunks` chunks.
     pub(in crate::vm_state) fn decode(bytes: &[u8], chunks: usize) -> Option<Self> {
-        let plain = decompressed(bytes, MAX_FRAMES * 48 + MAX_CHUNKS * 4)?;
-        let mut input = Reader(&plain);
-        let span = |input: &mut Reader| {
+        let mut input = decompressing(bytes, (MAX_FRAMES * 48 + MAX_CHUNKS * 4) as u64)?;
+        let span = |input: &mut Reader<_>| {
             Some(Span { offset: input.up_to(1 << 40)? as u64, len: input.up_to(MAX_SPAN)? })
         };
         let frames = input.list(MAX_FRAMES, |input| {
@@ -151,7 +150,7 @@ impl Locations {
             })
         })?;
         let mut of_chunks = Vec::with_capacity(chunks);
-        while !input.0.is_empty() {
+        while !input.is_at_end()? {
             let frame = input.up_to(frames.len().checked_sub(1)?)? as u32;
             of_chunks.resize(of_chunks.len() + input.up_to(chunks - of_chunks.len())?, frame);
         }

@@ -127,7 +127,7 @@ impl States {
                 Ok(answer
                     .data
                     .first()
-                    .and_then(|bytes| Manifest::decode(bytes, base.as_deref(), &id)))
+                    .and_then(|bytes| Manifest::decode(&bytes[..], base.as_deref(), &id)))
             };
             match self.on_core(decode).await {
                 Ok(Some(manifest)) => return Some(self.share(&wanted.id, manifest)),
@@ -174,8 +174,9 @@ impl States {
                 (base, backhaul) = (Some(parent.manifest), backhaul + parent.backhaul);
             }
             let (bytes, id) = (published.manifest.clone(), published.id.clone());
-            let manifest =
-                self.on_core(move |_| Ok(Manifest::decode(&bytes, base.as_deref(), &id))).await?;
+            let manifest = self
+                .on_core(move |_| Ok(Manifest::decode(&bytes[..], base.as_deref(), &id)))
+                .await?;
             let manifest =
                 manifest.filter(|manifest| manifest.files.len() == published.files.len());
             let manifest = self.share(

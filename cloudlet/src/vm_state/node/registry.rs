@@ -133,7 +133,7 @@ impl Registry {
 
     pub(super) fn manifest(&self, record: &Record) -> Option<Manifest> {
         let path = self.path(record.serial(), "manifest");
-        let manifest = Manifest::decode(&fs::read(&path).ok()?, None, &record.manifest);
+        let manifest = Manifest::decode(fs::File::open(&path).ok()?, None, &record.manifest);
         if manifest.is_none() {
             tracing::warn!(path = %path.display(), "the manifest of a VM state is damaged");
         }

@@ -190,7 +190,9 @@ impl States {
         for entry in self.registry.select(|entry| entry.share() > Share::Nothing) {
             let (serial, in_use) =
                 (entry.record.serial(), self.manifest_in_use(&entry.record.manifest));
-            let manifest = in_use.or_else(|| self.registry.manifest(&entry.record).map(Arc::new));
+            let manifest = in_use.or_else(|| {
+                Some(self.share(&entry.record.manifest, self.registry.manifest(&entry.record)?))
+            });
             let is_whole = manifest
                 .as_ref()
                 .is_some_and(|manifest| marks.mark(&manifest.chunks, entry.is_durable()));
