@@ -30,6 +30,8 @@ const PING_TIMEOUT: Duration = Duration::from_secs(2);
 /// A ping may queue behind the bytes of a transfer.
 const BULK_PING_TIMEOUT: Duration = Duration::from_secs(20);
 
+const BULK_WINDOW: u32 = 8 << 20;
+
 /// Large enough that bodies which the app has not read do not hold up the others.
 const CONNECTION_WINDOW: u32 = 1 << 30;
 
@@ -72,6 +74,7 @@ impl Cloudlet {
             .endpoint
             .clone()
             .max_frame_size(MAX_DATA as u32)
+            .initial_stream_window_size(BULK_WINDOW)
             .keep_alive_timeout(BULK_PING_TIMEOUT);
         endpoint.connect().await.map_err(|error| {
             self.rest();

@@ -33,6 +33,9 @@ use crate::{
 /// What gathers before a core is put to work on it.
 const STEP_BYTES: usize = 1 << 20;
 
+/// A copy goes at the disk's pace, and takes only the windows that one of so many transfers would.
+const COPY_AS_IF: usize = 8;
+
 static ZEROS: [u8; STEP_BYTES] = [0; STEP_BYTES];
 
 /// A state on its way in. If it is dropped, what it has stored is collected.
@@ -320,7 +323,7 @@ impl States {
             let windows =
                 (0..all.files.len()).flat_map(move |file| Windows::new(all.clone(), file));
             gatherer
-                .each(windows, transfers, move |this, window| {
+                .each(windows, transfers.max(COPY_AS_IF), move |this, window| {
                     this.hold_window(window, each.clone())
                 })
                 .try_collect::<()>()
@@ -362,6 +365,7 @@ impl Gatherer {
         };
         let mut haul = Haul { wanted: self.states.on_core(lacking).await?, ..Haul::default() };
         self.complete(&mut haul, window.chunks).await?;
+        drop(haul.chunks);
         let frames: Vec<_> = haul.frames.into_iter().map(|(frame, _)| frame).collect();
         self.states.on_disk(move |_| hold.add(&frames)).await
     }

@@ -23,8 +23,11 @@ use hyper_util::service::TowerToHyperService;
 use tokio::sync::mpsc;
 use tonic::{Response, Status, service::Routes};
 use tonic_health::{ServingStatus, server::HealthReporter};
+use tower::util::MapResponse;
 
-use super::{access::Access, clean, operator::Operator, prefetch, reports, states::StateDoor};
+use super::{
+    access::Access, clean, operator::Operator, prefetch, reports, states::StateDoor, uncopied,
+};
 use crate::{net::Handler, node::Context, wire};
 
 /// How many requests of one batch are under way at a time.
@@ -67,7 +70,10 @@ pub(crate) fn handler(
         .add_service(health)
         .add_service(reflection().build_v1().expect(VALID))
         .add_service(reflection().build_v1alpha().expect(VALID));
-    (TowerToHyperService::new(routes.prepare()), Health(reporter))
+    (
+        TowerToHyperService::new(MapResponse::new(routes.prepare(), uncopied::swap_in)),
+        Health(reporter),
+    )
 }
 
 struct Door {

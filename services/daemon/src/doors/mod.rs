@@ -10,6 +10,7 @@ mod pass_through;
 mod prefetch;
 mod reports;
 mod states;
+mod uncopied;
 
 use ::http::{HeaderMap, HeaderName, HeaderValue, header};
 use cloudlet_core::strip_hop_by_hop;

@@ -10,15 +10,21 @@ use cloudlet_proto::v1::{
     PushBegin, PushRequest, PushResponse, RemoveStateRequest, RemoveStateResponse, State,
     StateFile, pull_response::Event, push_request::Step, state_service_server::StateService,
 };
-use futures_util::{StreamExt, TryStreamExt, stream::BoxStream};
+use futures_util::{TryStreamExt, stream::BoxStream};
 use tokio::time::timeout;
 use tonic::{Code, Request, Response, Status, Streaming};
 
-use super::access::Access;
+use super::{
+    access::Access,
+    uncopied::{self, Outgoing},
+};
 use crate::wire;
 
 /// How long an upload may stay silent. A running guest's migration can pause for a while.
 const UPLOAD_PATIENCE: Duration = Duration::from_secs(300);
+
+/// The number of `PullResponse.data`.
+const PULLED_DATA: u32 = 2;
 
 pub(super) struct StateDoor {
     pub(super) states: Arc<States>,
@@ -87,9 +93,11 @@ impl StateService for StateDoor {
                 yield Event::Tally(tally(so_far));
             }
         };
-        Ok(Response::new(
-            events.map_ok(|event| PullResponse { event: Some(event) }).map_err(status).boxed(),
-        ))
+        let outgoing = |event| match event {
+            Event::Data(bytes) => Outgoing::Payload(PULLED_DATA, bytes),
+            other => Outgoing::Whole(PullResponse { event: Some(other) }),
+        };
+        Ok(uncopied::response(events.map_ok(outgoing).map_err(status)))
     }
 
     async fn list(

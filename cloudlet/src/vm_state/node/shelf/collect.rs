@@ -8,7 +8,7 @@ use std::{fs, sync::Arc};
 use foldhash::HashMap;
 
 use super::{
-    Hold, Pack, PackNumber, Shelf, Wanted, Written,
+    Hold, Pack, PackNumber, Shelf, Wanted,
     table::{Place, Shelved, Table},
 };
 use crate::{
@@ -120,7 +120,6 @@ impl Marks {
                 _ = self.compact(number, pack, marked, is_kept);
             }
         }
-        self.shelf.table.lock().prune();
         passed_over
     }
 
@@ -150,13 +149,13 @@ impl Marks {
             (chunks.len() - before == wanted.places.len()).then_some(())?;
         }
         let terms = if is_kept { Terms::Pinned } else { Terms::Proven };
-        let Written { pack, table: listed } = shelf.write(&Batch::frames(chunks), terms).ok()?;
+        let pack = shelf.write(&Batch::frames(chunks), terms).ok()?;
         let is_safe = !is_kept
             || (shelf.sync_as_kept(&pack).is_ok() && files::sync_folder(&shelf.folder).is_ok());
         let mut table = shelf.table.lock();
         if is_safe && self.untouched(&mut table, number).is_some() {
             shelf.delete(&mut table, number);
-            table.insert(pack, &listed, is_kept);
+            table.insert(pack, is_kept);
         } else {
             shelf.unlink(&pack);
         }

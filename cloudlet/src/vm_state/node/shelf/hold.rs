@@ -8,7 +8,7 @@ use std::{
 use foldhash::HashSet;
 use parking_lot::Mutex;
 
-use super::{Pack, PackNumber, Shelf, Written, no_room};
+use super::{Pack, PackNumber, Shelf, no_room};
 use crate::{
     store::Terms,
     vm_state::{
@@ -53,9 +53,9 @@ impl Hold {
         if frames.is_empty() {
             return Ok(());
         }
-        let Written { pack, table: listed } = self.shelf.write(frames, Terms::Pinned)?;
+        let pack = self.shelf.write(frames, Terms::Pinned)?;
         let (mut held, mut table) = (self.packs.lock(), self.shelf.table.lock());
-        let number = table.insert(pack, &listed, false);
+        let number = table.insert(pack, false);
         table.packs.entry(number).and_modify(|shelved| shelved.holds += 1);
         held.insert(number);
         Ok(())

@@ -46,12 +46,6 @@ pub(super) struct Shelf {
     unpacked: moka::sync::Cache<(PackNumber, u16), Unpacked>,
 }
 
-/// A pack that is on disk and has its space, and is not on the shelf yet.
-struct Written {
-    pack: Pack,
-    table: Vec<pack::Listed>,
-}
-
 /// The wanted chunks that one frame has.
 struct Wanted {
     pack: Arc<Pack>,
@@ -102,7 +96,7 @@ impl Shelf {
             if self.room.claim(pack.file, if is_kept { Terms::Pinned } else { Terms::Proven })
                 || is_kept
             {
-                self.table.lock().insert(pack, &table, is_kept);
+                self.table.lock().insert(pack, is_kept);
             } else {
                 _ = fs::remove_file(path);
             }
@@ -194,8 +188,7 @@ impl Shelf {
         };
         let frames: Vec<_> = frames.iter().filter(is_new).cloned().collect();
         let written = (!frames.is_empty()).then(|| self.write(&frames, Terms::Earned).ok())??;
-        let number = self.table.lock().insert(written.pack, &written.table, false);
-        Some(number)
+        Some(self.table.lock().insert(written, false))
     }
 
     /// Deletes those of the files `evicted` that are packs.
@@ -206,10 +199,10 @@ impl Shelf {
         for number in gone.map(|(&number, _)| number).collect::<Vec<_>>() {
             self.delete(&mut table, number);
         }
-        table.prune();
     }
 
-    fn write(&self, frames: &[Frame], terms: Terms) -> Result<Written> {
+    /// Returns a pack that is on disk and has its space, and is not on the shelf yet.
+    fn write(&self, frames: &[Frame], terms: Terms) -> Result<Pack> {
         let (bytes, listed) = pack::encode(frames);
         let id = {
             let mut table = self.table.lock();
@@ -222,7 +215,7 @@ impl Shelf {
             false => Err(no_room()),
         };
         written.inspect_err(|_| self.room.release(id))?;
-        Ok(Written { pack, table: listed })
+        Ok(pack)
     }
 
     fn delete(&self, table: &mut Table, number: PackNumber) {

@@ -1,8 +1,9 @@
 //! Which packs a node has, and which chunk is where.
 
-use std::sync::Arc;
+use std::{hash::BuildHasher, sync::Arc};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, fast::RandomState};
+use hashbrown::HashTable;
 
 use crate::{
     store::Lodger,
@@ -19,7 +20,7 @@ pub(in crate::vm_state::node) type PackNumber = u32;
 pub(super) struct Pack {
     /// Its id is the file's name. A newer pack has a higher one.
     pub(super) file: Lodger,
-    /// Each without its ids, but with how many chunks it has.
+    /// Each with how many chunks it has.
     pub(super) frames: Vec<(Listed, usize)>,
 }
 
@@ -44,9 +45,9 @@ pub(super) struct Place {
 #[derive(Default)]
 pub(super) struct Table {
     pub(super) packs: HashMap<PackNumber, Shelved>,
-    /// An entry outlives its pack until the next [`Table::prune`].
-    index: HashMap<ChunkId, Place>,
-    outlived: usize,
+    /// By the id that its pack has at the place. A map with ids of its own would be thrice the size.
+    index: HashTable<Place>,
+    hasher: RandomState,
     last_number: PackNumber,
     pub(super) last_id: u64,
     /// How many collections have begun.
@@ -55,11 +56,18 @@ pub(super) struct Table {
 
 impl Pack {
     pub(super) fn new(id: u64, bytes: u64, table: &[Listed]) -> Self {
-        let bare = |frame: &Listed| (frame.without_ids(), ChunkId::split(&frame.ids).count());
+        let counted = |frame: &Listed| (frame.clone(), ChunkId::split(&frame.ids).count());
         let mut pack =
-            Self { file: Lodger { id, size: 0 }, frames: table.iter().map(bare).collect() };
+            Self { file: Lodger { id, size: 0 }, frames: table.iter().map(counted).collect() };
         pack.file.size = bytes.next_multiple_of(4096).max(pack.chunks() as u64 * LEAST_PER_CHUNK);
         pack
+    }
+
+    fn places(&self, pack: PackNumber) -> impl Iterator<Item = (ChunkId, Place)> {
+        self.frames.iter().zip(0..=u16::MAX).flat_map(move |((listed, _), frame)| {
+            let ids = ChunkId::split(&listed.ids).zip(0..=u16::MAX);
+            ids.map(move |(id, chunk)| (id, Place { pack, frame, chunk }))
+        })
     }
 
     pub(super) fn chunks(&self) -> usize {
@@ -75,43 +83,46 @@ impl Shelved {
 
 impl Table {
     pub(super) fn find(&self, id: &ChunkId) -> Option<(Place, &Shelved)> {
-        let place = *self.index.get(id)?;
-        let shelved = self.packs.get(&place.pack)?;
+        let place =
+            *self.index.find(self.hasher.hash_one(id), |place| id_at(&self.packs, place) == *id)?;
+        let shelved = &self.packs[&place.pack];
         (!shelved.damaged_frames.contains(&place.frame)).then_some((place, shelved))
     }
 
     /// Adds a pack. A chunk that is on the shelf already stays where it is.
-    pub(super) fn insert(&mut self, pack: Pack, table: &[Listed], is_kept: bool) -> PackNumber {
+    pub(super) fn insert(&mut self, pack: Pack, is_kept: bool) -> PackNumber {
         self.last_number += 1;
-        let (number, used_in) = (self.last_number, self.collection);
         self.last_id = self.last_id.max(pack.file.id);
-        let shelved = Shelved {
-            pack: Arc::new(pack),
-            is_kept,
-            holds: 0,
-            used_in,
-            damaged_frames: Vec::new(),
-        };
-        self.packs.insert(number, shelved);
-        for (listed, frame) in table.iter().zip(0..=u16::MAX) {
-            for (id, chunk) in ChunkId::split(&listed.ids).zip(0..=u16::MAX) {
-                if self.find(&id).is_none() {
-                    self.index.insert(id, Place { pack: number, frame, chunk });
-                }
+        let (number, used_in, pack) = (self.last_number, self.collection, Arc::new(pack));
+        let Self { packs, index, hasher, .. } = self;
+        packs.insert(
+            number,
+            Shelved { pack: pack.clone(), is_kept, holds: 0, used_in, damaged_frames: Vec::new() },
+        );
+        for (id, place) in pack.places(number) {
+            let rehash = |place: &Place| hasher.hash_one(id_at(packs, place));
+            let known = index.entry(hasher.hash_one(id), |place| id_at(packs, place) == id, rehash);
+            let known = known.or_insert(place).into_mut();
+            if packs[&known.pack].damaged_frames.contains(&known.frame) {
+                *known = place;
             }
         }
         number
     }
 
     pub(super) fn remove(&mut self, number: PackNumber) -> Option<Shelved> {
-        self.packs.remove(&number).inspect(|gone| self.outlived += gone.pack.chunks())
-    }
-
-    pub(super) fn prune(&mut self) {
-        if self.outlived > self.index.len() / 4 {
-            self.index.retain(|_, place| self.packs.contains_key(&place.pack));
-            self.index.shrink_to_fit();
-            self.outlived = 0;
+        let gone = self.packs.remove(&number)?;
+        for (id, place) in gone.pack.places(number) {
+            _ = self
+                .index
+                .find_entry(self.hasher.hash_one(id), |known| *known == place)
+                .map(|known| known.remove());
         }
+        Some(gone)
     }
+}
+
+fn id_at(packs: &HashMap<PackNumber, Shelved>, place: &Place) -> ChunkId {
+    let ids = &packs[&place.pack].pack.frames[usize::from(place.frame)].0.ids;
+    ChunkId(ids.as_chunks().0[usize::from(place.chunk)])
 }
