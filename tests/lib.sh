@@ -3,6 +3,9 @@
 
 scratch=$(mktemp -d)
 servers=()
+# A command through which nodes are started, if any.
+launcher=()
+export CLOUDLET_LOG_LEVEL=warn CLOUDLET_{,GRPC_,ADMIN_}LISTEN=127.0.0.1:0
 
 finish() {
     if ((${#servers[@]})); then
@@ -25,6 +28,12 @@ need() {
     done
 }
 
+# expect WHAT WANTED GOT
+expect() {
+    [[ $3 == "$2" ]] || fail "$1: wanted $(printf %q "$2"), got $(printf %q "$3")"
+    echo "ok: $1"
+}
+
 # await COMMAND...: waits up to 20 seconds for the command to succeed.
 await() {
     for _ in $(seq 200); do
@@ -38,9 +47,7 @@ await() {
 start_node() {
     local binary=$1 name=$2
     shift 2
-    CLOUDLET_LOG_LEVEL=warn "$binary" serve --json --name "$name" --data-dir "$scratch/$name" \
-        --listen 127.0.0.1:0 --grpc-listen 127.0.0.1:0 --admin-listen 127.0.0.1:0 "$@" \
-        >"$scratch/$name.json" &
+    "${launcher[@]}" "$binary" serve --json --name "$name" --data-dir "$scratch/$name" "$@" >"$scratch/$name.json" &
     servers+=($!)
     await test -s "$scratch/$name.json"
 }
@@ -73,4 +80,9 @@ CONF
 # address NAME KIND: where a node's http, grpc or admin address is.
 address() {
     jq -r ".$2" "$scratch/$1.json"
+}
+
+# has_members NAME COUNT
+has_members() {
+    [[ $(curl -fsS "http://$(address "$1" admin)/api/v1/status" | jq '.members | length') == "$2" ]]
 }

@@ -1,175 +1,159 @@
-//! The client: which cloudlet to ask, and when to go to the cloud instead.
+//! The client, and the order in which it asks: device, cloudlet, cloud.
 
-use std::{pin::Pin, sync::Arc, time::Duration};
+use std::{collections::VecDeque, fmt, sync::Arc};
 
-use cloudlet_proto::{
-    encode_headers,
-    v1::{GetRequest, GetResponse},
-};
-use futures_util::{StreamExt, stream::FuturesUnordered};
-use http::{HeaderMap, HeaderName, HeaderValue, Uri};
-use tokio::time::{Instant, timeout};
-use tonic::Streaming;
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, stream};
+use http::{HeaderValue, Method, Uri, header};
+use parking_lot::Mutex;
 
 use crate::{
-    Error, Reply,
+    ClientBuilder, CloudletStatus, Error, Reach, Reply, Request, Source,
     cloud::Cloud,
-    cloudlet::{Cloudlet, receive},
+    device::Device,
+    fleet::{self, Fleet},
+    race::race,
+    request::{Ask, Kind, parse_url},
+    resume::resuming,
 };
 
-/// Fetches URLs through cloudlets. Clones share their connections.
-#[derive(Clone, Debug)]
-pub struct Client(Arc<Shared>);
+/// How many requests of a batch are under way at a time.
+const BATCH_AT_ONCE: usize = 32;
 
-#[derive(Debug)]
-struct Shared {
-    cloudlets: Vec<Cloudlet>,
-    deadline: Duration,
-    cloud: Cloud,
-}
+/// How many URLs that the app has changed are remembered.
+const MAX_CHANGED: usize = 256;
 
-/// The settings of a [`Client`].
-#[derive(Clone, Debug)]
-#[must_use]
-pub struct ClientBuilder {
-    cloudlets: Vec<String>,
-    deadline: Duration,
-    cloud_timeout: Duration,
-}
+/// Fetches URLs through cloudlets. Clones share their connections and their device cache.
+#[derive(Clone)]
+pub struct Client(pub(crate) Arc<Shared>);
 
-impl ClientBuilder {
-    /// Adds a cloudlet by its gRPC address, `HOST:PORT`. They are tried in this order.
-    ///
-    /// The connection is not encrypted, and carries URLs, headers and bodies as they are.
-    pub fn cloudlet(mut self, address: impl Into<String>) -> Self {
-        self.cloudlets.push(address.into());
-        self
-    }
-
-    /// How long the cloudlets have, together, to take a request on. The default is 250 ms.
-    ///
-    /// A cloudlet answers before it fetches, so a slow origin does not count against this.
-    pub fn deadline(self, deadline: Duration) -> Self {
-        Self { deadline, ..self }
-    }
-
-    /// How long the cloud may stay silent when it is asked directly. The default is 30 s.
-    pub fn cloud_timeout(self, cloud_timeout: Duration) -> Self {
-        Self { cloud_timeout, ..self }
-    }
-
-    /// Checks the addresses. Nothing is sent until the first request.
-    pub fn build(self) -> Result<Client, Error> {
-        let cloudlets = self
-            .cloudlets
-            .iter()
-            .map(|address| Cloudlet::new(address))
-            .collect::<Result<_, _>>()?;
-        let cloud = Cloud::new(self.cloud_timeout);
-        Ok(Client(Arc::new(Shared { cloudlets, deadline: self.deadline, cloud })))
-    }
+pub(crate) struct Shared {
+    pub(crate) fleet: Fleet,
+    pub(crate) cloud: Cloud,
+    device: Option<Device>,
+    /// URLs that the app has changed at the cloud, unknown to the site.
+    changed: Mutex<VecDeque<Uri>>,
 }
 
 impl Client {
+    pub(crate) fn new(fleet: Fleet, cloud: Cloud, device: Option<Device>) -> Self {
+        Self(Arc::new(Shared { fleet, cloud, device, changed: Mutex::default() }))
+    }
+
     /// Starts to describe a client.
     pub fn builder() -> ClientBuilder {
-        let (deadline, cloud_timeout) = (Duration::from_millis(250), Duration::from_secs(30));
-        ClientBuilder { cloudlets: Vec::new(), deadline, cloud_timeout }
+        ClientBuilder::new()
     }
 
     /// Fetches `url` when the result is awaited.
     ///
-    /// The request goes to the cloud directly if no cloudlet takes it on in time, none has a route
-    /// for it, or the one that took it fails before the reply starts.
-    pub fn get(&self, url: impl AsRef<str>) -> Get {
-        let is_web = |uri: &Uri| {
-            matches!(uri.scheme_str(), Some("http" | "https"))
-                && uri.host().is_some_and(|host| !host.is_empty())
-        };
-        let uri = url.as_ref().parse().ok().filter(is_web);
-        let request = uri.map(|uri| (uri, HeaderMap::new()));
-        Get {
-            client: self.clone(),
-            request: request.ok_or_else(|| Error::InvalidUrl(url.as_ref().into())),
-        }
+    /// The request goes to the cloud as well if the cloudlets are silent, and instead if they fail
+    /// or have no route for it.
+    pub fn get(&self, url: impl AsRef<str>) -> Request {
+        Request::new(self, Kind::Get, url.as_ref(), Bytes::new())
     }
 
-    pub(crate) fn cloudlets(&self) -> &[Cloudlet] {
-        &self.0.cloudlets
+    /// Posts `input` to `url`, which must change nothing: like a GET, the request may be answered
+    /// from a cache, or be sent twice.
+    pub fn compute(&self, url: impl AsRef<str>, input: impl Into<Bytes>) -> Request {
+        Request::new(self, Kind::Compute, url.as_ref(), input.into())
     }
 
-    async fn fetch(&self, url: Uri, headers: HeaderMap) -> Result<Reply, Error> {
-        let request = GetRequest { url: url.to_string(), headers: encode_headers(&headers) };
-        if let Some(call) = self.offer(&request).await
-            && let Some(reply) = receive(call).await
-        {
-            return Ok(reply);
-        }
-        self.0.cloud.get(url, headers).await
+    /// Sends any request straight to the cloud, at most once. If the method is not a safe one, the
+    /// URL counts as [`changed`](Self::changed).
+    pub fn send(&self, method: Method, url: impl AsRef<str>, body: impl Into<Bytes>) -> Request {
+        Request::new(self, Kind::Once(method), url.as_ref(), body.into())
     }
 
-    /// Offers a request to one cloudlet after another, and returns the first call that is taken on.
-    ///
-    /// The next is asked as soon as one declines, or has had its share of the deadline. The slow
-    /// one stays in the race.
-    async fn offer(&self, request: &GetRequest) -> Option<Streaming<GetResponse>> {
-        let ready: Vec<_> =
-            self.0.cloudlets.iter().filter(|cloudlet| !cloudlet.is_resting()).collect();
-        let (began, share) = (Instant::now(), self.0.deadline / ready.len().max(1) as u32);
-        let mut race = FuturesUnordered::new();
-        for asked in 0.. {
-            if let Some(cloudlet) = ready.get(asked) {
-                let left = self.0.deadline.saturating_sub(began.elapsed());
-                race.push(async move { (asked, cloudlet.start(request.clone(), left).await) });
-            }
-            match timeout(share, race.next()).await {
-                Ok(Some((winner, Some(call)))) => {
-                    // One that was asked first and is still silent should not be waited for again.
-                    if !race.is_empty() {
-                        ready[..winner].iter().for_each(|overtaken| overtaken.rest());
-                    }
-                    return Some(call);
+    /// Sends `requests`, 32 at a time. Yields the position of each and its reply, with the body in
+    /// memory, in the order in which they complete.
+    pub fn batch<I: IntoIterator<Item = Request>>(
+        &self,
+        requests: I,
+    ) -> impl Stream<Item = (usize, Result<Reply, Error>)> + Send + Unpin + use<I> {
+        let whole = async |request: Request| request.await?.buffered().await;
+        let numbered = |(index, request)| async move { (index, whole(request).await) };
+        let all: Vec<_> = requests.into_iter().enumerate().map(numbered).collect();
+        stream::iter(all).buffer_unordered(BATCH_AT_ONCE).boxed()
+    }
+
+    /// Says that the app has changed `url` at the cloud. The device's copy is dropped, and the
+    /// next get has the site's copy validated.
+    pub async fn changed(&self, url: impl AsRef<str>) -> Result<(), Error> {
+        self.forget(parse_url(url.as_ref())?).await;
+        Ok(())
+    }
+
+    /// Says that the device has joined or left a network. Connections and what was known of
+    /// cloudlets are dropped, and requests that wait for the cloud start again if that is safe.
+    pub fn network_changed(&self) {
+        self.0.fleet.start_over();
+        self.0.cloud.start_over();
+    }
+
+    /// Sets the cloudlets that the platform's own discovery has found, each as `HOST:PORT`, in
+    /// place of those from the last call. That needs a CA to [`trust`](ClientBuilder::trust).
+    pub fn found(&self, addresses: impl IntoIterator<Item: AsRef<str>>) -> Result<(), Error> {
+        let addresses = addresses.into_iter().map(|address| fleet::parse_address(address.as_ref()));
+        self.0.fleet.set_found(addresses.collect::<Result<_, _>>()?)
+    }
+
+    /// Looks for cloudlets and measures them now. Requests do that by themselves, but do not wait
+    /// for it.
+    pub async fn discover(&self) -> Vec<CloudletStatus> {
+        self.0.fleet.discover().await;
+        self.cloudlets()
+    }
+
+    /// The cloudlets that are known, in the order in which they would be asked.
+    pub fn cloudlets(&self) -> Vec<CloudletStatus> {
+        self.0.fleet.statuses()
+    }
+
+    pub(crate) async fn fetch(&self, ask: Ask, reach: Reach) -> Result<Reply, Error> {
+        match (&ask.kind, &self.0.device) {
+            (Kind::Once(method), _) => {
+                let (url, is_safe) = (ask.url.clone(), method.is_safe());
+                let reply = self.download(ask, reach).await;
+                // Even a request that fails may have had its effect.
+                if !is_safe {
+                    self.forget(url).await;
                 }
-                Ok(None) => break,
-                Ok(Some((_, None))) | Err(_) => {}
+                reply
             }
+            (_, Some(device)) => device.fetch(self, ask, reach).await,
+            (_, None) => self.download(ask, reach).await,
         }
-        None
+    }
+
+    /// Fetches from the network.
+    pub(crate) async fn download(&self, mut ask: Ask, reach: Reach) -> Result<Reply, Error> {
+        let is_changed = ask.kind == Kind::Get && self.0.changed.lock().contains(&ask.url);
+        if is_changed {
+            _ = ask.headers.try_append(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"));
+        }
+        let answer = race(&self.0, &ask, reach).await?;
+        if is_changed && answer.source != Source::Direct {
+            self.0.changed.lock().retain(|url| *url != ask.url);
+        }
+        Ok(resuming(self.0.clone(), ask, answer))
+    }
+
+    async fn forget(&self, url: Uri) {
+        {
+            let mut changed = self.0.changed.lock();
+            changed.retain(|other| *other != url);
+            changed.truncate(MAX_CHANGED - 1);
+            changed.push_front(url.clone());
+        }
+        if let Some(device) = &self.0.device {
+            device.forget(&url).await;
+        }
     }
 }
 
-/// A GET that is sent when it is awaited.
-#[derive(Debug)]
-#[must_use = "a request does nothing until it is awaited"]
-pub struct Get {
-    client: Client,
-    request: Result<(Uri, HeaderMap), Error>,
-}
-
-impl Get {
-    /// Adds a request header. An invalid one fails the request when it is awaited.
-    pub fn header(self, name: impl AsRef<str>, value: impl AsRef<[u8]>) -> Self {
-        let request = self.request.and_then(|(url, mut headers)| {
-            let invalid = || Error::InvalidHeader(name.as_ref().into());
-            let name = HeaderName::try_from(name.as_ref()).map_err(|_| invalid())?;
-            let mut value = HeaderValue::from_bytes(value.as_ref()).map_err(|_| invalid())?;
-            value
-                .set_sensitive(name == http::header::AUTHORIZATION || name == http::header::COOKIE);
-            headers.try_append(name, value).map_err(|_| invalid())?;
-            Ok((url, headers))
-        });
-        Self { request, ..self }
-    }
-}
-
-impl IntoFuture for Get {
-    type Output = Result<Reply, Error>;
-    type IntoFuture = Pin<Box<dyn Future<Output = Self::Output> + Send>>;
-
-    fn into_future(self) -> Self::IntoFuture {
-        Box::pin(async move {
-            let (url, headers) = self.request?;
-            self.client.fetch(url, headers).await
-        })
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").field("cloudlets", &self.cloudlets()).finish_non_exhaustive()
     }
 }

@@ -1,84 +1,137 @@
 //! The fallback: plain HTTP or HTTPS, straight to the origin.
 
-use std::{
-    error::Error as StdError,
-    sync::{Arc, OnceLock},
-    time::Duration,
-};
+use std::{pin::pin, time::Duration};
 
 use bytes::Bytes;
-use futures_util::{StreamExt, stream::try_unfold};
-use http::{HeaderMap, Request, Uri};
-use http_body_util::{BodyExt, Empty};
+use http::Request;
+use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::{
     client::legacy::{Client, connect::HttpConnector},
     rt::{TokioExecutor, TokioTimer},
 };
-use rustls::{ClientConfig, RootCertStore, crypto::aws_lc_rs};
-use tokio::time::timeout;
+use parking_lot::Mutex;
+use rustls::RootCertStore;
+use tokio::{
+    sync::watch,
+    time::{sleep, timeout},
+};
 
-use crate::{Error, Reply, Source, error::root_cause};
+use crate::{
+    Error, Source,
+    error::root_cause,
+    fleet::IDLE,
+    reply::{Answer, Piece, Pieces},
+    request::{Ask, Kind},
+    tls,
+};
 
-type Pool = Client<HttpsConnector<HttpConnector>, Empty<Bytes>>;
+/// After a change of network, how long a body may pause before it counts as stalled.
+const AFTER_CHANGE: Duration = Duration::from_millis(250);
 
-#[derive(Debug)]
+type Pool = Client<HttpsConnector<HttpConnector>, Full<Bytes>>;
+
 pub(crate) struct Cloud {
     /// Made on first use: loading the trusted roots takes time, and most clients never need them.
-    pool: OnceLock<Pool>,
+    pool: Mutex<Option<Pool>>,
+    extra_roots: RootCertStore,
     patience: Duration,
+    network: watch::Sender<()>,
 }
 
 impl Cloud {
-    pub(crate) fn new(patience: Duration) -> Self {
-        Self { pool: OnceLock::new(), patience }
+    pub(crate) fn new(extra_roots: RootCertStore, patience: Duration) -> Self {
+        Self { pool: Mutex::default(), extra_roots, patience, network: watch::Sender::new(()) }
     }
 
-    pub(crate) async fn get(&self, url: Uri, headers: HeaderMap) -> Result<Reply, Error> {
-        let host = url.authority().map(ToString::to_string).unwrap_or_default();
-        let mut request = Request::new(Empty::new());
-        (*request.uri_mut(), *request.headers_mut()) = (url, headers);
+    /// The connections may have died with the network that they were on.
+    pub(crate) fn start_over(&self) {
+        self.pool.lock().take();
+        self.network.send_replace(());
+    }
 
-        let patience = self.patience;
-        let reply = within(patience, self.pool.get_or_init(pool).request(request)).await;
-        let (head, body) = reply.map_err(|cause| Error::Unreachable { host, cause })?.into_parts();
-        let body = try_unfold(body, move |mut body| async move {
-            let frame = within(patience, async { body.frame().await.transpose() }).await;
-            let data = frame.map_err(Error::Interrupted)?.and_then(|frame| frame.into_data().ok());
-            Ok(data.map(|data| (data, body)))
+    pub(crate) async fn send(&self, ask: &Ask) -> Result<Answer, Error> {
+        let (mut network, may_repeat) =
+            (self.network.subscribe(), !matches!(ask.kind, Kind::Once(_)));
+        let reply = loop {
+            let mut request = Request::new(Full::new(ask.body.clone()));
+            *request.method_mut() = ask.method();
+            (*request.uri_mut(), *request.headers_mut()) = (ask.url.clone(), ask.headers.clone());
+            // The pool tries a request again only if no byte of it was written.
+            let reply = self.pool.lock().get_or_insert_with(|| self.new_pool()).request(request);
+            tokio::select! {
+                biased;
+                reply = timeout(self.patience, reply) => break reply,
+                _ = network.changed(), if may_repeat => {}
+            }
+        };
+        let host = || {
+            let (host, port) = (ask.url.host().unwrap_or_default(), ask.url.port());
+            port.map_or_else(|| host.into(), |port| format!("{host}:{port}"))
+        };
+        let reply =
+            reply.map_err(|_| Error::Unreachable { host: host(), cause: silent(self.patience) })?;
+        let reply = reply.map_err(|error| match root_cause(&error) {
+            cause if matches!(cause.downcast_ref(), Some(rustls::Error::InvalidCertificate(_))) => {
+                Error::Untrusted { host: host(), cause: cause.to_string() }
+            }
+            cause => Error::Unreachable { host: host(), cause: cause.to_string() },
         });
-        Ok(Reply {
-            status: head.status,
-            headers: head.headers,
-            source: Source::Direct,
-            body: body.boxed(),
-        })
+        let (head, body) = reply?.into_parts();
+        let body = pieces(body, self.patience, network);
+        Ok(Answer { status: head.status, headers: head.headers, source: Source::Direct, body })
+    }
+
+    fn new_pool(&self) -> Pool {
+        let mut tcp = HttpConnector::new();
+        tcp.enforce_http(false);
+        tcp.set_nodelay(true);
+        let connector = HttpsConnectorBuilder::new()
+            .with_tls_config(tls::for_cloud(&self.extra_roots))
+            .https_or_http()
+            .enable_all_versions()
+            .wrap_connector(tcp);
+        let mut pool = Client::builder(TokioExecutor::new());
+        pool.pool_timer(TokioTimer::new()).pool_idle_timeout(IDLE).build(connector)
     }
 }
 
-/// The result of `work`, or the root cause of its failure.
-async fn within<T, E: StdError + 'static>(
-    patience: Duration,
-    work: impl Future<Output = Result<T, E>>,
-) -> Result<T, String> {
-    let result = timeout(patience, work).await.map_err(|_| format!("silent for {patience:?}"))?;
-    result.map_err(|error| root_cause(&error).to_string())
+fn pieces(mut body: Incoming, patience: Duration, mut network: watch::Receiver<()>) -> Pieces {
+    Box::pin(async_stream::try_stream! {
+        let mut has_moved = false;
+        loop {
+            let mut next = pin!(timeout(patience, body.frame()));
+            let stall = async {
+                if !has_moved {
+                    network.changed().await.ok()?;
+                    has_moved = true;
+                }
+                sleep(AFTER_CHANGE).await;
+                Some(())
+            };
+            let frame = tokio::select! {
+                biased;
+                frame = &mut next => Some(frame),
+                Some(()) = stall => None,
+            };
+            let frame = match frame {
+                Some(frame) => frame,
+                None => {
+                    has_moved = false;
+                    yield Piece::Stalled;
+                    next.await
+                }
+            };
+            let Some(frame) = frame.map_err(|_| silent(patience))? else { break };
+            let data = frame.map_err(|error| root_cause(&error).to_string())?.into_data();
+            if let Ok(data) = data && !data.is_empty() {
+                yield Piece::Data(data);
+            }
+        }
+    })
 }
 
-fn pool() -> Pool {
-    let mut roots = RootCertStore::empty();
-    let (system_roots, _) =
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    if system_roots == 0 {
-        roots.roots = webpki_roots::TLS_SERVER_ROOTS.to_vec();
-    }
-    let tls = ClientConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()))
-        .with_safe_default_protocol_versions()
-        .expect("the provider supports the default versions");
-    let connector = HttpsConnectorBuilder::new()
-        .with_tls_config(tls.with_root_certificates(roots).with_no_client_auth())
-        .https_or_http()
-        .enable_all_versions()
-        .build();
-    Client::builder(TokioExecutor::new()).pool_timer(TokioTimer::new()).build(connector)
+pub(crate) fn silent(time: Duration) -> String {
+    format!("silent for {time:.0?}")
 }

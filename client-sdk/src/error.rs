@@ -1,5 +1,7 @@
 //! Why a fetch failed.
 
+use std::error::Error as StdError;
+
 /// Why a fetch failed. An HTTP error, such as 404, is not one of these but a [`Reply`](crate::Reply).
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -13,6 +15,18 @@ pub enum Error {
     /// The header of this name has a name or a value that HTTP does not allow.
     #[error("invalid header {0:?}")]
     InvalidHeader(String),
+    /// A certificate or a name that the client was told to trust is malformed.
+    #[error("invalid certificate: {0}")]
+    InvalidCertificate(String),
+    /// Cloudlets were to be discovered, but the client has no CA to tell them from strangers by.
+    #[error("discovered cloudlets need a CA to be checked against, since anyone can advertise one")]
+    NoCa,
+    /// The device cache's folder cannot be used.
+    #[error("cannot use the cache folder {0}")]
+    Storage(String),
+    /// No cloudlet gave a reply, and the request was not to go to the cloud.
+    #[error("no cloudlet gave a reply: {0}")]
+    NoCloudlet(String),
     /// No cloudlet gave a reply, and the cloud cannot be reached either.
     #[error("cannot reach {host}: {cause}")]
     #[non_exhaustive]
@@ -22,14 +36,26 @@ pub enum Error {
         /// What went wrong.
         cause: String,
     },
+    /// No cloudlet gave a reply, and the cloud's certificate is not to be trusted.
+    #[error("cannot trust {host}: {cause}")]
+    #[non_exhaustive]
+    Untrusted {
+        /// The URL's host.
+        host: String,
+        /// What is wrong with the certificate.
+        cause: String,
+    },
     /// The body broke off. What has been read of it is not the whole.
     #[error("the body broke off: {0}")]
     Interrupted(String),
 }
 
 /// The last error in the chain, which names the cause where the others name only the layer.
-pub(crate) fn root_cause<'a>(
-    error: &'a (dyn std::error::Error + 'static),
-) -> &'a (dyn std::error::Error + 'static) {
-    std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error)
+pub(crate) fn root_cause<'a>(error: &'a (dyn StdError + 'static)) -> &'a (dyn StdError + 'static) {
+    // An I/O error leaves the error that it wraps out of the chain.
+    let inner = |&error: &&'a (dyn StdError + 'static)| {
+        let wrapped = error.downcast_ref().and_then(std::io::Error::get_ref);
+        wrapped.map(|wrapped| wrapped as &dyn StdError).or_else(|| error.source())
+    };
+    std::iter::successors(Some(error), inner).last().unwrap_or(error)
 }

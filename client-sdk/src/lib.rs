@@ -11,16 +11,30 @@
 //! # }
 //! ```
 //!
-//! Calls must run within a tokio runtime.
+//! Calls must run within a tokio runtime. Dropping a future or a [`Reply`] cancels it.
 
+mod builder;
 mod client;
 mod cloud;
-mod cloudlet;
+mod device;
 mod error;
+mod fleet;
+mod race;
 mod reply;
+mod request;
+mod resume;
 pub mod states;
+mod tls;
 
-pub use client::{Client, ClientBuilder, Get};
+pub use builder::ClientBuilder;
+pub use client::Client;
+pub use device::DeviceCache;
 pub use error::Error;
-pub use http::{HeaderMap, StatusCode};
+pub use fleet::CloudletStatus;
+pub use http::{HeaderMap, Method, StatusCode};
 pub use reply::{Reply, Source};
+pub use request::{Reach, Request};
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/sdk.md")]
+struct Manual;

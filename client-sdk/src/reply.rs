@@ -1,10 +1,13 @@
 //! A reply, and where it came from.
 
-use std::fmt;
+use std::{fmt, time::SystemTime};
 
 use bytes::{Bytes, BytesMut};
-use futures_util::{TryStreamExt, stream::BoxStream};
-use http::{HeaderMap, StatusCode};
+use futures_util::{
+    StreamExt, TryStreamExt,
+    stream::{self, BoxStream},
+};
+use http::{HeaderMap, StatusCode, header::AsHeaderName};
 
 use crate::Error;
 
@@ -22,6 +25,10 @@ pub enum Source {
     Stale,
     /// The SDK fetched it from the cloud itself.
     Direct,
+    /// The device cache had a fresh copy.
+    Device,
+    /// Nothing could be reached, and the device cache had a copy that may be out of date.
+    Offline,
 }
 
 impl fmt::Display for Source {
@@ -32,8 +39,28 @@ impl fmt::Display for Source {
             Self::Origin => "origin",
             Self::Stale => "stale",
             Self::Direct => "direct",
+            Self::Device => "device",
+            Self::Offline => "offline",
         })
     }
+}
+
+/// What one cloudlet, or the cloud, answers. It may take several to make a whole [`Reply`].
+pub(crate) struct Answer {
+    pub(crate) status: StatusCode,
+    pub(crate) headers: HeaderMap,
+    pub(crate) source: Source,
+    pub(crate) body: Pieces,
+}
+
+/// A body that ends whole, or with the cause of its breaking off.
+pub(crate) type Pieces = BoxStream<'static, Result<Piece, String>>;
+
+pub(crate) enum Piece {
+    /// Never empty.
+    Data(Bytes),
+    /// The sender seems to be gone, but more may yet come.
+    Stalled,
 }
 
 /// An HTTP reply whose body is still to be read. Dropping it cancels the transfer.
@@ -45,6 +72,16 @@ pub struct Reply {
 }
 
 impl Reply {
+    pub(crate) fn whole(
+        status: StatusCode,
+        headers: HeaderMap,
+        source: Source,
+        body: Bytes,
+    ) -> Self {
+        let body = stream::iter((!body.is_empty()).then_some(Ok(body))).boxed();
+        Self { status, headers, source, body }
+    }
+
     /// The HTTP status. A redirect is returned as it is, and not followed.
     pub fn status(&self) -> StatusCode {
         self.status
@@ -69,6 +106,13 @@ impl Reply {
     pub async fn bytes(self) -> Result<Bytes, Error> {
         self.body.try_collect().await.map(BytesMut::freeze)
     }
+
+    /// The same reply, with all of its body in memory.
+    pub(crate) async fn buffered(mut self) -> Result<Self, Error> {
+        let (status, headers, source) =
+            (self.status, std::mem::take(&mut self.headers), self.source);
+        Ok(Self::whole(status, headers, source, self.bytes().await?))
+    }
 }
 
 impl fmt::Debug for Reply {
@@ -76,4 +120,14 @@ impl fmt::Debug for Reply {
         let mut reply = f.debug_struct("Reply");
         reply.field("status", &self.status).field("source", &self.source).finish_non_exhaustive()
     }
+}
+
+/// The first value of a header, if it is text.
+pub(crate) fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
+    headers.get(name)?.to_str().ok()
+}
+
+/// The value of a header that is a date.
+pub(crate) fn date(headers: &HeaderMap, name: impl AsHeaderName) -> Option<SystemTime> {
+    httpdate::parse_http_date(text(headers, name)?).ok()
 }

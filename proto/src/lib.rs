@@ -10,6 +10,9 @@ pub const MAX_DATA: usize = 256 * 1024;
 /// The most requests in one batched get or prefetch hint.
 pub const MAX_BATCH: usize = 1024;
 
+/// The DNS-SD service type under which a node advertises its gRPC address.
+pub const MDNS_SERVICE: &str = "_cloudlet._tcp.local.";
+
 /// The API that apps call.
 pub mod v1 {
     tonic::include_proto!("cloudlet.v1");

@@ -19,16 +19,13 @@ mod pull;
 mod push;
 
 use std::{
-    error::Error,
     sync::Arc,
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
 use cloudlet_proto::v1::{
-    self, ListStatesRequest, PullRequest, RemoveStateRequest,
-    state_service_client::StateServiceClient,
+    self, ListStatesRequest, RemoveStateRequest, state_service_client::StateServiceClient,
 };
-use tokio::time::timeout;
 use tonic::{Request, transport::Channel};
 
 pub use self::{
@@ -36,12 +33,10 @@ pub use self::{
     pull::{Pull, Pulled},
     push::{Cutting, Push, Pushed},
 };
-use crate::Client;
+use crate::{Client, fleet::Miss};
 
 /// A list of 10,000 states is larger than gRPC's usual limit.
 const MAX_MESSAGE: usize = 64 << 20;
-
-const ANSWER_WITHIN: Duration = Duration::from_secs(2);
 
 type Service = StateServiceClient<Channel>;
 type Progress = Arc<dyn Fn(u64, Option<u64>) + Send + Sync>;
@@ -92,7 +87,8 @@ impl Client {
 
 impl States {
     /// Sends a token with each call: the admin token, or for a pull one that names the state.
-    /// A node that is not on loopback needs one.
+    /// A node that is not on loopback needs one, and gets it only over TLS unless the client
+    /// [allows plaintext](crate::ClientBuilder::allow_plaintext).
     #[must_use]
     pub fn token(self, token: impl AsRef<str>) -> Self {
         Self { token: Some(token.as_ref().trim().into()), ..self }
@@ -110,7 +106,7 @@ impl States {
 
     /// The site's states, by name.
     pub async fn list(&self) -> Result<Vec<State>, StateError> {
-        let listed = self.service().await?.list(self.call(ListStatesRequest {})?).await?;
+        let listed = self.service().await?.list_states(self.call(ListStatesRequest {})?).await?;
         Ok(listed.into_inner().states.into_iter().map(State::new).collect())
     }
 
@@ -118,27 +114,20 @@ impl States {
     /// that could not be told, and will delete a pushed state when contact returns.
     pub async fn remove(&self, name: impl Into<String>) -> Result<Vec<String>, StateError> {
         let call = self.call(RemoveStateRequest { name: name.into() })?;
-        Ok(self.service().await?.remove(call).await?.into_inner().unreachable)
+        Ok(self.service().await?.remove_state(call).await?.into_inner().unreachable)
     }
 
-    /// The first cloudlet that answers. The last is waited for, since nothing is better.
     async fn service(&self) -> Result<Service, StateError> {
-        let mut failure = StateErrorKind::Unavailable.because("the client has no cloudlet");
-        let mut cloudlets: Vec<_> = self.client.cloudlets().iter().collect();
-        cloudlets.sort_by_cached_key(|cloudlet| cloudlet.is_resting());
-        for (cloudlet, others) in cloudlets.iter().zip((0..cloudlets.len()).rev()) {
-            match cloudlet.bulk_channel().await {
-                Ok(channel) => {
-                    let mut service = Service::new(channel).max_decoding_message_size(MAX_MESSAGE);
-                    if others == 0 || answers(&mut service).await {
-                        return Ok(service);
-                    }
-                    cloudlet.rest();
-                }
-                Err(cause) => failure = StateErrorKind::Unavailable.because(cause),
-            }
-        }
-        Err(failure)
+        Ok(Service::new(self.channel().await?).max_decoding_message_size(MAX_MESSAGE))
+    }
+
+    /// For the `cloudlet` command, whose calls to a site's operator service go the same way.
+    #[doc(hidden)]
+    pub async fn channel(&self) -> Result<Channel, StateError> {
+        self.client.0.fleet.connect(self.token.is_some()).await.map_err(|miss| match miss {
+            Miss::Refused(why) => StateErrorKind::Denied.because(why),
+            Miss::Failed(why) => StateErrorKind::Unavailable.because(why),
+        })
     }
 
     fn call<T>(&self, message: T) -> Result<Request<T>, StateError> {
@@ -151,12 +140,6 @@ impl States {
         }
         Ok(call)
     }
-}
-
-/// A frozen node still takes connections. A live one refuses a pull without a name at once.
-async fn answers(service: &mut Service) -> bool {
-    let refusal = timeout(ANSWER_WITHIN, service.pull(PullRequest::default())).await;
-    matches!(refusal, Ok(Err(status)) if status.source().is_none())
 }
 
 impl std::fmt::Debug for States {

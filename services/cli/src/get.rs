@@ -8,22 +8,28 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use cloudlet_sdk::{Client, Error, Reply};
+use cloudlet_sdk::{Error, Reply, Source};
 use tokio::{
     fs::File,
     io::{AsyncWrite, AsyncWriteExt},
 };
 
-use crate::output::{Usage, note};
+use crate::{
+    client::Cloudlets,
+    output::{Usage, note},
+};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// The URL, as it would be fetched without a cloudlet
     url: String,
 
-    /// A node's gRPC address. Repeatable
-    #[arg(long, value_name = "ADDR", value_delimiter = ',', default_value = "127.0.0.1:7071")]
-    cloudlet: Vec<String>,
+    #[command(flatten)]
+    cloudlets: Cloudlets,
+
+    /// Send https URLs and credentials even to a node off loopback that has no TLS
+    #[arg(long)]
+    allow_plaintext: bool,
 
     /// Write the body here, once it is whole, instead of to standard output
     #[arg(short, long, value_name = "FILE")]
@@ -35,9 +41,13 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
-    let client =
-        args.cloudlet.iter().fold(Client::builder(), |client, address| client.cloudlet(address));
-    let mut request = client.build().map_err(Usage::of)?.get(&args.url);
+    let client = args
+        .cloudlets
+        .client(|client| client.members(false).allow_plaintext(args.allow_plaintext))?;
+    if args.cloudlets.mdns {
+        client.discover().await;
+    }
+    let mut request = client.get(&args.url);
     for header in &args.header {
         let (name, value) = split_header(header)?;
         request = request.header(name, value);
@@ -48,6 +58,11 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         _ => error.into(),
     })?;
     let (status, source) = (reply.status(), reply.source());
+    for cloudlet in client.cloudlets().iter().filter(|_| source == Source::Direct) {
+        if let Some(problem) = &cloudlet.problem {
+            note(format_args!("passed over {}: {problem}", cloudlet.address));
+        }
+    }
     let to = reply.headers().get("location").map(|to| format!(" to {to:?}")).unwrap_or_default();
     ensure!(status.is_success(), "{}: {status}{to} (source: {source})", args.url);
 

@@ -1,7 +1,9 @@
 //! The `cloudlet` command.
 
 mod bench;
+mod client;
 mod demo;
+mod discover;
 mod get;
 mod output;
 mod purge;
@@ -36,6 +38,8 @@ enum Command {
     Demo(demo::Args),
     /// Fetch a URL through the SDK, with its fallback to the cloud
     Get(get::Args),
+    /// List the cloudlets that the SDK finds from here, with their round trips
+    Discover(discover::Args),
     /// Load-test a site or any HTTP cache, and check every body
     Bench(bench::Args),
     /// Fetch objects into a site before they are asked for, and perhaps pin them
@@ -67,6 +71,7 @@ fn run(command: Command) -> Result<()> {
         Command::Serve(args) => serve::run(args),
         Command::Demo(args) => block_on(None, demo::run(args)),
         Command::Get(args) => block_on(Some(1), signals::interruptible(get::run(args))),
+        Command::Discover(args) => block_on(Some(1), signals::interruptible(discover::run(args))),
         Command::Bench(args) => block_on(None, signals::interruptible(bench::run(args))),
         Command::Warm(args) => block_on(Some(1), signals::interruptible(warm::run(args))),
         Command::Purge(args) => block_on(Some(1), signals::interruptible(purge::run(args))),

@@ -1,19 +1,13 @@
 //! The connection over which an operator's commands reach a site.
 
-use std::{path::PathBuf, time::Duration};
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use cloudlet_daemon::read_text;
 use cloudlet_proto::v1::site_service_client::SiteServiceClient;
-use tonic::{
-    Request,
-    metadata::AsciiMetadataValue,
-    transport::{Channel, Endpoint},
-};
+use tonic::{Request, metadata::AsciiMetadataValue, transport::Channel};
 
-use crate::output::Usage;
-
-const PATIENCE: Duration = Duration::from_secs(10);
+use crate::client::Trust;
 
 #[derive(clap::Args)]
 pub(crate) struct Connection {
@@ -24,6 +18,9 @@ pub(crate) struct Connection {
     /// The node's admin token, needed if its gRPC address is not a loopback one
     #[arg(long, env = "CLOUDLET_ADMIN_TOKEN_FILE", value_name = "FILE")]
     admin_token_file: Option<PathBuf>,
+
+    #[command(flatten)]
+    trust: Trust,
 }
 
 pub(crate) struct Site {
@@ -39,13 +36,7 @@ impl Connection {
             token.parse().with_context(bad)
         };
         let token = self.admin_token_file.as_ref().map(bearer).transpose()?;
-        let url = format!("http://{}", self.cloudlet.trim_start_matches("http://"));
-        let endpoint =
-            Endpoint::from_shared(url).map_err(|_| Usage::of("--cloudlet: expected HOST:PORT"))?;
-        let endpoint = endpoint.connect_timeout(PATIENCE).http2_keep_alive_interval(PATIENCE);
-        let channel = endpoint.connect().await.map_err(|error| {
-            anyhow!("cannot reach the node at {}: {}", self.cloudlet, anyhow!(error).root_cause())
-        })?;
+        let channel = self.trust.operators_client([&self.cloudlet])?.states().channel().await?;
         Ok(Site { channel, token })
     }
 }

@@ -6,6 +6,7 @@
 mod admin;
 mod config;
 mod doors;
+mod mdns;
 mod metrics;
 mod net;
 mod node;

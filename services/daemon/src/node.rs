@@ -19,6 +19,7 @@ use crate::{
     Config, admin,
     config::{Address, Secret},
     doors::{self, access::Access, grpc::Health},
+    mdns::Advertisement,
     net::{self, Shutdown},
     origin::OriginClient,
     routes::{OriginUrl, Routes},
@@ -53,7 +54,7 @@ pub enum StartError {
     /// The data folder cannot be used.
     #[error(transparent)]
     DataDir(#[from] OpenError),
-    /// TLS or metrics could not be set up.
+    /// TLS, metrics or mDNS could not be set up.
     #[error("cannot start: {0}")]
     Setup(Box<dyn std::error::Error + Send + Sync>),
 }
@@ -91,6 +92,7 @@ pub struct Node {
     pub(crate) context: Arc<Context>,
     addresses: Addresses,
     membership: Option<Membership>,
+    advertisement: Option<Advertisement>,
     health: Health,
     /// The admin address answers to the end, so that probes see a node that drains and not a dead one.
     admin: Shutdown,
@@ -128,7 +130,8 @@ impl Node {
         let site_secret = config.cluster_key.clone().unwrap_or_else(Secret::random);
         let origin =
             Arc::new(OriginClient::new(&config.origin_roots, config.origin_timeout, &site_secret));
-        let site = Arc::new(Site::new(config.name.clone(), config.peer_timeout));
+        let client_address = for_clients(grpc_at, advertise.as_ref());
+        let site = Arc::new(Site::new(config.name.clone(), client_address, config.peer_timeout));
         let cache = Cache::builder(config.name, dir)
             .memory(config.memory)
             .disk(config.disk)
@@ -160,15 +163,28 @@ impl Node {
         health.set_serving(true).await;
         net::serve(
             http,
-            None,
+            config.tls.clone().map(Into::into),
             doors::http::handler(context.clone(), config.parent),
             &context.shutdown,
         );
-        net::serve(grpc, None, grpc_handler, &context.shutdown);
+        net::serve(grpc, config.tls.map(Into::into), grpc_handler, &context.shutdown);
         net::serve(admin, None, admin_handler, &admin_shutdown);
+        let advertisement =
+            config.mdns.then(|| Advertisement::start(&context.cache.member().name, grpc_at));
+        let advertisement = advertisement
+            .transpose()
+            .map_err(|error| StartError::Setup(format!("--mdns: {error}").into()))?;
 
         let addresses = Addresses { http: http_at, grpc: grpc_at, admin: admin_at, peer: peer_at };
-        Ok(Self { context, addresses, membership, health, admin: admin_shutdown, _upkeep: upkeep })
+        Ok(Self {
+            context,
+            addresses,
+            membership,
+            advertisement,
+            health,
+            admin: admin_shutdown,
+            _upkeep: upkeep,
+        })
     }
 
     /// The node's name.
@@ -187,6 +203,7 @@ impl Node {
         let Context { ready, shutdown, cache, .. } = &*self.context;
         ready.store(false, Ordering::Relaxed);
         self.health.set_serving(false).await;
+        drop(self.advertisement);
         if let Some(membership) = self.membership {
             self.context.hand_over().await;
             cache.say_farewell().await;
@@ -209,6 +226,15 @@ async fn listen(
     let bound = TcpListener::bind(address.as_str()).await;
     let bound = bound.and_then(|listener| listener.local_addr().map(|at| (listener, at)));
     bound.map_err(|cause| StartError::Listen { flag, address: address.to_string(), cause })
+}
+
+/// The gRPC address as others can dial it. For one on every interface, the host is the one that
+/// peers dial.
+fn for_clients(bound: SocketAddr, for_peers: Option<&Address>) -> String {
+    match for_peers.and_then(|address| address.as_str().rsplit_once(':')) {
+        Some((host, _)) if bound.ip().is_unspecified() => format!("{host}:{}", bound.port()),
+        _ => bound.to_string(),
+    }
 }
 
 /// The address at which peers reach a listener. For one on every interface, that is the host name's.

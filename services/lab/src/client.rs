@@ -98,8 +98,12 @@ impl Client {
             }
             // The cloudlet is what is being measured, however slow, so it gets all the time there is.
             Target::Grpc(address) => {
-                let client =
-                    cloudlet_sdk::Client::builder().cloudlet(address).deadline(patience).build();
+                let client = cloudlet_sdk::Client::builder()
+                    .cloudlet(address)
+                    .members(false)
+                    .allow_plaintext(true)
+                    .deadline(patience)
+                    .build();
                 client.map(Self::Grpc).map_err(|error| Error::new("--cloudlet", error))
             }
         }

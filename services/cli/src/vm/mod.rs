@@ -12,13 +12,11 @@ use std::{
 use anyhow::{Result, ensure};
 use cloudlet_core::vm_state::{Cutting, StateName};
 use cloudlet_daemon::{read_text, state_token};
-use cloudlet_sdk::{
-    Client,
-    states::{StateError, StateErrorKind, States},
-};
+use cloudlet_sdk::states::{StateError, StateErrorKind, States};
 
 use crate::{
     block_on,
+    client::Trust,
     output::{Usage, note, print},
     signals::interruptible,
 };
@@ -82,16 +80,15 @@ pub(crate) struct Connection {
     /// The node's admin token, needed if its gRPC address is not a loopback one
     #[arg(long, env = "CLOUDLET_ADMIN_TOKEN_FILE", value_name = "FILE")]
     admin_token_file: Option<PathBuf>,
+
+    #[command(flatten)]
+    trust: Trust,
 }
 
 impl Connection {
     /// A `token` file takes the place of the admin token's.
     fn open(&self, token: Option<&Path>) -> Result<States> {
-        let client = self
-            .cloudlet
-            .iter()
-            .fold(Client::builder(), |client, address| client.cloudlet(address));
-        let states = client.build().map_err(Usage::of)?.states();
+        let states = self.trust.operators_client(&self.cloudlet)?.states();
         let token = token.or(self.admin_token_file.as_deref()).map(read_text).transpose()?;
         Ok(token.into_iter().fold(states, States::token))
     }

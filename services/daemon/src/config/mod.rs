@@ -6,19 +6,15 @@ mod secret;
 mod settings;
 #[cfg(test)]
 mod tests;
+mod tls;
 mod values;
 
-use std::{
-    fmt::Display,
-    net::ToSocketAddrs,
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::{fmt::Display, net::ToSocketAddrs, path::PathBuf, sync::Arc, time::Duration};
 
 use cloudlet_core::{
     ByteSize, DiscoveryMode, NodeName, PolicyKind, RefreshBudget, Rules, Strategy,
 };
-use rustls::pki_types::{CertificateDer, pem::PemObject};
+use rustls::{ServerConfig, pki_types::CertificateDer};
 
 use self::{file::Table, rules::RuleSettings, values::Period};
 pub use self::{file::read_text, secret::generate_secret, settings::Settings};
@@ -48,6 +44,8 @@ pub struct Config {
     pub(crate) name: NodeName,
     pub(crate) listen: Address,
     pub(crate) grpc_listen: Address,
+    pub(crate) tls: Option<Arc<ServerConfig>>,
+    pub(crate) mdns: bool,
     pub(crate) admin_listen: Address,
     pub(crate) admin_token: Option<Secret>,
     pub(crate) cluster_key: Option<Secret>,
@@ -82,6 +80,8 @@ impl Config {
             name: settings.name.map_or_else(host_name, Ok)?,
             listen: settings.listen.unwrap_or(Address::loopback(7070)),
             grpc_listen: settings.grpc_listen.unwrap_or(Address::loopback(7071)),
+            tls: tls::for_clients(settings.tls_cert_file, settings.tls_key_file)?,
+            mdns: settings.mdns.unwrap_or(false),
             admin_listen: settings.admin_listen.unwrap_or(Address::loopback(7073)),
             admin_token: secret(settings.admin_token_file, 1)?,
             cluster_key: secret(settings.cluster_key_file, 32)?,
@@ -101,7 +101,7 @@ impl Config {
             origin_timeout: period(settings.origin_timeout, Duration::from_secs(30)),
             origin_roots: settings
                 .origin_ca_file
-                .map_or(Ok(Vec::new()), |file| read_roots(&file))?,
+                .map_or(Ok(Vec::new()), |file| tls::read_certificates(&file))?,
             threads: settings.threads.map_or_else(cores, |threads| threads.0),
         };
         config.check()?;
@@ -118,8 +118,19 @@ impl Config {
             let cause = "a site needs --cluster-key-file; `cloudlet keygen` makes a key";
             return Err(ConfigError::new("--join", cause));
         }
-        let mut admin = self.admin_listen.as_str().to_socket_addrs().into_iter().flatten();
-        if self.admin_token.is_none() && admin.any(|address| !address.ip().is_loopback()) {
+        let is_public = |address: &Address| {
+            address
+                .as_str()
+                .to_socket_addrs()
+                .into_iter()
+                .flatten()
+                .any(|at| !at.ip().is_loopback())
+        };
+        if self.mdns && (self.tls.is_none() || !is_public(&self.grpc_listen)) {
+            let cause = "clients use an advertised node only with --tls-cert-file, and a --grpc-listen off loopback";
+            return Err(ConfigError::new("--mdns", cause));
+        }
+        if self.admin_token.is_none() && is_public(&self.admin_listen) {
             let cause = format!(
                 "{} is not a loopback address, so it needs --admin-token-file",
                 self.admin_listen
@@ -184,13 +195,6 @@ fn strategy(settings: &Settings) -> Result<Strategy, ConfigError> {
         ));
     }
     Ok(strategy)
-}
-
-fn read_roots(path: &Path) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
-    let pem = read_text(path)?;
-    let roots: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
-    let roots = roots.ok().filter(|roots| !roots.is_empty());
-    roots.ok_or_else(|| ConfigError::new(path.display(), "expected one or more PEM certificates"))
 }
 
 fn host_name() -> Result<NodeName, ConfigError> {

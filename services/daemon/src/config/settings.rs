@@ -36,6 +36,19 @@ pub struct Settings {
     #[arg(long, env = "CLOUDLET_GRPC_LISTEN", value_name = "ADDR")]
     pub(super) grpc_listen: Option<Address>,
 
+    /// A PEM certificate chain, with which --listen and --grpc-listen speak only TLS
+    #[arg(long, env = "CLOUDLET_TLS_CERT_FILE", value_name = "FILE")]
+    pub(super) tls_cert_file: Option<PathBuf>,
+
+    /// The certificate's PEM private key
+    #[arg(long, env = "CLOUDLET_TLS_KEY_FILE", value_name = "FILE")]
+    pub(super) tls_key_file: Option<PathBuf>,
+
+    /// Advertise the gRPC address by multicast DNS, as _cloudlet._tcp
+    #[arg(long, env = "CLOUDLET_MDNS", value_name = "BOOL")]
+    #[arg(num_args = 0..=1, default_missing_value = "true", value_parser = BoolishValueParser::new())]
+    pub(super) mdns: Option<bool>,
+
     /// Health, status and metrics [default: 127.0.0.1:7073]
     #[arg(long, env = "CLOUDLET_ADMIN_LISTEN", value_name = "ADDR")]
     pub(super) admin_listen: Option<Address>,
@@ -142,6 +155,9 @@ impl Settings {
         file.fill("name", &mut self.name)?;
         file.fill("listen", &mut self.listen)?;
         file.fill("grpc-listen", &mut self.grpc_listen)?;
+        file.fill_path("tls-cert-file", &mut self.tls_cert_file)?;
+        file.fill_path("tls-key-file", &mut self.tls_key_file)?;
+        file.fill("mdns", &mut self.mdns)?;
         file.fill("admin-listen", &mut self.admin_listen)?;
         file.fill_path("admin-token-file", &mut self.admin_token_file)?;
         file.fill("threads", &mut self.threads)?;

@@ -6,8 +6,9 @@ use cloudlet_core::{Body, Request};
 use cloudlet_proto::{
     MAX_BATCH, decode_headers,
     v1::{
-        self, BatchGetRequest, BatchGetResponse, ComputeRequest, End, GetRequest, GetResponse,
-        InvalidationReport, PrefetchRequest, PrefetchResponse, WatchInvalidationsRequest,
+        self, BatchGetRequest, BatchGetResponse, ComputeRequest, ComputeResponse, End, GetRequest,
+        GetResponse, ListCloudletsRequest, ListCloudletsResponse, PingRequest, PingResponse,
+        PrefetchRequest, PrefetchResponse, WatchInvalidationsRequest, WatchInvalidationsResponse,
         batch_get_response::Event,
         cache_service_server::{CacheService, CacheServiceServer},
         site_service_server::SiteServiceServer,
@@ -85,8 +86,8 @@ struct Door {
 impl CacheService for Door {
     type GetStream = Replies<GetResponse>;
     type BatchGetStream = Replies<BatchGetResponse>;
-    type ComputeStream = Replies<GetResponse>;
-    type WatchInvalidationsStream = Replies<InvalidationReport>;
+    type ComputeStream = Replies<ComputeResponse>;
+    type WatchInvalidationsStream = Replies<WatchInvalidationsResponse>;
 
     async fn get(
         &self,
@@ -137,7 +138,9 @@ impl CacheService for Door {
             }
             Some(_) => {
                 let post = Request::post(get.key(), get.headers().clone(), body, get.rules());
-                return Ok(Response::new(pieces(self.node.clone(), post)));
+                let result = pieces(self.node.clone(), post)
+                    .map_ok(|GetResponse { head, data }| ComputeResponse { head, data });
+                return Ok(Response::new(result.boxed()));
             }
         };
         Err(Status::failed_precondition(why))
@@ -149,6 +152,17 @@ impl CacheService for Door {
     ) -> Result<Response<Self::WatchInvalidationsStream>, Status> {
         let reports = reports::follow(self.node.clone(), call.into_inner().cursor);
         Ok(Response::new(reports.map(Ok).boxed()))
+    }
+
+    async fn ping(&self, _: tonic::Request<PingRequest>) -> Result<Response<PingResponse>, Status> {
+        Ok(Response::new(PingResponse {}))
+    }
+
+    async fn list_cloudlets(
+        &self,
+        _: tonic::Request<ListCloudletsRequest>,
+    ) -> Result<Response<ListCloudletsResponse>, Status> {
+        Ok(Response::new(ListCloudletsResponse { addresses: self.node.site.client_addresses() }))
     }
 }
 

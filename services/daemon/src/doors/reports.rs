@@ -5,18 +5,21 @@ use std::sync::Arc;
 use aws_lc_rs::digest::{SHA256, digest};
 use bytes::Bytes;
 use cloudlet_core::{Purge, Report, Scope};
-use cloudlet_proto::v1::{Invalidation, InvalidationReport, invalidation::Target};
+use cloudlet_proto::v1::{Invalidation, WatchInvalidationsResponse, invalidation::Target};
 use futures_util::{Stream, StreamExt};
 
 use crate::{node::Context, routes::Routes};
 
 /// The reports from `cursor` on, until the node stops.
-pub(super) fn follow(node: Arc<Context>, cursor: Bytes) -> impl Stream<Item = InvalidationReport> {
+pub(super) fn follow(
+    node: Arc<Context>,
+    cursor: Bytes,
+) -> impl Stream<Item = WatchInvalidationsResponse> {
     let stopping = node.shutdown.begun.child_token().cancelled_owned();
     let reports = node.cache.clone().reports(cursor).take_until(stopping);
     reports.map(move |Report { purges, reset, cursor, .. }| {
         let invalidations = purges.iter().flat_map(|purge| translate(purge, &node.routes));
-        InvalidationReport { cursor, reset, invalidations: invalidations.collect() }
+        WatchInvalidationsResponse { cursor, reset, invalidations: invalidations.collect() }
     })
 }
 

@@ -100,7 +100,7 @@ impl StateService for StateDoor {
         Ok(uncopied::response(events.map_ok(outgoing).map_err(status)))
     }
 
-    async fn list(
+    async fn list_states(
         &self,
         call: Request<ListStatesRequest>,
     ) -> Result<Response<ListStatesResponse>, Status> {
@@ -109,7 +109,7 @@ impl StateService for StateDoor {
         Ok(Response::new(ListStatesResponse { states: states.into_iter().map(state).collect() }))
     }
 
-    async fn remove(
+    async fn remove_state(
         &self,
         call: Request<RemoveStateRequest>,
     ) -> Result<Response<RemoveStateResponse>, Status> {

@@ -17,7 +17,6 @@ use http::Version;
 use parking_lot::Mutex;
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
-    net::TcpStream,
     sync::oneshot,
 };
 
@@ -29,9 +28,9 @@ tokio::task_local! {
 }
 
 /// Has the handlers that `converse` runs on `stream` able to [`send_interim`].
-pub(super) async fn allow<F: Future>(
-    stream: TcpStream,
-    converse: impl FnOnce(Interjecting) -> F,
+pub(super) async fn allow<S, F: Future>(
+    stream: S,
+    converse: impl FnOnce(Interjecting<S>) -> F,
 ) -> F::Output {
     let outbox = Arc::default();
     OUTBOX
@@ -55,13 +54,13 @@ pub(crate) async fn send_interim(version: Version, Interim { status, headers, ..
     _ = written.await;
 }
 
-pub(super) struct Interjecting {
-    stream: TcpStream,
+pub(super) struct Interjecting<S> {
+    stream: S,
     outbox: Arc<Mutex<Option<Letter>>>,
     writing: Option<Letter>,
 }
 
-impl Interjecting {
+impl<S: AsyncWrite + Unpin> Interjecting<S> {
     fn poll_finish_writing(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         while let Some((bytes, _)) = &mut self.writing {
             match ready!(Pin::new(&mut self.stream).poll_write(context, bytes))? {
@@ -74,7 +73,7 @@ impl Interjecting {
     }
 }
 
-impl AsyncWrite for Interjecting {
+impl<S: AsyncWrite + Unpin> AsyncWrite for Interjecting<S> {
     fn poll_write(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -99,7 +98,8 @@ impl AsyncWrite for Interjecting {
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         let this = &mut *self;
         this.writing = this.writing.take().or_else(|| this.outbox.lock().take());
-        this.poll_finish_writing(context)
+        ready!(this.poll_finish_writing(context))?;
+        Pin::new(&mut this.stream).poll_flush(context)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -107,7 +107,7 @@ impl AsyncWrite for Interjecting {
     }
 }
 
-impl AsyncRead for Interjecting {
+impl<S: AsyncRead + Unpin> AsyncRead for Interjecting<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,

@@ -103,7 +103,9 @@ pub(crate) fn serve<B>(
                 match tls {
                     None => interim::allow(stream, |stream| converse(stream, handler, stop)).await,
                     Some(tls) => match timeout(CLIENT_TIMEOUT, tls.accept(stream)).await {
-                        Ok(Ok(stream)) => converse(stream, handler, stop).await,
+                        Ok(Ok(stream)) => {
+                            interim::allow(stream, |stream| converse(stream, handler, stop)).await
+                        }
                         Ok(Err(error)) => tracing::debug!(%error, "refused a TLS handshake"),
                         Err(_) => {}
                     },

@@ -22,17 +22,23 @@ pub(super) struct Identity {
 impl Identity {
     /// Asks the node at the other end of `channel` who it is.
     pub(super) async fn of(channel: Channel, within: Duration) -> Result<Self, Status> {
+        Ok(Self::with_client_address(channel, within).await?.0)
+    }
+
+    pub(super) async fn with_client_address(
+        channel: Channel,
+        within: Duration,
+    ) -> Result<(Self, String), Status> {
         let mut client = MembershipServiceClient::new(channel);
         let hello = timeout(within, client.hello(HelloRequest {})).await;
         let hello = hello.map_err(|_| Status::deadline_exceeded("no answer"))??.into_inner();
-        let HelloResponse { name, address, generation, capacity } = hello;
-        Ok(Self { name, address, generation, capacity })
+        let HelloResponse { name, address, generation, capacity, client_address } = hello;
+        Ok((Self { name, address, generation, capacity }, client_address))
     }
-}
 
-impl From<Identity> for HelloResponse {
-    fn from(Identity { name, address, generation, capacity }: Identity) -> Self {
-        Self { name, address, generation, capacity }
+    pub(super) fn hello(self, client_address: String) -> HelloResponse {
+        let Self { name, address, generation, capacity } = self;
+        HelloResponse { name, address, generation, capacity, client_address }
     }
 }
 

@@ -3,7 +3,10 @@
 //! SWIM takes seconds to declare a node dead, and a request cannot wait for that. So a peer that
 //! misses one acknowledgement counts as silent at once, until it answers a probe.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use cloudlet_core::{ByteSize, Cache, DigestUpdate, Member, PeerError};
@@ -39,6 +42,8 @@ const MAX_STATES_ANSWER: usize = 288 << 20;
 pub(super) struct Link {
     pub(super) identity: Identity,
     pub(super) member: Member,
+    /// Known once the peer has answered a probe.
+    pub(super) client_address: OnceLock<String>,
     /// For probes, gossip and purges, which must not queue behind bodies.
     pub(super) control: Channel,
     pub(super) objects: ObjectServiceClient<Channel>,
@@ -54,6 +59,7 @@ impl Link {
         Some(Self {
             member: Member::new(identity.name.parse().ok()?, ByteSize::new(identity.capacity)),
             identity,
+            client_address: OnceLock::new(),
             control: tls.channel(&address),
             objects: ObjectServiceClient::new(tls.channel(&address)),
             silent: watch::Sender::new(false),
@@ -150,7 +156,12 @@ impl Link {
     async fn probe_and_follow(&self, site: &Site, cache: &Cache, inbox: &Inbox) {
         let mut silent = self.silent.subscribe();
         loop {
-            let found = Identity::of(self.control.clone(), PROBE_TIMEOUT).await.ok();
+            let hello = Identity::with_client_address(self.control.clone(), PROBE_TIMEOUT).await;
+            let (found, client_address) = hello.ok().unzip();
+            if let Some(address) = client_address.filter(|_| found.as_ref() == Some(&self.identity))
+            {
+                _ = self.client_address.set(address);
+            }
             site.set_silent(
                 self,
                 found.as_ref().is_none_or(|found| found.name != self.identity.name),

@@ -30,6 +30,8 @@ pub(crate) use self::{
 /// The peers, as this node sees them now.
 pub(crate) struct Site {
     me: NodeName,
+    /// Where clients reach this node's gRPC API.
+    client_address: String,
     /// How soon a peer must acknowledge.
     patience: Duration,
     view: RwLock<View>,
@@ -50,8 +52,8 @@ pub(crate) struct PeerStatus {
 }
 
 impl Site {
-    pub(crate) fn new(me: NodeName, patience: Duration) -> Self {
-        Self { me, patience, view: RwLock::default() }
+    pub(crate) fn new(me: NodeName, client_address: String, patience: Duration) -> Self {
+        Self { me, client_address, patience, view: RwLock::default() }
     }
 
     pub(crate) fn peers(&self) -> Vec<PeerStatus> {
@@ -61,6 +63,13 @@ impl Site {
             silent: link.is_silent(),
         };
         self.links().into_iter().map(status).collect()
+    }
+
+    /// The gRPC addresses of the peers that answer.
+    pub(crate) fn client_addresses(&self) -> Vec<String> {
+        let answering = self.links().into_iter().filter(|link| !link.is_silent());
+        let known = answering.filter_map(|link| link.client_address.get().cloned());
+        known.filter(|address| !address.is_empty()).collect()
     }
 
     /// The link to `peer`, unless it is silent.

@@ -27,7 +27,7 @@ use hyper_util::service::TowerToHyperService;
 use tokio::sync::watch;
 use tonic::{Request, Response, Status, service::Routes};
 
-use super::{identity::Identity, membership::Inbox};
+use super::{Site, identity::Identity, membership::Inbox};
 use crate::{net::Handler, node::Context, wire};
 
 pub(super) fn handler(
@@ -35,21 +35,23 @@ pub(super) fn handler(
     me: watch::Receiver<Identity>,
     inbox: Inbox,
 ) -> impl Handler<tonic::body::Body> {
-    let routes = Routes::new(MembershipServiceServer::new(Members { me, inbox }))
-        .add_service(PurgeServiceServer::new(Objects(node.clone())))
-        .add_service(ObjectServiceServer::new(Objects(node)));
+    let routes =
+        Routes::new(MembershipServiceServer::new(Members { me, site: node.site.clone(), inbox }))
+            .add_service(PurgeServiceServer::new(Objects(node.clone())))
+            .add_service(ObjectServiceServer::new(Objects(node)));
     TowerToHyperService::new(routes.prepare())
 }
 
 struct Members {
     me: watch::Receiver<Identity>,
+    site: Arc<Site>,
     inbox: Inbox,
 }
 
 #[tonic::async_trait]
 impl MembershipService for Members {
     async fn hello(&self, _: Request<HelloRequest>) -> Result<Response<HelloResponse>, Status> {
-        Ok(Response::new(self.me.borrow().clone().into()))
+        Ok(Response::new(self.me.borrow().clone().hello(self.site.client_address.clone())))
     }
 
     async fn gossip(

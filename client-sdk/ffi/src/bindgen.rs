@@ -1,0 +1,5 @@
+//! Generates the Kotlin and Swift bindings, with the version of UniFFI that the library has.
+
+fn main() {
+    uniffi::uniffi_bindgen_main();
+}

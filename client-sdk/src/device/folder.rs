@@ -1,0 +1,157 @@
+//! The device cache's files. Whatever cannot be read or written is a miss.
+//!
+//! A copy is one file, named by its key: a BLAKE3 hash of the rest, then its [`Label`] and its
+//! [`Head`] as protobuf messages with their lengths, then its body. A doubted copy's name ends in
+//! `.doubted`. Another format would get a folder of another name.
+
+use std::{
+    fs::{self, DirBuilder, File, TryLockError},
+    io::{self, Read},
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use bytes::{Buf, Bytes};
+use cloudlet_proto::{decode_headers, encode_headers, v1::Header};
+use prost::Message;
+
+use super::{Copy, Key, Label};
+use crate::Error;
+
+const FORMAT: &str = "cloudlet-1";
+const DOUBTED: &str = "doubted";
+const BLOCK: u64 = 4096;
+
+pub(super) struct Folder {
+    path: PathBuf,
+    _lock: File,
+}
+
+pub(super) struct Found {
+    pub(super) key: Key,
+    pub(super) label: Label,
+    pub(super) size: u64,
+    pub(super) is_doubted: bool,
+}
+
+#[derive(prost::Message)]
+struct Head {
+    #[prost(message, repeated, tag = "1")]
+    headers: Vec<Header>,
+    #[prost(bytes = "vec", tag = "2")]
+    variant: Vec<u8>,
+    #[prost(uint64, tag = "3")]
+    asked_millis: u64,
+}
+
+impl Folder {
+    pub(super) fn open(within: &Path) -> Result<Self, Error> {
+        let failed = |cause: &dyn ToString| {
+            Error::Storage(format!("{}: {}", within.display(), cause.to_string()))
+        };
+        let (path, mut builder) = (within.join(FORMAT), DirBuilder::new());
+        // Replies may be private.
+        #[cfg(unix)]
+        std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+        let lock =
+            builder.recursive(true).create(&path).and_then(|()| File::create(path.join("lock")));
+        let lock = lock.map_err(|cause| failed(&cause))?;
+        match lock.try_lock() {
+            Err(TryLockError::WouldBlock) => Err(failed(&"another client has it open")),
+            // Not every system has locks.
+            Ok(()) | Err(TryLockError::Error(_)) => Ok(Self { path, _lock: lock }),
+        }
+    }
+
+    pub(super) fn space_for(size: u64) -> u64 {
+        size.next_multiple_of(BLOCK)
+    }
+
+    /// The copies, oldest first. Those whose label is damaged are deleted.
+    pub(super) fn list(&self) -> Vec<Found> {
+        let read = |path: PathBuf| {
+            let key = Key(blake3::Hash::from_hex(path.file_stem()?.as_encoded_bytes()).ok()?);
+            let is_doubted = path.extension().is_some_and(|extension| extension == DOUBTED);
+            let Ok((label, facts)) = read_label(&path) else {
+                return fs::remove_file(path).ok().and(None);
+            };
+            Some((facts.modified().ok(), Found { key, label, size: facts.len(), is_doubted }))
+        };
+        let files = fs::read_dir(&self.path).into_iter().flatten().flatten();
+        let mut found: Vec<_> = files.filter_map(|file| read(file.path())).collect();
+        found.sort_by_key(|(written, _)| *written);
+        found.into_iter().map(|(_, found)| found).collect()
+    }
+
+    pub(super) fn encode(label: &Label, copy: &Copy) -> Vec<u8> {
+        let head = Head {
+            headers: encode_headers(&copy.headers),
+            variant: copy.variant.as_bytes().into(),
+            asked_millis: copy.asked.as_millis() as u64,
+        };
+        let (label, head) =
+            (label.encode_length_delimited_to_vec(), head.encode_length_delimited_to_vec());
+        let hash = blake3::Hasher::new().update(&label).update(&head).update(&copy.body).finalize();
+        [hash.as_bytes(), &label[..], &head, &copy.body].concat()
+    }
+
+    pub(super) fn read(&self, key: Key, is_doubted: bool) -> Option<Copy> {
+        let mut rest = Bytes::from(fs::read(self.file(key, is_doubted)).ok()?);
+        let (hash, hashed) = rest.split_at_checked(blake3::OUT_LEN)?;
+        if blake3::hash(hashed) != *hash {
+            return None;
+        }
+        rest.advance(blake3::OUT_LEN);
+        Label::decode_length_delimited(&mut rest).ok()?;
+        let head = Head::decode_length_delimited(&mut rest).ok()?;
+        Some(Copy {
+            headers: decode_headers(head.headers).ok()?,
+            body: rest,
+            variant: blake3::Hash::from_slice(&head.variant).ok()?,
+            asked: Duration::from_millis(head.asked_millis),
+        })
+    }
+
+    /// False if that failed. A write that a crash cuts short fails its hash.
+    pub(super) fn write(&self, key: Key, file: &[u8]) -> bool {
+        fs::write(self.file(key, false), file).inspect_err(|_| self.remove(key, false)).is_ok()
+    }
+
+    pub(super) fn remove(&self, key: Key, is_doubted: bool) {
+        _ = fs::remove_file(self.file(key, is_doubted));
+    }
+
+    pub(super) fn doubt(&self, key: Key) {
+        if fs::rename(self.file(key, false), self.file(key, true)).is_err() {
+            self.remove(key, false);
+        }
+    }
+
+    /// Empty if it is missing or damaged, which makes the next report a reset.
+    pub(super) fn cursor(&self) -> Bytes {
+        let file = fs::read(self.path.join("cursor")).unwrap_or_default();
+        let whole = file
+            .split_at_checked(blake3::OUT_LEN)
+            .filter(|&(hash, cursor)| blake3::hash(cursor) == *hash);
+        whole.map(|(_, cursor)| Bytes::copy_from_slice(cursor)).unwrap_or_default()
+    }
+
+    pub(super) fn set_cursor(&self, cursor: &[u8]) {
+        _ = fs::write(self.path.join("cursor"), [blake3::hash(cursor).as_bytes(), cursor].concat());
+    }
+
+    fn file(&self, key: Key, is_doubted: bool) -> PathBuf {
+        self.path.join(key.0.to_hex().as_str()).with_extension(if is_doubted {
+            DOUBTED
+        } else {
+            ""
+        })
+    }
+}
+
+fn read_label(path: &Path) -> io::Result<(Label, fs::Metadata)> {
+    let (file, mut start) = (File::open(path)?, Vec::new());
+    (&file).take(BLOCK).read_to_end(&mut start)?;
+    let label = Label::decode_length_delimited(start.get(blake3::OUT_LEN..).unwrap_or_default())?;
+    Ok((label, file.metadata()?))
+}

@@ -1,0 +1,72 @@
+//! Matches the site's purges to copies.
+
+use aws_lc_rs::digest::{SHA256, digest};
+use bytes::Bytes;
+use cloudlet_proto::v1::{WatchInvalidationsResponse, invalidation::Target};
+use http::{HeaderMap, Uri};
+
+/// What purges know a copy by. This is also its form on disk.
+#[derive(Clone, prost::Message)]
+pub(super) struct Label {
+    /// The host, path and query.
+    #[prost(string, tag = "1")]
+    short_url: String,
+    #[prost(bytes = "bytes", tag = "2")]
+    url_hash: Bytes,
+    #[prost(string, repeated, tag = "3")]
+    tags: Vec<String>,
+}
+
+impl Label {
+    pub(super) fn new(url: &Uri, reply: &HeaderMap) -> Self {
+        let (host, query) =
+            (url.host().unwrap_or_default(), url.query().map(|query| format!("?{query}")));
+        let short_url =
+            [&host.to_ascii_lowercase(), url.path(), &query.unwrap_or_default()].concat();
+        let url_hash = Bytes::copy_from_slice(digest(&SHA256, short_url.as_bytes()).as_ref());
+        let split = |name, separators: &'static [char]| {
+            let lines = reply
+                .get_all(name)
+                .into_iter()
+                .filter_map(|line| str::from_utf8(line.as_bytes()).ok());
+            lines.flat_map(move |line| line.split(separators))
+        };
+        let tags = split("surrogate-key", &[' ', '\t']).chain(split("cache-tag", &[',']));
+        Self { short_url, url_hash, tags: tags.map(|tag| tag.trim().into()).collect() }
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Purge {
+    /// `None` is everything.
+    target: Option<Target>,
+    /// The copies are doubted, and not dropped.
+    pub(super) is_soft: bool,
+}
+
+impl Purge {
+    pub(super) const RESET: Self = Self { target: None, is_soft: true };
+
+    pub(super) fn of_url(url: &Uri) -> Self {
+        let hash = Label::new(url, &HeaderMap::new()).url_hash;
+        Self { target: Some(Target::UrlHash(hash)), is_soft: false }
+    }
+
+    /// A kind of target that is newer than this code puts everything in doubt.
+    pub(super) fn all_in(report: &WatchInvalidationsResponse) -> Vec<Self> {
+        let purges = report.invalidations.iter().map(|purge| Self {
+            target: purge.target.clone(),
+            is_soft: purge.soft || purge.target.is_none(),
+        });
+        purges.chain(report.reset.then_some(Self::RESET)).collect()
+    }
+
+    pub(super) fn covers(&self, label: &Label) -> bool {
+        match &self.target {
+            None => true,
+            Some(Target::UrlHash(hash)) => label.url_hash == hash,
+            Some(Target::Prefix(prefix)) => label.short_url.starts_with(prefix),
+            Some(Target::Tag(tag)) => label.tags.contains(tag),
+        }
+    }
+}

@@ -1,0 +1,224 @@
+//! Goes on with a body that breaks off or stalls, from another cloudlet or the cloud.
+//!
+//! With a strong validator, only the rest is asked for. Without one, the whole is fetched again,
+//! and used only if it starts with the very bytes that the app has had.
+
+use std::{sync::Arc, time::Duration};
+
+use futures_util::{StreamExt, stream};
+use http::{
+    HeaderMap, HeaderName, HeaderValue, StatusCode,
+    header::{
+        CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, DATE, ETAG,
+        IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, LAST_MODIFIED, RANGE,
+    },
+};
+use tokio::time::sleep;
+
+use crate::{
+    Error, Reach, Reply,
+    client::Shared,
+    race::race,
+    reply::{Answer, Piece, Pieces, date, text},
+    request::{Ask, Kind},
+};
+
+/// The pauses before each try that brings nothing new. The last outlasts a change of network.
+const TRIES: [Duration; 3] = [Duration::ZERO, Duration::ZERO, Duration::from_secs(1)];
+
+pub(crate) fn resuming(client: Arc<Shared>, ask: Ask, answer: Answer) -> Reply {
+    let Answer { status, headers, source, body } = answer;
+    let mut download = Download::new(client, ask, status, &headers);
+    let body = async_stream::try_stream! {
+        let mut pieces = body.peekable();
+        while let Some(piece) = pieces.next().await {
+            match piece {
+                Ok(Piece::Data(data)) => {
+                    download.count(&data);
+                    yield data;
+                }
+                _ if download.length == Some(download.done) => break,
+                Ok(Piece::Stalled) => {
+                    let rest = tokio::select! {
+                        biased;
+                        _ = std::pin::Pin::new(&mut pieces).peek() => continue,
+                        Some(rest) = download.rest() => rest,
+                    };
+                    pieces = rest.peekable();
+                }
+                Err(cause) => {
+                    pieces = download.rest().await.ok_or(Error::Interrupted(cause))?.peekable();
+                }
+            }
+        }
+    };
+    Reply { status, headers, source, body: body.boxed() }
+}
+
+struct Download {
+    client: Arc<Shared>,
+    ask: Ask,
+    proof: Proof,
+    /// What another reply must have in common with the first.
+    likeness: [(HeaderName, Option<HeaderValue>); 3],
+    length: Option<u64>,
+    done: u64,
+    /// Since the last byte.
+    tries: usize,
+}
+
+/// How it is shown that another reply continues the first.
+enum Proof {
+    /// By this header's value. The body starts at `start` in the object.
+    Validator { name: HeaderName, value: HeaderValue, start: u64 },
+    /// By its status, its length and the hash of its start.
+    Content(StatusCode, Box<blake3::Hasher>),
+    /// The request must not be repeated, or its reply would be another.
+    None,
+}
+
+impl Download {
+    fn new(client: Arc<Shared>, ask: Ask, status: StatusCode, headers: &HeaderMap) -> Self {
+        let is_live =
+            text(headers, CONTENT_TYPE).is_some_and(|t| t.starts_with("text/event-stream"));
+        let proof = match (&ask.kind, strong_validator(headers), start(status, headers)) {
+            (Kind::Once(_), ..) => Proof::None,
+            _ if is_live => Proof::None,
+            (Kind::Get, Some(name), Some(start)) => {
+                Proof::Validator { value: headers[&name].clone(), name, start }
+            }
+            _ => Proof::Content(status, Box::default()),
+        };
+        let likeness = [CONTENT_ENCODING, CONTENT_TYPE, ETAG].map(|name| {
+            let value = headers.get(&name).cloned();
+            (name, value)
+        });
+        Self { client, ask, proof, likeness, length: length(headers), done: 0, tries: 0 }
+    }
+
+    fn count(&mut self, data: &[u8]) {
+        (self.done, self.tries) = (self.done + data.len() as u64, 0);
+        if let Proof::Content(_, hasher) = &mut self.proof {
+            hasher.update(data);
+        }
+    }
+
+    /// The bytes that the app has not had yet, if they can be had.
+    async fn rest(&mut self) -> Option<Pieces> {
+        let ask = self.ask_again()?;
+        while let Some(&pause) = TRIES.get(self.tries) {
+            let is_first = self.tries == 0;
+            self.tries += 1;
+            sleep(pause).await;
+            let answer = match is_first {
+                true => race(&self.client, &ask, Reach::Cloud).await,
+                false => self.client.cloud.send(&ask).await,
+            };
+            let Ok(answer) = answer else { continue };
+            match self.join(answer).await {
+                // A cloudlet may have another version than the cloud.
+                None if is_first => {}
+                rest => return rest,
+            }
+        }
+        None
+    }
+
+    fn ask_again(&self) -> Option<Ask> {
+        let mut ask = self.ask.clone();
+        match &self.proof {
+            Proof::None => return None,
+            Proof::Content(..) => {}
+            Proof::Validator { value, start, .. } => {
+                let last = self.length.and_then(|length| start.checked_add(length)?.checked_sub(1));
+                let last = last.map(|last| last.to_string()).unwrap_or_default();
+                let range = format!("bytes={}-{last}", start.checked_add(self.done)?);
+                ask.headers.remove(IF_NONE_MATCH);
+                ask.headers.remove(IF_MODIFIED_SINCE);
+                ask.headers.try_insert(RANGE, range.try_into().ok()?).ok()?;
+                ask.headers.try_insert(IF_RANGE, value.clone()).ok()?;
+            }
+        }
+        Some(ask)
+    }
+
+    /// The part of `answer` that follows what is done, if it is the same object.
+    async fn join(&self, Answer { status, headers, body, .. }: Answer) -> Option<Pieces> {
+        if self.likeness.iter().any(|(name, value)| headers.get(name) != value.as_ref()) {
+            return None;
+        }
+        match &self.proof {
+            Proof::Validator { name, value, start: ours } if headers.get(name) == Some(value) => {
+                let overlap = ours.checked_add(self.done)?.checked_sub(start(status, &headers)?)?;
+                let (_, rest) = skip(body, overlap).await?;
+                Some(match self.length {
+                    Some(length) => exactly(rest, length.checked_sub(self.done)?),
+                    None => rest,
+                })
+            }
+            Proof::Content(ours, hasher) if status == *ours && length(&headers) == self.length => {
+                let (skipped, rest) = skip(body, self.done).await?;
+                (skipped == hasher.finalize()).then_some(rest)
+            }
+            _ => None,
+        }
+    }
+}
+
+/// The hash of the first `count` bytes, and the others.
+async fn skip(mut body: Pieces, mut count: u64) -> Option<(blake3::Hash, Pieces)> {
+    let mut hasher = blake3::Hasher::new();
+    while count > 0 {
+        let Piece::Data(mut data) = body.next().await?.ok()? else { return None };
+        let skipped = data.split_to(count.min(data.len() as u64) as usize);
+        count -= skipped.len() as u64;
+        hasher.update(&skipped);
+        if !data.is_empty() {
+            body = stream::iter([Ok(Piece::Data(data))]).chain(body).boxed();
+        }
+    }
+    Some((hasher.finalize(), body))
+}
+
+/// The first `count` bytes. A server may send more than the range that it was asked for, or less.
+fn exactly(mut body: Pieces, mut count: u64) -> Pieces {
+    Box::pin(async_stream::try_stream! {
+        while count > 0 {
+            let mut piece = body.next().await.ok_or("the range ends early")??;
+            if let Piece::Data(data) = &mut piece {
+                data.truncate(count.min(data.len() as u64) as usize);
+                count -= data.len() as u64;
+            }
+            yield piece;
+        }
+    })
+}
+
+/// The header that changes whenever a byte of the body does (RFC 9110, 8.8).
+fn strong_validator(headers: &HeaderMap) -> Option<HeaderName> {
+    if let Some(etag) = headers.get(ETAG) {
+        return (!etag.as_bytes().starts_with(b"W/")).then_some(ETAG);
+    }
+    (date(headers, LAST_MODIFIED)? < date(headers, DATE)?).then_some(LAST_MODIFIED)
+}
+
+/// Where a reply's body starts in the object.
+fn start(status: StatusCode, headers: &HeaderMap) -> Option<u64> {
+    match status {
+        StatusCode::OK => Some(0),
+        StatusCode::PARTIAL_CONTENT => Some(range(headers)?.0),
+        _ => None,
+    }
+}
+
+fn length(headers: &HeaderMap) -> Option<u64> {
+    let of_range =
+        || range(headers).and_then(|(first, last)| last.checked_sub(first)?.checked_add(1));
+    text(headers, CONTENT_LENGTH).and_then(|length| length.parse().ok()).or_else(of_range)
+}
+
+fn range(headers: &HeaderMap) -> Option<(u64, u64)> {
+    let (range, _) = text(headers, CONTENT_RANGE)?.strip_prefix("bytes ")?.split_once('/')?;
+    let (first, last) = range.split_once('-')?;
+    Some((first.parse().ok()?, last.parse().ok()?))
+}
