@@ -85,7 +85,7 @@ class InterceptorTest : Harness() {
         http(client(node)).build().call("/large").execute().use {
             val start = it.body.source().readByteArray(1000)
             node.close()
-            assertContentEquals(body, start + it.body.bytes())
+            assertContentEquals(body, start + it.body.source().readByteArray())
         }
         assertEquals("\"1\"", asked.last().requestHeaders.getFirst("If-Range"))
     }
