@@ -9,6 +9,7 @@
 use std::{
     env,
     error::Error,
+    process::ExitCode,
     time::{Duration, Instant},
 };
 
@@ -34,7 +35,14 @@ const TEXTS: [&str; 2] = [
 ];
 
 #[tokio::main(flavor = "current_thread")]
-async fn main() -> Result<(), Box<dyn Error>> {
+async fn main() -> ExitCode {
+    run()
+        .await
+        .inspect_err(|error| eprintln!("error: {error}"))
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+async fn run() -> Result<(), Box<dyn Error>> {
     let args: Vec<_> = env::args().skip(1).collect();
     let nodes =
         args.get(..2).ok_or("usage: translator FIRST_NODE SECOND_NODE [SERVICE_ADDRESS]")?;

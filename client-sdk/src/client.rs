@@ -1,14 +1,14 @@
 //! The client, and the order in which it asks: device, cloudlet, cloud.
 
-use std::{collections::VecDeque, fmt, sync::Arc};
+use std::{fmt, sync::Arc};
 
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
 use http::{HeaderValue, Method, Uri, header};
-use parking_lot::Mutex;
 
 use crate::{
-    ClientBuilder, CloudletStatus, Error, Reach, Reply, Request, Source,
+    ClientBuilder, CloudletStatus, Error, Reach, Reply, Request,
+    changed::Changed,
     cloud::Cloud,
     device::Device,
     fleet::{self, Fleet},
@@ -20,9 +20,6 @@ use crate::{
 /// How many requests of a batch are under way at a time.
 const BATCH_AT_ONCE: usize = 32;
 
-/// How many URLs that the app has changed are remembered.
-const MAX_CHANGED: usize = 256;
-
 /// Fetches URLs through cloudlets. Clones share their connections and their device cache.
 #[derive(Clone)]
 pub struct Client(pub(crate) Arc<Shared>);
@@ -31,13 +28,12 @@ pub(crate) struct Shared {
     pub(crate) fleet: Fleet,
     pub(crate) cloud: Cloud,
     device: Option<Device>,
-    /// URLs that the app has changed at the cloud, unknown to the site.
-    changed: Mutex<VecDeque<Uri>>,
+    changed: Changed,
 }
 
 impl Client {
     pub(crate) fn new(fleet: Fleet, cloud: Cloud, device: Option<Device>) -> Self {
-        Self(Arc::new(Shared { fleet, cloud, device, changed: Mutex::default() }))
+        Self(Arc::new(Shared { fleet, cloud, device, changed: Changed::default() }))
     }
 
     /// Starts to describe a client.
@@ -80,7 +76,7 @@ impl Client {
     /// Says that the app has changed `url` at the cloud. The device's copy is dropped, and the
     /// next get has the site's copy validated.
     pub async fn changed(&self, url: impl AsRef<str>) -> Result<(), Error> {
-        self.forget(parse_url(url.as_ref())?).await;
+        self.forget(&parse_url(url.as_ref())?).await;
         Ok(())
     }
 
@@ -112,42 +108,34 @@ impl Client {
 
     pub(crate) async fn fetch(&self, ask: Ask, reach: Reach) -> Result<Reply, Error> {
         match (&ask.kind, &self.0.device) {
-            (Kind::Once(method), _) => {
-                let (url, is_safe) = (ask.url.clone(), method.is_safe());
+            (Kind::Once(method), _) if !method.is_safe() => {
+                // Before too, since a request that is cancelled may still have its effect.
+                let url = ask.url.clone();
+                self.forget(&url).await;
                 let reply = self.download(ask, reach).await;
-                // Even a request that fails may have had its effect.
-                if !is_safe {
-                    self.forget(url).await;
-                }
+                self.forget(&url).await;
                 reply
             }
-            (_, Some(device)) => device.fetch(self, ask, reach).await,
-            (_, None) => self.download(ask, reach).await,
+            (Kind::Get | Kind::Compute, Some(device)) => device.fetch(self, ask, reach).await,
+            _ => self.download(ask, reach).await,
         }
     }
 
     /// Fetches from the network.
     pub(crate) async fn download(&self, mut ask: Ask, reach: Reach) -> Result<Reply, Error> {
-        let is_changed = ask.kind == Kind::Get && self.0.changed.lock().contains(&ask.url);
-        if is_changed {
+        let change = self.0.changed.latest(&ask.url).filter(|_| ask.kind == Kind::Get);
+        if change.is_some() {
             _ = ask.headers.try_append(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"));
         }
         let answer = race(&self.0, &ask, reach).await?;
-        if is_changed && answer.source != Source::Direct {
-            self.0.changed.lock().retain(|url| *url != ask.url);
-        }
+        change.inspect(|change| self.0.changed.settle(change, &answer));
         Ok(resuming(self.0.clone(), ask, answer))
     }
 
-    async fn forget(&self, url: Uri) {
-        {
-            let mut changed = self.0.changed.lock();
-            changed.retain(|other| *other != url);
-            changed.truncate(MAX_CHANGED - 1);
-            changed.push_front(url.clone());
-        }
+    async fn forget(&self, url: &Uri) {
+        self.0.changed.note(url);
         if let Some(device) = &self.0.device {
-            device.forget(&url).await;
+            device.forget(url).await;
         }
     }
 }

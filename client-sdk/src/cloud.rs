@@ -54,6 +54,7 @@ impl Cloud {
     pub(crate) async fn send(&self, ask: &Ask) -> Result<Answer, Error> {
         let (mut network, may_repeat) =
             (self.network.subscribe(), !matches!(ask.kind, Kind::Once(_)));
+        let mut may_retry = may_repeat;
         let reply = loop {
             let mut request = Request::new(Full::new(ask.body.clone()));
             *request.method_mut() = ask.method();
@@ -62,7 +63,11 @@ impl Cloud {
             let reply = self.pool.lock().get_or_insert_with(|| self.new_pool()).request(request);
             tokio::select! {
                 biased;
-                reply = timeout(self.patience, reply) => break reply,
+                reply = timeout(self.patience, reply) => match reply {
+                    // The server may have closed a pooled connection just as it was reused.
+                    Ok(Err(error)) if !error.is_connect() && std::mem::take(&mut may_retry) => {}
+                    reply => break reply,
+                },
                 _ = network.changed(), if may_repeat => {}
             }
         };
@@ -80,19 +85,30 @@ impl Cloud {
         });
         let (head, body) = reply?.into_parts();
         let body = pieces(body, self.patience, network);
-        Ok(Answer { status: head.status, headers: head.headers, source: Source::Direct, body })
+        Ok(Answer {
+            status: head.status,
+            headers: head.headers,
+            source: Source::Direct,
+            detour: None,
+            body,
+        })
     }
 
     fn new_pool(&self) -> Pool {
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
+        tcp.set_connect_timeout(Some(self.patience / 2));
         let connector = HttpsConnectorBuilder::new()
             .with_tls_config(tls::for_cloud(&self.extra_roots))
             .https_or_http()
             .enable_all_versions()
             .wrap_connector(tcp);
         let mut pool = Client::builder(TokioExecutor::new());
+        // Pings find a shared connection that has died, and are sent only while it is in use.
+        pool.timer(TokioTimer::new())
+            .http2_keep_alive_interval(self.patience / 3)
+            .http2_keep_alive_timeout(self.patience / 3);
         pool.pool_timer(TokioTimer::new()).pool_idle_timeout(IDLE).build(connector)
     }
 }

@@ -6,7 +6,7 @@ use std::error::Error as StdError;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The URL is not an absolute http or https URL.
+    /// The URL is not an absolute http or https URL, or has a user name in it.
     #[error("invalid URL {0:?}: expected one such as https://api.example.com/menu")]
     InvalidUrl(String),
     /// A cloudlet's address is not `HOST:PORT`.

@@ -14,6 +14,7 @@
 //! Calls must run within a tokio runtime. Dropping a future or a [`Reply`] cancels it.
 
 mod builder;
+mod changed;
 mod client;
 mod cloud;
 mod device;

@@ -18,6 +18,7 @@ use tokio::{
 use crate::{
     Error, Reach,
     client::Shared,
+    cloud::silent,
     fleet::{Choice, Line, Miss},
     reply::Answer,
     request::{Ask, Kind},
@@ -41,11 +42,13 @@ pub(crate) async fn race(client: &Shared, ask: &Ask, reach: Reach) -> Result<Ans
     let (began, policy) = (Instant::now(), client.fleet.policy());
     let Choice { well, down, why_not } = client.fleet.choose(ask.is_secret()).await;
     let (mut late, mut why) = (Latecomers::default(), why_not.to_owned());
-    let mut left = policy.limit().saturating_sub(began.elapsed());
+    let mut left = policy.limit().saturating_sub(ask.waited + began.elapsed());
+    let time_for_origin = client.fleet.time_for(&ask.url);
 
     for (cloudlet, others) in well.iter().zip((0..well.len()).rev()) {
         let (line, asked) = (cloudlet.line(), Instant::now());
-        let patience = cloudlet.patience(others > 0).min(left);
+        let due = cloudlet.patience(others > 0);
+        let patience = due.min(left.max(WORTH_A_TRY));
         let mut answer = line.clone().fetch(ask).boxed();
         tokio::select! {
             biased;
@@ -57,18 +60,29 @@ pub(crate) async fn race(client: &Shared, ask: &Ask, reach: Reach) -> Result<Ans
                     why = cause;
                     break;
                 }
+                Err(Miss::CutOff(cause)) => {
+                    client.fleet.note_cut_off(&ask.url);
+                    why = cause;
+                    break;
+                }
             },
             Some(answer) = late.first() => return Ok(answer),
             () = line.silence(Some(asked), patience) => {
-                why = client.fleet.lose(&line, patience);
+                why = silent(patience);
+                // One that has had much less than its due is only probed.
+                if 2 * patience > due { client.fleet.lose(&line, patience) } else { cloudlet.probe() }
                 late.add(line, answer);
-                left -= patience;
+                left = left.saturating_sub(patience);
                 if left < WORTH_A_TRY {
                     break;
                 }
             }
-            () = sleep(policy.origin_timeout) => {
-                why = format!("no reply for {:?}", policy.origin_timeout);
+            () = sleep(time_for_origin) => {
+                if time_for_origin == policy.origin_timeout {
+                    client.fleet.note_cut_off(&ask.url);
+                }
+                why = format!("no reply for {time_for_origin:.0?}");
+                late.add(line, answer);
                 break;
             }
         }
@@ -96,7 +110,7 @@ pub(crate) async fn race(client: &Shared, ask: &Ask, reach: Reach) -> Result<Ans
         biased;
         Some(answer) = &mut stragglers => return Ok(answer),
         answer = client.cloud.send(ask) => match answer {
-            Ok(answer) => return Ok(answer),
+            Ok(answer) => return Ok(Answer { detour: Some(why), ..answer }),
             Err(error) => error,
         },
     };

@@ -50,6 +50,7 @@ pub(crate) struct Answer {
     pub(crate) status: StatusCode,
     pub(crate) headers: HeaderMap,
     pub(crate) source: Source,
+    pub(crate) detour: Option<String>,
     pub(crate) body: Pieces,
 }
 
@@ -68,6 +69,7 @@ pub struct Reply {
     pub(crate) status: StatusCode,
     pub(crate) headers: HeaderMap,
     pub(crate) source: Source,
+    pub(crate) detour: Option<String>,
     pub(crate) body: BoxStream<'static, Result<Bytes, Error>>,
 }
 
@@ -79,7 +81,7 @@ impl Reply {
         body: Bytes,
     ) -> Self {
         let body = stream::iter((!body.is_empty()).then_some(Ok(body))).boxed();
-        Self { status, headers, source, body }
+        Self { status, headers, source, detour: None, body }
     }
 
     /// The HTTP status. A redirect is returned as it is, and not followed.
@@ -97,6 +99,11 @@ impl Reply {
         self.source
     }
 
+    /// Why no cloudlet served a get or a computation that came from the cloud. For people to read.
+    pub fn why_direct(&self) -> Option<&str> {
+        self.detour.as_deref()
+    }
+
     /// The next piece of the body, or `None` once all of it has been read.
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, Error> {
         self.body.try_next().await
@@ -111,7 +118,10 @@ impl Reply {
     pub(crate) async fn buffered(mut self) -> Result<Self, Error> {
         let (status, headers, source) =
             (self.status, std::mem::take(&mut self.headers), self.source);
-        Ok(Self::whole(status, headers, source, self.bytes().await?))
+        Ok(Self {
+            detour: self.detour.take(),
+            ..Self::whole(status, headers, source, self.bytes().await?)
+        })
     }
 }
 

@@ -1,6 +1,6 @@
 //! A request, from the app's first call until it is awaited.
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -41,6 +41,8 @@ pub(crate) struct Ask {
     pub(crate) url: Uri,
     pub(crate) headers: HeaderMap,
     pub(crate) body: Bytes,
+    /// What it has used of the deadline already.
+    pub(crate) waited: Duration,
 }
 
 #[derive(Clone, PartialEq, Eq)]
@@ -54,7 +56,13 @@ pub(crate) enum Kind {
 
 impl Request {
     pub(crate) fn new(client: &Client, kind: Kind, url: &str, body: Bytes) -> Self {
-        let ask = parse_url(url).map(|url| Ask { kind, url, headers: HeaderMap::new(), body });
+        let ask = parse_url(url).map(|url| Ask {
+            kind,
+            url,
+            headers: HeaderMap::new(),
+            body,
+            waited: Duration::ZERO,
+        });
         Self { client: client.clone(), ask, reach: Reach::default() }
     }
 
@@ -109,9 +117,7 @@ impl Ask {
 
     /// Whether the request is not for others on the network to read.
     pub(crate) fn is_secret(&self) -> bool {
-        self.url.scheme_str() == Some("https")
-            || self.url.authority().is_some_and(|authority| authority.as_str().contains('@'))
-            || self.credentials().next().is_some()
+        self.url.scheme_str() == Some("https") || self.credentials().next().is_some()
     }
 }
 
@@ -121,7 +127,8 @@ pub(crate) fn parse_url(url: &str) -> Result<Uri, Error> {
             (uri.host().unwrap_or(""), uri.authority().map_or("", |a| a.as_str()));
         // A port that is no number would otherwise pass for the default one.
         let has_good_port = uri.port().is_some() || authority.trim_end_matches(':').ends_with(host);
-        matches!(uri.scheme_str(), Some("http" | "https")) && !host.is_empty() && has_good_port
+        let is_server = !host.is_empty() && has_good_port && !authority.contains('@');
+        matches!(uri.scheme_str(), Some("http" | "https")) && is_server
     };
     url.parse().ok().filter(is_web).ok_or_else(|| Error::InvalidUrl(url.into()))
 }

@@ -27,7 +27,7 @@ use crate::{
 const TRIES: [Duration; 3] = [Duration::ZERO, Duration::ZERO, Duration::from_secs(1)];
 
 pub(crate) fn resuming(client: Arc<Shared>, ask: Ask, answer: Answer) -> Reply {
-    let Answer { status, headers, source, body } = answer;
+    let Answer { status, headers, source, detour, body } = answer;
     let mut download = Download::new(client, ask, status, &headers);
     let body = async_stream::try_stream! {
         let mut pieces = body.peekable();
@@ -42,17 +42,22 @@ pub(crate) fn resuming(client: Arc<Shared>, ask: Ask, answer: Answer) -> Reply {
                     let rest = tokio::select! {
                         biased;
                         _ = std::pin::Pin::new(&mut pieces).peek() => continue,
-                        Some(rest) = download.rest() => rest,
+                        rest = download.rest_some_time() => rest,
                     };
                     pieces = rest.peekable();
                 }
                 Err(cause) => {
-                    pieces = download.rest().await.ok_or(Error::Interrupted(cause))?.peekable();
+                    pieces = download.rest().await.map_err(|_| Error::Interrupted(cause))?.peekable();
                 }
             }
         }
     };
-    Reply { status, headers, source, body: body.boxed() }
+    Reply { status, headers, source, detour, body: body.boxed() }
+}
+
+enum Failure {
+    NoNetwork,
+    Final,
 }
 
 struct Download {
@@ -103,9 +108,9 @@ impl Download {
         }
     }
 
-    /// The bytes that the app has not had yet, if they can be had.
-    async fn rest(&mut self) -> Option<Pieces> {
-        let ask = self.ask_again()?;
+    /// The bytes that the app has not had yet.
+    async fn rest(&mut self) -> Result<Pieces, Failure> {
+        let ask = self.ask_again().ok_or(Failure::Final)?;
         while let Some(&pause) = TRIES.get(self.tries) {
             let is_first = self.tries == 0;
             self.tries += 1;
@@ -118,14 +123,25 @@ impl Download {
             match self.join(answer).await {
                 // A cloudlet may have another version than the cloud.
                 None if is_first => {}
-                rest => return rest,
+                rest => return rest.ok_or(Failure::Final),
             }
         }
-        None
+        Err(Failure::NoNetwork)
+    }
+
+    /// The same, for as long as it takes. The stalled body's own timeout ends the wait.
+    async fn rest_some_time(&mut self) -> Pieces {
+        loop {
+            match self.rest().await {
+                Ok(rest) => return rest,
+                Err(Failure::NoNetwork) => self.tries = TRIES.len() - 1,
+                Err(Failure::Final) => std::future::pending().await,
+            }
+        }
     }
 
     fn ask_again(&self) -> Option<Ask> {
-        let mut ask = self.ask.clone();
+        let mut ask = Ask { waited: Duration::ZERO, ..self.ask.clone() };
         match &self.proof {
             Proof::None => return None,
             Proof::Content(..) => {}
@@ -153,7 +169,8 @@ impl Download {
                 let (_, rest) = skip(body, overlap).await?;
                 Some(match self.length {
                     Some(length) => exactly(rest, length.checked_sub(self.done)?),
-                    None => rest,
+                    None if status == StatusCode::OK => rest,
+                    None => exactly(rest, total(&headers)?.checked_sub(self.done)?),
                 })
             }
             Proof::Content(ours, hasher) if status == *ours && length(&headers) == self.length => {
@@ -215,6 +232,10 @@ fn length(headers: &HeaderMap) -> Option<u64> {
     let of_range =
         || range(headers).and_then(|(first, last)| last.checked_sub(first)?.checked_add(1));
     text(headers, CONTENT_LENGTH).and_then(|length| length.parse().ok()).or_else(of_range)
+}
+
+fn total(headers: &HeaderMap) -> Option<u64> {
+    text(headers, CONTENT_RANGE)?.split_once('/')?.1.parse().ok()
 }
 
 fn range(headers: &HeaderMap) -> Option<(u64, u64)> {

@@ -9,7 +9,7 @@ use crate::{CloudletError, Result};
 
 static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
     let mut builder = Builder::new_multi_thread();
-    builder.worker_threads(1).max_blocking_threads(8).thread_name("cloudlet").enable_all().build()
+    builder.worker_threads(1).thread_name("cloudlet").enable_all().build()
 });
 
 pub(crate) fn get() -> Result<&'static Runtime> {

@@ -49,6 +49,9 @@ impl Folder {
         let failed = |cause: &dyn ToString| {
             Error::Storage(format!("{}: {}", within.display(), cause.to_string()))
         };
+        if within.as_os_str().is_empty() {
+            return Err(Error::Storage("\"\": its name is empty".into()));
+        }
         let (path, mut builder) = (within.join(FORMAT), DirBuilder::new());
         // Replies may be private.
         #[cfg(unix)]

@@ -9,7 +9,7 @@ use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use bytes::{Bytes, BytesMut};
 use futures_util::{StreamExt, TryStreamExt};
-use http::{StatusCode, Uri};
+use http::{StatusCode, Uri, header::SET_COOKIE};
 use parking_lot::Mutex;
 use tokio::{task::spawn_blocking, time::Instant};
 
@@ -106,7 +106,7 @@ impl Device {
         let (held, since) =
             self.shelf.with(move |shelf| (shelf.get(key), shelf.purges_seen())).await;
         let held = held.filter(|(copy, _)| copy.suits(&ask));
-        let mut question = ask.clone();
+        let mut question = Ask { waited: began.elapsed(), ..ask.clone() };
         if let Some((copy, is_doubted)) = &held {
             if !is_doubted && copy.is_fresh_for(&ask) {
                 return Ok(copy.reply(Source::Device));
@@ -117,11 +117,18 @@ impl Device {
         match (client.download(question, reach).await, held) {
             (Ok(reply), Some((copy, _))) if reply.status == StatusCode::NOT_MODIFIED => {
                 let renewed = copy.renewed(&reply.headers, began);
-                let (answer, label) =
+                let (mut answer, label) =
                     (renewed.reply(reply.source), Label::new(&ask.url, &renewed.headers));
-                self.shelf.with(move |shelf| shelf.put(key, label, renewed, since)).await;
+                for cookie in reply.headers.get_all(SET_COOKIE) {
+                    answer.headers.append(SET_COOKIE, cookie.clone());
+                }
+                if reply.source != Source::Stale {
+                    self.shelf.with(move |shelf| shelf.put(key, label, renewed, since)).await;
+                }
                 Ok(answer)
             }
+            // After a soft purge, its headers may well say that it is fresh.
+            (Ok(reply), _) if reply.source == Source::Stale => Ok(reply),
             (Ok(reply), held) => {
                 if held.is_some() && !reply.status.is_server_error() {
                     self.shelf.with(move |shelf| shelf.remove(key)).await;
@@ -174,7 +181,7 @@ impl Device {
             return;
         }
         let cursor = self.shelf.with(|shelf| shelf.cursor()).await;
-        for cloudlet in fleet.choose(false).await.well {
+        for cloudlet in fleet.choose(false).await.well.into_iter().take(2) {
             let (line, asked, patience) =
                 (cloudlet.line(), Instant::now(), cloudlet.patience(true));
             let report = tokio::select! {
@@ -182,13 +189,13 @@ impl Device {
                 report = line.report(cursor.clone()) => report,
                 () = line.silence(Some(asked), patience) => {
                     fleet.lose(&line, patience);
-                    return;
+                    continue;
                 }
             };
             let (purges, cursor) = match report {
                 Ok(report) => (Purge::all_in(&report), report.cursor),
                 // It may be too long for one message. Starting afresh always works.
-                Err(Miss::Refused(_)) => (vec![Purge::RESET], Bytes::new()),
+                Err(Miss::Refused(_) | Miss::CutOff(_)) => (vec![Purge::RESET], Bytes::new()),
                 Err(Miss::Failed(_)) => continue,
             };
             self.shelf.with(move |shelf| shelf.apply(purges, Some(cursor))).await;

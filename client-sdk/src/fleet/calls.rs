@@ -8,14 +8,15 @@ use cloudlet_proto::{
     v1::{
         self, ComputeRequest, ComputeResponse, GetRequest, GetResponse, Head, ListCloudletsRequest,
         PingRequest, WatchInvalidationsRequest, WatchInvalidationsResponse,
+        cache_service_client::CacheServiceClient,
     },
 };
 use futures_util::{StreamExt, TryStreamExt, stream::BoxStream};
 use http::StatusCode;
 use tokio::time::{Instant, timeout};
-use tonic::{Code, Status};
+use tonic::{Code, Status, transport::Channel};
 
-use super::Line;
+use super::{Line, connection};
 use crate::{
     Source,
     cloud::silent,
@@ -24,29 +25,35 @@ use crate::{
     request::{Ask, Kind},
 };
 
+const NOT_A_NODE: &str = "it does not answer as a node does; is that its gRPC address?";
+
 /// Why a cloudlet gave no answer.
 pub(crate) enum Miss {
     /// It is well, but cannot serve this. Nor would another of its site.
     Refused(String),
+    /// It cannot reach the origin, though the device may.
+    CutOff(String),
     /// It is down or overloaded.
     Failed(String),
 }
 
-impl Miss {
-    /// Any status from the node itself shows that it is there.
-    pub(super) fn of_ping<T>(ping: Result<T, Status>) -> Result<(), String> {
-        ping.err().and_then(|status| broken(&status)).map_or(Ok(()), Err)
+/// Why `status` is not one from a node, if it is not. That of a broken connection has a source.
+fn broken(status: &Status) -> Option<String> {
+    match (status.source(), status.code()) {
+        (Some(source), _) => Some(connection::explain(root_cause(source))),
+        (None, Code::Unimplemented | Code::Unknown | Code::Internal) => Some(NOT_A_NODE.into()),
+        (None, _) => None,
     }
 }
 
-/// A status that a node has sent has no source. One that stands for a broken connection does.
-fn broken(status: &Status) -> Option<String> {
-    status.source().map(|source| root_cause(source).to_string())
+pub(super) async fn ping(mut calls: CacheServiceClient<Channel>) -> Result<(), String> {
+    let pong = calls.ping(PingRequest {}).await;
+    pong.map(drop).map_err(|status| broken(&status).unwrap_or(NOT_A_NODE.into()))
 }
 
 impl Line {
     pub(super) async fn ping(&self) -> Result<(), String> {
-        Miss::of_ping(self.connection.calls.clone().ping(PingRequest {}).await)
+        ping(self.connection.calls.clone()).await
     }
 
     /// The addresses of the other nodes of its site.
@@ -87,7 +94,7 @@ impl Line {
         let status = head.status.try_into().ok().and_then(|code| StatusCode::from_u16(code).ok());
         let (status, headers) =
             status.zip(decode_headers(head.headers).ok()).ok_or_else(malformed)?;
-        Ok(Answer { status, headers, source, body: self.pieces(data, messages) })
+        Ok(Answer { status, headers, source, detour: None, body: self.pieces(data, messages) })
     }
 
     /// Returns once the cloudlet has acknowledged the request.
@@ -126,7 +133,7 @@ impl Line {
                     }
                 };
                 let message = message.map_err(|_| silent(limit))?.map_err(|status| {
-                    let (Miss::Refused(cause) | Miss::Failed(cause)) = self.miss(&status);
+                    let (Miss::Refused(cause) | Miss::CutOff(cause) | Miss::Failed(cause)) = self.miss(&status);
                     cause
                 });
                 let Some((_, more)) = message? else { break };
@@ -142,6 +149,9 @@ impl Line {
                 Miss::Failed(cause)
             }
             (None, Code::ResourceExhausted) => Miss::Failed(status.message().into()),
+            (None, Code::Unavailable | Code::DeadlineExceeded) => {
+                Miss::CutOff(status.message().into())
+            }
             (None, _) => Miss::Refused(status.message().into()),
         }
     }

@@ -6,15 +6,14 @@ use std::{
     time::Duration,
 };
 
-use cloudlet_proto::v1::{PingRequest, cache_service_client::CacheServiceClient};
+use cloudlet_proto::v1::cache_service_client::CacheServiceClient;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use tonic::transport::Channel;
 
 use super::{
-    IDLE, Policy,
-    calls::Miss,
+    IDLE, Policy, calls,
     connection::{self, Connection},
 };
 use crate::{cloud::silent, error::root_cause};
@@ -24,6 +23,9 @@ const LEAST_PATIENCE: Duration = Duration::from_millis(75);
 
 /// After this much silence, no answer is expected any more.
 const GONE: Duration = Duration::from_secs(2);
+
+/// The same, for a transfer that has nowhere else to go.
+const LAST_HOPE: Duration = Duration::from_secs(20);
 
 /// The first and the longest pause between probes of a cloudlet that is down.
 const PROBE_EVERY: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(10));
@@ -138,7 +140,7 @@ impl Cloudlet {
     }
 
     /// Measures it in the background, unless that is under way.
-    pub(super) fn probe(self: &Arc<Self>) {
+    pub(crate) fn probe(self: &Arc<Self>) {
         let (Ok(probing), this) = (self.probing.clone().try_lock_owned(), self.clone()) else {
             return;
         };
@@ -153,19 +155,14 @@ impl Cloudlet {
         self.line().measure().await;
     }
 
-    pub(super) async fn connect_for_bulk(&self, must_answer: bool) -> Result<Channel, String> {
+    pub(super) async fn connect_for_bulk(&self, has_others: bool) -> Result<Channel, String> {
         let connect = async {
             let channel = connection::for_bulk(self.address, &self.policy).await;
-            let channel = channel.map_err(|error| root_cause(&error).to_string())?;
+            let channel = channel.map_err(|error| connection::explain(root_cause(&error)))?;
             // A frozen node still takes connections.
-            let mut calls = CacheServiceClient::new(channel.clone());
-            match must_answer {
-                true => match timeout(GONE, calls.ping(PingRequest {})).await {
-                    Ok(ping) => Miss::of_ping(ping).map(|()| channel),
-                    Err(_) => Err(silent(GONE)),
-                },
-                false => Ok(channel),
-            }
+            let limit = if has_others { GONE } else { LAST_HOPE };
+            let pong = timeout(limit, calls::ping(CacheServiceClient::new(channel.clone()))).await;
+            pong.unwrap_or_else(|_| Err(silent(limit))).map(|()| channel)
         };
         connect.await.inspect_err(|cause| _ = self.state.lock().fail(cause.clone()))
     }

@@ -3,7 +3,7 @@
 //! Any byte that arrives is a sign of life, so a ping that queues behind a large body raises no
 //! false alarm. Pings are sent only while something is waited for, and ever more rarely.
 
-use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{error::Error, io, net::SocketAddr, sync::Arc, time::Duration};
 
 use cloudlet_proto::{
     MAX_DATA,
@@ -48,6 +48,32 @@ struct Pulse {
     pinged: Option<Instant>,
 }
 
+struct Wait {
+    began: Instant,
+    asked: Option<Instant>,
+    patience: Duration,
+}
+
+enum Step {
+    Sleep(Instant),
+    Ping,
+    GiveUp,
+}
+
+impl Wait {
+    fn next(&self, Pulse { heard, pinged }: Pulse, now: Instant) -> Step {
+        let waited = heard.map(|heard| heard.saturating_duration_since(self.began));
+        let quiet = waited.unwrap_or_default().clamp(QUIET.0, QUIET.1);
+        let unanswered = self.asked.filter(|&asked| heard.is_none_or(|heard| heard < asked));
+        match (pinged.into_iter().chain(unanswered).min(), heard) {
+            (Some(since), _) if now >= since + self.patience => Step::GiveUp,
+            (Some(since), _) => Step::Sleep((since + self.patience).min(now + quiet)),
+            (None, Some(heard)) if now < heard + quiet => Step::Sleep(heard + quiet),
+            (None, _) => Step::Ping,
+        }
+    }
+}
+
 impl Connection {
     /// Connects on first use.
     pub(super) fn new(address: SocketAddr, policy: &Arc<Policy>) -> Self {
@@ -83,16 +109,13 @@ impl Connection {
     /// Returns once the cloudlet has left a ping unanswered for `patience`, or the call that it was
     /// `asked` then.
     pub(super) async fn silence(&self, asked: Option<Instant>, patience: Duration) {
-        let began = Instant::now();
+        let wait = Wait { began: Instant::now(), asked, patience };
         loop {
-            let (Pulse { heard, pinged }, now) = (*self.pulse.lock(), Instant::now());
-            let quiet = (now - began).clamp(QUIET.0, QUIET.1);
-            let unanswered = asked.filter(|&asked| heard.is_none_or(|heard| heard < asked));
-            match (pinged.into_iter().chain(unanswered).min(), heard) {
-                (Some(since), _) if now >= since + patience => return,
-                (Some(since), _) => sleep_until((since + patience).min(now + quiet)).await,
-                (None, Some(heard)) if now < heard + quiet => sleep_until(heard + quiet).await,
-                (None, _) => self.ping(),
+            let pulse = *self.pulse.lock();
+            match wait.next(pulse, Instant::now()) {
+                Step::Sleep(until) => sleep_until(until).await,
+                Step::Ping => self.ping(),
+                Step::GiveUp => return,
             }
         }
     }
@@ -123,6 +146,23 @@ pub(super) async fn for_bulk(
         .await
 }
 
+/// The cause of a failed connection, with what the usual mistakes in setting up TLS look like.
+pub(super) fn explain(cause: &(dyn Error + 'static)) -> String {
+    let text = cause.to_string();
+    match cause.downcast_ref() {
+        Some(rustls::Error::InvalidMessage(_)) => {
+            "it does not speak TLS, and the client has a CA".into()
+        }
+        Some(_) if text.contains("CaUsedAsEndEntity") => {
+            "its certificate is a CA's, not one signed by a CA".into()
+        }
+        None if text.contains("broken pipe") || text.contains("frame with invalid size") => {
+            format!("{text}; if the node has TLS, the client needs its CA")
+        }
+        _ => text,
+    }
+}
+
 /// The connector chooses the address, and whether to use TLS.
 fn endpoint() -> Endpoint {
     Endpoint::from_static("http://cloudlet")
@@ -140,4 +180,37 @@ async fn dial(
         None => Either::Left(stream),
         Some(tls) => Either::Right(tls.connect(address.ip(), stream).await?),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The pings, and the millisecond of giving up, for a cloudlet 1 ms away that freezes at `end`.
+    fn wait_until_frozen(end: u64) -> (usize, u128) {
+        let (began, ms) = (Instant::now(), Duration::from_millis);
+        let wait = Wait { began, asked: Some(began), patience: ms(75) };
+        let (mut now, mut pulse, mut pings) = (began, Pulse::default(), 0);
+        let mut answer = Some(began + ms(1));
+        loop {
+            if let Some(at) = answer.take_if(|at| *at <= now).filter(|&at| at < began + ms(end)) {
+                pulse = Pulse { heard: Some(at), pinged: None };
+            }
+            match wait.next(pulse, now) {
+                Step::Sleep(until) => now = until,
+                Step::Ping => {
+                    (pulse.pinged, answer, pings) = (Some(now), Some(now + ms(1)), pings + 1)
+                }
+                Step::GiveUp => return (pings, (now - began).as_millis()),
+            }
+        }
+    }
+
+    #[test]
+    fn an_early_freeze_is_noticed_soon_and_a_long_wait_costs_few_pings() {
+        assert_eq!(wait_until_frozen(0), (0, 75));
+        assert_eq!(wait_until_frozen(2), (1, 1 + 40 + 75));
+        let (pings, noticed) = wait_until_frozen(30_000);
+        assert!(pings < 15 && noticed <= 35_075, "{pings} pings, and {noticed} ms");
+    }
 }

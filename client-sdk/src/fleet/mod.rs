@@ -10,10 +10,11 @@ mod connection;
 mod mdns;
 mod survey;
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{collections::VecDeque, net::SocketAddr, sync::Arc, time::Duration};
 
-use http::uri::Authority;
+use http::{Uri, uri::Authority};
 use parking_lot::Mutex;
+use tokio::time::Instant;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tonic::transport::Channel;
 
@@ -39,6 +40,9 @@ const MAX_ASKED: usize = 3;
 /// move a client from node to node.
 const NEARER_BY: Duration = Duration::from_millis(5);
 
+/// For how long, and for how many origins, it is remembered that the site could not reach one.
+const CUT_OFF: (Duration, usize) = (Duration::from_secs(60), 16);
+
 /// What the app has set.
 pub(crate) struct Policy {
     pub(crate) seeds: Vec<String>,
@@ -63,6 +67,7 @@ impl Policy {
 pub(crate) struct Fleet {
     policy: Arc<Policy>,
     found: Mutex<Vec<String>>,
+    last_request: Mutex<Option<Instant>>,
     /// Replaced whole when the network changes, which ends the tasks of the old one.
     network: Mutex<(Arc<Network>, DropGuard)>,
 }
@@ -72,6 +77,7 @@ struct Network {
     policy: Arc<Policy>,
     cloudlets: Mutex<Vec<Arc<Cloudlet>>>,
     survey: Survey,
+    cut_off: Mutex<VecDeque<(Option<Authority>, Instant)>>,
     left: CancellationToken,
 }
 
@@ -86,7 +92,12 @@ pub(crate) struct Choice {
 impl Fleet {
     pub(crate) fn new(policy: Policy) -> Self {
         let policy = Arc::new(policy);
-        Self { network: Mutex::new(Network::new(&policy)), policy, found: Mutex::default() }
+        Self {
+            network: Mutex::new(Network::new(&policy)),
+            policy,
+            found: Mutex::default(),
+            last_request: Mutex::default(),
+        }
     }
 
     pub(crate) fn policy(&self) -> &Policy {
@@ -94,18 +105,20 @@ impl Fleet {
     }
 
     pub(crate) async fn choose(&self, is_secret: bool) -> Choice {
+        *self.last_request.lock() = Some(Instant::now());
         let network = self.network();
         network.survey_if_due(|| self.found.lock().clone());
         if network.cloudlets.lock().is_empty() {
             network.survey.names_resolved(self.policy.limit()).await;
         }
-        let mut choice = Choice { well: Vec::new(), down: Vec::new(), why_not: "none is known" };
+        let mut choice =
+            Choice { well: Vec::new(), down: Vec::new(), why_not: "no cloudlet is known" };
         for cloudlet in network.ranked() {
             if is_secret && !self.policy.may_tell_secrets(cloudlet.address) {
-                choice.why_not = "https requests and credentials need a cloudlet with TLS";
+                choice.why_not = "https requests and credentials need a cloudlet with TLS, unless plaintext is allowed";
             } else if cloudlet.is_down() {
                 cloudlet.probe_if_due();
-                choice.why_not = "none answers";
+                choice.why_not = "no cloudlet answers";
                 choice.down.push(cloudlet);
             } else {
                 choice.well.push(cloudlet);
@@ -116,14 +129,31 @@ impl Fleet {
         choice
     }
 
-    /// Takes a silent cloudlet for down, and says why. The fault may be the device's own link, so
+    /// Takes a silent cloudlet for down. The fault may be the device's own link, so
     /// the others are probed at once, and not found out one request at a time.
-    pub(crate) fn lose(&self, line: &Line, after: Duration) -> String {
+    pub(crate) fn lose(&self, line: &Line, after: Duration) {
         if line.fail(silent(after)) {
             let others = self.network().ranked().into_iter().filter(|other| !other.is_down());
             others.for_each(|other| other.probe());
         }
-        silent(after)
+    }
+
+    pub(crate) fn note_cut_off(&self, url: &Uri) {
+        let network = self.network();
+        let mut origins = network.cut_off.lock();
+        origins.retain(|(origin, _)| origin.as_ref() != url.authority());
+        origins.truncate(CUT_OFF.1 - 1);
+        origins.push_front((url.authority().cloned(), Instant::now()));
+    }
+
+    /// How long a cloudlet that is well may take to start a reply, before the cloud is asked too.
+    /// One that has lately been cut off from the origin gets time only for what it has.
+    pub(crate) fn time_for(&self, url: &Uri) -> Duration {
+        let is_recent = |(origin, at): &(Option<Authority>, Instant)| {
+            origin.as_ref() == url.authority() && at.elapsed() < CUT_OFF.0
+        };
+        let is_cut_off = self.network().cut_off.lock().iter().any(is_recent);
+        if is_cut_off { self.policy.limit() } else { self.policy.origin_timeout }
     }
 
     /// A connection of its own to the first cloudlet that answers, for a transfer that is long and
@@ -179,11 +209,12 @@ impl Fleet {
         self.network().ranked().iter().map(|cloudlet| cloudlet.status()).collect()
     }
 
-    /// Starts a survey, or outside a runtime leaves it to the next request.
+    /// Starts a survey. An idle client, or one outside a runtime, leaves it to the next request.
     fn survey_soon(&self) {
         let network = self.network();
         network.survey.make_due();
-        if tokio::runtime::Handle::try_current().is_ok() {
+        let is_in_use = self.last_request.lock().is_some_and(|at| at.elapsed() < IDLE);
+        if is_in_use && tokio::runtime::Handle::try_current().is_ok() {
             network.survey_if_due(|| self.found.lock().clone());
         }
     }
@@ -198,7 +229,13 @@ impl Network {
         let (policy, left) = (policy.clone(), CancellationToken::new());
         let guard = left.clone().drop_guard();
         (
-            Arc::new(Self { policy, cloudlets: Mutex::default(), survey: Survey::default(), left }),
+            Arc::new(Self {
+                policy,
+                cloudlets: Mutex::default(),
+                survey: Survey::default(),
+                cut_off: Mutex::default(),
+                left,
+            }),
             guard,
         )
     }

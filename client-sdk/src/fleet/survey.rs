@@ -107,6 +107,7 @@ impl Network {
             match lookup {
                 Ok(addresses) => {
                     self.add(addresses.iter().copied());
+                    self.survey.has_resolved.cancel();
                     all.extend(addresses);
                 }
                 Err(cause) => failure = Some(cause),

@@ -126,7 +126,7 @@ impl States {
     pub async fn channel(&self) -> Result<Channel, StateError> {
         self.client.0.fleet.connect(self.token.is_some()).await.map_err(|miss| match miss {
             Miss::Refused(why) => StateErrorKind::Denied.because(why),
-            Miss::Failed(why) => StateErrorKind::Unavailable.because(why),
+            Miss::CutOff(why) | Miss::Failed(why) => StateErrorKind::Unavailable.because(why),
         })
     }
 

@@ -8,7 +8,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use cloudlet_sdk::{Error, Reply, Source};
+use cloudlet_sdk::{Error, Reply};
 use tokio::{
     fs::File,
     io::{AsyncWrite, AsyncWriteExt},
@@ -58,10 +58,8 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         _ => error.into(),
     })?;
     let (status, source) = (reply.status(), reply.source());
-    for cloudlet in client.cloudlets().iter().filter(|_| source == Source::Direct) {
-        if let Some(problem) = &cloudlet.problem {
-            note(format_args!("passed over {}: {problem}", cloudlet.address));
-        }
+    if let Some(why) = reply.why_direct() {
+        note(format_args!("going to the cloud: {why}"));
     }
     let to = reply.headers().get("location").map(|to| format!(" to {to:?}")).unwrap_or_default();
     ensure!(status.is_success(), "{}: {status}{to} (source: {source})", args.url);

@@ -154,3 +154,19 @@ async fn the_folder_keeps_to_its_budget_and_damage_is_a_miss() {
         assert_eq!(get(&client, n).await, Source::Direct);
     }
 }
+
+#[tokio::test]
+async fn a_stale_reply_does_not_lift_a_soft_purge() {
+    let (origin, version) = versioned(|head, body| head.sized(body)).await;
+    let backhaul = Wire::to_address(origin.url.replace("http://", "")).await;
+    let (site, root) = (Site::new(&origin), format!("http://{}", backhaul.address));
+    let node = site.bare("a", &["--origin", &root, "--origin-timeout=1s"]).await;
+    let (client, url) = (phone(&site, &[&address(&node)]), format!("{root}/1/a"));
+    assert_eq!(summary(client.get(&url)).await, "origin: \0");
+
+    version.next();
+    node.purge(r#"{"tag": "a", "soft": true}"#).await;
+    backhaul.set(Fault::Drop);
+    assert_eq!(summary(client.get(&url)).await, "stale: \0");
+    assert_eq!(summary(client.get(&url).reach(Reach::Device)).await, "offline: \0");
+}

@@ -209,3 +209,21 @@ async fn cancelling_hangs_up_on_the_origin_and_dropping_the_client_on_the_node()
     }
     eventually("the connection is closed", async || wire.open() == 0).await;
 }
+
+#[tokio::test]
+async fn a_site_that_is_cut_off_from_the_origin_is_waited_for_once() {
+    let origin = echo().await;
+    let direct = origin.url.replace("http://", "");
+    let (backhaul, site) = (Wire::to_address(direct).await, Site::new(&origin));
+    backhaul.set(Fault::Drop);
+    let routes = format!("[[route]]\nhost = '127.0.0.1'\norigin = 'http://{}'", backhaul.address);
+    std::fs::write(site.dir().join("routes"), routes).unwrap();
+    let config = format!("--config={}", site.dir().join("routes").display());
+    let node = site.bare("a", &[&config, "--origin-timeout=1h"]).await;
+    let client = builder(&[&address(&node)]).deadline(Duration::from_millis(500));
+    let client = client.cloud_timeout(Duration::from_secs(3)).build().unwrap();
+    assert_eq!(source(&client, &origin, "/a").await, Source::Direct);
+
+    let next = client.get(format!("{}/b", origin.url)).reach(Reach::Cloudlets).await;
+    assert!(next.unwrap_err().to_string().ends_with(" 500ms"));
+}

@@ -139,13 +139,23 @@ async fn bad_input_and_no_network_are_errors_of_their_own() {
     let site = Site::new(&origin);
     let [node] = &site.nodes(&[]).await;
     for client in [client(node), builder(&[]).build().unwrap()] {
-        for url in ["example.com/a", "ftp://example.com", "http://", "http://127.0.0.1:99999/", ""]
-        {
+        for url in [
+            "example.com/a",
+            "ftp://example.com",
+            "http://",
+            "http://127.0.0.1:99999/",
+            "http://a:b@127.0.0.1:1/",
+            "",
+        ] {
             assert!(matches!(client.get(url).await, Err(Error::InvalidUrl(_))), "{url}");
         }
         let broken = client.get(&origin.url).header("a", "\n");
         assert!(matches!(broken.await, Err(Error::InvalidHeader(_))));
         assert!(matches!(client.get("http://127.0.0.1:1/").await, Err(Error::Unreachable { .. })));
     }
+    let wrong_door = builder(&[&node.process.addresses().admin.to_string()]).build().unwrap();
+    let reply = wrong_door.get(&origin.url).await.unwrap();
+    assert!(reply.why_direct().unwrap().contains("is that its gRPC address?"));
+    assert!(wrong_door.discover().await[0].problem.is_some());
     assert!(matches!(builder(&["no-port"]).build(), Err(Error::InvalidAddress(_))));
 }

@@ -74,3 +74,23 @@ async fn a_body_that_the_origin_always_cuts_is_an_error() {
         assert!(matches!(reply.bytes().await, Err(Error::Interrupted(_))));
     }
 }
+
+#[tokio::test]
+async fn a_server_that_sends_less_than_the_range_is_asked_again() {
+    let gate = Gate::closed();
+    let held = gate.clone();
+    let origin = Origin::new(move |request| {
+        let head = fresh().header("etag", "\"1\"");
+        let Some(range) = request.headers().get("range") else {
+            return head.streaming(held.between("a".into(), Err(std::io::Error::other("cut"))));
+        };
+        let at = usize::from(range.as_bytes()["bytes=".len()] - b'0');
+        head.status(206)
+            .header("content-range", format!("bytes {at}-{at}/4"))
+            .sized(&"abcd"[at..=at])
+    })
+    .await;
+    let reply = builder(&[]).build().unwrap().get(&origin.url).await.unwrap();
+    gate.set_open(true);
+    assert_eq!(reply.bytes().await.unwrap(), "abcd");
+}

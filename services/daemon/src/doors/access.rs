@@ -54,7 +54,7 @@ impl Access {
             Self::Open => Ok(None),
             Self::Token(Some(token)) => Ok(Some(token)),
             Self::Token(None) => Err(Status::permission_denied(
-                "off loopback, this call needs a node with --admin-token-file",
+                "this node's gRPC address is not a loopback one, so it needs --admin-token-file for this call",
             )),
         }
     }

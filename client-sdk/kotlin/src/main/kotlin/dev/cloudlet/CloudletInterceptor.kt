@@ -4,6 +4,7 @@ import dev.cloudlet.ffi.Head
 import dev.cloudlet.ffi.Reach
 import dev.cloudlet.ffi.RequestKind
 import kotlinx.coroutines.runBlocking
+import okhttp3.Authenticator
 import okhttp3.Cookie
 import okhttp3.Headers
 import okhttp3.Interceptor
@@ -16,6 +17,7 @@ import okhttp3.ResponseBody.Companion.asResponseBody
 import okio.GzipSource
 import okio.buffer
 import java.io.IOException
+import java.net.ProtocolException
 import javax.net.ssl.SSLException
 
 /**
@@ -30,33 +32,64 @@ class CloudletInterceptor @JvmOverloads constructor(
 ) : Interceptor {
     override fun intercept(chain: Interceptor.Chain): Response {
         val request = chain.request()
-        if (!accepts(request)) return chain.proceed(request)
-        if (request.method !in SAFE_METHODS) return change(chain)
-        if (!isPlainGet(request)) return chain.proceed(request)
-
-        return fetch(chain, Reach.CLOUDLETS) ?: try {
-            chain.proceed(request)
-        } catch (failure: IOException) {
-            if (failure is SSLException || chain.call().isCanceled()) throw failure
-            fetch(chain, Reach.DEVICE) ?: throw failure
+        if (accepts(request) && request.method !in SAFE_METHODS) {
+            try {
+                return chain.proceed(request)
+            } finally {
+                // Even a request that fails may have had its effect.
+                changed(request)
+            }
         }
+        return get(chain, request, MAX_REDIRECTS)
     }
 
-    private fun change(chain: Interceptor.Chain): Response = try {
-        chain.proceed(chain.request())
-    } finally {
-        // Even a request that fails may have had its effect.
-        runCatching { runBlocking { cloudlet.changed(chain.request().url.toString()) } }
+    private fun get(chain: Interceptor.Chain, request: Request, redirectsLeft: Int): Response {
+        if (!accepts(request) || !isPlainGet(request)) return chain.proceed(request)
+        val response = fetch(chain, request, Reach.CLOUDLETS) ?: return proceed(chain, request)
+        // The origin has seen this request, and a link may be good for one use, so it is not sent again.
+        val next = redirect(chain, response) ?: return response
+        response.close()
+        if (redirectsLeft == 0) throw ProtocolException("Too many follow-up requests")
+        return get(chain, next, redirectsLeft - 1)
     }
 
-    private fun fetch(chain: Interceptor.Chain, reach: Reach): Response? {
-        val request = chain.request()
+    private fun proceed(chain: Interceptor.Chain, request: Request): Response = try {
+        // A reload has passed over a copy on the device, which the next request must not go back to.
+        val isReload = request.cacheControl.run { noCache || maxAgeSeconds >= 0 }
+        chain.proceed(request).also { if (isReload && it.code != 304 && it.code < 500) changed(request) }
+    } catch (failure: IOException) {
+        if (failure is SSLException || chain.call().isCanceled()) throw failure
+        fetch(chain, request, Reach.DEVICE) ?: throw failure
+    }
+
+    private fun changed(request: Request) {
+        runCatching { runBlocking { cloudlet.changed(request.url.toString()) } }
+    }
+
+    /** The request that OkHttp would follow [response] up with, if any. */
+    private fun redirect(chain: Interceptor.Chain, response: Response): Request? {
+        if (!response.isRedirect || !chain.followRedirects) return null
+        val from = response.request.url
+        val to = response.header("Location")?.let(from::resolve) ?: return null
+        if (to.scheme != from.scheme && !chain.followSslRedirects) return null
+        val next = response.request.newBuilder().url(to)
+        val isSameServer = to.scheme == from.scheme && to.host == from.host && to.port == from.port
+        return (if (isSameServer) next else next.removeHeader("Authorization")).build()
+    }
+
+    private fun fetch(chain: Interceptor.Chain, request: Request, reach: Reach): Response? {
         val wantsGzip = request.header("Accept-Encoding") == null && request.header("Range") == null
         val sent = System.currentTimeMillis()
-        val call = cloudlet.call(request.url.toString(), RequestKind.Get, headers(chain, wantsGzip), reach)
+        val asked = headers(chain, request, wantsGzip)
+        val call = try {
+            cloudlet.call(request.url.toString(), RequestKind.Get, asked, reach)
+        } catch (_: IllegalStateException) {
+            // The client has been closed.
+            return null
+        }
         val transfer = Transfer(call, chain)
         val head = transfer.head()
-        if (head == null || head.status.toInt() in FOR_OKHTTP) {
+        if (head == null || head.status.toInt() == 401 && chain.authenticator != Authenticator.NONE) {
             transfer.close()
             return null
         }
@@ -83,11 +116,11 @@ class CloudletInterceptor @JvmOverloads constructor(
     }
 
     /** The request's headers, and those that OkHttp would add further down its chain. */
-    private fun headers(chain: Interceptor.Chain, wantsGzip: Boolean): Headers {
-        val headers = chain.request().headers.newBuilder()
+    private fun headers(chain: Interceptor.Chain, request: Request, wantsGzip: Boolean): Headers {
+        val headers = request.headers.newBuilder()
         if (wantsGzip) headers["Accept-Encoding"] = "gzip"
         if (headers["User-Agent"] == null) headers["User-Agent"] = "okhttp/${OkHttp.VERSION}"
-        val cookies = chain.cookieJar.loadForRequest(chain.request().url)
+        val cookies = chain.cookieJar.loadForRequest(request.url)
         if (cookies.isNotEmpty()) headers["Cookie"] = cookies.joinToString("; ") { "${it.name}=${it.value}" }
         return headers.build()
     }
@@ -106,9 +139,7 @@ class CloudletInterceptor @JvmOverloads constructor(
 
     private companion object {
         val SAFE_METHODS: Set<String> = setOf("GET", "HEAD", "OPTIONS", "TRACE", "QUERY")
-
-        /** OkHttp follows these up, as the app has told it to: redirects, and calls for credentials. */
-        val FOR_OKHTTP: Set<Int> = setOf(300, 301, 302, 303, 307, 308, 401, 407)
+        const val MAX_REDIRECTS: Int = 20
         val WITHOUT_BODY: Set<Int> = setOf(204, 304)
     }
 }

@@ -24,6 +24,8 @@ internal class Transfer(private val call: Call, private val chain: Interceptor.C
         await { call.head() }
     } catch (_: CloudletException) {
         null
+    } catch (_: SocketTimeoutException) {
+        null
     } catch (failure: IOException) {
         close()
         throw failure

@@ -31,6 +31,7 @@ class InterceptorTest : Harness() {
     @Test
     fun `gets go through the cloudlet, and through OkHttp once that is frozen`() {
         val node = node()
+        assertEquals("okhttp /a", http(client(node).apply { close() }).build().fetch("/a"))
         val http = http(client(node)).build()
         assertEquals("origin /a", http.fetch("/a"))
         assertEquals("local /a", http.fetch("/a"))
@@ -74,7 +75,9 @@ class InterceptorTest : Harness() {
         assertEquals("origin hi", http.fetch("/zipped"))
         assertEquals("origin ", http.fetch("/login"))
         assertEquals("origin user=ann", http.fetch("/me"))
-        assertEquals("okhttp /there", http.fetch("/moved"))
+        assertEquals("origin /there", http.fetch("/moved"))
+        assertEquals(1, asked.count { it.requestURI.path == "/moved" })
+        assertEquals(302, http.newBuilder().followRedirects(false).build().call("/moved").execute().use { it.code })
     }
 
     @Test
