@@ -9,14 +9,37 @@ const SITE: &str = "cloudlet/v1/site.proto";
 const STATE: &str = "cloudlet/v1/state.proto";
 const PEER: &str = "cloudlet/peer/v1/peer.proto";
 
+/// The messages that the admin API and the commands also give as JSON.
+const AS_JSON: [&str; 11] = [
+    "StatusResponse",
+    "Member",
+    "NodeReport",
+    "Traffic",
+    "HotObject",
+    "ExplainResponse",
+    "Finding",
+    "StoredCopy",
+    "ListStatesResponse",
+    "State",
+    "StateFile",
+];
+
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=cloudlet");
 
     let descriptors = PathBuf::from(env::var("OUT_DIR")?).join("public.bin");
     fs::write(descriptors, protox::compile([CACHE, SITE, STATE], ["."])?.encode_to_vec())?;
 
-    tonic_prost_build::configure()
-        .bytes(".")
+    let serde = r#"#[cfg_attr(feature = "serde", derive(serde::Serialize))]"#;
+    let config = tonic_prost_build::configure().bytes(".");
+    let config = AS_JSON
+        .iter()
+        .fold(config, |config, name| config.type_attribute(format!(".cloudlet.v1.{name}"), serde));
+    config
+        .field_attribute(
+            ".cloudlet.v1.StateFile.blake3",
+            r#"#[cfg_attr(feature = "serde", serde(skip))]"#,
+        )
         .compile_fds(protox::compile([CACHE, SITE, STATE, PEER], ["."])?)?;
     Ok(())
 }

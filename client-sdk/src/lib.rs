@@ -26,6 +26,8 @@ mod request;
 mod resume;
 pub mod states;
 mod tls;
+#[cfg(feature = "opentelemetry")]
+mod trace;
 
 pub use builder::ClientBuilder;
 pub use client::Client;

@@ -91,7 +91,15 @@ impl IntoFuture for Request {
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Box::pin(async move { self.client.fetch(self.ask?, self.reach).await })
+        Box::pin(async move {
+            let ask = self.ask?;
+            #[cfg(feature = "opentelemetry")]
+            let (span, ask) = crate::trace::Span::start(ask);
+            let reply = self.client.fetch(ask, self.reach).await;
+            #[cfg(feature = "opentelemetry")]
+            span.end(&reply);
+            reply
+        })
     }
 }
 

@@ -22,7 +22,10 @@ mod time;
 mod upstream;
 pub mod vm_state;
 
-pub use cache::{Cache, CacheBuilder, Confirmation, Keep, NotKept, RefreshBudget, Stats};
+pub use cache::{
+    Cache, CacheBuilder, Confirmation, CopyFacts, Finding, HotObject, Keep, NotKept, RefreshBudget,
+    Stats,
+};
 pub use consistency::{
     Estimator, Mode, Rules,
     purge::{Purge, Report, Scope},

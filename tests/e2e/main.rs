@@ -8,6 +8,7 @@ mod freshness;
 mod grpc;
 mod harness;
 mod large;
+mod operate;
 mod placement;
 mod proxy;
 mod purge;

@@ -8,7 +8,8 @@ use tokio::{
 };
 
 use super::{
-    Cache, RefreshBudget, fill::Fills, origins::Origins, refresh::Refresher, stats::Counters,
+    Cache, RefreshBudget, fates::Fates, fill::Fills, origins::Origins, refresh::Refresher,
+    stats::Counters,
 };
 use crate::{
     ByteSize, Clock, DataDir, DiscoveryMode, Member, NodeName, OpenError, Origin, Peers, Strategy,
@@ -21,6 +22,7 @@ use crate::{
 const SETTLE_EVERY: Duration = Duration::from_millis(50);
 
 const REPRICE_EVERY: Duration = Duration::from_secs(2);
+const HOT_HALF_LIFE: Duration = Duration::from_secs(60);
 
 /// The settings of a [`Cache`].
 #[derive(Debug)]
@@ -104,6 +106,7 @@ impl CacheBuilder {
             expects_peers: self.expects_peers,
             purges,
             fills: Fills::new(),
+            fates: Fates::new(),
             refresher: Refresher::new(self.refresh),
             origins: Origins::default(),
             discovery,
@@ -160,10 +163,17 @@ impl Cache {
                 _ = spawn_blocking(move || store.reprice()).await;
             }
         };
+        let cool = async {
+            loop {
+                sleep(HOT_HALF_LIFE).await;
+                self.store.cool();
+            }
+        };
         tokio::join!(
             self.store.keep_catalog(),
             settle,
             reprice,
+            cool,
             self.keep_purges(),
             self.refresh_for_ever()
         );

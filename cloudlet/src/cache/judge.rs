@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     Reply, Source,
-    consistency::{Arrival, CONDITIONS, Excuse, Head, purge::Standing},
+    consistency::{Arrival, CONDITIONS, Excuse, Fate, Head, purge::Standing},
     dissemination::Claim,
     message::Forward,
     replacement::Rank,
@@ -44,6 +44,7 @@ impl Running {
             Err(verdict) => {
                 if let Verdict::Failed(error) = &verdict {
                     cache.origins.note(&fill.request, Err(error));
+                    cache.fates.note(fill.request.key.hash(), Fate::Failed);
                 }
                 return self.announce(verdict);
             }
@@ -186,6 +187,9 @@ impl Running {
             return self.pump(head, span, supply).await;
         }
 
+        if !beside_the_point {
+            cache.fates.note(request.key.hash(), Fate::of_unstorable(&head, &request));
+        }
         let shape = Shape::of(&head, &request);
         // Had the origin seen the client's `If-Range`, it might have sent the whole object instead.
         let misled = status == 416 && request.headers.contains_key(header::IF_RANGE);

@@ -8,8 +8,10 @@
 
 mod answer;
 mod builder;
+mod fates;
 mod fill;
 mod host;
+mod inspect;
 mod judge;
 mod keep;
 mod lookup;
@@ -39,12 +41,14 @@ use tokio::time::Instant;
 pub(crate) use self::host::Host;
 pub use self::{
     builder::CacheBuilder,
+    inspect::{CopyFacts, Finding, HotObject},
     keep::{Keep, NotKept},
     purge::Confirmation,
     refresh::RefreshBudget,
     stats::Stats,
 };
 use self::{
+    fates::Fates,
     fill::{Company, Fills, Outcome},
     lookup::{Lookup, Need},
     origins::Origins,
@@ -54,7 +58,7 @@ use self::{
 use crate::{
     Clock, DigestFollower, DigestUpdate, Error, Interim, Member, NodeName, Origin, Peers, Reply,
     Request,
-    consistency::{CONDITIONS, purge::Purges},
+    consistency::{CONDITIONS, Fate, purge::Purges},
     discovery::{Discovery, Publisher},
     relay_interims,
     store::Store,
@@ -72,6 +76,7 @@ pub struct Cache {
     store: Arc<Store>,
     purges: Arc<Purges>,
     fills: Fills,
+    fates: Fates,
     refresher: Refresher,
     origins: Origins,
     discovery: Arc<Discovery>,
@@ -156,7 +161,12 @@ impl Cache {
         for _ in 0..MAX_ROUNDS {
             let need = match self.lookup(request, role).await {
                 Lookup::Hit(reply) => return Ok(Some(reply)),
-                Lookup::Miss(_) if self.goes_straight_through(request, role) => break,
+                Lookup::Miss(_) if self.goes_straight_through(request, role) => {
+                    if !self.fills.is_uncacheable(request) {
+                        self.fates.note(request.key.hash(), Fate::Bypassed);
+                    }
+                    break;
+                }
                 Lookup::Miss(need) => need,
             };
             let mut seat = self.join_or_start(request, role, need, &company)?;

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     ByteStream, Error, Source,
-    consistency::Head,
+    consistency::{Fate, Head},
     dissemination::Claim,
     message::Forward,
     range::SLICE,
@@ -106,6 +106,14 @@ impl Running {
             }
             store.commit(entry);
         }
+        let fate = match (&copied, &pump.entry) {
+            (Ok(_), Some(_)) => Fate::Stored,
+            _ if is_too_large => Fate::TooLarge,
+            _ if self.is_void(&head) => Fate::PurgedMeanwhile,
+            (_, None) => Fate::NotWorthIt,
+            (Err(_), _) => Fate::Failed,
+        };
+        self.cache.fates.note(copy.slot.key, fate);
         window.finish(copied.map(drop));
     }
 }

@@ -54,7 +54,7 @@ pub(crate) struct Head {
     pub(crate) history: History,
     /// It is the result of a POST, which no request can validate.
     pub(crate) is_computed: bool,
-    sets_cookie: bool,
+    pub(super) sets_cookie: bool,
 }
 
 impl Head {
@@ -195,7 +195,7 @@ impl Head {
     }
 
     /// `must-understand` turns `no-store` into a fallback for those that do not (RFC 9111, 5.2.2.3).
-    fn forbids_storing(&self) -> bool {
+    pub(super) fn forbids_storing(&self) -> bool {
         match self.directives.must_understand {
             true => self.status.canonical_reason().is_none(),
             false => self.directives.no_store,

@@ -6,6 +6,7 @@ mod adaptive;
 mod conditional;
 mod date;
 mod directives;
+mod fate;
 mod freshness;
 mod head;
 mod hop_by_hop;
@@ -25,6 +26,7 @@ pub use self::{
 pub(crate) use self::{
     conditional::{CONDITIONS, Selection},
     directives::Directives,
+    fate::Fate,
     freshness::Excuse,
     head::{Arrival, Head},
     variant::Variant,

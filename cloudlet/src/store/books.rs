@@ -8,12 +8,12 @@ use std::{
 
 use parking_lot::MutexGuard;
 
-use super::{Entry, HIT_QUEUE, Store, room::LODGER};
+use super::{Entry, HIT_QUEUE, Store, hot::Hot, room::LODGER};
 use crate::{
     Timestamp,
     dissemination::{Claim, Placement},
     key::KeyHash,
-    replacement::{Candidate, Slot},
+    replacement::{Asker, Candidate, Slot},
 };
 
 /// The most variants of one URL. One more displaces the oldest.
@@ -25,6 +25,7 @@ pub(crate) type Changes = HashMap<KeyHash, bool>;
 pub(super) struct Books {
     pub(super) placement: Placement,
     pub(super) changes: Changes,
+    pub(super) hot: Hot,
     /// The files that have lost their space, until their owner hears of it.
     pub(super) lodgers_evicted: Vec<u64>,
     /// The entries that have no validator, by when they expire and so become useless.
@@ -36,6 +37,7 @@ impl Books {
         Self {
             placement,
             changes: Changes::new(),
+            hot: Hot::default(),
             lodgers_evicted: Vec::new(),
             perishing: BTreeSet::new(),
         }
@@ -48,6 +50,9 @@ impl Store {
         let mut books = self.books.lock();
         for (copy, asker) in std::iter::from_fn(|| self.hits.pop()).take(HIT_QUEUE) {
             books.placement.visit(copy, asker);
+            if asker == Asker::Client {
+                books.hot.count(copy.slot);
+            }
         }
         books
     }

@@ -70,6 +70,15 @@ impl Store {
         self.load(newest).await?.head.variant.clone()
     }
 
+    /// Every variant of a key.
+    pub(crate) async fn copies(self: &Arc<Self>, key: KeyHash) -> Vec<Stored> {
+        let mut copies = Vec::new();
+        for entry in self.variants(key).await {
+            copies.extend(self.load(entry).await);
+        }
+        copies
+    }
+
     /// The copy in one slot.
     pub(crate) async fn at(&self, slot: Slot) -> Option<Stored> {
         let entry = self.index.get(&slot.key)?.iter().find(|entry| entry.slot == slot)?.clone();

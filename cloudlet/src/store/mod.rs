@@ -7,6 +7,7 @@ mod books;
 mod disk;
 mod entry;
 mod find;
+mod hot;
 mod recovery;
 mod room;
 #[cfg(test)]
@@ -274,6 +275,20 @@ impl Store {
 
     pub(crate) fn keys(&self) -> Vec<KeyHash> {
         self.index.iter().map(|variants| *variants.key()).collect()
+    }
+
+    /// Some keys, as good as random, and the space that each takes.
+    pub(crate) fn sample(&self, count: usize) -> Vec<(KeyHash, u64)> {
+        let space = |variants: &[Arc<Entry>]| variants.iter().map(|entry| entry.reserved()).sum();
+        self.index.iter().take(count).map(|variants| (*variants.key(), space(&variants))).collect()
+    }
+
+    pub(crate) fn hottest(&self) -> Vec<(Slot, u32)> {
+        self.books().hot.ranked()
+    }
+
+    pub(crate) fn cool(&self) {
+        self.books().hot.halve();
     }
 
     pub(crate) fn dir(&self) -> &DataDir {

@@ -10,7 +10,7 @@ use crate::{
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// Keep the cooperative site running afterwards, until Ctrl-C
+    /// Keep the cooperative site running afterwards, with traffic for its dashboard, until Ctrl-C
     #[arg(long)]
     stay: bool,
 
@@ -41,9 +41,13 @@ pub(crate) async fn run(args: Args) -> Result<()> {
                 demo.cloud.url(),
                 at.grpc
             ));
-            note(format_args!("  curl http://{}/api/v1/status", at.admin));
+            note(format_args!("  cloudlet status --cloudlet {}", at.grpc));
+            note(format_args!("Its dashboard is at http://{}/", at.admin));
         }
-        stop.await;
+        tokio::select! {
+            () = stop => {}
+            Err(error) = demo.keep_busy() => return Err(error.into()),
+        }
     }
     Ok(())
 }

@@ -8,6 +8,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+use cloudlet_daemon::Traces;
 use cloudlet_sdk::{Error, Reply};
 use tokio::{
     fs::File,
@@ -41,6 +42,13 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
+    let traces = Traces::start("get").map_err(Usage::of)?;
+    let result = get(args).await;
+    traces.stop().await;
+    result
+}
+
+async fn get(args: Args) -> Result<()> {
     let client = args
         .cloudlets
         .client(|client| client.members(false).allow_plaintext(args.allow_plaintext))?;

@@ -5,6 +5,7 @@ mod client;
 mod demo;
 mod discover;
 mod get;
+mod inspect;
 mod output;
 mod purge;
 mod serve;
@@ -17,7 +18,7 @@ mod warm;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use cloudlet_daemon::{Config, Settings, generate_secret};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::Builder;
@@ -36,6 +37,10 @@ enum Command {
     Serve(serve::Args),
     /// Compare no cache, separate caches and a cooperative site, on this machine
     Demo(demo::Args),
+    /// Show a site's members, traffic and hot objects
+    Status(inspect::StatusArgs),
+    /// Say where a URL is stored and for how long, or why it is not
+    Explain(inspect::ExplainArgs),
     /// Fetch a URL through the SDK, with its fallback to the cloud
     Get(get::Args),
     /// List the cloudlets that the SDK finds from here, with their round trips
@@ -55,6 +60,11 @@ enum Command {
     Keygen,
     /// Check what `serve` would be started with, without starting it
     CheckConfig(Settings),
+    /// Print the completions for a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
 }
 
 fn main() -> ExitCode {
@@ -70,6 +80,8 @@ fn run(command: Command) -> Result<()> {
     match command {
         Command::Serve(args) => serve::run(args),
         Command::Demo(args) => block_on(None, demo::run(args)),
+        Command::Status(args) => block_on(Some(1), signals::interruptible(inspect::status(args))),
+        Command::Explain(args) => block_on(Some(1), signals::interruptible(inspect::explain(args))),
         Command::Get(args) => block_on(Some(1), signals::interruptible(get::run(args))),
         Command::Discover(args) => block_on(Some(1), signals::interruptible(discover::run(args))),
         Command::Bench(args) => block_on(None, signals::interruptible(bench::run(args))),
@@ -77,6 +89,11 @@ fn run(command: Command) -> Result<()> {
         Command::Purge(args) => block_on(Some(1), signals::interruptible(purge::run(args))),
         Command::Vm(command) => vm::run(command),
         Command::Simulate(args) => simulate::run(args),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Command::command(), "cloudlet", &mut script);
+            print(String::from_utf8_lossy(&script).trim_end())
+        }
         Command::Keygen => print(generate_secret()),
         Command::CheckConfig(settings) => {
             Config::new(settings).map_err(Usage::of)?;

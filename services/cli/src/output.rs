@@ -79,9 +79,14 @@ pub(crate) fn report(report: &(impl Display + Serialize), json: bool) -> Result<
     if json { print(serde_json::to_string(report)?) } else { print(report) }
 }
 
-/// Prints a line on standard error. It may quote users' text, so control characters are spelled out.
+/// Prints a line on standard error.
 pub(crate) fn note(line: impl Display) {
+    _ = writeln!(io::stderr(), "{}", printable(line));
+}
+
+/// A line may quote users' text, so control characters are spelled out.
+pub(crate) fn printable(line: impl Display) -> String {
     let shown =
         |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
-    _ = writeln!(io::stderr(), "{}", line.to_string().chars().map(shown).collect::<String>());
+    line.to_string().chars().map(shown).collect()
 }

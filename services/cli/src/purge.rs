@@ -2,15 +2,14 @@
 
 use std::{collections::BTreeSet, fmt};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 use clap::ArgGroup;
 use cloudlet_proto::v1::{PurgeRequest, purge_request::Target};
 use serde::Serialize;
-use tonic::Code;
 
 use crate::{
-    output::{Usage, report},
-    site::Connection,
+    output::report,
+    site::{Connection, refusal},
 };
 
 #[derive(clap::Args)]
@@ -72,14 +71,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         let call = site.call(PurgeRequest { target: Some(target), soft: args.soft });
         let answer = site.client().purge(call).await.map_err(|status| {
             let before = if done > 0 { "; those before it are purged" } else { "" };
-            let why = format!("{shown:?}: {}{before}", status.message());
-            match status.code() {
-                Code::InvalidArgument => Usage::of(why),
-                Code::Unknown | Code::Internal | Code::Unimplemented => {
-                    anyhow!("{why}; is {} a node's gRPC address?", args.site.cloudlet)
-                }
-                _ => anyhow!(why),
-            }
+            refusal(&status, format_args!("{shown:?}: {}{before}", status.message()))
         })?;
         let answer = answer.into_inner();
         summary.confirmed.extend(answer.confirmed);

@@ -3,7 +3,8 @@
 use std::io::{IsTerminal, stderr};
 
 use anyhow::Result;
-use cloudlet_daemon::{Config, Node, Settings};
+use cloudlet_daemon::{Config, Node, Settings, Traces};
+use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{filter::Targets, prelude::*};
 
@@ -19,6 +20,10 @@ pub(crate) struct Args {
     #[arg(long, env = "CLOUDLET_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
     log_level: LevelFilter,
 
+    /// How to write the log
+    #[arg(long, env = "CLOUDLET_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+    log_format: LogFormat,
+
     /// Once ready, print the addresses as one JSON object
     #[arg(long)]
     json: bool,
@@ -31,21 +36,36 @@ pub(crate) struct Args {
     settings: Settings,
 }
 
-pub(crate) fn run(Args { log_level, json, exit_with_stdin, settings }: Args) -> Result<()> {
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum LogFormat {
+    /// For people
+    Text,
+    /// One object a line
+    Json,
+}
+
+pub(crate) fn run(
+    Args { log_level, log_format, json, exit_with_stdin, settings }: Args,
+) -> Result<()> {
     let config = Config::new(settings).map_err(Usage::of)?;
     // Libraries may log whole requests at their finer levels, credentials included.
     let levels = Targets::new()
         .with_target("cloudlet", log_level)
         .with_default(log_level.min(LevelFilter::WARN));
-    let log =
-        tracing_subscriber::fmt::layer().with_writer(stderr).with_ansi(stderr().is_terminal());
-    tracing_subscriber::registry()
-        .with(levels)
-        .with(log.with_target(false).log_internal_errors(false))
-        .init();
+    let log = tracing_subscriber::fmt::layer()
+        .with_writer(stderr)
+        .with_target(false)
+        .log_internal_errors(false);
+    let log = match log_format {
+        LogFormat::Text => log.with_ansi(stderr().is_terminal()).boxed(),
+        LogFormat::Json => log.json().flatten_event(true).boxed(),
+    };
+    tracing_subscriber::registry().with(levels).with(log).init();
 
     block_on(Some(config.threads()), async {
         let stop = stop_requested()?;
+        let mut hang_ups = signal(SignalKind::hangup())?;
+        let traces = Traces::start(config.name()).map_err(Usage::of)?;
         let node = Node::start(config).await?;
         let at = node.addresses();
         let peer = at.peer.map(tracing::field::display);
@@ -55,13 +75,19 @@ pub(crate) fn run(Args { log_level, json, exit_with_stdin, settings }: Args) -> 
         }
         let orphaned =
             async { tokio::io::copy(&mut tokio::io::stdin(), &mut tokio::io::sink()).await };
+        let reloads = async {
+            while hang_ups.recv().await.is_some() {
+                node.reload();
+            }
+        };
         tokio::select! {
             () = stop => {}
+            () = reloads => {}
             _ = orphaned, if exit_with_stdin => {}
         }
         tracing::info!("stopping");
         tokio::select! {
-            () = node.stop() => {}
+            () = async { node.stop().await; traces.stop().await } => {}
             () = stop_requested()? => tracing::warn!("asked again, so stopping at once"),
         }
         Ok(())

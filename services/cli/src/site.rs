@@ -1,13 +1,13 @@
 //! The connection over which an operator's commands reach a site.
 
-use std::path::PathBuf;
+use std::{fmt::Display, path::PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use cloudlet_daemon::read_text;
 use cloudlet_proto::v1::site_service_client::SiteServiceClient;
-use tonic::{Request, metadata::AsciiMetadataValue, transport::Channel};
+use tonic::{Code, Request, Status, metadata::AsciiMetadataValue, transport::Channel};
 
-use crate::client::Trust;
+use crate::{client::Trust, output::Usage};
 
 #[derive(clap::Args)]
 pub(crate) struct Connection {
@@ -39,6 +39,11 @@ impl Connection {
         let channel = self.trust.operators_client([&self.cloudlet])?.states().channel().await?;
         Ok(Site { channel, token })
     }
+}
+
+/// The error for a call that a node has refused, with `why` as its message.
+pub(crate) fn refusal(status: &Status, why: impl Display) -> anyhow::Error {
+    if status.code() == Code::InvalidArgument { Usage::of(why) } else { anyhow!("{why}") }
 }
 
 impl Site {

@@ -7,14 +7,16 @@ mod admin;
 mod config;
 mod doors;
 mod mdns;
-mod metrics;
 mod net;
 mod node;
 mod origin;
+mod reload;
 mod routes;
 mod site;
+mod telemetry;
 mod wire;
 
 pub use config::{Config, ConfigError, Settings, generate_secret, read_text};
 pub use doors::access::state_token;
 pub use node::{Addresses, Node, StartError};
+pub use telemetry::Traces;

@@ -3,6 +3,7 @@
 use std::{
     io,
     net::SocketAddr,
+    path::PathBuf,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
@@ -10,9 +11,15 @@ use std::{
     time::Duration,
 };
 
+use arc_swap::ArcSwap;
 use cloudlet_core::{Cache, DataDir, OpenError, vm_state::States};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tokio::{net::TcpListener, sync::Semaphore, time::timeout};
+use tokio::{
+    net::TcpListener,
+    sync::{Notify, Semaphore},
+    time::{Instant, interval_at, sleep, timeout},
+};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
@@ -20,10 +27,12 @@ use crate::{
     config::{Address, Secret},
     doors::{self, access::Access, grpc::Health},
     mdns::Advertisement,
-    net::{self, Shutdown},
+    net::{self, ServerTls, Shutdown},
     origin::OriginClient,
+    reload::{Live, Reloader},
     routes::{OriginUrl, Routes},
-    site::{Dns, Membership, Resolver, Site, SitePeers},
+    site::{Dns, Membership, PeerTls, Resolver, Site, SitePeers},
+    telemetry::{AccessLog, Metrics, Telemetry, traffic},
 };
 
 /// How long a start waits for the index to load, before it goes on and serves meanwhile.
@@ -54,7 +63,7 @@ pub enum StartError {
     /// The data folder cannot be used.
     #[error(transparent)]
     DataDir(#[from] OpenError),
-    /// TLS, metrics or mDNS could not be set up.
+    /// TLS, telemetry or mDNS could not be set up.
     #[error("cannot start: {0}")]
     Setup(Box<dyn std::error::Error + Send + Sync>),
 }
@@ -77,13 +86,37 @@ pub struct Addresses {
 pub(crate) struct Context {
     pub(crate) cache: Arc<Cache>,
     pub(crate) states: Arc<States>,
-    pub(crate) routes: Routes,
+    pub(crate) live: ArcSwap<Live>,
+    /// Asks for a reload at once.
+    pub(crate) reload: Notify,
+    /// Why the settings in the files are not those in force.
+    pub(crate) config_problem: Mutex<Option<String>>,
+    pub(crate) telemetry: Arc<Telemetry>,
+    pub(crate) started: Instant,
     pub(crate) origin: Arc<OriginClient>,
     pub(crate) site: Arc<Site>,
     pub(crate) shutdown: Shutdown,
     pub(crate) ready: AtomicBool,
     /// Room, in bytes, for the bodies of requests that are read before they are acted on.
     pub(crate) held_bodies: Semaphore,
+}
+
+impl Context {
+    pub(crate) fn routes(&self) -> Arc<Routes> {
+        self.live.load().routes.clone()
+    }
+
+    pub(crate) fn access(&self) -> Access {
+        self.live.load().access.clone()
+    }
+
+    async fn keep_history(self: Arc<Self>) {
+        let mut steps = interval_at(Instant::now() + traffic::STEP, traffic::STEP);
+        loop {
+            steps.tick().await;
+            self.telemetry.traffic.end_step(self.origin.traffic.body_bytes.load(Ordering::Relaxed));
+        }
+    }
 }
 
 /// A running node.
@@ -96,6 +129,7 @@ pub struct Node {
     health: Health,
     /// The admin address answers to the end, so that probes see a node that drains and not a dead one.
     admin: Shutdown,
+    shutdown_delay: Duration,
     _upkeep: [AbortOnDropHandle<()>; 2],
 }
 
@@ -117,7 +151,7 @@ impl Node {
             Some(_) => Some(listen("--peer-listen", &config.peer_listen).await?).unzip(),
             None => (None, None),
         };
-        let advertise = match (config.advertise, peer_at) {
+        let advertise = match (config.advertise.clone(), peer_at) {
             (None, Some(bound)) => Some(dialable(bound).await?),
             (given, _) => given,
         };
@@ -128,11 +162,17 @@ impl Node {
         }
 
         let site_secret = config.cluster_key.clone().unwrap_or_else(Secret::random);
+        let telemetry = telemetry(&config, &site_secret)?.into();
         let origin =
             Arc::new(OriginClient::new(&config.origin_roots, config.origin_timeout, &site_secret));
         let client_address = for_clients(grpc_at, advertise.as_ref());
-        let site = Arc::new(Site::new(config.name.clone(), client_address, config.peer_timeout));
-        let cache = Cache::builder(config.name, dir)
+        let site = Arc::new(Site::new(
+            config.name.clone(),
+            advertise.as_ref().map(Address::to_string),
+            client_address,
+            config.peer_timeout,
+        ));
+        let cache = Cache::builder(config.name.clone(), dir)
             .memory(config.memory)
             .disk(config.disk)
             .discovery(config.discovery)
@@ -146,35 +186,52 @@ impl Node {
             .map(AbortOnDropHandle::new);
         _ = timeout(RECOVERY_HEAD_START, tokio::spawn(cache.clone().recover())).await;
 
-        let (routes, shutdown, ready) = (config.routes, Shutdown::default(), AtomicBool::new(true));
-        let held_bodies = Semaphore::new(doors::MAX_HELD);
-        let context =
-            Arc::new(Context { cache, states, routes, origin, site, shutdown, ready, held_bodies });
-        let access = Access::at(grpc_at, config.admin_token.clone());
-        let admin_handler = admin::handler(context.clone(), advertise.clone(), config.admin_token);
-        let admin_handler = admin_handler.map_err(StartError::Setup)?;
-        let membership = peer.zip(advertise).map(|(listener, address)| {
-            Membership::start(&context, &site_secret, listener, &address, config.join, resolver)
+        let context = Arc::new(Context {
+            cache,
+            states,
+            live: ArcSwap::from_pointee(Live::new(&config, grpc_at)),
+            reload: Notify::new(),
+            config_problem: Mutex::default(),
+            telemetry,
+            started: Instant::now(),
+            origin,
+            site,
+            shutdown: Shutdown::default(),
+            ready: true.into(),
+            held_bodies: Semaphore::new(doors::MAX_HELD),
         });
-        let membership = membership.transpose().map_err(StartError::Setup)?;
+        let shutdown = &context.shutdown;
+        context.telemetry.metrics.watch(&context);
+        shutdown.spawn_until(context.clone().keep_history());
 
-        let ((grpc_handler, health), admin_shutdown) =
-            (doors::grpc::handler(context.clone(), access), Shutdown::default());
+        let client_tls = config.tls.clone().map(|tls| ServerTls::new(tls, shutdown));
+        let peer_tls = config.cluster_keys().map(|keys| PeerTls::new(keys, shutdown));
+        let peer_tls = peer_tls.transpose().map_err(StartError::Setup)?;
+        let advertisement =
+            config.mdns.then(|| Advertisement::start(&config.name, grpc_at)).transpose();
+        let advertisement =
+            advertisement.map_err(|error| StartError::Setup(format!("--mdns: {error}").into()))?;
+        let membership =
+            peer.zip(advertise).zip(peer_tls.clone()).map(|((listener, address), tls)| {
+                Membership::start(&context, tls, listener, &address, config.join.clone(), resolver)
+            });
+
+        let (grpc_handler, health) = doors::grpc::handler(context.clone());
         health.set_serving(true).await;
+        let (node, is_parent) = (context.clone(), config.parent);
         net::serve(
             http,
-            config.tls.clone().map(Into::into),
-            doors::http::handler(context.clone(), config.parent),
-            &context.shutdown,
+            client_tls.clone(),
+            move |client| doors::http::handler(node.clone(), is_parent, client),
+            shutdown,
         );
-        net::serve(grpc, config.tls.map(Into::into), grpc_handler, &context.shutdown);
-        net::serve(admin, None, admin_handler, &admin_shutdown);
-        let advertisement =
-            config.mdns.then(|| Advertisement::start(&context.cache.member().name, grpc_at));
-        let advertisement = advertisement
-            .transpose()
-            .map_err(|error| StartError::Setup(format!("--mdns: {error}").into()))?;
+        net::serve(grpc, client_tls.clone(), grpc_handler, shutdown);
+        let (admin_handler, admin_shutdown) =
+            (admin::handler(context.clone()), Shutdown::default());
+        net::serve(admin, None, move |_| admin_handler.clone(), &admin_shutdown);
 
+        let (shutdown_delay, node) = (config.shutdown_delay, context.clone());
+        shutdown.spawn_until(Reloader { node, grpc: grpc_at, client_tls, peer_tls }.run(config));
         let addresses = Addresses { http: http_at, grpc: grpc_at, admin: admin_at, peer: peer_at };
         Ok(Self {
             context,
@@ -183,6 +240,7 @@ impl Node {
             advertisement,
             health,
             admin: admin_shutdown,
+            shutdown_delay,
             _upkeep: upkeep,
         })
     }
@@ -197,13 +255,19 @@ impl Node {
         self.addresses
     }
 
+    /// Reads the files of the configuration again now. A change is noticed within a second anyway.
+    pub fn reload(&self) {
+        self.context.reload.notify_one();
+    }
+
     /// Turns readiness off, hands unique objects over, leaves the site, lets requests finish and
     /// makes the store durable.
     pub async fn stop(self) {
-        let Context { ready, shutdown, cache, .. } = &*self.context;
+        let Context { ready, shutdown, cache, telemetry, .. } = &*self.context;
         ready.store(false, Ordering::Relaxed);
         self.health.set_serving(false).await;
         drop(self.advertisement);
+        sleep(self.shutdown_delay).await;
         if let Some(membership) = self.membership {
             self.context.hand_over().await;
             cache.say_farewell().await;
@@ -215,8 +279,25 @@ impl Node {
             tracing::warn!(connections = shutdown.tasks.len(), "stopping with requests unfinished");
         }
         cache.flush().await;
+        if let Some(log) = &telemetry.access_log {
+            _ = timeout(DRAIN, log.flush()).await;
+        }
+        telemetry.metrics.stop().await;
         self.admin.begun.cancel();
     }
+}
+
+fn telemetry(config: &Config, site_secret: &Secret) -> Result<Telemetry, StartError> {
+    let open = |path: &PathBuf| {
+        let failed =
+            |cause| StartError::Setup(format!("--access-log: {}: {cause}", path.display()).into());
+        AccessLog::open(path.clone(), site_secret.clone()).map_err(failed)
+    };
+    Ok(Telemetry {
+        access_log: config.access_log.as_ref().map(open).transpose()?,
+        metrics: Metrics::new(config.name()).map_err(StartError::Setup)?,
+        traffic: traffic::Meter::default(),
+    })
 }
 
 async fn listen(

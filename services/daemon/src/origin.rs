@@ -9,6 +9,7 @@ use std::{
     time::Duration,
 };
 
+use arc_swap::ArcSwap;
 use async_trait::async_trait;
 use bytes::Bytes;
 use cloudlet_core::{Body, Error, InterimSender, Key, Origin, Reply, strip_hop_by_hop};
@@ -22,12 +23,14 @@ use hyper_util::{
     client::legacy::{self, Client, connect::HttpConnector},
     rt::{TokioExecutor, TokioTimer},
 };
+use opentelemetry::trace::SpanKind;
 use rustls::{ClientConfig, RootCertStore, crypto::aws_lc_rs, pki_types::CertificateDer};
 use tokio::{sync::Notify, time::timeout};
 
 use crate::{
     config::{Secret, hex},
     net::root_cause,
+    telemetry::Span,
 };
 
 pub(crate) const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
@@ -42,10 +45,14 @@ pub(crate) type Upload = BoxBody<Bytes, hyper::Error>;
 type Pool = Client<HttpsConnector<HttpConnector>, Upload>;
 pub(crate) type Frames = BoxStream<'static, Result<Frame<Bytes>, Error>>;
 
-pub(crate) struct OriginClient {
-    pool: Pool,
+struct Pools {
+    usual: Pool,
     /// An upgrade needs HTTP/1.1.
     upgrades: Pool,
+}
+
+pub(crate) struct OriginClient {
+    pools: ArcSwap<Pools>,
     patience: Duration,
     /// Marks this site's requests (RFC 8586), so that it knows one that comes back to it.
     site_mark: HeaderValue,
@@ -59,24 +66,24 @@ pub(crate) struct Traffic {
     pub(crate) body_bytes: AtomicU64,
 }
 
-impl OriginClient {
-    pub(crate) fn new(
-        extra_roots: &[CertificateDer<'static>],
-        patience: Duration,
-        site: &Secret,
-    ) -> Self {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        if roots.is_empty() {
-            roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
-        }
-        roots.add_parsable_certificates(extra_roots.iter().cloned());
-        let tls = ClientConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()))
-            .with_safe_default_protocol_versions()
-            .expect("the provider supports the default versions")
-            .with_root_certificates(roots)
-            .with_no_client_auth();
+/// Trusts the system's roots, or Mozilla's if it has none, and these.
+pub(crate) fn client_tls(extra_roots: &[CertificateDer<'static>]) -> ClientConfig {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    if roots.is_empty() {
+        roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
+    }
+    roots.add_parsable_certificates(extra_roots.iter().cloned());
+    ClientConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()))
+        .with_safe_default_protocol_versions()
+        .expect("the provider supports the default versions")
+        .with_root_certificates(roots)
+        .with_no_client_auth()
+}
 
+impl Pools {
+    fn new(extra_roots: &[CertificateDer<'static>], patience: Duration) -> Self {
+        let tls = client_tls(extra_roots);
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
@@ -94,14 +101,30 @@ impl OriginClient {
             .http2_initial_connection_window_size(CONNECTION_WINDOW)
             .http2_keep_alive_interval(patience / 2)
             .http2_keep_alive_timeout(patience);
+        Self {
+            usual: client.build(https().enable_http2().wrap_connector(tcp.clone())),
+            upgrades: client.build(https().wrap_connector(tcp)),
+        }
+    }
+}
+
+impl OriginClient {
+    pub(crate) fn new(
+        extra_roots: &[CertificateDer<'static>],
+        patience: Duration,
+        site: &Secret,
+    ) -> Self {
         let mark = format!("cloudlet-{}", hex(&site.derive("cloudlet loop mark").as_ref()[..8]));
         Self {
-            pool: client.build(https().enable_http2().wrap_connector(tcp.clone())),
-            upgrades: client.build(https().wrap_connector(tcp)),
+            pools: ArcSwap::from_pointee(Pools::new(extra_roots, patience)),
             patience,
             site_mark: mark.try_into().expect("letters and digits make a valid header"),
             traffic: Arc::default(),
         }
+    }
+
+    pub(crate) fn trust(&self, extra_roots: &[CertificateDer<'static>]) {
+        self.pools.store(Pools::new(extra_roots, self.patience).into());
     }
 
     /// Whether this site has already sent a request with these headers on to an origin.
@@ -116,11 +139,14 @@ impl OriginClient {
         &self,
         method: Method,
         key: &Key,
-        headers: HeaderMap,
+        mut headers: HeaderMap,
         body: Upload,
         interims: InterimSender,
     ) -> Result<Response<Frames>, Error> {
-        let pool = if headers.contains_key(header::UPGRADE) { &self.upgrades } else { &self.pool };
+        let pools = self.pools.load_full();
+        let pool =
+            if headers.contains_key(header::UPGRADE) { &pools.upgrades } else { &pools.usual };
+        let span = Span::start(SpanKind::Client, "origin", key.url(), &mut headers);
         // An upload may take long. The origin's time runs from the last piece that it took.
         let (uri, progress) = (uri(key)?, Arc::new(Notify::new()));
         let sent = progress.clone();
@@ -132,7 +158,7 @@ impl OriginClient {
         let mut reply = pin!(pool.request(request));
         loop {
             tokio::select! {
-                reply = &mut reply => return self.receive(&uri, reply),
+                reply = &mut reply => return self.receive(&uri, reply, span),
                 moved = timeout(self.patience, progress.notified()) => moved.map_err(|_| silent(&uri, self.patience))?,
             }
         }
@@ -165,14 +191,18 @@ impl OriginClient {
         &self,
         uri: &Uri,
         reply: Result<Response<Incoming>, legacy::Error>,
+        mut span: Span,
     ) -> Result<Response<Frames>, Error> {
         let reply = reply.map_err(|error| match error.is_connect() {
             true => failed(Error::Unreachable, "cannot reach", uri, &error),
             false => failed(Error::Origin, "no valid reply from", uri, &error),
-        })?;
+        });
+        let reply = reply.inspect_err(|error| span.fail(error))?;
+        span.answer(reply.status());
         let (uri, patience, traffic) = (uri.clone(), self.patience, self.traffic.clone());
         Ok(reply.map(|mut body| {
             let frames = async_stream::try_stream! {
+                let _span = span;
                 while let Some(frame) = timeout(patience, body.frame()).await.map_err(|_| silent(&uri, patience))? {
                     let frame = frame.map_err(|error| failed(Error::Origin, "lost the reply from", &uri, &error))?;
                     traffic.body_bytes.fetch_add(frame.data_ref().map_or(0, |data| data.len() as u64), Relaxed);
@@ -188,14 +218,22 @@ impl OriginClient {
 impl Origin for OriginClient {
     async fn fetch(&self, request: &cloudlet_core::Request) -> Result<Reply, Error> {
         let uri = uri(request.key())?;
+        let mut headers = request.headers().clone();
+        let mut span = Span::start(SpanKind::Client, "origin", request.key().url(), &mut headers);
         let send = || {
             let body = Full::new(request.key().input().cloned().unwrap_or_default());
             let body = BoxBody::new(body.map_err(|never| match never {}));
-            let (mut headers, interims) = (request.headers().clone(), request.interims().cloned());
+            let (mut headers, interims) = (headers.clone(), request.interims().cloned());
             if let Some(input) = request.key().input() {
                 headers.insert(header::CONTENT_LENGTH, input.len().into());
             }
-            self.pool.request(self.request(request.method(), &uri, headers, body, interims))
+            self.pools.load().usual.request(self.request(
+                request.method(),
+                &uri,
+                headers,
+                body,
+                interims,
+            ))
         };
         let attempts = async {
             match send().await {
@@ -204,9 +242,9 @@ impl Origin for OriginClient {
                 reply => reply,
             }
         };
-        let reply =
-            timeout(self.patience, attempts).await.map_err(|_| silent(&uri, self.patience))?;
-        let (mut head, frames) = self.receive(&uri, reply)?.into_parts();
+        let reply = timeout(self.patience, attempts).await.map_err(|_| silent(&uri, self.patience));
+        let reply = reply.inspect_err(|error| span.fail(error))?;
+        let (mut head, frames) = self.receive(&uri, reply, span)?.into_parts();
         strip_hop_by_hop(&mut head.headers);
         let body = frames.try_filter_map(|frame| ready(Ok(frame.into_data().ok())));
         Ok(Reply::from_origin(head.status, head.headers, Body::Stream(body.boxed())))

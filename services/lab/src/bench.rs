@@ -44,18 +44,23 @@ pub struct Bench {
     workload: Workload,
     targets: Vec<Target>,
     pace: Pace,
-    label: String,
+    label: Option<String>,
 }
 
 impl Bench {
     /// Client `c` of `workload` asks target `c mod M`.
     pub fn new(workload: Workload, targets: Vec<Target>, pace: Pace) -> Self {
-        Self { workload, targets, pace, label: "requests".into() }
+        Self { workload, targets, pace, label: Some("requests".into()) }
     }
 
     /// Names the run on its progress bar.
     pub(crate) fn label(self, label: &str) -> Self {
-        Self { label: label.into(), ..self }
+        Self { label: Some(label.into()), ..self }
+    }
+
+    /// Shows no progress bar.
+    pub(crate) fn quiet(self) -> Self {
+        Self { label: None, ..self }
     }
 
     /// Asks for the objects of `cloud`, which must be the targets' origin.
@@ -82,7 +87,7 @@ impl Bench {
             clients,
             objects,
             tally: Mutex::new(Tally::new()),
-            bar: progress_bar(count, &self.label),
+            bar: self.label.map_or_else(ProgressBar::hidden, |label| progress_bar(count, &label)),
         });
 
         let began = Instant::now();

@@ -16,6 +16,12 @@ const ZIPF_ALPHA: f64 = 0.8;
 const ROUND_TRIP: Duration = Duration::from_millis(80);
 const BANDWIDTH: Bandwidth = Bandwidth(100e6);
 
+/// Afterwards, there are more objects than the site has room for.
+const DISK: &str = "128MiB";
+const LATER_OBJECTS: u64 = 50_000;
+const LATER_RATE: u32 = 150;
+const LATER_ALPHA: f64 = 1.1;
+
 const WAYS: [&str; 3] = ["straight to the cloud", "separate caches", "cooperative site"];
 
 /// A finished demo, whose cloud and cooperative site run on until it is dropped.
@@ -43,11 +49,7 @@ impl Demo {
     /// Runs the three ways in turn, with `program` as the `cloudlet` binary.
     pub async fn run(program: &Path) -> Result<Self, Error> {
         let cloud = Cloud::start(None, Link::new(ROUND_TRIP, Some(BANDWIDTH))).await?;
-        let flags = [format!("--origin={}", cloud.url())];
-        // From 2 to 64 KiB, with as many objects in each doubling.
-        let size_of = |key: u64| {
-            (2048.0 * 32f64.powf((xxh3_64(&key.to_le_bytes()) % 1000) as f64 / 1000.0)) as u64
-        };
+        let flags = [format!("--origin={}", cloud.url()), format!("--disk={DISK}")];
         let workload =
             Zipf::new(ZIPF_ALPHA, OBJECTS, REQUESTS)?.workload(NODES, 1).with_sizes(size_of);
         let measure = async |way: &str, targets| {
@@ -69,6 +71,25 @@ impl Demo {
         let link = format!("simulated: {ROUND_TRIP:?} round trip, {BANDWIDTH}");
         Ok(Self { comparison: Comparison { link, direct, separate, cooperative }, site, cloud })
     }
+
+    /// Sends the site steady traffic, for as long as this is awaited. A user may stop a node to see
+    /// what happens, so requests that fail do not end it.
+    pub async fn keep_busy(&self) -> Result<(), Error> {
+        let demand = Zipf::new(LATER_ALPHA, LATER_OBJECTS, 60 * LATER_RATE as usize)?;
+        for seed in 2.. {
+            let workload = demand.workload(NODES, seed).with_sizes(size_of);
+            Bench::new(workload, self.site.targets(Door::Http), Pace::Open(LATER_RATE))
+                .quiet()
+                .run(&self.cloud)
+                .await?;
+        }
+        Ok(())
+    }
+}
+
+/// From 2 to 64 KiB, with as many objects in each doubling.
+fn size_of(key: u64) -> u64 {
+    (2048.0 * 32f64.powf((xxh3_64(&key.to_le_bytes()) % 1000) as f64 / 1000.0)) as u64
 }
 
 impl fmt::Display for Comparison {

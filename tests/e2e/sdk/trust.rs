@@ -2,26 +2,13 @@
 
 use std::fs;
 
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
-
 use super::*;
 
-struct Ca(CertifiedIssuer<'static, KeyPair>);
-
 impl Ca {
-    fn new() -> Self {
-        let mut params = CertificateParams::default();
-        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        Self(CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap())
-    }
-
     /// Starts a node with a certificate for `name`.
     async fn node(&self, site: &Site, name: &str) -> Node {
-        let (key, params) =
-            (KeyPair::generate().unwrap(), CertificateParams::new([name.into()]).unwrap());
         let file = site.dir().join(format!("{name}.pem"));
-        fs::write(&file, params.signed_by(&key, &self.0).unwrap().pem() + &key.serialize_pem())
-            .unwrap();
+        fs::write(&file, self.issue(name)).unwrap();
         let file = file.to_str().unwrap();
         site.node(name, &[], &["--tls-cert-file", file, "--tls-key-file", file]).await
     }

@@ -89,7 +89,9 @@ impl<'a> Table<'a> {
         setting: &mut Option<PathBuf>,
     ) -> Result<(), ConfigError> {
         let folder = self.path.parent().unwrap_or(Path::new(""));
-        *setting = setting.take().or(self.take::<PathBuf>(key)?.map(|path| folder.join(path)));
+        *setting = setting.take().or(self
+            .take::<PathBuf>(key)?
+            .map(|path| if path == *"-" { path } else { folder.join(path) }));
         Ok(())
     }
 

@@ -4,12 +4,19 @@ mod file;
 mod rules;
 mod secret;
 mod settings;
+mod sources;
 #[cfg(test)]
 mod tests;
 mod tls;
 mod values;
 
-use std::{fmt::Display, net::ToSocketAddrs, path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    fmt::{Debug, Display},
+    net::ToSocketAddrs,
+    path::PathBuf,
+    sync::Arc,
+    time::Duration,
+};
 
 use cloudlet_core::{
     ByteSize, DiscoveryMode, NodeName, PolicyKind, RefreshBudget, Rules, Strategy,
@@ -20,6 +27,8 @@ use self::{file::Table, rules::RuleSettings, values::Period};
 pub use self::{file::read_text, secret::generate_secret, settings::Settings};
 pub(crate) use self::{
     secret::{Secret, hex},
+    sources::Sources,
+    tls::read_certificates,
     values::Address,
 };
 use crate::routes::{OriginUrl, Route, Routes};
@@ -33,7 +42,7 @@ pub struct ConfigError {
 }
 
 impl ConfigError {
-    fn new(place: impl Display, cause: impl Display) -> Self {
+    pub(crate) fn new(place: impl Display, cause: impl Display) -> Self {
         Self { place: place.to_string(), cause: cause.to_string().replace('\n', "; ") }
     }
 }
@@ -49,6 +58,7 @@ pub struct Config {
     pub(crate) admin_listen: Address,
     pub(crate) admin_token: Option<Secret>,
     pub(crate) cluster_key: Option<Secret>,
+    previous_cluster_key: Option<Secret>,
     pub(crate) peer_listen: Address,
     pub(crate) advertise: Option<Address>,
     pub(crate) join: Vec<Address>,
@@ -58,19 +68,27 @@ pub struct Config {
     pub(crate) memory: ByteSize,
     pub(crate) disk: ByteSize,
     pub(crate) strategy: Strategy,
-    pub(crate) routes: Routes,
+    pub(crate) routes: Arc<Routes>,
     pub(crate) refresh: RefreshBudget,
     pub(crate) parent: bool,
     pub(crate) vm_origin: Option<OriginUrl>,
     pub(crate) origin_timeout: Duration,
     pub(crate) origin_roots: Vec<CertificateDer<'static>>,
+    pub(crate) access_log: Option<PathBuf>,
+    pub(crate) shutdown_delay: Duration,
     threads: usize,
+    /// The flags and variables, and the files that they have led to. A reload starts from these.
+    pub(crate) given: Settings,
+    pub(crate) sources: Sources,
 }
 
 impl Config {
     /// Reads the files that `settings` name, applies the defaults and checks the result.
     pub fn new(mut settings: Settings) -> Result<Self, ConfigError> {
-        let routes = read_routes(&mut settings)?;
+        let (given, mut sources) = (settings.clone(), Sources::default());
+        sources.add(settings.config.clone());
+        let routes = read_routes(&mut settings)?.into();
+        sources.add(settings.secret_files());
         let (strategy, refresh) = (strategy(&settings)?, refresh_budget(&settings));
         let period = |set: Option<Period>, default| set.map_or(default, |period| period.0);
         let secret =
@@ -85,6 +103,9 @@ impl Config {
             admin_listen: settings.admin_listen.unwrap_or(Address::loopback(7073)),
             admin_token: secret(settings.admin_token_file, 1)?,
             cluster_key: secret(settings.cluster_key_file, 32)?,
+            previous_cluster_key: settings
+                .previous_cluster_key_file
+                .map_or(Ok(None), |file| Secret::read_if_any(&file, 32))?,
             peer_listen: settings.peer_listen.unwrap_or(Address::loopback(7072)),
             advertise: settings.advertise,
             join: settings.join,
@@ -101,7 +122,11 @@ impl Config {
             origin_timeout: period(settings.origin_timeout, Duration::from_secs(30)),
             origin_roots: settings
                 .origin_ca_file
-                .map_or(Ok(Vec::new()), |file| tls::read_certificates(&file))?,
+                .map_or(Ok(Vec::new()), |file| read_certificates(&file))?,
+            access_log: settings.access_log,
+            shutdown_delay: settings.shutdown_delay.and_then(|delay| delay.0).unwrap_or_default(),
+            given,
+            sources,
             threads: settings.threads.map_or_else(cores, |threads| threads.0),
         };
         config.check()?;
@@ -111,6 +136,52 @@ impl Config {
     /// How many threads should serve requests.
     pub fn threads(&self) -> usize {
         self.threads
+    }
+
+    /// The node's name.
+    pub fn name(&self) -> &str {
+        self.name.as_str()
+    }
+
+    /// The keys that a peer may have, if the node is part of a site.
+    pub(crate) fn cluster_keys(&self) -> Option<Vec<Secret>> {
+        Some(
+            [self.cluster_key.clone()?]
+                .into_iter()
+                .chain(self.previous_cluster_key.clone())
+                .collect(),
+        )
+    }
+
+    /// The settings that a reload cannot change, each with its value.
+    pub(crate) fn needing_a_restart(&self) -> Vec<(&'static str, String)> {
+        let all: [(_, &dyn Debug); _] = [
+            ("name", &self.name),
+            ("listen", &self.listen),
+            ("grpc-listen", &self.grpc_listen),
+            ("admin-listen", &self.admin_listen),
+            ("peer-listen", &self.peer_listen),
+            ("advertise", &self.advertise),
+            ("join", &self.join),
+            ("mdns", &self.mdns),
+            ("whether there is TLS", &self.tls.is_some()),
+            ("whether there is a cluster key", &self.cluster_key.is_some()),
+            ("whether there is an admin token", &self.admin_token.is_some()),
+            ("discovery", &self.discovery),
+            ("peer-timeout", &self.peer_timeout),
+            ("data-dir", &self.data_dir),
+            ("memory", &self.memory),
+            ("disk", &self.disk),
+            ("the policy", &self.strategy),
+            ("the budget for renewals", &self.refresh),
+            ("parent", &self.parent),
+            ("vm-origin", &self.vm_origin),
+            ("origin-timeout", &self.origin_timeout),
+            ("access-log", &self.access_log),
+            ("shutdown-delay", &self.shutdown_delay),
+            ("threads", &self.threads),
+        ];
+        all.into_iter().map(|(name, value)| (name, format!("{value:?}"))).collect()
     }
 
     fn check(&self) -> Result<(), ConfigError> {

@@ -11,7 +11,7 @@ use super::{
 
 const HEADING: &str = "Caching (also per route)";
 
-#[derive(Debug, Default, clap::Args)]
+#[derive(Clone, Debug, Default, clap::Args)]
 pub(super) struct RuleSettings {
     /// How long objects stay fresh: adaptive, http, fixed, poll or push [default: adaptive]
     #[arg(long, env = "CLOUDLET_CONSISTENCY", value_name = "MODE", help_heading = HEADING)]

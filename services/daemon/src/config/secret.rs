@@ -7,7 +7,7 @@ use aws_lc_rs::{constant_time, hmac};
 use super::{ConfigError, file::read_text};
 
 /// Text that no log shows.
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq)]
 pub(crate) struct Secret(String);
 
 impl Secret {
@@ -23,6 +23,12 @@ impl Secret {
             )),
             _ => Ok(Self(secret)),
         }
+    }
+
+    /// `None` if the file is missing or blank.
+    pub(super) fn read_if_any(path: &Path, min: usize) -> Result<Option<Self>, ConfigError> {
+        let is_blank = matches!(path.try_exists(), Ok(false)) || read_text(path)?.trim().is_empty();
+        (!is_blank).then(|| Self::read(path, min)).transpose()
     }
 
     pub(crate) fn random() -> Self {

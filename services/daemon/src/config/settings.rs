@@ -9,12 +9,12 @@ use super::{
     ConfigError,
     file::Table,
     rules::RuleSettings,
-    values::{Address, Period, Threads},
+    values::{Address, Limit, Period, Threads},
 };
 use crate::routes::OriginUrl;
 
 /// What `cloudlet serve` takes. A flag beats its variable, which beats the config file.
-#[derive(Debug, Default, clap::Args)]
+#[derive(Clone, Debug, Default, clap::Args)]
 pub struct Settings {
     /// A TOML file that holds any of these settings, and any number of routes
     #[arg(long, env = "CLOUDLET_CONFIG", value_name = "FILE")]
@@ -61,9 +61,26 @@ pub struct Settings {
     #[arg(long, env = "CLOUDLET_THREADS", value_name = "N")]
     pub(super) threads: Option<Threads>,
 
+    /// Where to write a line for each request; - is standard output
+    #[arg(long, env = "CLOUDLET_ACCESS_LOG", value_name = "FILE")]
+    pub(super) access_log: Option<PathBuf>,
+
+    /// How long a stopping node serves on with readiness off, for load balancers to notice [default: 0]
+    #[arg(long, env = "CLOUDLET_SHUTDOWN_DELAY", value_name = "TIME")]
+    pub(super) shutdown_delay: Option<Limit>,
+
     /// The site's secret, of 32 or more characters. Without it the node runs alone
     #[arg(long, env = "CLOUDLET_CLUSTER_KEY_FILE", value_name = "FILE", help_heading = "Site")]
     pub(super) cluster_key_file: Option<PathBuf>,
+
+    /// A second secret that peers may have, while the key is being changed. The file may be missing or empty
+    #[arg(
+        long,
+        env = "CLOUDLET_PREVIOUS_CLUSTER_KEY_FILE",
+        value_name = "FILE",
+        help_heading = "Site"
+    )]
+    pub(super) previous_cluster_key_file: Option<PathBuf>,
 
     /// A node to join, or a DNS name for many. Repeatable, and retried for ever
     #[arg(
@@ -149,6 +166,14 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// The files of secrets and certificates.
+    pub(super) fn secret_files(&self) -> Vec<PathBuf> {
+        let secrets =
+            [&self.admin_token_file, &self.cluster_key_file, &self.previous_cluster_key_file];
+        let certificates = [&self.tls_cert_file, &self.tls_key_file, &self.origin_ca_file];
+        secrets.into_iter().chain(certificates).flatten().cloned().collect()
+    }
+
     /// Takes from the config file whatever no flag or variable has set.
     pub(super) fn complete_from(&mut self, file: &mut Table) -> Result<(), ConfigError> {
         file.fill("origin", &mut self.origin)?;
@@ -162,6 +187,9 @@ impl Settings {
         file.fill_path("admin-token-file", &mut self.admin_token_file)?;
         file.fill("threads", &mut self.threads)?;
         file.fill_path("cluster-key-file", &mut self.cluster_key_file)?;
+        file.fill_path("previous-cluster-key-file", &mut self.previous_cluster_key_file)?;
+        file.fill_path("access-log", &mut self.access_log)?;
+        file.fill("shutdown-delay", &mut self.shutdown_delay)?;
         file.fill_list("join", &mut self.join)?;
         file.fill("peer-listen", &mut self.peer_listen)?;
         file.fill("advertise", &mut self.advertise)?;

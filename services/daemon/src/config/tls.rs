@@ -46,7 +46,7 @@ pub(super) fn for_clients(
     Ok(Some(config.into()))
 }
 
-pub(super) fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
+pub(crate) fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
     let all: Result<Vec<_>, _> =
         CertificateDer::pem_slice_iter(read_pem(path)?.as_bytes()).collect();
     let all = all.ok().filter(|all| !all.is_empty());

@@ -22,7 +22,7 @@ impl Access {
 
     /// The message of a call that needs the admin token.
     pub(super) fn as_admin<T>(&self, call: Request<T>) -> Result<T, Status> {
-        match self.token()? {
+        match self.token(&call)? {
             Some(token) if !token.is_borne_by(authorization(&call)) => {
                 Err(Status::unauthenticated("this call needs the node's admin token"))
             }
@@ -33,7 +33,7 @@ impl Access {
     /// Checks that a call has the admin token, or one for the VM state `name` that has not expired.
     pub(super) fn may_read<T>(&self, call: &Request<T>, name: &str) -> Result<(), Status> {
         let given = authorization(call);
-        let Some(token) = self.token()?.filter(|token| !token.is_borne_by(given)) else {
+        let Some(token) = self.token(call)?.filter(|token| !token.is_borne_by(given)) else {
             return Ok(());
         };
         let expiry =
@@ -49,8 +49,12 @@ impl Access {
         }
     }
 
-    fn token(&self) -> Result<Option<&Secret>, Status> {
+    fn token<T>(&self, call: &Request<T>) -> Result<Option<&Secret>, Status> {
         match self {
+            // A browser can post a gRPC message to loopback, and names the page that does.
+            Self::Open if call.metadata().contains_key("origin") => {
+                Err(Status::permission_denied("a web page may not make this call"))
+            }
             Self::Open => Ok(None),
             Self::Token(Some(token)) => Ok(Some(token)),
             Self::Token(None) => Err(Status::permission_denied(

@@ -1,10 +1,10 @@
 //! The cache API over gRPC, with health and reflection.
 
-use std::sync::Arc;
+use std::{convert::Infallible, net::IpAddr, sync::Arc};
 
-use cloudlet_core::{Body, Request};
+use cloudlet_core::Request;
 use cloudlet_proto::{
-    MAX_BATCH, decode_headers,
+    MAX_BATCH,
     v1::{
         self, BatchGetRequest, BatchGetResponse, ComputeRequest, ComputeResponse, End, GetRequest,
         GetResponse, ListCloudletsRequest, ListCloudletsResponse, PingRequest, PingResponse,
@@ -16,20 +16,24 @@ use cloudlet_proto::{
     },
 };
 use futures_util::{
-    StreamExt, TryStreamExt,
+    StreamExt, TryFutureExt, TryStreamExt,
+    future::MapOk,
     stream::{self, BoxStream},
 };
-use http::header;
-use hyper_util::service::TowerToHyperService;
+use hyper::body::Incoming;
 use tokio::sync::mpsc;
 use tonic::{Response, Status, service::Routes};
 use tonic_health::{ServingStatus, server::HealthReporter};
-use tower::util::MapResponse;
+use tower::Service;
 
 use super::{
-    access::Access, clean, operator::Operator, prefetch, reports, states::StateDoor, uncopied,
+    get::{Caller, ClientAddress, route},
+    operator::Operator,
+    prefetch, reports,
+    states::StateDoor,
+    uncopied,
 };
-use crate::{net::Handler, node::Context, wire};
+use crate::{node::Context, wire};
 
 /// How many requests of one batch are under way at a time.
 const BATCH_AT_ONCE: usize = 32;
@@ -37,7 +41,7 @@ const BATCH_AT_ONCE: usize = 32;
 /// A hint is kept for later, so it has a tighter limit than a request.
 const MAX_HINT_BYTES: usize = 16 * 1024;
 
-type Replies<T> = BoxStream<'static, Result<T, Status>>;
+pub(super) type Replies<T> = BoxStream<'static, Result<T, Status>>;
 
 pub(crate) struct Health(HealthReporter);
 
@@ -52,8 +56,7 @@ impl Health {
 
 pub(crate) fn handler(
     node: Arc<Context>,
-    access: Access,
-) -> (impl Handler<tonic::body::Body>, Health) {
+) -> (impl Fn(IpAddr) -> Connection + Send + 'static, Health) {
     const VALID: &str = "the descriptors were made at build time";
     let reflection = || {
         tonic_reflection::server::Builder::configure()
@@ -63,18 +66,42 @@ pub(crate) fn handler(
     let (reporter, health) = tonic_health::server::health_reporter();
     let hints = prefetch::start(node.cache.clone(), &node.shutdown);
     let routes = Routes::new(CacheServiceServer::new(Door { node: node.clone(), hints }))
-        .add_service(StateServiceServer::new(StateDoor {
-            states: node.states.clone(),
-            access: access.clone(),
-        }))
-        .add_service(SiteServiceServer::new(Operator { node, access }))
+        .add_service(StateServiceServer::new(StateDoor { node: node.clone() }))
+        .add_service(SiteServiceServer::new(Operator { node: node.clone() }))
         .add_service(health)
         .add_service(reflection().build_v1().expect(VALID))
         .add_service(reflection().build_v1alpha().expect(VALID));
+    let (routes, is_logged) = (routes.prepare(), node.telemetry.access_log.is_some());
     (
-        TowerToHyperService::new(MapResponse::new(routes.prepare(), uncopied::swap_in)),
+        move |client| Connection {
+            routes: routes.clone(),
+            client: is_logged.then_some(ClientAddress(client)),
+        },
         Health(reporter),
     )
+}
+
+/// Handles the calls of one connection.
+#[derive(Clone)]
+pub(crate) struct Connection {
+    routes: Routes,
+    client: Option<ClientAddress>,
+}
+
+impl hyper::service::Service<http::Request<Incoming>> for Connection {
+    type Response = http::Response<tonic::body::Body>;
+    type Error = Infallible;
+    type Future = MapOk<
+        <Routes as Service<http::Request<Incoming>>>::Future,
+        fn(Self::Response) -> Self::Response,
+    >;
+
+    fn call(&self, mut request: http::Request<Incoming>) -> Self::Future {
+        if let Some(client) = self.client {
+            request.extensions_mut().insert(client);
+        }
+        self.routes.clone().call(request).map_ok(uncopied::swap_in)
+    }
 }
 
 struct Door {
@@ -93,20 +120,20 @@ impl CacheService for Door {
         &self,
         call: tonic::Request<GetRequest>,
     ) -> Result<Response<Self::GetStream>, Status> {
-        let request = route(&self.node, call.into_inner())?;
-        Ok(Response::new(pieces(self.node.clone(), request)))
+        let caller = Caller::of(&call);
+        Ok(Response::new(caller.serve(&self.node, call.into_inner(), None)?))
     }
 
     async fn batch_get(
         &self,
         call: tonic::Request<BatchGetRequest>,
     ) -> Result<Response<Self::BatchGetStream>, Status> {
-        let (requests, node) = (within_limit(call.into_inner().requests)?, self.node.clone());
+        let (caller, node) = (Caller::of(&call), self.node.clone());
+        let requests = within_limit(call.into_inner().requests)?;
         let replies = stream::iter((0..).zip(requests)).map(move |(index, request)| {
-            let pieces = match route(&node, request) {
-                Ok(request) => pieces(node.clone(), request),
-                Err(status) => stream::iter([Err(status)]).boxed(),
-            };
+            let pieces = caller
+                .serve(&node, request, None)
+                .unwrap_or_else(|status| stream::iter([Err(status)]).boxed());
             events(pieces).map(move |event| Ok(BatchGetResponse { index, event: Some(event) }))
         });
         Ok(Response::new(replies.flatten_unordered(BATCH_AT_ONCE).boxed()))
@@ -129,21 +156,11 @@ impl CacheService for Door {
         &self,
         call: tonic::Request<ComputeRequest>,
     ) -> Result<Response<Self::ComputeStream>, Status> {
-        let ComputeRequest { request, body } = call.into_inner();
-        let get = route(&self.node, request.unwrap_or_default())?;
-        let why = match get.rules().cache_post {
-            None => "this URL's route does not cache POST requests".into(),
-            Some(limit) if body.len() as u64 > limit.bytes() => {
-                format!("the body is larger than the {limit} that this URL's route caches")
-            }
-            Some(_) => {
-                let post = Request::post(get.key(), get.headers().clone(), body, get.rules());
-                let result = pieces(self.node.clone(), post)
-                    .map_ok(|GetResponse { head, data }| ComputeResponse { head, data });
-                return Ok(Response::new(result.boxed()));
-            }
-        };
-        Err(Status::failed_precondition(why))
+        let (caller, ComputeRequest { request, body }) = (Caller::of(&call), call.into_inner());
+        let pieces = caller.serve(&self.node, request.unwrap_or_default(), Some(body))?;
+        Ok(Response::new(
+            pieces.map_ok(|GetResponse { head, data }| ComputeResponse { head, data }).boxed(),
+        ))
     }
 
     async fn watch_invalidations(
@@ -173,33 +190,6 @@ fn within_limit(requests: Vec<GetRequest>) -> Result<Vec<GetRequest>, Status> {
             Err(wire::invalid(format!("{count} requests are more than the {MAX_BATCH} allowed")))
         }
     }
-}
-
-pub(super) fn route(node: &Context, request: GetRequest) -> Result<Request, Status> {
-    let (key, rules) = node.routes.for_url(&request.url)?;
-    let mut headers = decode_headers(request.headers).map_err(wire::invalid)?;
-    clean(&mut headers);
-    // No body follows, whatever the client says.
-    headers.remove(header::CONTENT_LENGTH);
-    Ok(Request::get(key, headers, rules))
-}
-
-/// The work starts when the stream is first polled, which is after the call has been acknowledged.
-fn pieces(node: Arc<Context>, request: Request) -> Replies<GetResponse> {
-    let pieces = async_stream::try_stream! {
-        let reply = node.cache.get(request).await.map_err(wire::status)?.labelled();
-        let mut head = Some(wire::head(&reply));
-        if matches!(reply.body, Body::Stream(_)) {
-            yield GetResponse { head: head.take(), ..GetResponse::default() };
-        }
-        let mut body = reply.body.into_stream();
-        while let Some(mut bytes) = body.try_next().await.map_err(wire::status)? {
-            while head.is_some() || !bytes.is_empty() {
-                yield GetResponse { head: head.take(), data: wire::take_data(&mut bytes) };
-            }
-        }
-    };
-    pieces.boxed()
 }
 
 /// The pieces of one reply, and then its end. A failure ends that reply, and not the batch.

@@ -1,11 +1,11 @@
 //! The HTTP/1.1 and HTTP/2 reverse proxy.
 
-use std::{convert::Infallible, fmt::Display, sync::Arc};
+use std::{convert::Infallible, fmt::Display, net::IpAddr, sync::Arc};
 
 use bytes::Bytes;
 use cloudlet_core::{Body, Error, Reply, batch};
 use futures_util::{FutureExt, StreamExt, TryStreamExt};
-use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Version, header};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri, Version, header};
 use http_body::{Body as _, Frame};
 use http_body_util::{Either, Full, StreamBody, combinators::BoxBody};
 use hyper::{body::Incoming, service::service_fn};
@@ -21,22 +21,52 @@ use crate::{
     node::Context,
     origin::{CDN_LOOP, Frames},
     routes::Refusal,
+    telemetry::{Arrival, Visit},
 };
 
 pub(crate) type ProxyBody = Either<Full<Bytes>, StreamBody<Frames>>;
 
 /// A `parent` offers the batch endpoint.
-pub(crate) fn handler(node: Arc<Context>, parent: bool) -> impl Handler<ProxyBody> {
+pub(crate) fn handler(node: Arc<Context>, parent: bool, client: IpAddr) -> impl Handler<ProxyBody> {
     service_fn(move |request: Request<Incoming>| {
-        let node = node.clone();
+        let (node, (mut head, body)) = (node.clone(), request.into_parts());
+        let target = head.uri.path_and_query().map_or("/", |target| target.as_str());
+        let protocol = if head.version == Version::HTTP_2 { "HTTP/2.0" } else { "HTTP/1.1" };
+        let key = node.telemetry.access_log.as_ref().and_then(|_| {
+            node.routes()
+                .for_request(host(&head.uri, &head.headers), target)
+                .ok()
+                .map(|(key, _)| key)
+        });
+        let arrival = Arrival { client: Some(client), method: &head.method, target, key, protocol };
+        let visit = node.telemetry.begin(&arrival, &mut head.headers);
+        let request = Request::from_parts(head, body);
         async move {
-            Ok::<_, Infallible>(if parent && request.uri().path() == parent::PATH {
+            let response = if parent && request.uri().path() == parent::PATH {
                 Box::pin(parent::answer(&node, request)).await
             } else if request.headers().contains_key(CDN_LOOP) {
                 Box::pin(handle_for_cache(&node, request, parent)).await
             } else {
                 handle(&node, request).await
-            })
+            };
+            Ok::<_, Infallible>(observed(response, visit))
+        }
+    })
+}
+
+/// The visit lasts as long as the body.
+fn observed(response: Response<ProxyBody>, mut visit: Visit) -> Response<ProxyBody> {
+    visit.answer(response.status(), response.headers());
+    response.map(|body| match body {
+        Either::Left(whole) => {
+            visit.count_sent(whole.size_hint().lower() as usize);
+            Either::Left(whole)
+        }
+        Either::Right(frames) => {
+            let count = move |frame: &Frame<Bytes>| {
+                visit.count_sent(frame.data_ref().map_or(0, Bytes::len))
+            };
+            Either::Right(StreamBody::new(frames.inspect_ok(count).boxed()))
         }
     })
 }
@@ -66,7 +96,9 @@ async fn handle(node: &Arc<Context>, request: Request<Incoming>) -> Response<Pro
         return refuse(StatusCode::METHOD_NOT_ALLOWED, "this is not a forward proxy");
     }
     let target = request.uri().path_and_query().map_or("/", |target| target.as_str());
-    let (key, rules) = match node.routes.for_request(host(&request), target) {
+    let routed =
+        node.live.load().routes.for_request(host(request.uri(), request.headers()), target);
+    let (key, rules) = match routed {
         Ok(routed) => routed,
         Err(why @ Refusal::NoRoute) => return refuse(StatusCode::NOT_FOUND, why),
         Err(why @ Refusal::TooLong) => return refuse(StatusCode::URI_TOO_LONG, why),
@@ -97,8 +129,8 @@ pub(super) fn get(
     reply.map(|reply| reply.map_or_else(failure, respond))
 }
 
-pub(super) fn host<B>(request: &Request<B>) -> Option<&str> {
-    request.uri().host().or_else(|| request.headers().get(header::HOST)?.to_str().ok())
+pub(super) fn host<'a>(uri: &'a Uri, headers: &'a HeaderMap) -> Option<&'a str> {
+    uri.host().or_else(|| headers.get(header::HOST)?.to_str().ok())
 }
 
 /// A GET with a body is passed through, since the body may select the reply and is no part of the key.

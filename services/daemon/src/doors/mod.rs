@@ -2,6 +2,7 @@
 
 pub(crate) mod access;
 mod computation;
+mod get;
 pub(crate) mod grpc;
 pub(crate) mod http;
 mod operator;
@@ -15,7 +16,9 @@ mod uncopied;
 use ::http::{HeaderMap, HeaderName, HeaderValue, header};
 use cloudlet_core::strip_hop_by_hop;
 
-pub(crate) use self::computation::MAX_HELD;
+pub(crate) use self::{
+    computation::MAX_HELD, operator::route_url_or_path, states::list as list_states,
+};
 
 /// Leaves only the headers that the origin should get.
 fn clean(headers: &mut HeaderMap) {

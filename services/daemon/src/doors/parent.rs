@@ -31,7 +31,7 @@ pub(super) async fn answer(node: &Arc<Context>, request: Request<Incoming>) -> R
     if node.origin.has_seen(request.headers()) {
         return refuse_loop();
     }
-    let host = host(&request).unwrap_or_default().to_owned();
+    let host = host(request.uri(), request.headers()).unwrap_or_default().to_owned();
     let (head, mut body) = request.into_parts();
     let input = match read(&mut body, MAX_BYTES, &node.held_bodies).await {
         Ok(input) if input.is_whole => input,
@@ -49,7 +49,7 @@ pub(super) async fn answer(node: &Arc<Context>, request: Request<Incoming>) -> R
     if let Some(cursor) = call.cursor {
         let report = node.cache.report(unhex(&cursor).unwrap_or_default());
         let changes =
-            report.purges.into_iter().flat_map(|purge| node.routes.as_paths(purge, &host));
+            report.purges.into_iter().flat_map(|purge| node.routes().as_paths(purge, &host));
         answer.changes = changes.collect();
         answer.more = node.cache.report(report.cursor.clone()).cursor != report.cursor;
         (answer.cursor, answer.reset) = (Some(hex(&report.cursor)), report.reset);
@@ -65,7 +65,7 @@ pub(super) async fn answer(node: &Arc<Context>, request: Request<Incoming>) -> R
 /// `None` if this node cannot tell.
 async fn validate(node: &Context, host: &str, outer: &HeaderMap, get: Get) -> Option<Status> {
     let target = get.path.parse::<http::uri::PathAndQuery>().ok()?;
-    let (key, rules) = node.routes.for_request(Some(host), target.as_str()).ok()?;
+    let (key, rules) = node.routes().for_request(Some(host), target.as_str()).ok()?;
     let mut headers = get.headers.to_map();
     clean(&mut headers);
     headers.remove(header::CONTENT_LENGTH);

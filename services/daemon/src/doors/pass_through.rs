@@ -87,7 +87,7 @@ async fn change(
     let answer = node.origin.forward(method, &key, headers, body, interims).await?;
     if answer.status().is_success() || answer.status().is_redirection() {
         let named = [header::LOCATION, header::CONTENT_LOCATION]
-            .map(|name| node.routes.named_by(answer.headers().get(name)?, &key));
+            .map(|name| node.routes().named_by(answer.headers().get(name)?, &key));
         let mut changed: Vec<_> = named.into_iter().flatten().chain([key]).collect();
         changed.dedup();
         node.cache.invalidate(&changed).await;

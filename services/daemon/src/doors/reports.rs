@@ -18,7 +18,8 @@ pub(super) fn follow(
     let stopping = node.shutdown.begun.child_token().cancelled_owned();
     let reports = node.cache.clone().reports(cursor).take_until(stopping);
     reports.map(move |Report { purges, reset, cursor, .. }| {
-        let invalidations = purges.iter().flat_map(|purge| translate(purge, &node.routes));
+        let routes = node.routes();
+        let invalidations = purges.iter().flat_map(|purge| translate(purge, &routes));
         WatchInvalidationsResponse { cursor, reset, invalidations: invalidations.collect() }
     })
 }

@@ -14,11 +14,8 @@ use futures_util::{TryStreamExt, stream::BoxStream};
 use tokio::time::timeout;
 use tonic::{Code, Request, Response, Status, Streaming};
 
-use super::{
-    access::Access,
-    uncopied::{self, Outgoing},
-};
-use crate::wire;
+use super::uncopied::{self, Outgoing};
+use crate::{node::Context, wire};
 
 /// How long an upload may stay silent. A running guest's migration can pause for a while.
 const UPLOAD_PATIENCE: Duration = Duration::from_secs(300);
@@ -27,8 +24,13 @@ const UPLOAD_PATIENCE: Duration = Duration::from_secs(300);
 const PULLED_DATA: u32 = 2;
 
 pub(super) struct StateDoor {
-    pub(super) states: Arc<States>,
-    pub(super) access: Access,
+    pub(super) node: Arc<Context>,
+}
+
+pub(crate) async fn list(states: &Arc<States>) -> Result<ListStatesResponse, Status> {
+    Ok(ListStatesResponse {
+        states: states.list().await.map_err(status)?.into_iter().map(state).collect(),
+    })
 }
 
 #[tonic::async_trait]
@@ -39,13 +41,13 @@ impl StateService for StateDoor {
         &self,
         call: Request<Streaming<PushRequest>>,
     ) -> Result<Response<PushResponse>, Status> {
-        let mut steps = self.access.as_admin(call)?;
+        let mut steps = self.node.access().as_admin(call)?;
         let Step::Begin(PushBegin { name, parent }) = next_step(&mut steps).await? else {
             return Err(wire::invalid("a push starts with `begin`"));
         };
         let parent = (!parent.is_empty()).then(|| parent.parse()).transpose().map_err(status)?;
         let mut push =
-            self.states.push(name.parse().map_err(status)?, parent).await.map_err(status)?;
+            self.node.states.push(name.parse().map_err(status)?, parent).await.map_err(status)?;
         loop {
             let done = match next_step(&mut steps).await? {
                 Step::File(file) => {
@@ -74,8 +76,9 @@ impl StateService for StateDoor {
     }
 
     async fn pull(&self, call: Request<PullRequest>) -> Result<Response<Self::PullStream>, Status> {
-        self.access.may_read(&call, &call.get_ref().name)?;
-        let (PullRequest { name, file, offset }, states) = (call.into_inner(), self.states.clone());
+        self.node.access().may_read(&call, &call.get_ref().name)?;
+        let (PullRequest { name, file, offset }, states) =
+            (call.into_inner(), self.node.states.clone());
         let name = name.parse().map_err(status)?;
         let events = async_stream::try_stream! {
             let file = Some(file.as_str()).filter(|file| !file.is_empty());
@@ -104,18 +107,17 @@ impl StateService for StateDoor {
         &self,
         call: Request<ListStatesRequest>,
     ) -> Result<Response<ListStatesResponse>, Status> {
-        self.access.as_admin(call)?;
-        let states = self.states.list().await.map_err(status)?;
-        Ok(Response::new(ListStatesResponse { states: states.into_iter().map(state).collect() }))
+        self.node.access().as_admin(call)?;
+        list(&self.node.states).await.map(Response::new)
     }
 
     async fn remove_state(
         &self,
         call: Request<RemoveStateRequest>,
     ) -> Result<Response<RemoveStateResponse>, Status> {
-        let name = self.access.as_admin(call)?.name.parse().map_err(status)?;
+        let name = self.node.access().as_admin(call)?.name.parse().map_err(status)?;
         Ok(Response::new(RemoveStateResponse {
-            unreachable: self.states.remove(&name).await.map_err(status)?,
+            unreachable: self.node.states.remove(&name).await.map_err(status)?,
         }))
     }
 }

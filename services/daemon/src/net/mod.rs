@@ -1,8 +1,9 @@
 //! Accepts connections and serves HTTP on them, for all four of a node's addresses.
 
 mod interim;
+mod tls;
 
-use std::{convert::Infallible, error::Error, pin::pin, sync::Arc, time::Duration};
+use std::{convert::Infallible, error::Error, net::IpAddr, pin::pin, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http::{Request, Response};
@@ -17,10 +18,9 @@ use tokio::{
     sync::Semaphore,
     time::{sleep, timeout},
 };
-use tokio_rustls::TlsAcceptor;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-pub(crate) use self::interim::send_interim;
+pub(crate) use self::{interim::send_interim, tls::ServerTls};
 
 pub(crate) type BoxError = Box<dyn Error + Send + Sync>;
 
@@ -67,11 +67,12 @@ impl<B, S> Handler<B> for S where
 {
 }
 
-/// Serves HTTP/1.1 and HTTP/2 on `listener`. On shutdown, requests under way are finished.
-pub(crate) fn serve<B>(
+/// Serves HTTP/1.1 and HTTP/2 on `listener`, with a handler for each client's address. On shutdown,
+/// requests under way are finished.
+pub(crate) fn serve<B, H: Handler<B>>(
     listener: TcpListener,
-    tls: Option<TlsAcceptor>,
-    handler: impl Handler<B>,
+    tls: Option<ServerTls>,
+    handler: impl Fn(IpAddr) -> H + Send + 'static,
     shutdown: &Shutdown,
 ) where
     B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
@@ -79,8 +80,8 @@ pub(crate) fn serve<B>(
     let (room, connections) = (Arc::new(Semaphore::new(MAX_CONNECTIONS)), shutdown.clone());
     shutdown.spawn_until(async move {
         loop {
-            let stream = match listener.accept().await {
-                Ok((stream, _)) => stream,
+            let (stream, client) = match listener.accept().await {
+                Ok(accepted) => accepted,
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a connection");
                     sleep(Duration::from_millis(250)).await;
@@ -93,8 +94,9 @@ pub(crate) fn serve<B>(
             #[cfg(target_os = "linux")]
             let _ = socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(CLIENT_TIMEOUT));
             // A token of its own, since polling the shared one would take a lock shared by all.
-            let (tls, handler, stop) =
-                (tls.clone(), handler.clone(), connections.begun.child_token());
+            let (tls, stop) = tls.as_ref().map(ServerTls::acceptor).unzip();
+            let (handler, stop) =
+                (handler(client.ip()), stop.unwrap_or_else(|| connections.begun.child_token()));
             connections.tasks.spawn(async move {
                 let first_byte = timeout(CLIENT_TIMEOUT, stream.readable());
                 if !matches!(stop.run_until_cancelled(first_byte).await, Some(Ok(Ok(())))) {

@@ -4,17 +4,18 @@ use std::{sync::Arc, time::Duration};
 
 use cloudlet_core::{Answer, Ask, Body, Error, PeerError, Reply, Request, Source, placement::Rank};
 use cloudlet_proto::{
-    decode_headers,
+    decode_headers, encode_headers,
     peer::v1::{self as peer, FetchRequest, FetchResponse, fetch_response::Event},
     v1,
 };
 use futures_util::StreamExt;
 use http::{HeaderMap, StatusCode};
+use opentelemetry::trace::SpanKind;
 use tokio::time::timeout;
 use tonic::{Status, Streaming};
 
 use super::{Site, link::Link};
-use crate::wire;
+use crate::{telemetry::Span, wire};
 
 pub(super) async fn ask(
     site: Arc<Site>,
@@ -40,16 +41,20 @@ pub(super) async fn ask(
     };
     // The acknowledgement comes only once a parcel has arrived.
     let patience = site.patience * if ask == peer::Ask::Store { 8 } else { 1 };
+    let (url, mut headers) = (request.key().url(), request.headers().clone());
+    let mut span = Span::start(SpanKind::Client, "ask peer", url, &mut headers);
+    span.note("cloudlet.peer", link.member.name.as_str());
+    span.note("cloudlet.ask", ask.as_str_name());
     let sent = FetchRequest {
         input: request.key().input().cloned(),
-        request: Some(wire::get_request(request)),
+        request: Some(v1::GetRequest { url: url.into(), headers: encode_headers(&headers) }),
         rules: Some(wire::peer_rules(request.rules())),
         ask: ask.into(),
         asker: site.me.to_string(),
         tried,
         parcel,
     };
-    let call = Call { site, link };
+    let call = Call { site, link, _span: span };
     let acknowledged = timeout(patience, call.link.objects.clone().fetch(sent)).await;
     let mut events =
         acknowledged.map_err(|_| call.silent())?.map_err(|s| call.failed(&s))?.into_inner();
@@ -95,6 +100,7 @@ fn malformed() -> PeerError {
 struct Call {
     site: Arc<Site>,
     link: Arc<Link>,
+    _span: Span,
 }
 
 impl Call {

@@ -28,11 +28,7 @@ use super::{
     service,
     tls::Tls,
 };
-use crate::{
-    config::{Address, Secret},
-    net::{self, BoxError},
-    node::Context,
-};
+use crate::{config::Address, net, node::Context};
 
 const MAX_PACKET: NonZeroUsize = NonZeroUsize::new(32 * 1024).unwrap();
 
@@ -74,13 +70,13 @@ impl Membership {
     /// Serves peers on `listener`, which they reach at `address`, and starts to look for `seeds`.
     pub(crate) fn start(
         node: &Arc<Context>,
-        cluster_key: &Secret,
+        tls: Tls,
         listener: TcpListener,
         address: &Address,
         seeds: Vec<Address>,
         resolver: Arc<dyn Resolver>,
-    ) -> Result<Self, BoxError> {
-        let (tls, member) = (Tls::new(cluster_key)?, node.cache.member());
+    ) -> Self {
+        let member = node.cache.member();
         let me = Identity {
             name: member.name.to_string(),
             address: address.to_string(),
@@ -92,7 +88,7 @@ impl Membership {
         let inbox = Inbox(inbox);
 
         let handler = service::handler(node.clone(), identity.subscribe(), inbox.clone());
-        net::serve(listener, Some(tls.acceptor.clone()), handler, &node.shutdown);
+        net::serve(listener, Some(tls.server.clone()), move |_| handler.clone(), &node.shutdown);
         let joiner = Joiner {
             me: me.clone(),
             site: node.site.clone(),
@@ -113,7 +109,7 @@ impl Membership {
             identity,
             tls,
         };
-        Ok(Self { inbox, swim: tokio::spawn(swim.run(inputs)) })
+        Self { inbox, swim: tokio::spawn(swim.run(inputs)) }
     }
 
     /// Tells the site that this node is going, so that nobody has to find out by a timeout.

@@ -5,6 +5,7 @@
 
 mod fetch;
 mod identity;
+mod inspect;
 mod join;
 mod link;
 mod membership;
@@ -25,11 +26,14 @@ use self::link::Link;
 pub(crate) use self::{
     join::{Dns, Resolver},
     membership::Membership,
+    tls::Tls as PeerTls,
 };
 
 /// The peers, as this node sees them now.
 pub(crate) struct Site {
     me: NodeName,
+    /// Where peers reach this node, unless it runs alone.
+    address: Option<String>,
     /// Where clients reach this node's gRPC API.
     client_address: String,
     /// How soon a peer must acknowledge.
@@ -52,8 +56,13 @@ pub(crate) struct PeerStatus {
 }
 
 impl Site {
-    pub(crate) fn new(me: NodeName, client_address: String, patience: Duration) -> Self {
-        Self { me, client_address, patience, view: RwLock::default() }
+    pub(crate) fn new(
+        me: NodeName,
+        address: Option<String>,
+        client_address: String,
+        patience: Duration,
+    ) -> Self {
+        Self { me, address, client_address, patience, view: RwLock::default() }
     }
 
     pub(crate) fn peers(&self) -> Vec<PeerStatus> {
@@ -67,14 +76,17 @@ impl Site {
 
     /// The gRPC addresses of the peers that answer.
     pub(crate) fn client_addresses(&self) -> Vec<String> {
-        let answering = self.links().into_iter().filter(|link| !link.is_silent());
-        let known = answering.filter_map(|link| link.client_address.get().cloned());
+        let known = self.answering().filter_map(|link| link.client_address.get().cloned());
         known.filter(|address| !address.is_empty()).collect()
     }
 
     /// The link to `peer`, unless it is silent.
     fn link(&self, peer: &NodeName) -> Option<Arc<Link>> {
         self.view.read().links.get(peer).filter(|link| !link.is_silent()).cloned()
+    }
+
+    fn answering(&self) -> impl Iterator<Item = Arc<Link>> {
+        self.links().into_iter().filter(|link| !link.is_silent())
     }
 
     fn links(&self) -> Vec<Arc<Link>> {

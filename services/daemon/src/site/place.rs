@@ -65,7 +65,7 @@ impl Context {
     pub(crate) async fn hand_over(&self) {
         let (me, gone, taken) =
             (&self.cache.member().name, Mutex::new(HashSet::new()), Mutex::new(0));
-        let objects = self.cache.unique_objects(|url| self.routes.rules_for(url));
+        let objects = self.cache.unique_objects(|url| self.routes().rules_for(url));
         let anyone_left = |_: &_| {
             std::future::ready(
                 self.site

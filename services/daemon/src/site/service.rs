@@ -9,10 +9,11 @@ use cloudlet_core::{
 use cloudlet_proto::{
     decode_headers, encode_headers,
     peer::v1::{
-        self as peer, DigestKeys, DigestPiece, ExchangeRequest, ExchangeResponse, FetchRequest,
-        FetchResponse, GossipRequest, GossipResponse, HelloRequest, HelloResponse, Holders,
-        KeepRequest, KeepResponse, StatesRequest, StatesResponse, UnpinRequest, UnpinResponse,
-        WatchDigestRequest, WatchDigestResponse,
+        self as peer, DigestKeys, DigestPiece, ExchangeRequest, ExchangeResponse, ExplainRequest,
+        ExplainResponse, FetchRequest, FetchResponse, GossipRequest, GossipResponse, HelloRequest,
+        HelloResponse, Holders, KeepRequest, KeepResponse, ReportRequest, ReportResponse,
+        StatesRequest, StatesResponse, UnpinRequest, UnpinResponse, WatchDigestRequest,
+        WatchDigestResponse,
         fetch_response::Event,
         keep_request::How,
         membership_service_server::{MembershipService, MembershipServiceServer},
@@ -23,12 +24,14 @@ use cloudlet_proto::{
     v1::{GetRequest, Head},
 };
 use futures_util::{StreamExt, TryStreamExt, stream::BoxStream};
+use http::HeaderMap;
 use hyper_util::service::TowerToHyperService;
+use opentelemetry::trace::SpanKind;
 use tokio::sync::watch;
 use tonic::{Request, Response, Status, service::Routes};
 
 use super::{Site, identity::Identity, membership::Inbox};
-use crate::{net::Handler, node::Context, wire};
+use crate::{net::Handler, node::Context, telemetry::Span, wire};
 
 pub(super) fn handler(
     node: Arc<Context>,
@@ -66,15 +69,27 @@ impl MembershipService for Members {
 struct Objects(Arc<Context>);
 
 impl Objects {
-    fn request(
+    fn read(&self, get: Option<GetRequest>) -> Result<(Key, HeaderMap), Status> {
+        let GetRequest { url, headers } = get.unwrap_or_default();
+        Ok((self.0.routes().for_key(url)?, decode_headers(headers).map_err(wire::invalid)?))
+    }
+
+    fn get(
         &self,
         get: Option<GetRequest>,
+        rules: Option<peer::Rules>,
+    ) -> Result<cloudlet_core::Request, Status> {
+        let (key, headers) = self.read(get)?;
+        Self::request(key, headers, None, rules)
+    }
+
+    fn request(
+        key: Key,
+        headers: HeaderMap,
         input: Option<Bytes>,
         rules: Option<peer::Rules>,
     ) -> Result<cloudlet_core::Request, Status> {
-        let GetRequest { url, headers } = get.unwrap_or_default();
-        let (key, rules) = (self.0.routes.for_key(url)?, wire::rules(&rules.unwrap_or_default())?);
-        let headers = decode_headers(headers).map_err(wire::invalid)?;
+        let rules = wire::rules(&rules.unwrap_or_default())?;
         Ok(match input {
             Some(input) => cloudlet_core::Request::post(&key, headers, input, rules),
             None => cloudlet_core::Request::get(key, headers, rules),
@@ -111,10 +126,13 @@ impl ObjectService for Objects {
             peer::Ask::StaleForError => Ask::Stale { origin_answered: true },
             peer::Ask::Unspecified => return Err(wire::invalid("unknown kind of request")),
         };
-        let request = self.request(call.request, call.input, call.rules)?;
+        let (key, mut headers) = self.read(call.request)?;
+        let span = Span::start(SpanKind::Server, "answer peer", key.url(), &mut headers);
+        let request = Self::request(key, headers, call.input, call.rules)?;
         let (sender, mut interims) = InterimSender::channel();
 
         let events = async_stream::try_stream! {
+            let _span = span;
             let mut answer = pin!(cache.answer(&asker, ask, request.with_interims(sender)));
             let answer = loop {
                 let interim = tokio::select! {
@@ -176,7 +194,7 @@ impl ObjectService for Objects {
             How::Pin(pin) => Some(if pin { Keep::Pin } else { Keep::Warm }),
         });
         let keep = keep.ok_or_else(|| wire::invalid("unknown way of keeping"))?;
-        let bytes = self.0.keep_here(self.request(request, None, rules)?, keep).await?;
+        let bytes = self.0.keep_here(self.get(request, rules)?, keep).await?;
         Ok(Response::new(KeepResponse { bytes }))
     }
 
@@ -187,6 +205,20 @@ impl ObjectService for Objects {
         let StatesRequest { asker, call } = call.into_inner();
         let answer = self.0.states.answer(&asker.parse().map_err(wire::invalid)?, call).await;
         Ok(Response::new(StatesResponse { answer }))
+    }
+
+    async fn report(&self, _: Request<ReportRequest>) -> Result<Response<ReportResponse>, Status> {
+        Ok(Response::new(self.0.report().await))
+    }
+
+    async fn explain(
+        &self,
+        call: Request<ExplainRequest>,
+    ) -> Result<Response<ExplainResponse>, Status> {
+        let ExplainRequest { request, rules } = call.into_inner();
+        Ok(Response::new(ExplainResponse {
+            finding: Some(self.0.finding(&self.get(request, rules)?).await),
+        }))
     }
 
     async fn unpin(&self, call: Request<UnpinRequest>) -> Result<Response<UnpinResponse>, Status> {

@@ -76,11 +76,12 @@ async fn two_nodes_that_take_each_other_for_the_home_answer_through_both_doors()
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let origin = format!("http://{}", listener.local_addr().unwrap());
     let app = axum::Router::new().fallback(async || ([("cache-control", "max-age=60")], "body"));
-    net::serve(listener, None, TowerToHyperService::new(app), &Shutdown::default());
+    let shutdown = Shutdown::default();
+    net::serve(listener, None, move |_| TowerToHyperService::new(app.clone()), &shutdown);
 
     let dir = tempfile::tempdir().unwrap();
     let [a, b] = ["a", "b"].map(|name| config(&dir, name, &format!("--origin={origin}")));
-    let tls = Tls::new(a.cluster_key.as_ref().unwrap()).unwrap();
+    let tls = Tls::new(a.cluster_keys().unwrap(), &shutdown).unwrap();
     let (a, b) = (Node::start(a).await.unwrap(), Node::start(b).await.unwrap());
     for (node, other) in [(&a, &b), (&b, &a)] {
         let address = other.addresses().peer.unwrap().to_string();

@@ -1,14 +1,17 @@
 //! Mutual TLS between nodes, from nothing but the cluster key.
 //!
-//! Every node derives the same certificate authority from the key, and has it sign a key pair that
-//! lives as long as the process. The certificates are valid at any date, so no clock matters.
+//! Every node derives the same certificate authority from the key, and has it vouch for a key pair
+//! of its own. A node with two keys shows a certificate from each, so any two nodes that share a
+//! key can talk. The certificates are valid at any date, so no clock matters.
 
 use std::{io, sync::Arc, time::Duration};
 
 use cloudlet_proto::MAX_DATA;
 use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
 use rcgen::{
-    BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, PKCS_ED25519,
+    BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, Issuer, KeyPair,
+    PKCS_ED25519,
 };
 use rustls::{
     ClientConfig, RootCertStore, ServerConfig,
@@ -18,12 +21,12 @@ use rustls::{
     version::TLS13,
 };
 use tokio::{net::TcpStream, time::timeout};
-use tokio_rustls::{TlsAcceptor, TlsConnector};
+use tokio_rustls::TlsConnector;
 use tonic::transport::{Channel, Endpoint};
 
 use crate::{
     config::{Address, Secret},
-    net::BoxError,
+    net::{BoxError, ServerTls, Shutdown},
 };
 
 /// The name in every node's certificate. What it proves is that the node has the cluster key.
@@ -40,50 +43,41 @@ const STREAM_WINDOW: u32 = 1 << 20;
 const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
 
 #[derive(Clone)]
-pub(super) struct Tls {
-    pub(super) acceptor: TlsAcceptor,
-    connector: TlsConnector,
+pub(crate) struct Tls {
+    pub(super) server: ServerTls,
+    /// With the keys that it was made from.
+    client: Arc<Mutex<(Arc<ClientConfig>, Vec<Secret>)>>,
 }
 
 impl Tls {
-    pub(super) fn new(cluster_key: &Secret) -> Result<Self, BoxError> {
-        let seed = cluster_key.derive("cloudlet site authority v1");
-        let pkcs8 = PrivatePkcs8KeyDer::from([ED25519_PKCS8, seed.as_ref()].concat());
-        let mut params = CertificateParams::default();
-        params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-        params.distinguished_name.push(DnType::CommonName, "Cloudlet site");
-        let authority = CertifiedIssuer::self_signed(
-            params,
-            KeyPair::from_pkcs8_der_and_sign_algo(&pkcs8, &PKCS_ED25519)?,
-        )?;
+    pub(crate) fn new(cluster_keys: Vec<Secret>, shutdown: &Shutdown) -> Result<Self, BoxError> {
+        let (server, client) = configs(&cluster_keys)?;
+        Ok(Self {
+            server: ServerTls::new(server, shutdown),
+            client: Arc::new((client, cluster_keys).into()),
+        })
+    }
 
-        let key = KeyPair::generate_for(&PKCS_ED25519)?;
-        let mut params = CertificateParams::new([NODE.into()])?;
-        params.not_before = rcgen::date_time_ymd(1970, 1, 1);
-        let chain = vec![params.signed_by(&key, &authority)?.der().clone()];
-        let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
-
-        let mut roots = RootCertStore::empty();
-        roots.add(authority.der().clone())?;
-        let (roots, crypto) = (Arc::new(roots), Arc::new(aws_lc_rs::default_provider()));
-        let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), crypto.clone());
-        let mut server = ServerConfig::builder_with_provider(crypto.clone())
-            .with_protocol_versions(&[&TLS13])?
-            .with_client_cert_verifier(verifier.build()?)
-            .with_single_cert(chain.clone(), key.clone_key())?;
-        let mut client = ClientConfig::builder_with_provider(crypto)
-            .with_protocol_versions(&[&TLS13])?
-            .with_root_certificates(roots)
-            .with_client_auth_cert(chain, key)?;
-        (server.alpn_protocols, client.alpn_protocols) = (vec![b"h2".into()], vec![b"h2".into()]);
-        Ok(Self { acceptor: Arc::new(server).into(), connector: Arc::new(client).into() })
+    pub(crate) fn rekey(&self, cluster_keys: Vec<Secret>) -> Result<(), BoxError> {
+        let (client, old_keys) = &mut *self.client.lock();
+        if *old_keys != cluster_keys {
+            let server;
+            (server, *client) = configs(&cluster_keys)?;
+            self.server.replace(server);
+            if old_keys.iter().any(|old| !cluster_keys.contains(old)) {
+                self.server.hang_up();
+            }
+            *old_keys = cluster_keys;
+        }
+        Ok(())
     }
 
     /// A channel of its own to `address`, which connects when it is first used and after a failure.
     pub(super) fn channel(&self, address: &Address) -> Channel {
-        let (connector, address) = (self.connector.clone(), address.clone());
+        let (client, address) = (self.client.clone(), address.clone());
         let connect = move |_| {
-            let (connector, address) = (connector.clone(), address.clone());
+            let (connector, address) =
+                (TlsConnector::from(client.lock().0.clone()), address.clone());
             let handshake = async move {
                 let tcp = TcpStream::connect(address.as_str()).await?;
                 tcp.set_nodelay(true)?;
@@ -100,4 +94,44 @@ impl Tls {
             .keep_alive_timeout(KEEP_ALIVE)
             .connect_with_connector_lazy(tower::service_fn(connect))
     }
+}
+
+fn configs(cluster_keys: &[Secret]) -> Result<(Arc<ServerConfig>, Arc<ClientConfig>), BoxError> {
+    // A node's certificate has one issuer. That one is the node's own, and each authority signs it.
+    let own = Issuer::new(authority_named("Cloudlet node"), KeyPair::generate_for(&PKCS_ED25519)?);
+    let (key, mut leaf) =
+        (KeyPair::generate_for(&PKCS_ED25519)?, CertificateParams::new([NODE.into()])?);
+    leaf.not_before = rcgen::date_time_ymd(1970, 1, 1);
+    let (mut chain, mut roots) =
+        (vec![leaf.signed_by(&key, &own)?.der().clone()], RootCertStore::empty());
+    for cluster_key in cluster_keys {
+        let seed = cluster_key.derive("cloudlet site authority v1");
+        let pkcs8 = PrivatePkcs8KeyDer::from([ED25519_PKCS8, seed.as_ref()].concat());
+        let site_key = KeyPair::from_pkcs8_der_and_sign_algo(&pkcs8, &PKCS_ED25519)?;
+        let site = CertifiedIssuer::self_signed(authority_named("Cloudlet site"), site_key)?;
+        chain.push(authority_named("Cloudlet node").signed_by(own.key(), &site)?.der().clone());
+        roots.add(site.der().clone())?;
+    }
+    let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
+
+    let (roots, crypto) = (Arc::new(roots), Arc::new(aws_lc_rs::default_provider()));
+    let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), crypto.clone());
+    let mut server = ServerConfig::builder_with_provider(crypto.clone())
+        .with_protocol_versions(&[&TLS13])?
+        .with_client_cert_verifier(verifier.build()?)
+        .with_single_cert(chain.clone(), key.clone_key())?;
+    let mut client = ClientConfig::builder_with_provider(crypto)
+        .with_protocol_versions(&[&TLS13])?
+        .with_root_certificates(roots)
+        .with_client_auth_cert(chain, key)?;
+    (server.alpn_protocols, client.alpn_protocols) = (vec![b"h2".into()], vec![b"h2".into()]);
+    Ok((server.into(), client.into()))
+}
+
+fn authority_named(name: &str) -> CertificateParams {
+    let mut params = CertificateParams::default();
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    params.not_before = rcgen::date_time_ymd(1970, 1, 1);
+    params.distinguished_name.push(DnType::CommonName, name);
+    params
 }

@@ -1,0 +1,110 @@
+//! What a node holds, for an operator to see. Nothing here fetches, or counts as a request.
+
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use http::StatusCode;
+
+use super::Cache;
+use crate::{ByteSize, Key, Request, consistency::purge::tags, store::Stored};
+
+/// The keys from which the shares of unique and duplicate bytes are worked out.
+const SAMPLE: usize = 4096;
+
+/// What a node knows of a URL.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Finding {
+    /// One for each variant.
+    pub copies: Vec<CopyFacts>,
+    /// What became of its last fetch, if the node remembers one.
+    pub last_fetch: Option<&'static str>,
+}
+
+/// A stored copy.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct CopyFacts {
+    /// Its status.
+    pub status: StatusCode,
+    /// The length of its body, or 0 while that is not known.
+    pub bytes: u64,
+    /// The node has all of the body.
+    pub is_whole: bool,
+    /// Its age.
+    pub age: Duration,
+    /// The age at which it expires.
+    pub lifetime: Duration,
+    /// It would answer the request without the origin's word.
+    pub is_fresh: bool,
+    /// It is pinned.
+    pub is_pinned: bool,
+    /// The names of the request headers that select it.
+    pub varies_on: Vec<String>,
+    /// The tags that it can be purged by.
+    pub tags: Vec<String>,
+}
+
+/// A stored object that is asked for often.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct HotObject {
+    /// Its origin URL.
+    pub url: String,
+    /// Its clients' requests, each of which counts half as much with every minute.
+    pub recent_requests: u32,
+    /// The length of its body.
+    pub bytes: u64,
+}
+
+impl Cache {
+    /// The copies of `request`'s URL, and why there is none if that is so.
+    pub async fn explain(&self, request: &Request) -> Finding {
+        let (key, now) = (request.key.hash(), self.clock.now());
+        let describe = |stored: &Stored| {
+            let (head, selectors) = (&stored.head, stored.head.variant.iter().flat_map(|v| &v.0));
+            CopyFacts {
+                status: head.status,
+                bytes: head.length.unwrap_or(0),
+                is_whole: stored.is_whole(),
+                age: head.age(now),
+                lifetime: head.lifetime(&request.rules),
+                is_fresh: head.suits(request) && stored.is_fresh(request, now),
+                is_pinned: self.store.is_pinned(&stored.entry),
+                varies_on: selectors.map(|(name, _)| name.to_string()).collect(),
+                tags: tags(&head.headers).filter(|tag| !tag.is_empty()).map(String::from).collect(),
+            }
+        };
+        let stored = self.store.copies(key).await;
+        let copies = stored.iter().filter(|stored| *stored.head.name == *request.key.name());
+        Finding {
+            copies: copies.map(describe).collect(),
+            last_fetch: self.fates.of(key).map(|fate| fate.as_str()),
+        }
+    }
+
+    /// Up to `count` of the stored objects that this node's clients ask for most.
+    pub async fn hot_objects(&self, count: usize) -> Vec<HotObject> {
+        let describe = |(slot, recent_requests)| async move {
+            let head = self.store.at(slot).await?.head;
+            Some(HotObject {
+                url: Key::url_in(&head.name).into(),
+                recent_requests,
+                bytes: head.length?,
+            })
+        };
+        stream::iter(self.store.hottest()).filter_map(describe).take(count).collect().await
+    }
+
+    /// What objects take that no peer has, and what the others take. `None` without the peers'
+    /// digests. For a large store it is an estimate.
+    pub fn unique_and_duplicate(&self) -> Option<(ByteSize, ByteSize)> {
+        let (sample, peers, mut bytes) =
+            (self.store.sample(SAMPLE), self.peers.reachable(), [0, 0]);
+        for &(key, size) in &sample {
+            bytes[usize::from(self.discovery.is_held(key, &peers)?)] += size;
+        }
+        let scale = self.store.len() as f64 / sample.len().max(1) as f64;
+        Some(bytes.map(|bytes| ByteSize::new((bytes as f64 * scale) as u64)).into())
+    }
+}

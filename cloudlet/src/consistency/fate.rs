@@ -1,0 +1,85 @@
+//! Why a reply was stored or not, in an operator's words.
+
+use super::Head;
+use crate::Request;
+
+/// What became of a fetch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fate {
+    Stored,
+    NotWorthIt,
+    TooLarge,
+    PurgedMeanwhile,
+    Failed,
+    Bypassed,
+    NoStore,
+    Private,
+    Authorized,
+    SetsCookie,
+    VariesOnAll,
+    Status,
+    NoLifetime,
+}
+
+impl Fate {
+    pub(crate) const ALL: [Self; 13] = [
+        Self::Stored,
+        Self::NotWorthIt,
+        Self::TooLarge,
+        Self::PurgedMeanwhile,
+        Self::Failed,
+        Self::Bypassed,
+        Self::NoStore,
+        Self::Private,
+        Self::Authorized,
+        Self::SetsCookie,
+        Self::VariesOnAll,
+        Self::Status,
+        Self::NoLifetime,
+    ];
+
+    /// For a reply to `request` that may not be stored.
+    pub(crate) fn of_unstorable(head: &Head, request: &Request) -> Self {
+        if head.forbids_storing() {
+            Self::NoStore
+        } else if head.directives.private {
+            Self::Private
+        } else if head.sets_cookie && !request.rules.store_set_cookie {
+            Self::SetsCookie
+        } else if head.variant.is_none() {
+            Self::VariesOnAll
+        } else if !head.suits(request) {
+            Self::Authorized
+        } else if !head.is_cacheable_by_default() {
+            Self::Status
+        } else {
+            Self::NoLifetime
+        }
+    }
+
+    pub(crate) fn as_str(self) -> &'static str {
+        match self {
+            Self::Stored => "stored",
+            Self::NotWorthIt => "not stored: it was worth less than what it would have displaced",
+            Self::TooLarge => "not stored whole: it is larger than the node",
+            Self::PurgedMeanwhile => "not stored: it was purged while it was being fetched",
+            Self::Failed => "not stored: the fetch failed, or its body broke off",
+            Self::Bypassed => {
+                "not stored: the request was a HEAD, or had no-store, a condition for the origin, or Accept: text/event-stream"
+            }
+            Self::NoStore => "not stored: the reply had Cache-Control: no-store",
+            Self::Private => "not stored: the reply had Cache-Control: private",
+            Self::Authorized => {
+                "not stored: the request had Authorization, and the reply did not say public"
+            }
+            Self::SetsCookie => {
+                "not stored: the reply had Set-Cookie, and the route does not have store-set-cookie"
+            }
+            Self::VariesOnAll => "not stored: the reply had Vary: *",
+            Self::Status => "not stored: a reply with its status needs a stated lifetime",
+            Self::NoLifetime => {
+                "not stored: the reply had neither a lifetime nor an ETag or Last-Modified"
+            }
+        }
+    }
+}

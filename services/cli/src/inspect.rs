@@ -1,0 +1,222 @@
+//! `cloudlet status` and `cloudlet explain`
+
+use std::time::Duration;
+
+use anyhow::Result;
+use cloudlet_core::ByteSize;
+use cloudlet_proto::v1::{
+    ExplainRequest, ExplainResponse, GetRequest, Header, Member, StatusRequest, StatusResponse,
+    StoredCopy, Traffic,
+};
+
+use crate::{
+    get::split_header,
+    output::{print, printable},
+    site::{Connection, refusal},
+};
+
+#[derive(clap::Args)]
+pub(crate) struct StatusArgs {
+    #[command(flatten)]
+    site: Connection,
+
+    /// Print one JSON object instead of tables
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct ExplainArgs {
+    /// A URL, or a path at the proxy
+    url: String,
+
+    /// A header that the client would send. Repeatable
+    #[arg(short = 'H', long, value_name = "NAME: VALUE")]
+    header: Vec<String>,
+
+    #[command(flatten)]
+    common: StatusArgs,
+}
+
+pub(crate) async fn status(StatusArgs { site, json }: StatusArgs) -> Result<()> {
+    let open = site.open().await?;
+    let status = open.client().status(open.call(StatusRequest {})).await;
+    let status = status.map_err(|status| refusal(&status, status.message()))?.into_inner();
+    if json { print(serde_json::to_string(&status)?) } else { print_lines(status_lines(&status)) }
+}
+
+pub(crate) async fn explain(ExplainArgs { url, header, common }: ExplainArgs) -> Result<()> {
+    let line = |(name, value): (&str, &str)| Header {
+        name: name.into(),
+        value: value.into(),
+        ..Header::default()
+    };
+    let headers =
+        header.iter().map(|header| split_header(header).map(line)).collect::<Result<_>>()?;
+    let (open, request) = (common.site.open().await?, Some(GetRequest { url, headers }));
+    let found = open.client().explain(open.call(ExplainRequest { request })).await;
+    let found = found.map_err(|status| refusal(&status, status.message()))?.into_inner();
+    if common.json {
+        print(serde_json::to_string(&found)?)
+    } else {
+        print_lines(explanation_lines(&found))
+    }
+}
+
+fn print_lines(lines: Vec<String>) -> Result<()> {
+    lines.iter().try_for_each(|line| print(printable(line.trim_end())))
+}
+
+fn status_lines(site: &StatusResponse) -> Vec<String> {
+    let (minute, total) =
+        (site.last_minute.clone().unwrap_or_default(), site.total.clone().unwrap_or_default());
+    let alive = site.members.iter().filter(|member| member.state == "alive").count();
+    let saved = total.sent_bytes.saturating_sub(total.origin_bytes);
+    let mut lines = vec![
+        format!("{alive} of {} nodes alive, as {} sees it", site.members.len(), site.name),
+        format!("Last minute: {}", describe(&minute)),
+        format!("Since start: {}", describe(&total)),
+        format!(
+            "Backhaul saved: {}, {} of what clients were sent",
+            size(saved),
+            share(saved, total.sent_bytes)
+        ),
+        String::new(),
+    ];
+    let headings = [
+        "node",
+        "state",
+        "address",
+        "version",
+        "up",
+        "objects",
+        "unique",
+        "duplicate",
+        "used",
+        "capacity",
+    ];
+    lines.extend(table(
+        [headings.map(String::from).into()].into_iter().chain(site.members.iter().map(member_row)),
+    ));
+    for Member { name, report, .. } in &site.members {
+        let problem =
+            report.iter().map(|report| &report.config_problem).find(|problem| !problem.is_empty());
+        lines.extend(problem.map(|problem| format!("{name}: {problem}")));
+    }
+    if !site.hot.is_empty() {
+        let hot = site
+            .hot
+            .iter()
+            .map(|hot| vec![hot.recent_requests.to_string(), size(hot.bytes), hot.url.clone()]);
+        lines.push(String::new());
+        lines.extend(table(
+            [["requests", "size", "hot object"].map(String::from).into()].into_iter().chain(hot),
+        ));
+    }
+    lines
+}
+
+fn describe(traffic: &Traffic) -> String {
+    let Traffic { local, peer, stale, origin, error, p50_ms, p99_ms, .. } = *traffic;
+    let all = [local, peer, stale, origin, error].into_iter().fold(0, u64::saturating_add);
+    if all == 0 {
+        return "no requests".into();
+    }
+    let [local, peer, stale, origin, error] =
+        [local, peer, stale, origin, error].map(|part| share(part, all));
+    format!(
+        "{all} requests; {local} local, {peer} peer, {stale} stale, {origin} origin, {error} error; median {p50_ms:.2} ms, p99 {p99_ms:.1} ms"
+    )
+}
+
+fn member_row(Member { name, state, address, capacity_bytes, report }: &Member) -> Vec<String> {
+    let figures = report.iter().flat_map(|report| {
+        let [unique, duplicate] = [report.unique_bytes, report.duplicate_bytes]
+            .map(|bytes| bytes.map_or("?".into(), size));
+        let (up, objects) = (time(report.uptime_seconds), report.objects.to_string());
+        [
+            report.version.clone(),
+            up,
+            objects,
+            unique,
+            duplicate,
+            size(report.used_bytes),
+            size(*capacity_bytes),
+        ]
+    });
+    let address = if address.is_empty() { "-" } else { address };
+    [name, state, address].map(String::from).into_iter().chain(figures).collect()
+}
+
+fn explanation_lines(found: &ExplainResponse) -> Vec<String> {
+    let mut rows = vec![
+        vec!["url".into(), found.url.clone()],
+        vec!["consistency".into(), found.consistency.clone()],
+        vec!["home".into(), found.home.clone()],
+    ];
+    for finding in &found.findings {
+        let none = finding
+            .copies
+            .is_empty()
+            .then(|| format!("no copy; its last fetch was {}", finding.last_fetch));
+        rows.extend(
+            finding
+                .copies
+                .iter()
+                .map(describe_copy)
+                .chain(none)
+                .map(|text| vec![format!("on {}", finding.node), text]),
+        );
+    }
+    rows.extend(
+        found
+            .unreachable
+            .iter()
+            .map(|node| vec![format!("on {node}"), "unknown: it did not answer".into()]),
+    );
+    [found.summary.clone(), String::new()].into_iter().chain(table(rows)).collect()
+}
+
+fn describe_copy(copy: &StoredCopy) -> String {
+    let list =
+        |what, items: &[String]| (!items.is_empty()).then(|| format!("{what} {}", items.join(" ")));
+    let facts = [
+        Some(format!("status {}", copy.status)),
+        Some(format!("{}{}", if copy.whole { "" } else { "part of " }, size(copy.bytes))),
+        Some(format!("age {}", time(copy.age_seconds))),
+        Some(match time(copy.ttl_seconds.unsigned_abs()) {
+            left if copy.ttl_seconds > 0 => format!("TTL {left}"),
+            overdue => format!("expired {overdue} ago"),
+        }),
+        copy.pinned.then(|| "pinned".into()),
+        list("varies on", &copy.varies_on),
+        list("tags", &copy.tags),
+    ];
+    facts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+}
+
+fn table(rows: impl IntoIterator<Item = Vec<String>>) -> Vec<String> {
+    let rows: Vec<_> = rows.into_iter().collect();
+    let width = |column| {
+        rows.iter()
+            .filter_map(|row| row.get(column))
+            .map(|cell: &String| cell.chars().count())
+            .max()
+    };
+    let cell = |(column, text)| format!("{text:0$}  ", width(column).unwrap_or(0).min(80));
+    rows.iter().map(|row| row.iter().enumerate().map(cell).collect()).collect()
+}
+
+fn size(bytes: u64) -> String {
+    ByteSize::new(bytes).to_string()
+}
+
+fn share(part: u64, whole: u64) -> String {
+    format!("{:.1}%", 100.0 * part as f64 / whole.max(1) as f64)
+}
+
+/// In its two largest units.
+fn time(seconds: u64) -> String {
+    let whole = humantime::format_duration(Duration::from_secs(seconds)).to_string();
+    whole.split(' ').take(2).collect::<Vec<_>>().join(" ")
+}

@@ -1,0 +1,182 @@
+//! The operator's view of the whole site, gathered from its nodes.
+
+use std::{collections::HashMap, sync::atomic::Ordering::Relaxed, time::Duration};
+
+use cloudlet_core::{CopyFacts, Request};
+use cloudlet_proto::{
+    peer::v1::{ExplainRequest, ReportRequest, ReportResponse},
+    v1::{ExplainResponse, Finding, HotObject, Member, NodeReport, StatusResponse, StoredCopy},
+};
+use futures_util::future::{join, join_all};
+use tokio::time::timeout;
+
+use crate::{node::Context, telemetry::traffic, wire};
+
+/// A member that takes longer is shown without its figures.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+const HOT_OBJECTS: usize = 10;
+
+impl Context {
+    /// The members by name, without their reports.
+    pub(crate) fn members(&self) -> Vec<Member> {
+        let describe = |member: &cloudlet_core::Member, address, is_silent| Member {
+            name: member.name.to_string(),
+            state: if is_silent { "suspect" } else { "alive" }.into(),
+            address,
+            capacity_bytes: member.capacity.bytes(),
+            report: None,
+        };
+        let peers = self.site.peers().into_iter();
+        let mut members: Vec<_> =
+            peers.map(|peer| describe(&peer.member, peer.address, peer.silent)).collect();
+        members.push(describe(
+            self.cache.member(),
+            self.site.address.clone().unwrap_or_default(),
+            false,
+        ));
+        members.sort_by(|a, b| a.name.cmp(&b.name));
+        members
+    }
+
+    pub(crate) async fn status(&self) -> StatusResponse {
+        let asked = self.site.answering().map(|link| async move {
+            let answer = timeout(PATIENCE, link.objects.clone().report(ReportRequest {})).await;
+            Some((link.member.name.to_string(), answer.ok()?.ok()?.into_inner()))
+        });
+        let (own, others) = join(self.report(), join_all(asked)).await;
+        let name = self.cache.member().name.to_string();
+        let reports: HashMap<_, _> =
+            others.into_iter().flatten().chain([(name.clone(), own)]).collect();
+
+        let mut members = self.members();
+        for member in &mut members {
+            member.report = reports.get(&member.name).and_then(|sent| sent.report.clone());
+        }
+        let steps = reports.values().map(|sent| sent.history.len()).max().unwrap_or(0);
+        let step = |ago| {
+            traffic::sum(reports.values().filter_map(|sent| sent.history.iter().nth_back(ago)))
+        };
+        let mut history: Vec<_> = (0..steps.min(traffic::STEPS_KEPT)).rev().map(step).collect();
+        let last_minute = Some(traffic::last_minute(&history));
+        history.iter_mut().for_each(|step| step.time_buckets.clear());
+        let totals = members.iter().filter_map(|member| member.report.as_ref()?.total.as_ref());
+        let (total, hot) =
+            (Some(traffic::sum(totals)), hottest(reports.into_values().flat_map(|sent| sent.hot)));
+        StatusResponse { name, members, total, last_minute, history, hot }
+    }
+
+    pub(super) async fn report(&self) -> ReportResponse {
+        let (stats, history) = (self.cache.stats(), self.telemetry.traffic.history());
+        let (unique, duplicate) = self.cache.unique_and_duplicate().unzip();
+        let report = NodeReport {
+            version: env!("CARGO_PKG_VERSION").into(),
+            uptime_seconds: self.started.elapsed().as_secs(),
+            objects: stats.objects,
+            used_bytes: stats.used.bytes(),
+            unique_bytes: unique.map(|size| size.bytes()),
+            duplicate_bytes: duplicate.map(|size| size.bytes()),
+            memory_bytes: stats.memory_used.bytes(),
+            config_problem: self.config_problem.lock().clone().unwrap_or_default(),
+            total: Some(self.telemetry.traffic.total(self.origin.traffic.body_bytes.load(Relaxed))),
+            last_minute: Some(traffic::last_minute(&history)),
+        };
+        // More than are shown, since an object may be hot only when all nodes are counted.
+        let hot =
+            self.cache.hot_objects(3 * HOT_OBJECTS).await.into_iter().map(|object| HotObject {
+                url: object.url,
+                recent_requests: object.recent_requests.into(),
+                bytes: object.bytes,
+            });
+        ReportResponse { report: Some(report), history, hot: hot.collect() }
+    }
+
+    pub(crate) async fn explain(&self, request: &Request) -> ExplainResponse {
+        let call = ExplainRequest {
+            request: Some(wire::get_request(request)),
+            rules: Some(wire::peer_rules(request.rules())),
+        };
+        let asked = self.site.answering().map(|link| {
+            let call = call.clone();
+            async move {
+                timeout(PATIENCE, link.objects.clone().explain(call))
+                    .await
+                    .ok()?
+                    .ok()?
+                    .into_inner()
+                    .finding
+            }
+        });
+        let (own, others) = join(self.finding(request), join_all(asked)).await;
+        let mut findings: Vec<_> = others.into_iter().flatten().chain([own]).collect();
+        let mut unreachable: Vec<_> =
+            self.members().into_iter().map(|member| member.name).collect();
+        unreachable.retain(|name| findings.iter().all(|finding| finding.node != *name));
+
+        let home =
+            self.cache.keepers(request.key()).first().map(ToString::to_string).unwrap_or_default();
+        findings.retain(|finding| !(finding.copies.is_empty() && finding.last_fetch.is_empty()));
+        findings.sort_by_key(|finding| (finding.node != home, finding.node.clone()));
+        ExplainResponse {
+            url: request.key().url().into(),
+            consistency: request.rules().mode.as_str().into(),
+            summary: summary(&findings),
+            home,
+            findings,
+            unreachable,
+        }
+    }
+
+    pub(super) async fn finding(&self, request: &Request) -> Finding {
+        let found = self.cache.explain(request).await;
+        let seconds = |time: Duration| time.as_secs().min(u32::MAX.into()) as i64;
+        let copy = |facts: CopyFacts| StoredCopy {
+            status: facts.status.as_u16().into(),
+            bytes: facts.bytes,
+            whole: facts.is_whole,
+            age_seconds: facts.age.as_secs(),
+            ttl_seconds: seconds(facts.lifetime) - seconds(facts.age),
+            fresh: facts.is_fresh,
+            pinned: facts.is_pinned,
+            varies_on: facts.varies_on,
+            tags: facts.tags,
+        };
+        Finding {
+            node: self.cache.member().name.to_string(),
+            copies: found.copies.into_iter().map(copy).collect(),
+            last_fetch: found.last_fetch.unwrap_or_default().into(),
+        }
+    }
+}
+
+fn hottest(all: impl Iterator<Item = HotObject>) -> Vec<HotObject> {
+    let mut by_url = HashMap::<String, HotObject>::new();
+    for object in all {
+        let add = |sum: &mut HotObject| {
+            sum.recent_requests = sum.recent_requests.saturating_add(object.recent_requests)
+        };
+        by_url.entry(object.url.clone()).and_modify(add).or_insert(object);
+    }
+    let mut hot: Vec<_> = by_url.into_values().collect();
+    hot.sort_by(|a, b| b.recent_requests.cmp(&a.recent_requests).then(a.url.cmp(&b.url)));
+    hot.truncate(HOT_OBJECTS);
+    hot
+}
+
+fn summary(findings: &[Finding]) -> String {
+    let holders = |test: fn(&StoredCopy) -> bool| {
+        let holding = findings.iter().filter(|finding| finding.copies.iter().any(test));
+        Some(holding.map(|finding| &*finding.node).collect::<Vec<_>>().join(", "))
+            .filter(|names| !names.is_empty())
+    };
+    let refusal = findings.iter().find_map(|finding| finding.last_fetch.strip_prefix("not "));
+    match (holders(|copy| copy.fresh), holders(|_| true), refusal) {
+        (Some(nodes), ..) => format!("Stored and fresh on {nodes}."),
+        (_, Some(nodes), _) => {
+            format!("Stored on {nodes}, but this request needs validation or another variant.")
+        }
+        (.., Some(why)) => format!("Not {why}."),
+        _ if findings.is_empty() => "Not stored: no node remembers a request for it.".into(),
+        _ => "It was stored, and has since been purged, replaced or evicted.".into(),
+    }
+}
