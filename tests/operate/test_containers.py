@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import random
+import time
 from collections import Counter
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -44,6 +45,8 @@ def test_they_form_a_site_by_dns_and_pass_a_rolling_restart_under_load(spawn):
                 cluster.start(name)
                 cluster.await_ready(name)
                 await_site()
+                # The pace of a rollout, and twice that of the real one.
+                time.sleep(cluster.set["spec"]["minReadySeconds"] / 2)
 
         client = sdk.CloudletClient(
             sdk.Options(cloudlets=[cluster.address(cluster.names[0], "grpc")])
@@ -53,7 +56,7 @@ def test_they_form_a_site_by_dns_and_pass_a_rolling_restart_under_load(spawn):
             f"{sources.total()} replies, {dict(sources)}; the origin was asked {len(origin.asked)} times"
         )
         # The client knew one address, and all have changed. It must have kept up with the site.
-        assert sources["DIRECT"] < sources.total() / 10
+        assert sources["DIRECT"] < sources.total() / 50
         assert len(origin.asked) - sources["DIRECT"] < 1.5 * OBJECTS
 
 

@@ -19,6 +19,10 @@ pub(super) const MAX_KNOWN: usize = 64;
 /// the first, and doubles.
 const EVERY: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(300));
 
+/// In between, the member list alone is read this often. A rollout changes every address, and a
+/// client learns the new ones only while it has an old one left.
+const MEMBERS_EVERY: Duration = Duration::from_secs(5);
+
 const DNS_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
@@ -31,9 +35,18 @@ pub(super) struct Survey {
 
 struct Run {
     began: Instant,
+    members_read: Instant,
     /// Until the next, unless a cloudlet is well.
     pause: Duration,
-    task: AbortOnDropHandle<Option<()>>,
+    task: Task,
+}
+
+type Task = AbortOnDropHandle<Option<()>>;
+
+impl Run {
+    fn new(pause: Duration, task: Task) -> Self {
+        Self { began: Instant::now(), members_read: Instant::now(), pause, task }
+    }
 }
 
 impl Survey {
@@ -51,30 +64,46 @@ impl Survey {
 impl Network {
     pub(super) fn survey_if_due(self: &Arc<Self>, found: impl FnOnce() -> Vec<String>) {
         let mut last = self.survey.last.lock();
-        let pause = match &*last {
+        let pause = match &mut *last {
             None => EVERY.0,
             Some(run) if run.began.elapsed() < run.pause || !run.task.is_finished() => return,
             Some(run) if self.cloudlets.lock().iter().all(|cloudlet| cloudlet.is_down()) => {
                 (2 * run.pause).min(EVERY.1)
             }
-            Some(run) if run.began.elapsed() < EVERY.1 => return,
+            Some(run) if run.began.elapsed() < EVERY.1 => {
+                if self.policy.members && run.members_read.elapsed() >= MEMBERS_EVERY {
+                    (run.members_read, run.task) = (Instant::now(), self.spawn(self.clone().follow_members()));
+                }
+                return;
+            }
             Some(_) => EVERY.0,
         };
         let found = found();
         self.add(self.policy.seeds.iter().chain(&found).filter_map(|seed| seed.parse().ok()));
-        let survey = self.left.clone().run_until_cancelled_owned(self.clone().survey(found));
-        *last = Some(Run {
-            began: Instant::now(),
-            pause,
-            task: AbortOnDropHandle::new(tokio::spawn(survey)),
-        });
+        *last = Some(Run::new(pause, self.spawn(self.clone().survey(found))));
     }
 
     /// False if the network changed meanwhile.
     pub(super) async fn survey_now(self: Arc<Self>, found: Vec<String>) -> bool {
-        let task = AbortOnDropHandle::new(tokio::spawn(async { None }));
-        *self.survey.last.lock() = Some(Run { began: Instant::now(), pause: EVERY.0, task });
+        *self.survey.last.lock() = Some(Run::new(EVERY.0, self.spawn(async {})));
         self.left.run_until_cancelled(self.clone().survey(found)).await.is_some()
+    }
+
+    fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> Task {
+        AbortOnDropHandle::new(tokio::spawn(self.left.clone().run_until_cancelled_owned(work)))
+    }
+
+    /// A new member has often replaced an old one, so then all are measured.
+    async fn follow_members(self: Arc<Self>) {
+        let (members, known) = (self.members().await, self.addresses());
+        if members.iter().any(|member| !known.contains(member)) {
+            self.add(members);
+            self.measure(&self.addresses()).await;
+        }
+    }
+
+    fn addresses(&self) -> Vec<SocketAddr> {
+        self.cloudlets.lock().iter().map(|cloudlet| cloudlet.address).collect()
     }
 
     async fn survey(self: Arc<Self>, found: Vec<String>) {

@@ -26,8 +26,8 @@ function showFigures({ last_minute: minute, total, history }) {
     median: all
       ? [millis(minute.p50_ms), `mean ${millis(minute.total_micros / all / 1000)}, p99 ${millis(minute.p99_ms)}`]
       : ["–", "no requests in the last minute"],
-    hits: [share(hits(minute), all), `${share(minute.local, all)} local, ${share(minute.peer, all)} from peers`],
-    saved: [bytes(saved), `${share(saved, total.sent_bytes)} of ${bytes(total.sent_bytes)} sent to clients`],
+    hits: [share(hits(minute), all), all ? `${share(minute.local, all)} local, ${share(minute.peer, all)} from peers` : ""],
+    saved: [bytes(saved), saved ? `${share(saved, total.sent_bytes)} of ${bytes(total.sent_bytes)} sent to clients` : ""],
     rate: [count(all / Math.min(60, history.length * STEP || STEP)), `${count(minute.error)} errors in the last minute`],
   };
   for (const [id, [figure, note]] of Object.entries(figures)) {
@@ -80,7 +80,7 @@ function stateRow({ name, parent, files, from_cloud, holders }) {
 function showSite(site) {
   const alive = site.members.filter((member) => member.state === "alive").length;
   showHealth(`${alive} of ${site.members.length} nodes alive`, alive === site.members.length);
-  byId("seen-from").textContent = `the site as ${site.name} sees it`;
+  byId("seen-from").textContent = `seen from node ${site.name}`;
   const troubled = site.members.filter((member) => member.report?.config_problem);
   byId("problems").replaceChildren(...troubled.map(({ name, report }) => make("li", "", `${name}: ${report?.config_problem}`)));
   showFigures(site);
