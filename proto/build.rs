@@ -10,7 +10,10 @@ const STATE: &str = "cloudlet/v1/state.proto";
 const PEER: &str = "cloudlet/peer/v1/peer.proto";
 
 /// The messages that the admin API and the commands also give as JSON.
-const AS_JSON: [&str; 11] = [
+const AS_JSON: [&str; 14] = [
+    "LedgerResponse",
+    "Account",
+    "Figures",
     "StatusResponse",
     "Member",
     "NodeReport",
@@ -35,7 +38,15 @@ fn main() -> Result<(), Box<dyn Error>> {
     let config = AS_JSON
         .iter()
         .fold(config, |config, name| config.type_attribute(format!(".cloudlet.v1.{name}"), serde));
+    let both_ways =
+        r#"#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]"#;
     config
+        .type_attribute(".cloudlet.v1.Receipt", both_ways)
+        .type_attribute(".cloudlet.v1.LedgerRequest", both_ways)
+        .type_attribute(
+            ".cloudlet.v1.LedgerRequest",
+            r#"#[cfg_attr(feature = "serde", serde(default))]"#,
+        )
         .field_attribute(
             ".cloudlet.v1.StateFile.blake3",
             r#"#[cfg_attr(feature = "serde", serde(skip))]"#,

@@ -8,6 +8,7 @@ use crate::{
     device::Device,
     fleet::{self, Fleet, Policy},
     tls,
+    token::TokenProvider,
 };
 
 /// The settings of a [`Client`].
@@ -24,6 +25,7 @@ pub struct ClientBuilder {
     deadline: Option<Duration>,
     cloud_timeout: Duration,
     device_cache: Option<DeviceCache>,
+    tokens: Option<TokenProvider>,
 }
 
 impl ClientBuilder {
@@ -39,6 +41,7 @@ impl ClientBuilder {
             deadline: None,
             cloud_timeout: Duration::from_secs(30),
             device_cache: None,
+            tokens: None,
         }
     }
 
@@ -104,6 +107,16 @@ impl ClientBuilder {
         Self { device_cache: Some(cache), ..self }
     }
 
+    /// Has `provide` asked for a bearer token for each URL, unless the request has an
+    /// `Authorization` header. It should keep a token until that nears its expiry, and give `None`
+    /// for hosts that must not see it.
+    pub fn token_provider<F: Future<Output = Option<String>> + Send + 'static>(
+        self,
+        provide: impl Fn(String) -> F + Send + Sync + 'static,
+    ) -> Self {
+        Self { tokens: Some(TokenProvider::new(provide)), ..self }
+    }
+
     /// Checks the settings, and locks the device cache's folder. Nothing is sent until the first
     /// request.
     pub fn build(self) -> Result<Client, Error> {
@@ -127,6 +140,6 @@ impl ClientBuilder {
         };
         let cloud = Cloud::new(tls::roots(&self.cloud_ca)?, policy.origin_timeout);
         let device = self.device_cache.map(Device::open).transpose()?;
-        Ok(Client::new(Fleet::new(policy), cloud, device))
+        Ok(Client::new(Fleet::new(policy), cloud, device, self.tokens))
     }
 }

@@ -15,6 +15,7 @@ use crate::{
     race::race,
     request::{Ask, Kind, parse_url},
     resume::resuming,
+    token::TokenProvider,
 };
 
 /// How many requests of a batch are under way at a time.
@@ -28,12 +29,18 @@ pub(crate) struct Shared {
     pub(crate) fleet: Fleet,
     pub(crate) cloud: Cloud,
     device: Option<Device>,
+    tokens: Option<TokenProvider>,
     changed: Changed,
 }
 
 impl Client {
-    pub(crate) fn new(fleet: Fleet, cloud: Cloud, device: Option<Device>) -> Self {
-        Self(Arc::new(Shared { fleet, cloud, device, changed: Changed::default() }))
+    pub(crate) fn new(
+        fleet: Fleet,
+        cloud: Cloud,
+        device: Option<Device>,
+        tokens: Option<TokenProvider>,
+    ) -> Self {
+        Self(Arc::new(Shared { fleet, cloud, device, tokens, changed: Changed::default() }))
     }
 
     /// Starts to describe a client.
@@ -106,7 +113,10 @@ impl Client {
         self.0.fleet.statuses()
     }
 
-    pub(crate) async fn fetch(&self, ask: Ask, reach: Reach) -> Result<Reply, Error> {
+    pub(crate) async fn fetch(&self, mut ask: Ask, reach: Reach) -> Result<Reply, Error> {
+        if let Some(tokens) = &self.0.tokens {
+            tokens.authorize(&mut ask).await?;
+        }
         match (&ask.kind, &self.0.device) {
             (Kind::Once(method), _) if !method.is_safe() => {
                 // Before too, since a request that is cancelled may still have its effect.

@@ -26,6 +26,7 @@ mod request;
 mod resume;
 pub mod states;
 mod tls;
+mod token;
 #[cfg(feature = "opentelemetry")]
 mod trace;
 

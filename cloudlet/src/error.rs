@@ -23,6 +23,9 @@ pub enum Error {
     /// The object changed while its body was being sent. A new request gets the new version.
     #[error("the object changed at the origin while it was being sent")]
     Changed,
+    /// A peer's body does not match the origin's digest. A new request gets it from the origin.
+    #[error("a peer's copy does not match the origin's digest")]
+    Corrupt,
     /// The node has too many fills under way.
     #[error("the node has too many fetches under way")]
     Overloaded,

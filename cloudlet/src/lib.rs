@@ -18,13 +18,14 @@ mod range;
 mod replacement;
 mod size;
 mod store;
+mod tariff;
 mod time;
 mod upstream;
 pub mod vm_state;
 
 pub use cache::{
-    Cache, CacheBuilder, Confirmation, CopyFacts, Finding, HotObject, Keep, NotKept, RefreshBudget,
-    Stats,
+    Cache, CacheBuilder, Confirmation, CopyFacts, Finding, HOLDER, HotObject, Keep, NotKept,
+    RefreshBudget, Stats,
 };
 pub use consistency::{
     Estimator, Mode, Rules,
@@ -42,6 +43,7 @@ pub use node::{Member, NodeName};
 pub use range::ByteRange;
 pub use size::ByteSize;
 pub use store::{DataDir, OpenError};
+pub use tariff::{Delivery, Price, Tariff};
 pub use time::{Clock, Timestamp};
 pub use upstream::{Answer, Ask, Origin, PeerError, Peers};
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use crate::{Error, Member, NodeName, Reply, Request};
+use crate::{Delivery, Error, Member, NodeName, Reply, Request};
 
 /// Sends requests across the slow link.
 #[async_trait]
@@ -29,6 +29,9 @@ pub trait Peers: Send + Sync + 'static {
 
     /// Has `peer` run [`States::answer`](crate::vm_state::States::answer).
     async fn call_states(&self, peer: &NodeName, call: Bytes) -> Result<Bytes, PeerError>;
+
+    /// Hears of each body that a peer has delivered on a route with prices. It must not block.
+    fn delivered(&self, _delivery: Delivery) {}
 }
 
 /// What a peer may do to answer. None of these lets it ask another node, so no request can loop.

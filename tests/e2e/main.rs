@@ -4,6 +4,7 @@
 
 mod caching;
 mod cli;
+mod economics;
 mod freshness;
 mod grpc;
 mod harness;

@@ -27,7 +27,7 @@ def page(request):
 
 def test_it_shows_the_site_explains_and_purges_and_keeps_text_as_text(page, site, origin, tmp_path):
     (tmp_path / "config").touch()
-    a, b = site(["a", "b"], f"--config={tmp_path / 'config'}")
+    a, b = site(["a", "b"], f"--config={tmp_path / 'config'}", "--price=1500")
     path = "/menu&lt;i&gt;'"
     for node in (a, b, a, a):
         get(f"http://{node.http}{path}")

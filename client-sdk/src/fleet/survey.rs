@@ -72,7 +72,8 @@ impl Network {
             }
             Some(run) if run.began.elapsed() < EVERY.1 => {
                 if self.policy.members && run.members_read.elapsed() >= MEMBERS_EVERY {
-                    (run.members_read, run.task) = (Instant::now(), self.spawn(self.clone().follow_members()));
+                    (run.members_read, run.task) =
+                        (Instant::now(), self.spawn(self.clone().follow_members()));
                 }
                 return;
             }

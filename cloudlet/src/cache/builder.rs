@@ -8,8 +8,8 @@ use tokio::{
 };
 
 use super::{
-    Cache, RefreshBudget, fates::Fates, fill::Fills, origins::Origins, refresh::Refresher,
-    stats::Counters,
+    Cache, RefreshBudget, fates::Fates, fill::Fills, origins::Origins, paths::Paths,
+    refresh::Refresher, stats::Counters,
 };
 use crate::{
     ByteSize, Clock, DataDir, DiscoveryMode, Member, NodeName, OpenError, Origin, Peers, Strategy,
@@ -109,6 +109,7 @@ impl CacheBuilder {
             fates: Fates::new(),
             refresher: Refresher::new(self.refresh),
             origins: Origins::default(),
+            paths: Paths::new(),
             discovery,
             digest: (self.discovery == DiscoveryMode::Digest).then(Publisher::new),
             origin,

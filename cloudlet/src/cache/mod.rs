@@ -16,6 +16,7 @@ mod judge;
 mod keep;
 mod lookup;
 mod origins;
+mod paths;
 mod provenance;
 mod pump;
 mod purge;
@@ -43,6 +44,7 @@ pub use self::{
     builder::CacheBuilder,
     inspect::{CopyFacts, Finding, HotObject},
     keep::{Keep, NotKept},
+    paths::HOLDER,
     purge::Confirmation,
     refresh::RefreshBudget,
     stats::Stats,
@@ -52,6 +54,7 @@ use self::{
     fill::{Company, Fills, Outcome},
     lookup::{Lookup, Need},
     origins::Origins,
+    paths::Paths,
     refresh::Refresher,
     stats::Counters,
 };
@@ -79,6 +82,7 @@ pub struct Cache {
     fates: Fates,
     refresher: Refresher,
     origins: Origins,
+    paths: Paths,
     discovery: Arc<Discovery>,
     /// Absent in query mode.
     digest: Option<Publisher>,
@@ -207,6 +211,11 @@ impl Cache {
     /// This node, as its peers should see it.
     pub fn member(&self) -> &Member {
         &self.me
+    }
+
+    /// The other members of the site, also those that have been out of reach for a while.
+    pub fn roster(&self) -> Vec<NodeName> {
+        self.purges.members().into_iter().collect()
     }
 
     /// This node's digest and every later change to it, or `None` in query mode.

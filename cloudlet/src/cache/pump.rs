@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     ByteStream, Error, Source,
-    consistency::{Fate, Head},
+    consistency::{Digests, Fate, Head},
     dissemination::Claim,
     message::Forward,
     range::SLICE,
@@ -99,12 +99,23 @@ impl Running {
                 Ok(length) if head.length.is_none() && pump.entry.is_some() => {
                     store.set_head(entry, &head.with_length(length), self.fill.mark()).await;
                 }
+                // Nothing shows which part of it is wrong, or that any is right.
+                Err(_) if !is_from_origin && Digests::of(head.status, &head.headers).is_some() => {
+                    store.remove(entry)
+                }
                 // What a peer sent before it failed is good, and the rest can be added to it.
                 Err(Error::Peer(_)) if head.is_resumable() && !pump.store_failed => {}
                 Err(_) if pump.is_new => store.remove(entry),
                 _ => {}
             }
             store.commit(entry);
+        }
+        if copied == Err(Error::Corrupt) {
+            // So that the next requests ask the origin, and not that peer again.
+            self.cache.fills.set_uncacheable(&self.fill.request, true);
+        }
+        if copied.is_ok() && is_from_origin && start == 0 {
+            self.cache.paths.note(&self.fill.request, &head, self.fill.mark());
         }
         let fate = match (&copied, &pump.entry) {
             (Ok(_), Some(_)) => Fate::Stored,

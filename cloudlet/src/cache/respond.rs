@@ -138,6 +138,10 @@ impl Cache {
             let reader = Reader::new(self, request.clone(), role, head, seat.mark(), &shape.span);
             reader.with(shared.entry.clone(), Some(seat.into_tap())).into_body()
         };
-        Some(Reply { forward, slot, ..shape.reply(head, body, source, self.clock.now()) })
+        let reply = Reply { forward, slot, ..shape.reply(head, body, source, self.clock.now()) };
+        // A peer may break off a wrong body, which the reader then completes from elsewhere.
+        let is_from_peer =
+            shared.source == Source::Peer && role == Role::Client && !shape.span.is_empty();
+        Some(if is_from_peer { reply.checked() } else { reply })
     }
 }

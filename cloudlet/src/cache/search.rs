@@ -58,6 +58,12 @@ impl Search<'_> {
                 }
             }
         }
+        if self.need.stale.is_none()
+            && let Some(reply) = self.cache.follow_path(&self.request).await
+            && self.is_of_use(&reply)
+        {
+            return Ok(reply);
+        }
         self.cache.origin.fetch(&self.request).await.map_err(Verdict::Failed)
     }
 

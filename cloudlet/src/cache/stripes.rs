@@ -13,7 +13,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{Cache, Role, fill::Fill};
 use crate::{
     Answer, Ask, Body, ByteRange, ByteStream, Error, NodeName, Reply, Request,
-    consistency::{CONDITIONS, Head, purge::Mark},
+    consistency::{CONDITIONS, Digests, Head, purge::Mark},
     lanes::Lanes,
     range::{SLICE, slices_of},
 };
@@ -40,7 +40,9 @@ impl Cache {
         head: &Arc<Head>,
         span: &Range<u64>,
     ) -> ByteStream {
+        // A digest can be checked, and blamed on a peer, only if one peer sends all of the body.
         let is_long = head.is_resumable()
+            && Digests::of(head.status, &head.headers).is_none()
             && span.start.is_multiple_of(SLICE)
             && span.end - span.start >= LEAST_SLICES * SLICE;
         let holders =

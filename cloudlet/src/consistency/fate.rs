@@ -15,6 +15,7 @@ pub(crate) enum Fate {
     NoStore,
     Private,
     Authorized,
+    Restricted,
     SetsCookie,
     VariesOnAll,
     Status,
@@ -22,7 +23,7 @@ pub(crate) enum Fate {
 }
 
 impl Fate {
-    pub(crate) const ALL: [Self; 13] = [
+    pub(crate) const ALL: [Self; 14] = [
         Self::Stored,
         Self::NotWorthIt,
         Self::TooLarge,
@@ -32,6 +33,7 @@ impl Fate {
         Self::NoStore,
         Self::Private,
         Self::Authorized,
+        Self::Restricted,
         Self::SetsCookie,
         Self::VariesOnAll,
         Self::Status,
@@ -46,6 +48,8 @@ impl Fate {
             Self::Private
         } else if head.sets_cookie && !request.rules.store_set_cookie {
             Self::SetsCookie
+        } else if head.is_restricted && !request.rules.is_restricted {
+            Self::Restricted
         } else if head.variant.is_none() {
             Self::VariesOnAll
         } else if !head.suits(request) {
@@ -63,7 +67,9 @@ impl Fate {
             Self::NotWorthIt => "not stored: it was worth less than what it would have displaced",
             Self::TooLarge => "not stored whole: it is larger than the node",
             Self::PurgedMeanwhile => "not stored: it was purged while it was being fetched",
-            Self::Failed => "not stored: the fetch failed, or its body broke off",
+            Self::Failed => {
+                "not stored: the fetch failed, or its body broke off or did not match its digest"
+            }
             Self::Bypassed => {
                 "not stored: the request was a HEAD, or had no-store, a condition for the origin, or Accept: text/event-stream"
             }
@@ -74,6 +80,9 @@ impl Fate {
             }
             Self::SetsCookie => {
                 "not stored: the reply had Set-Cookie, and the route does not have store-set-cookie"
+            }
+            Self::Restricted => {
+                "not stored: it is only for clients with a token, and this route checks none"
             }
             Self::VariesOnAll => "not stored: the reply had Vary: *",
             Self::Status => "not stored: a reply with its status needs a stated lifetime",

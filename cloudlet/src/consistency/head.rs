@@ -15,6 +15,10 @@ use crate::{
     range::{MAX_LENGTH, number, parse_content_range},
 };
 
+/// Marks a copy from a route that checks tokens. As a header, it stays with the copy on disk, at a
+/// peer and in a child site.
+const RESTRICTED: &str = "cloudlet-restricted";
+
 /// When a reply arrived, and how old it was by then.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Arrival {
@@ -55,6 +59,7 @@ pub(crate) struct Head {
     /// It is the result of a POST, which no request can validate.
     pub(crate) is_computed: bool,
     pub(super) sets_cookie: bool,
+    pub(super) is_restricted: bool,
 }
 
 impl Head {
@@ -90,6 +95,7 @@ impl Head {
             stated_lifetime: max_age.or(expires),
             history: History::new(last_modified.map(|modified| sent.since(modified))),
             is_computed: Key::url_in(name) != name,
+            is_restricted: headers.contains_key(RESTRICTED),
             sets_cookie: headers.contains_key(header::SET_COOKIE),
             headers,
         }
@@ -111,6 +117,9 @@ impl Head {
             (status, part) = (StatusCode::OK, Some(span));
         }
         stamp(&mut headers, arrival.at);
+        if request.rules.is_restricted {
+            headers.insert(RESTRICTED, HeaderValue::from_static("?1"));
+        }
         let variant = Variant::of(&request.headers, &headers);
         let head = Self::new(request.key.name(), status, headers, variant, arrival);
         let span = part.unwrap_or(0..head.length.unwrap_or(MAX_LENGTH));
@@ -181,6 +190,7 @@ impl Head {
             && (!request.authorized
                 || public
                 || (is_shared_for_a_time && !request.rules.overrides()))
+            && self.is_restricted == request.rules.is_restricted
             && (!self.sets_cookie || request.rules.store_set_cookie)
             && *self.name == *request.key.name()
             && self

@@ -5,6 +5,7 @@
 mod adaptive;
 mod conditional;
 mod date;
+mod digest;
 mod directives;
 mod fate;
 mod freshness;
@@ -25,6 +26,7 @@ pub use self::{
 };
 pub(crate) use self::{
     conditional::{CONDITIONS, Selection},
+    digest::Digests,
     directives::Directives,
     fate::Fate,
     freshness::Excuse,

@@ -3,7 +3,7 @@
 use std::{str::FromStr, time::Duration};
 
 use super::{Estimator, History};
-use crate::{ByteSize, ParseError, Share};
+use crate::{ByteSize, ParseError, Share, Tariff};
 
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 
@@ -72,6 +72,11 @@ pub struct Rules {
     pub cache_post: Option<ByteSize>,
     /// Whether a reply with `Set-Cookie` may be stored and replayed.
     pub store_set_cookie: bool,
+    /// Whether the route checks each client's token itself. Its copies are then shared among all
+    /// who pass, and are given to no request by another route.
+    pub is_restricted: bool,
+    /// The provider's prices, if it has any.
+    pub tariff: Option<Tariff>,
 }
 
 impl Default for Rules {
@@ -87,6 +92,8 @@ impl Default for Rules {
             lease: None,
             cache_post: None,
             store_set_cookie: false,
+            is_restricted: false,
+            tariff: None,
         }
     }
 }

@@ -254,6 +254,6 @@ impl Slot {
 impl Candidate {
     /// A copy of `size` bytes, which gets `rank` unless it is held already.
     pub fn new(slot: Slot, size: u64, rank: Rank) -> Self {
-        Self { slot, size, rank }
+        Self { slot, size, rank, prices: [0.0; 2] }
     }
 }

@@ -35,7 +35,7 @@ impl Request {
         Self {
             directives: Directives::of_request(&headers),
             range: headers.get(header::RANGE).and_then(ByteRange::parse),
-            authorized: headers.contains_key(header::AUTHORIZATION),
+            authorized: !rules.is_restricted && headers.contains_key(header::AUTHORIZATION),
             head_only: false,
             asker: Some(Asker::Client),
             claim: Claim::Earned,
@@ -112,7 +112,12 @@ impl Request {
     /// Whether a header's name suggests credentials.
     pub(crate) fn names_a_user(&self) -> bool {
         let words = ["auth", "cookie", "key", "session", "token", "user-id"];
-        self.headers.keys().any(|name| words.iter().any(|word| name.as_str().contains(word)))
+        // On a restricted route, a token says that the client may have the object, and not which.
+        let mut names = self
+            .headers
+            .keys()
+            .filter(|&name| !(self.rules.is_restricted && name == header::AUTHORIZATION));
+        names.any(|name| words.iter().any(|word| name.as_str().contains(word)))
     }
 
     /// Whether nobody is waiting for it. It is marked by a header, so that a home can tell too.

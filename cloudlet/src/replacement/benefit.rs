@@ -3,7 +3,7 @@
 use super::{
     Asker, Candidate, Holders, Policy, Prices, Rank, Slot,
     decay::Decay,
-    ranking::{Lead, Ranking},
+    ranking::{Lead, Ranking, Record},
 };
 
 /// The primary copy moves to a peer whose requests are so far ahead. Other requests count several
@@ -35,7 +35,7 @@ impl Policy for Benefit {
             Asker::Peer(_) => Lead { peer: leader, margin: margin.saturating_sub(OTHER_PEER) },
             Asker::Client => Lead { peer: leader, margin: margin.saturating_sub(OWN_CLIENT) },
         };
-        let (origin, peer) = prices.of(copy.size);
+        let (origin, peer) = prices.for_record(&Record { size: copy.size, ..*record });
         let saving = match (asker, record.rank.unwrap_or(copy.rank)) {
             (Asker::Client, Rank::Primary) => origin,
             (Asker::Client, Rank::Secondary) => peer,

@@ -56,6 +56,8 @@ pub struct Candidate {
     pub(crate) size: u64,
     /// The rank that it would get. One that is held already keeps its own.
     pub(crate) rank: Rank,
+    /// `Cd` and `Cr` by its route's tariff, or zeros for the node's own prices.
+    pub(crate) prices: [f32; 2],
 }
 
 /// Tells whether another node of the site holds a copy.

@@ -37,10 +37,15 @@ pub(crate) struct Prices {
 
 impl Prices {
     /// `Cd` and `Cr` for an object of this size.
-    pub(super) fn of(&self, size: u64) -> (f32, f32) {
+    fn of(&self, size: u64) -> (f32, f32) {
         let [origin, peer] =
             [self.origin, self.peer].map(|price| price.fetch + price.byte * size as f32);
         (origin, peer.min(origin))
+    }
+
+    /// The same, unless the object's route has prices of its own.
+    pub(super) fn for_record(&self, record: &Record) -> (f32, f32) {
+        if record.prices == [0.0; 2] { self.of(record.size) } else { record.prices.into() }
     }
 
     fn differ_much_from(&self, other: &Self) -> bool {
@@ -53,7 +58,7 @@ impl Prices {
 
 impl Worth for Prices {
     fn per_byte(&self, record: &Record, rank: Rank) -> f32 {
-        let (origin, peer) = self.of(record.size);
+        let (origin, peer) = self.for_record(record);
         let saving = match rank {
             Rank::Primary => record.local * origin + record.remote * (origin - peer),
             Rank::Secondary => record.local * peer,

@@ -32,8 +32,10 @@ pub(super) struct Record {
     /// The weight of the requests from this node's clients, and of those from its peers.
     pub(super) local: f32,
     pub(super) remote: f32,
+    /// As its last request had them.
+    pub(super) prices: [f32; 2],
     /// The worth under which it is in the queue. An entry with any other is left over.
-    queued: f32,
+    pub(super) queued: f32,
     /// `None` while the object is not held.
     pub(super) rank: Option<Rank>,
     pub(super) lead: Lead,
@@ -124,6 +126,7 @@ impl<W: Worth> Ranking<W> {
         self.total += self.weight;
         let (weight, record) = (self.weight as f32, self.record(copy));
         *if asker == Asker::Client { &mut record.local } else { &mut record.remote } += weight;
+        record.prices = copy.prices;
         record
     }
 

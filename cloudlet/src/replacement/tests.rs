@@ -28,7 +28,7 @@ fn offer(
     rank: Rank,
     requests: u32,
 ) -> Option<Vec<u64>> {
-    let copy = Candidate { slot: slot(key), size, rank };
+    let copy = Candidate { slot: slot(key), size, rank, prices: [0.0; 2] };
     (0..requests).for_each(|_| policy.visit(copy, Asker::Client, CAPACITY));
     let victims = policy.admit(copy, CAPACITY, &|slot| slot.key.0 % 2 == 1)?;
     Some(victims.iter().map(|victim| victim.key.0).collect())
@@ -76,7 +76,7 @@ fn the_primary_moves_only_to_a_peer_that_asks_far_more_than_the_rest() {
         offer(policy, 1, 10, Rank::Primary, 0);
         let moved = pattern.iter().cycle().take(300).any(|&asker| {
             policy.visit(
-                Candidate { slot: slot(1), size: 10, rank: Rank::Primary },
+                Candidate { slot: slot(1), size: 10, rank: Rank::Primary, prices: [0.0; 2] },
                 asker,
                 CAPACITY,
             );

@@ -63,7 +63,7 @@ impl Entry {
     /// This entry, as the placement sees it. The rank counts only if it is not held yet, and a
     /// secondary copy is promoted if it proves to be the site's last.
     pub(crate) fn candidate(&self) -> Candidate {
-        Candidate { slot: self.slot, size: self.reserved(), rank: Rank::Secondary }
+        Candidate::new(self.slot, self.reserved(), Rank::Secondary)
     }
 
     pub(super) fn head(&self) -> Option<(Arc<Part>, Mark)> {

@@ -98,7 +98,9 @@ impl Store {
     /// Counts a request for an object, without taking a lock.
     pub(crate) fn note_visit(&self, copy: Candidate, request: &Request) {
         if let Some(asker) = request.asker {
-            _ = self.hits.push((copy, asker));
+            let prices =
+                request.rules.tariff.map_or(copy.prices, |tariff| tariff.weights(copy.size));
+            _ = self.hits.push((Candidate { prices, ..copy }, asker));
         }
     }
 
@@ -107,7 +109,7 @@ impl Store {
         let slot = Slot { key, variant: head.variant.as_ref().map_or(0, Variant::id) };
         let size =
             self.tiers.charge(Kind::Head, Content::of_head(head).map_or(0, |head| head.len()));
-        Candidate { slot, size: size + self.tiers.body_charge(bytes), rank }
+        Candidate::new(slot, size + self.tiers.body_charge(bytes), rank)
     }
 
     /// Removes the version in `slot`, and starts an entry for the next. It is not in the index yet.

@@ -11,7 +11,7 @@ use cloudlet_proto::v1::{
 
 use crate::{
     get::split_header,
-    output::{print, printable},
+    output::{print, print_lines, table},
     site::{Connection, refusal},
 };
 
@@ -61,10 +61,6 @@ pub(crate) async fn explain(ExplainArgs { url, header, common }: ExplainArgs) ->
     } else {
         print_lines(explanation_lines(&found))
     }
-}
-
-fn print_lines(lines: Vec<String>) -> Result<()> {
-    lines.iter().try_for_each(|line| print(printable(line.trim_end())))
 }
 
 fn status_lines(site: &StatusResponse) -> Vec<String> {
@@ -193,18 +189,6 @@ fn describe_copy(copy: &StoredCopy) -> String {
         list("tags", &copy.tags),
     ];
     facts.into_iter().flatten().collect::<Vec<_>>().join(", ")
-}
-
-fn table(rows: impl IntoIterator<Item = Vec<String>>) -> Vec<String> {
-    let rows: Vec<_> = rows.into_iter().collect();
-    let width = |column| {
-        rows.iter()
-            .filter_map(|row| row.get(column))
-            .map(|cell: &String| cell.chars().count())
-            .max()
-    };
-    let cell = |(column, text)| format!("{text:0$}  ", width(column).unwrap_or(0).min(80));
-    rows.iter().map(|row| row.iter().enumerate().map(cell).collect()).collect()
 }
 
 fn size(bytes: u64) -> String {

@@ -6,6 +6,7 @@ mod demo;
 mod discover;
 mod get;
 mod inspect;
+mod ledger;
 mod output;
 mod purge;
 mod serve;
@@ -51,6 +52,8 @@ enum Command {
     Warm(warm::Args),
     /// Stop a site serving its copies of a URL, a prefix or a tag
     Purge(purge::Args),
+    /// Show what a site has paid, saved and earned; export and settle its receipts
+    Ledger(ledger::Args),
     /// Export, push, pull, list and remove VM states
     #[command(subcommand)]
     Vm(vm::Command),
@@ -87,6 +90,7 @@ fn run(command: Command) -> Result<()> {
         Command::Bench(args) => block_on(None, signals::interruptible(bench::run(args))),
         Command::Warm(args) => block_on(Some(1), signals::interruptible(warm::run(args))),
         Command::Purge(args) => block_on(Some(1), signals::interruptible(purge::run(args))),
+        Command::Ledger(args) => block_on(Some(1), signals::interruptible(ledger::run(args))),
         Command::Vm(command) => vm::run(command),
         Command::Simulate(args) => simulate::run(args),
         Command::Completions { shell } => {

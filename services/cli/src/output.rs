@@ -85,8 +85,26 @@ pub(crate) fn note(line: impl Display) {
 }
 
 /// A line may quote users' text, so control characters are spelled out.
-pub(crate) fn printable(line: impl Display) -> String {
+fn printable(line: impl Display) -> String {
     let shown =
         |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
     line.to_string().chars().map(shown).collect()
+}
+
+/// Prints lines that may quote users' text.
+pub(crate) fn print_lines(lines: impl IntoIterator<Item = String>) -> Result<()> {
+    lines.into_iter().try_for_each(|line| print(printable(line.trim_end())))
+}
+
+/// Lines up the columns of `rows`.
+pub(crate) fn table(rows: impl IntoIterator<Item = Vec<String>>) -> Vec<String> {
+    let rows: Vec<_> = rows.into_iter().collect();
+    let width = |column| {
+        rows.iter()
+            .filter_map(|row| row.get(column))
+            .map(|cell: &String| cell.chars().count())
+            .max()
+    };
+    let cell = |(column, text)| format!("{text:0$}  ", width(column).unwrap_or(0).min(80));
+    rows.iter().map(|row| row.iter().enumerate().map(cell).collect()).collect()
 }

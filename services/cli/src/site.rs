@@ -48,7 +48,7 @@ pub(crate) fn refusal(status: &Status, why: impl Display) -> anyhow::Error {
 
 impl Site {
     pub(crate) fn client(&self) -> SiteServiceClient<Channel> {
-        SiteServiceClient::new(self.channel.clone())
+        SiteServiceClient::new(self.channel.clone()).max_decoding_message_size(64 << 20)
     }
 
     /// `message`, with the token.

@@ -6,17 +6,21 @@
 mod admin;
 mod config;
 mod doors;
+mod ledger;
 mod mdns;
 mod net;
 mod node;
 mod origin;
 mod reload;
+mod rights;
 mod routes;
 mod site;
 mod telemetry;
+mod tollgate;
 mod wire;
 
 pub use config::{Config, ConfigError, Settings, generate_secret, read_text};
 pub use doors::access::state_token;
+pub use ledger::{Settlement, settle};
 pub use node::{Addresses, Node, StartError};
 pub use telemetry::Traces;

@@ -26,13 +26,16 @@ use crate::{
     Config, admin,
     config::{Address, Secret},
     doors::{self, access::Access, grpc::Health},
+    ledger::Ledger,
     mdns::Advertisement,
     net::{self, ServerTls, Shutdown},
     origin::OriginClient,
     reload::{Live, Reloader},
+    rights,
     routes::{OriginUrl, Routes},
     site::{Dns, Membership, PeerTls, Resolver, Site, SitePeers},
     telemetry::{AccessLog, Metrics, Telemetry, traffic},
+    tollgate::Tollgate,
 };
 
 /// How long a start waits for the index to load, before it goes on and serves meanwhile.
@@ -86,7 +89,8 @@ pub struct Addresses {
 pub(crate) struct Context {
     pub(crate) cache: Arc<Cache>,
     pub(crate) states: Arc<States>,
-    pub(crate) live: ArcSwap<Live>,
+    pub(crate) live: Arc<ArcSwap<Live>>,
+    pub(crate) ledger: Arc<Ledger>,
     /// Asks for a reload at once.
     pub(crate) reload: Notify,
     /// Why the settings in the files are not those in force.
@@ -172,6 +176,13 @@ impl Node {
             client_address,
             config.peer_timeout,
         ));
+        let live = Arc::new(ArcSwap::from_pointee(Live::new(&config, grpc_at)));
+        let ledger = Arc::new(Ledger::new(config.name(), config.data_dir.join("ledger.redb")));
+        let tollgate = Arc::new(Tollgate {
+            origin: origin.clone(),
+            ledger: ledger.clone(),
+            live: live.clone(),
+        });
         let cache = Cache::builder(config.name.clone(), dir)
             .memory(config.memory)
             .disk(config.disk)
@@ -180,7 +191,7 @@ impl Node {
             .refresh(config.refresh)
             .expects_peers(!config.join.is_empty())
             .in_site(config.cluster_key.is_some())
-            .open(origin.clone(), Arc::new(SitePeers(site.clone())))?;
+            .open(tollgate.clone(), Arc::new(SitePeers(site.clone(), tollgate)))?;
         let states = States::new(&cache, config.vm_origin.as_ref().map(OriginUrl::as_str));
         let upkeep = [tokio::spawn(cache.clone().run()), tokio::spawn(states.clone().run())]
             .map(AbortOnDropHandle::new);
@@ -189,7 +200,8 @@ impl Node {
         let context = Arc::new(Context {
             cache,
             states,
-            live: ArcSwap::from_pointee(Live::new(&config, grpc_at)),
+            live,
+            ledger,
             reload: Notify::new(),
             config_problem: Mutex::default(),
             telemetry,
@@ -203,6 +215,8 @@ impl Node {
         let shutdown = &context.shutdown;
         context.telemetry.metrics.watch(&context);
         shutdown.spawn_until(context.clone().keep_history());
+        shutdown.spawn_until(context.clone().keep_ledger());
+        shutdown.spawn_until(rights::keep_keys(context.clone(), config.data_dir.clone()));
 
         let client_tls = config.tls.clone().map(|tls| ServerTls::new(tls, shutdown));
         let peer_tls = config.cluster_keys().map(|keys| PeerTls::new(keys, shutdown));
@@ -270,6 +284,7 @@ impl Node {
         sleep(self.shutdown_delay).await;
         if let Some(membership) = self.membership {
             self.context.hand_over().await;
+            _ = self.context.send_receipts().await;
             cache.say_farewell().await;
             membership.leave().await;
         }
@@ -279,6 +294,9 @@ impl Node {
             tracing::warn!(connections = shutdown.tasks.len(), "stopping with requests unfinished");
         }
         cache.flush().await;
+        if let Err(status) = self.context.ledger.flush().await {
+            tracing::warn!("the last entries of the ledger are lost: {}", status.message());
+        }
         if let Some(log) = &telemetry.access_log {
             _ = timeout(DRAIN, log.flush()).await;
         }

@@ -10,9 +10,8 @@ use std::{
 };
 
 use arc_swap::ArcSwap;
-use async_trait::async_trait;
 use bytes::Bytes;
-use cloudlet_core::{Body, Error, InterimSender, Key, Origin, Reply, strip_hop_by_hop};
+use cloudlet_core::{Body, Error, InterimSender, Key, Reply, strip_hop_by_hop};
 use futures_util::{StreamExt, TryStreamExt, future::ready, stream::BoxStream};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, Uri, header};
 use http_body::Frame;
@@ -212,13 +211,14 @@ impl OriginClient {
             frames.boxed()
         }))
     }
-}
 
-#[async_trait]
-impl Origin for OriginClient {
-    async fn fetch(&self, request: &cloudlet_core::Request) -> Result<Reply, Error> {
+    /// Sends a request of the cache's, with `headers` in place of its own.
+    pub(crate) async fn fetch(
+        &self,
+        request: &cloudlet_core::Request,
+        mut headers: HeaderMap,
+    ) -> Result<Reply, Error> {
         let uri = uri(request.key())?;
-        let mut headers = request.headers().clone();
         let mut span = Span::start(SpanKind::Client, "origin", request.key().url(), &mut headers);
         let send = || {
             let body = Full::new(request.key().input().cloned().unwrap_or_default());

@@ -5,8 +5,8 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 use tokio::{task::spawn_blocking, time::timeout};
 
 use crate::{
-    Config, config::Secret, doors::access::Access, net::ServerTls, node::Context, routes::Routes,
-    site::PeerTls,
+    Config, config::Secret, doors::access::Access, net::ServerTls, node::Context,
+    rights::load_saved_keys, routes::Routes, site::PeerTls,
 };
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
@@ -21,6 +21,7 @@ pub(crate) struct Live {
 impl Live {
     pub(crate) fn new(config: &Config, grpc: SocketAddr) -> Self {
         let (routes, admin_token) = (config.routes.clone(), config.admin_token.clone());
+        load_saved_keys(&routes, &config.data_dir);
         Self { routes, access: Access::at(grpc, admin_token.clone()), admin_token }
     }
 }

@@ -36,6 +36,7 @@ pub(crate) fn peer_rules(rules: Rules) -> peer::v1::Rules {
         override_lifetime: rules.override_lifetime,
         stale_limit_millis: millis(rules.stale_limit),
         lease_millis: rules.lease.map(millis),
+        restricted: rules.is_restricted,
     }
 }
 
@@ -50,6 +51,7 @@ pub(crate) fn rules(sent: &peer::v1::Rules) -> Result<Rules, Status> {
         Share::new(sent.stale_risk).ok_or_else(|| invalid("the risk is no share"))?;
     rules.override_lifetime = sent.override_lifetime;
     rules.stale_limit = Duration::from_millis(sent.stale_limit_millis);
+    rules.is_restricted = sent.restricted;
     rules.lease = sent.lease_millis.map(Duration::from_millis);
     Ok(rules)
 }
@@ -62,7 +64,7 @@ pub(crate) fn take_data(bytes: &mut Bytes) -> Bytes {
 pub(crate) fn status(error: Error) -> Status {
     let code = match error {
         Error::Timeout(_) => Code::DeadlineExceeded,
-        Error::Peer(_) => Code::DataLoss,
+        Error::Peer(_) | Error::Corrupt => Code::DataLoss,
         Error::Changed => Code::Aborted,
         Error::Overloaded => Code::ResourceExhausted,
         _ => Code::Unavailable,

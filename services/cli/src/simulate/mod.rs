@@ -10,7 +10,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use clap::{ArgGroup, value_parser};
 use cloudlet_core::{ByteSize, Objective, PolicyKind, Share};
-use cloudlet_lab::{Axis, Design, Simulation, Traffic, Workload, Zipf};
+use cloudlet_lab::{Axis, Contacts, Design, Simulation, Traffic, Workload, Zipf};
 
 use crate::output::{Usage, note, report};
 
@@ -20,6 +20,7 @@ use crate::output::{Usage, note, report};
 #[command(group = ArgGroup::new("plotted").args(["sweep", "updates", "update_every"]))]
 #[command(group = ArgGroup::new("changes").args(["updates", "update_every"]).requires("zipf").conflicts_with_all([
     "trace", "spread", "rate_skew", "nodes", "capacity", "rebate_ratio", "policy", "lambda", "objective", "sweep",
+    "selfish", "contacts", "parent_capacity",
 ]))]
 pub(crate) struct Args {
     /// A CSV trace, or an nginx or Apache access log. Plain, or compressed with gzip or zstd
@@ -88,11 +89,34 @@ pub(crate) struct Args {
     #[arg(long, default_value = "time", help_heading = "Site")]
     objective: Objective,
 
+    /// How many of the nodes keep whatever earns them most rebate
+    #[arg(long, value_name = "N", help_heading = "Site")]
+    selfish: Option<usize>,
+
+    /// The nodes move, and reach each other as this CSV file of start,end,a,b has it
+    #[arg(long, value_name = "FILE", help_heading = "Site")]
+    contacts: Option<PathBuf>,
+
+    /// How long a link lasts after its contact has ended
+    #[arg(
+        long,
+        value_name = "TIME",
+        default_value = "0s",
+        requires = "contacts",
+        help_heading = "Site"
+    )]
+    linger: humantime::Duration,
+
+    /// Take the nodes for child sites below a parent of this size, and compare what it may keep
+    #[arg(long, value_name = "BYTES", value_parser = capacity, help_heading = "Site")]
+    #[arg(conflicts_with_all = ["selfish", "contacts", "policy", "lambda", "compare", "sweep"])]
+    parent_capacity: Option<ByteSize>,
+
     /// Compare every policy and design, or those given, with the bounds
     #[arg(long, help_heading = "Report")]
     compare: bool,
 
-    /// Compare at several values of lambda, capacity, nodes or rebate-ratio
+    /// Compare at several values of lambda, capacity, nodes, rebate-ratio or selfish
     #[arg(long, value_name = "PARAMETER", help_heading = "Report")]
     sweep: Option<Axis>,
 
@@ -109,6 +133,10 @@ pub(crate) struct Args {
     /// Draw the sweep, or the comparison of modes, here
     #[arg(long, value_name = "FILE", requires = "plotted", help_heading = "Report")]
     svg: Option<PathBuf>,
+
+    /// Draw the sweep's rebates of a selfish and of a fair node here
+    #[arg(long, value_name = "FILE", requires = "sweep", help_heading = "Report")]
+    rebates_svg: Option<PathBuf>,
 
     /// Print one JSON object instead of a table
     #[arg(long, help_heading = "Report")]
@@ -132,9 +160,14 @@ pub(crate) fn run(args: Args) -> Result<()> {
         return modes::run(&args);
     }
     let mut simulation = simulation(&args)?;
-    if let Some(axis) = args.sweep {
+    if let Some(parent) = args.parent_capacity {
+        report(&simulation.tiers(parent).map_err(Usage::of)?, args.json)
+    } else if let Some(axis) = args.sweep {
         let sweep = simulation.sweep(axis, &args.values, &args.policy).map_err(Usage::of)?;
         report(&sweep, args.json)?;
+        args.rebates_svg
+            .iter()
+            .try_for_each(|path| draw(path, &sweep.rebates_svg().map_err(Usage::of)?))?;
         args.svg.as_ref().map_or(Ok(()), |path| draw(path, &sweep.svg()?))
     } else if args.compare || args.policy.len() > 1 {
         report(&simulation.compare(&args.policy).map_err(Usage::of)?, args.json)
@@ -180,6 +213,8 @@ fn simulation(args: &Args) -> Result<Simulation> {
         Simulation::new(traffic, capacities, args.rebate_ratio.unwrap_or_default());
     (simulation.objective, simulation.lambda) = (args.objective, args.lambda);
     (simulation.warmup, simulation.seed) = (args.warmup, args.seed);
+    let contacts = args.contacts.as_ref().map(|path| Contacts::from_trace(path, *args.linger));
+    (simulation.selfish, simulation.contacts) = (args.selfish, contacts.transpose()?.map(Arc::new));
     Ok(simulation)
 }
 

@@ -15,11 +15,12 @@ use axum::{
     response::{IntoResponse, Response},
     routing::{MethodRouter, get, post},
 };
-use cloudlet_proto::v1::GetRequest;
+use cloudlet_proto::v1::{GetRequest, LedgerRequest};
 use http::{StatusCode, header};
 use hyper_util::service::TowerToHyperService;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::json;
+use tonic::{Code, Status};
 
 use crate::{doors, net::Handler, node::Context};
 
@@ -38,6 +39,7 @@ pub(crate) fn handler(node: Arc<Context>) -> impl Handler<axum::body::Body> {
         .route("/api/v1/site", get(async |State(node): Node| Json(node.status().await)))
         .route("/api/v1/explain", get(explain))
         .route("/api/v1/states", get(states))
+        .route("/api/v1/ledger", get(ledger))
         .route("/api/v1/purge", post(purge).layer(DefaultBodyLimit::max(MAX_BODY)))
         .route_layer(middleware::from_fn_with_state(node.clone(), guard::guard))
         .route("/healthz", get(async || "ok\n"))
@@ -50,6 +52,7 @@ pub(crate) fn handler(node: Arc<Context>) -> impl Handler<axum::body::Body> {
         .route("/api.js", script(include_str!("dashboard/api.js")))
         .route("/chart.js", script(include_str!("dashboard/chart.js")))
         .route("/forms.js", script(include_str!("dashboard/forms.js")))
+        .route("/ledger.js", script(include_str!("dashboard/ledger.js")))
         .route("/show.js", script(include_str!("dashboard/show.js")))
         .with_state(node);
     TowerToHyperService::new(router)
@@ -100,11 +103,22 @@ async fn explain(State(node): Node, subject: Result<Query<Subject>, QueryRejecti
     }
 }
 
-async fn states(State(node): Node) -> Response {
-    match doors::list_states(&node.states).await {
-        Ok(states) => Json(states).into_response(),
-        Err(status) => refusal(StatusCode::SERVICE_UNAVAILABLE, status.message()),
+async fn ledger(State(node): Node, Query(request): Query<LedgerRequest>) -> Response {
+    answer(node.site_ledger(request).await)
+}
+
+fn answer(result: Result<impl Serialize, Status>) -> Response {
+    match result {
+        Ok(answer) => Json(answer).into_response(),
+        Err(status) if status.code() == Code::Unavailable => {
+            refusal(StatusCode::SERVICE_UNAVAILABLE, status.message())
+        }
+        Err(status) => refusal(StatusCode::BAD_REQUEST, status.message()),
     }
+}
+
+async fn states(State(node): Node) -> Response {
+    answer(doors::list_states(&node.states).await)
 }
 
 async fn ready(State(node): Node) -> impl IntoResponse {

@@ -40,6 +40,11 @@ pub fn read_text(path: &Path) -> Result<String, ConfigError> {
     }
 }
 
+/// Standard output, a URL, or nothing.
+fn is_no_file(path: &Path) -> bool {
+    path.to_str().is_some_and(|text| text == "-" || text.is_empty() || text.contains("://"))
+}
+
 fn line_of(text: &[u8], offset: usize) -> usize {
     1 + text.iter().take(offset).filter(|&&byte| byte == b'\n').count()
 }
@@ -91,7 +96,7 @@ impl<'a> Table<'a> {
         let folder = self.path.parent().unwrap_or(Path::new(""));
         *setting = setting.take().or(self
             .take::<PathBuf>(key)?
-            .map(|path| if path == *"-" { path } else { folder.join(path) }));
+            .map(|path| if is_no_file(&path) { path } else { folder.join(path) }));
         Ok(())
     }
 

@@ -5,6 +5,7 @@ mod rules;
 mod secret;
 mod settings;
 mod sources;
+mod terms;
 #[cfg(test)]
 mod tests;
 mod tls;
@@ -23,10 +24,10 @@ use cloudlet_core::{
 };
 use rustls::{ServerConfig, pki_types::CertificateDer};
 
-use self::{file::Table, rules::RuleSettings, values::Period};
+use self::{file::Table, rules::RuleSettings, terms::TermSettings, values::Period};
 pub use self::{file::read_text, secret::generate_secret, settings::Settings};
 pub(crate) use self::{
-    secret::{Secret, hex},
+    secret::{Secret, hex, unhex},
     sources::Sources,
     tls::read_certificates,
     values::Address,
@@ -87,7 +88,7 @@ impl Config {
     pub fn new(mut settings: Settings) -> Result<Self, ConfigError> {
         let (given, mut sources) = (settings.clone(), Sources::default());
         sources.add(settings.config.clone());
-        let routes = read_routes(&mut settings)?.into();
+        let routes = read_routes(&mut settings, &mut sources)?.into();
         sources.add(settings.secret_files());
         let (strategy, refresh) = (strategy(&settings)?, refresh_budget(&settings));
         let period = |set: Option<Period>, default| set.map_or(default, |period| period.0);
@@ -213,7 +214,7 @@ impl Config {
 }
 
 /// Completes `settings` from the config file, and returns its routes with the default one.
-fn read_routes(settings: &mut Settings) -> Result<Routes, ConfigError> {
+fn read_routes(settings: &mut Settings, sources: &mut Sources) -> Result<Routes, ConfigError> {
     let mut routes = Routes::default();
     if let Some(path) = settings.config.clone() {
         let text = read_text(&path)?;
@@ -222,26 +223,53 @@ fn read_routes(settings: &mut Settings) -> Result<Routes, ConfigError> {
         let tables = file.tables("route")?;
         file.finish()?;
         for mut table in tables {
-            if !routes.add(read_route(&mut table, settings.rules.over(Rules::default()))?) {
+            if !routes.add(read_route(&mut table, settings, sources)?) {
                 return Err(table.error("an earlier route has the same host and prefix"));
             }
         }
     }
     if let Some(origin) = settings.origin.take() {
-        routes.set_default(origin, settings.rules.over(Rules::default()));
+        let route = Route::new(origin, settings.rules.over(Rules::default()));
+        routes.set_default(
+            on_terms(route, &settings.terms, sources)
+                .map_err(|cause| ConfigError::new("--origin's route", cause))?,
+        );
     }
+    routes.children = std::mem::take(&mut settings.child);
+    routes.child_url = settings.child_url.take();
     Ok(routes)
 }
 
-fn read_route(table: &mut Table, rules: Rules) -> Result<Route, ConfigError> {
+fn read_route(
+    table: &mut Table,
+    node: &Settings,
+    sources: &mut Sources,
+) -> Result<Route, ConfigError> {
     let (origin, host) = (table.take("origin")?, table.take("host")?);
     let prefix = table.take("prefix")?.unwrap_or_default();
     let strip_prefix = table.take("strip-prefix")?.unwrap_or(false);
-    let mut own = RuleSettings::default();
-    own.complete_from(table)?;
+    let (mut rules, mut terms) = (RuleSettings::default(), TermSettings::default());
+    rules.complete_from(table)?;
+    terms.complete_from(table)?;
     table.finish()?;
     let origin = origin.ok_or_else(|| table.error("this route has no origin"))?;
-    Ok(Route { host, prefix, strip_prefix, origin, rules: own.over(rules) })
+    let route = Route {
+        host,
+        prefix,
+        strip_prefix,
+        ..Route::new(origin, rules.over(node.rules.over(Rules::default())))
+    };
+    on_terms(route, &terms.or(&node.terms), sources).map_err(|cause| table.error(cause))
+}
+
+fn on_terms(
+    mut route: Route,
+    terms: &TermSettings,
+    sources: &mut Sources,
+) -> Result<Route, String> {
+    (route.rules.tariff, route.guard) = (terms.tariff()?, terms.guard(sources)?);
+    route.rules.is_restricted = route.guard.is_some();
+    Ok(route)
 }
 
 fn refresh_budget(settings: &Settings) -> RefreshBudget {

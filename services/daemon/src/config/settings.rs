@@ -9,6 +9,7 @@ use super::{
     ConfigError,
     file::Table,
     rules::RuleSettings,
+    terms::TermSettings,
     values::{Address, Limit, Period, Threads},
 };
 use crate::routes::OriginUrl;
@@ -151,6 +152,9 @@ pub struct Settings {
     #[command(flatten)]
     pub(super) rules: RuleSettings,
 
+    #[command(flatten)]
+    pub(super) terms: TermSettings,
+
     /// The requests a minute for renewing objects before they are asked for [default: 600]
     #[arg(long, env = "CLOUDLET_REFRESH_REQUESTS", value_name = "N", help_heading = "Origins")]
     pub(super) refresh_requests: Option<u32>,
@@ -163,6 +167,20 @@ pub struct Settings {
     #[arg(long, env = "CLOUDLET_PARENT", value_name = "BOOL", help_heading = "Site")]
     #[arg(num_args = 0..=1, default_missing_value = "true", value_parser = BoolishValueParser::new())]
     pub(super) parent: Option<bool>,
+
+    /// The --child-url of a child site, whose copies this node may fetch instead of keeping them. Repeatable
+    #[arg(
+        long,
+        env = "CLOUDLET_CHILD",
+        value_name = "URL",
+        value_delimiter = ',',
+        help_heading = "Site"
+    )]
+    pub(super) child: Vec<OriginUrl>,
+
+    /// Where the parent site that is this node's origin reaches this site's proxy
+    #[arg(long, env = "CLOUDLET_CHILD_URL", value_name = "URL", help_heading = "Site")]
+    pub(super) child_url: Option<OriginUrl>,
 }
 
 impl Settings {
@@ -203,6 +221,9 @@ impl Settings {
         file.fill("rebate-ratio", &mut self.rebate_ratio)?;
         file.fill("lambda", &mut self.lambda)?;
         self.rules.complete_from(file)?;
+        self.terms.complete_from(file)?;
+        file.fill_list("child", &mut self.child)?;
+        file.fill("child-url", &mut self.child_url)?;
         file.fill("refresh-requests", &mut self.refresh_requests)?;
         file.fill("refresh-bytes", &mut self.refresh_bytes)?;
         file.fill("parent", &mut self.parent)?;

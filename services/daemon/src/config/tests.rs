@@ -39,7 +39,7 @@ fn a_flag_beats_the_file_and_a_route_beats_both() {
             .unwrap()
             .is_borne_by(Some(format!("Bearer {}", "k".repeat(32)).as_bytes()))
     );
-    let mode = |path| config.routes.for_request(None, path).unwrap().1.mode;
+    let mode = |path| config.routes.for_request(None, path).unwrap().1.rules.mode;
     assert_eq!((mode("/a"), mode("/b")), (Mode::Fixed, Mode::Http));
 }
 

@@ -99,3 +99,18 @@ impl FromStr for Threads {
         count.map(Self).ok_or("expected a number from 1 to 1024")
     }
 }
+
+/// Money, in a currency's smallest unit.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Amount(pub(super) u64);
+
+impl FromStr for Amount {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let amount = text.trim().parse().ok().filter(|&amount| amount <= 1_000_000_000_000);
+        amount.map(Self).ok_or(
+            "expected a whole number up to 10^12; for a smaller price, count in a smaller unit",
+        )
+    }
+}

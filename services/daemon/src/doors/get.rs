@@ -3,7 +3,7 @@
 use std::{net::IpAddr, sync::Arc};
 
 use bytes::Bytes;
-use cloudlet_core::{Body, Request};
+use cloudlet_core::{Body, HOLDER, Request};
 use cloudlet_proto::{
     decode_headers,
     v1::{GetRequest, GetResponse},
@@ -59,7 +59,7 @@ impl Caller {
         let arrival =
             Arrival { client: self.address, method, target: &url, key, protocol: "HTTP/2.0" };
         let mut visit = node.telemetry.begin(&arrival, &mut headers);
-        let request = routed(node, &url, headers).and_then(|get| match input {
+        let request = routed(node, Party::Client, &url, headers).and_then(|get| match input {
             Some(input) => computation(&get, input),
             None => Ok(get),
         });
@@ -68,16 +68,33 @@ impl Caller {
     }
 }
 
-pub(super) fn route(node: &Context, request: GetRequest) -> Result<Request, Status> {
-    routed(node, &request.url, decode_headers(request.headers).map_err(wire::invalid)?)
+/// An operator has shown the admin token, and gets no body.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Party {
+    Client,
+    Operator,
 }
 
-fn routed(node: &Context, url: &str, mut headers: HeaderMap) -> Result<Request, Status> {
-    let (key, rules) = node.live.load().routes.for_url(url)?;
+pub(super) fn route(node: &Context, party: Party, request: GetRequest) -> Result<Request, Status> {
+    routed(node, party, &request.url, decode_headers(request.headers).map_err(wire::invalid)?)
+}
+
+fn routed(
+    node: &Context,
+    party: Party,
+    url: &str,
+    mut headers: HeaderMap,
+) -> Result<Request, Status> {
+    let live = node.live.load();
+    let (key, route) = live.routes.for_url(url)?;
+    if party == Party::Client {
+        route.admit(&key, &headers)?;
+    }
+    headers.remove(HOLDER);
     clean(&mut headers);
     // No body follows, whatever the client says.
     headers.remove(header::CONTENT_LENGTH);
-    Ok(Request::get(key, headers, rules))
+    Ok(Request::get(key, headers, route.rules))
 }
 
 fn computation(get: &Request, input: Bytes) -> Result<Request, Status> {
@@ -94,6 +111,8 @@ fn computation(get: &Request, input: Bytes) -> Result<Request, Status> {
 fn refuse(visit: &mut Visit, status: &Status) {
     let status = match status.code() {
         Code::InvalidArgument => StatusCode::BAD_REQUEST,
+        Code::Unauthenticated => StatusCode::UNAUTHORIZED,
+        Code::PermissionDenied => StatusCode::FORBIDDEN,
         Code::FailedPrecondition => StatusCode::NOT_FOUND,
         Code::ResourceExhausted => StatusCode::SERVICE_UNAVAILABLE,
         Code::DeadlineExceeded => StatusCode::GATEWAY_TIMEOUT,

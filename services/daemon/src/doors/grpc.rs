@@ -27,7 +27,7 @@ use tonic_health::{ServingStatus, server::HealthReporter};
 use tower::Service;
 
 use super::{
-    get::{Caller, ClientAddress, route},
+    get::{Caller, ClientAddress, Party, route},
     operator::Operator,
     prefetch, reports,
     states::StateDoor,
@@ -147,8 +147,9 @@ impl CacheService for Door {
         let hints = within_limit(call.into_inner().requests)?.into_iter();
         let hints =
             hints.filter(|hint| hint.headers.iter().map(size).sum::<usize>() <= MAX_HINT_BYTES);
-        let queued =
-            hints.filter_map(|hint| self.hints.try_send(route(&self.node, hint).ok()?).ok());
+        let queued = hints.filter_map(|hint| {
+            self.hints.try_send(route(&self.node, Party::Client, hint).ok()?).ok()
+        });
         Ok(Response::new(PrefetchResponse { accepted: queued.count() as u32 }))
     }
 

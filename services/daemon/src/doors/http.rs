@@ -3,7 +3,7 @@
 use std::{convert::Infallible, fmt::Display, net::IpAddr, sync::Arc};
 
 use bytes::Bytes;
-use cloudlet_core::{Body, Error, Reply, batch};
+use cloudlet_core::{Body, Error, Key, Reply, Rules, batch};
 use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri, Version, header};
 use http_body::{Body as _, Frame};
@@ -91,18 +91,41 @@ async fn handle_for_cache(
     response
 }
 
-async fn handle(node: &Arc<Context>, request: Request<Incoming>) -> Response<ProxyBody> {
+/// The key and rules of a request that may be served, and else its refusal.
+fn route(
+    node: &Context,
+    request: &mut Request<Incoming>,
+) -> Result<(Key, Rules), Box<Response<ProxyBody>>> {
     if request.method() == Method::CONNECT {
-        return refuse(StatusCode::METHOD_NOT_ALLOWED, "this is not a forward proxy");
+        return Err(refuse(StatusCode::METHOD_NOT_ALLOWED, "this is not a forward proxy").into());
     }
+    let (live, mut headers) = (node.live.load(), std::mem::take(request.headers_mut()));
     let target = request.uri().path_and_query().map_or("/", |target| target.as_str());
-    let routed =
-        node.live.load().routes.for_request(host(request.uri(), request.headers()), target);
-    let (key, rules) = match routed {
+    let (key, route) = live.routes.for_request(host(request.uri(), &headers), target).map_err(
+        |why| match why {
+            Refusal::NoRoute => refuse(StatusCode::NOT_FOUND, why),
+            Refusal::TooLong => refuse(StatusCode::URI_TOO_LONG, why),
+            Refusal::Malformed(_) => refuse(StatusCode::BAD_REQUEST, why),
+        },
+    )?;
+    // A browser sends no token with its preflight, which is passed through.
+    if let Err(denial) = route.admit(&key, &headers)
+        && request.method() != Method::OPTIONS
+    {
+        let (status, challenge) = denial.for_http();
+        let mut refusal = refuse(status, denial);
+        refusal.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
+        return Err(refusal.into());
+    }
+    live.routes.vet_holder(target, &mut headers);
+    *request.headers_mut() = headers;
+    Ok((key, route.rules))
+}
+
+async fn handle(node: &Arc<Context>, mut request: Request<Incoming>) -> Response<ProxyBody> {
+    let (key, rules) = match route(node, &mut request) {
         Ok(routed) => routed,
-        Err(why @ Refusal::NoRoute) => return refuse(StatusCode::NOT_FOUND, why),
-        Err(why @ Refusal::TooLong) => return refuse(StatusCode::URI_TOO_LONG, why),
-        Err(why @ Refusal::Malformed(_)) => return refuse(StatusCode::BAD_REQUEST, why),
+        Err(refusal) => return *refusal,
     };
     if request.method() == Method::POST && rules.cache_post.is_some() {
         return Box::pin(compute(node, key, rules, request)).await;

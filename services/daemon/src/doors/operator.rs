@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use cloudlet_core::{Confirmation, Keep, Purge, Scope};
 use cloudlet_proto::v1::{
-    ExplainRequest, ExplainResponse, GetRequest, PurgeRequest, PurgeResponse, StatusRequest,
+    ExplainRequest, ExplainResponse, GetRequest, LedgerRequest, LedgerResponse,
+    ListReceiptsRequest, ListReceiptsResponse, PurgeRequest, PurgeResponse, StatusRequest,
     StatusResponse, UnpinRequest, UnpinResponse, WarmRequest, WarmResponse, purge_request::Target,
     site_service_server::SiteService,
 };
 use tonic::{Request, Response, Status};
 
-use super::get::route;
+use super::get::{Party, route};
 use crate::{node::Context, wire};
 
 pub(super) struct Operator {
@@ -25,7 +26,7 @@ pub(crate) fn route_url_or_path(
     if request.url.starts_with('/') {
         request.url = node.routes().for_request(None, &request.url)?.0.url().into();
     }
-    route(node, request)
+    route(node, Party::Operator, request)
 }
 
 #[tonic::async_trait]
@@ -33,14 +34,14 @@ impl SiteService for Operator {
     async fn warm(&self, call: Request<WarmRequest>) -> Result<Response<WarmResponse>, Status> {
         let WarmRequest { request, copies, pin } = self.node.access().as_admin(call)?;
         let (request, keep) = (
-            route(&self.node, request.unwrap_or_default())?,
+            route(&self.node, Party::Operator, request.unwrap_or_default())?,
             if pin { Keep::Pin } else { Keep::Warm },
         );
         Ok(Response::new(self.node.warm(request, copies as usize, keep).await))
     }
 
     async fn unpin(&self, call: Request<UnpinRequest>) -> Result<Response<UnpinResponse>, Status> {
-        let (key, _) = self.node.routes().for_url(&self.node.access().as_admin(call)?.url)?;
+        let key = self.node.routes().for_url(&self.node.access().as_admin(call)?.url)?.0;
         Ok(Response::new(UnpinResponse { unreachable: self.node.unpin(&key).await }))
     }
 
@@ -62,6 +63,21 @@ impl SiteService for Operator {
     ) -> Result<Response<StatusResponse>, Status> {
         self.node.access().as_admin(call)?;
         Ok(Response::new(self.node.status().await))
+    }
+
+    async fn ledger(
+        &self,
+        call: Request<LedgerRequest>,
+    ) -> Result<Response<LedgerResponse>, Status> {
+        self.node.site_ledger(self.node.access().as_admin(call)?).await.map(Response::new)
+    }
+
+    async fn list_receipts(
+        &self,
+        call: Request<ListReceiptsRequest>,
+    ) -> Result<Response<ListReceiptsResponse>, Status> {
+        self.node.access().as_admin(call)?;
+        self.node.site_receipts().await.map(Response::new)
     }
 
     async fn explain(

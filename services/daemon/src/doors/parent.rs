@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use cloudlet_core::{
     Source,
     batch::{Answer, Call, Get, Headers, MAX_BYTES, MAX_REQUESTS, Status},
@@ -17,7 +16,11 @@ use super::{
     computation::read,
     http::{ProxyBody, host, refuse, refuse_loop},
 };
-use crate::{config::hex, node::Context, origin::CDN_LOOP};
+use crate::{
+    config::{hex, unhex},
+    node::Context,
+    origin::CDN_LOOP,
+};
 
 pub(super) const PATH: &str = "/.well-known/cloudlet/batch";
 
@@ -47,7 +50,7 @@ pub(super) async fn answer(node: &Arc<Context>, request: Request<Incoming>) -> R
     let replies = stream::iter(call.requests).map(|get| validate(node, &host, &head.headers, get));
     answer.replies = replies.buffered(AT_ONCE).map(Option::unwrap_or_default).collect().await;
     if let Some(cursor) = call.cursor {
-        let report = node.cache.report(unhex(&cursor).unwrap_or_default());
+        let report = node.cache.report(unhex(&cursor).unwrap_or_default().into());
         let changes =
             report.purges.into_iter().flat_map(|purge| node.routes().as_paths(purge, &host));
         answer.changes = changes.collect();
@@ -65,21 +68,17 @@ pub(super) async fn answer(node: &Arc<Context>, request: Request<Incoming>) -> R
 /// `None` if this node cannot tell.
 async fn validate(node: &Context, host: &str, outer: &HeaderMap, get: Get) -> Option<Status> {
     let target = get.path.parse::<http::uri::PathAndQuery>().ok()?;
-    let (key, rules) = node.routes().for_request(Some(host), target.as_str()).ok()?;
-    let mut headers = get.headers.to_map();
+    let (routes, mut headers) = (node.routes(), get.headers.to_map());
+    let (key, route) = routes.for_request(Some(host), target.as_str()).ok()?;
+    route.admit(&key, &headers).ok()?;
     clean(&mut headers);
     headers.remove(header::CONTENT_LENGTH);
     headers.extend(outer.get_all(CDN_LOOP).iter().map(|mark| (CDN_LOOP, mark.clone())));
-    let reply = node.cache.get(cloudlet_core::Request::get(key, headers, rules)).await.ok();
+    let reply = node.cache.get(cloudlet_core::Request::get(key, headers, route.rules)).await.ok();
     let reply = reply.filter(|reply| reply.source != Source::Stale)?;
     let renewing = reply.headers.iter().filter(|(name, _)| RENEWING.contains(name));
     let mut status = Status::default();
     status.status = reply.status.as_u16();
     status.headers = Headers::new(&renewing.map(|(n, v)| (n.clone(), v.clone())).collect());
     Some(status)
-}
-
-fn unhex(text: &str) -> Option<Bytes> {
-    let byte = |pair| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok();
-    text.as_bytes().chunks(2).map(byte).collect()
 }

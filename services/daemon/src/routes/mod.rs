@@ -1,11 +1,14 @@
 //! Maps what a client asks for to an origin URL. What no route covers is refused.
 
 mod purges;
+mod tiers;
 
-use std::{cmp::Reverse, str::FromStr};
+use std::{cmp::Reverse, str::FromStr, sync::Arc};
 
-use cloudlet_core::{Key, Rules};
-use http::{Uri, uri::Authority};
+use cloudlet_core::{Key, Rules, Tariff};
+use http::{HeaderMap, Uri, uri::Authority};
+
+use crate::rights::{Denial, Guard};
 
 const MAX_URL: usize = 16 * 1024;
 
@@ -78,14 +81,38 @@ pub(crate) struct Route {
     pub(crate) strip_prefix: bool,
     pub(crate) origin: OriginUrl,
     pub(crate) rules: Rules,
+    pub(crate) guard: Option<Arc<Guard>>,
 }
 
 impl Route {
-    fn map(&self, target: &str) -> Option<(Key, Rules)> {
+    /// For every host and path.
+    pub(crate) fn new(origin: OriginUrl, rules: Rules) -> Self {
+        Self {
+            host: None,
+            prefix: Prefix::default(),
+            strip_prefix: false,
+            origin,
+            rules,
+            guard: None,
+        }
+    }
+
+    /// What the ledger calls it.
+    pub(crate) fn name(&self) -> String {
+        let prefix = if self.prefix.0.is_empty() { "/" } else { &self.prefix.0 };
+        [self.host.as_ref().map_or("", |host| &host.0), prefix].concat()
+    }
+
+    /// Checks the client's token, if the route needs one.
+    pub(crate) fn admit(&self, key: &Key, headers: &HeaderMap) -> Result<(), Denial> {
+        self.guard.as_ref().map_or(Ok(()), |guard| guard.admit(key, headers))
+    }
+
+    fn map(&self, target: &str) -> Option<(Key, &Self)> {
         let rest = below(target, &self.prefix.0)?;
         let path = if self.strip_prefix { rest } else { target };
         let slash = if path.starts_with('/') { "" } else { "/" };
-        Some((Key::new([&self.origin.0, slash, path].concat()), self.rules))
+        Some((Key::new([&self.origin.0, slash, path].concat()), self))
     }
 
     /// How much of `url` this route accounts for, if it can lead there.
@@ -104,33 +131,41 @@ impl Route {
 
 /// The routes, most specific first: those with a host, and among equals the longest prefix.
 #[derive(Debug, Default)]
-pub(crate) struct Routes(Vec<Route>);
+pub(crate) struct Routes {
+    all: Vec<Route>,
+    /// The proxies of the child sites that this node may fetch from.
+    pub(crate) children: Vec<OriginUrl>,
+    /// This site's proxy, as its parent knows it.
+    pub(crate) child_url: Option<OriginUrl>,
+}
 
 impl Routes {
     /// False if the route could never match, because another has the same host and prefix.
     pub(crate) fn add(&mut self, route: Route) -> bool {
-        if self.0.iter().any(|other| other.host == route.host && other.prefix == route.prefix) {
+        if self.all.iter().any(|other| other.host == route.host && other.prefix == route.prefix) {
             return false;
         }
-        self.0.push(route);
-        self.0.sort_by_key(|route| (route.host.is_none(), Reverse(route.prefix.0.len())));
+        self.all.push(route);
+        self.all.sort_by_key(|route| (route.host.is_none(), Reverse(route.prefix.0.len())));
+        let tariffs: Vec<_> = self.all.iter().filter_map(|route| route.rules.tariff).collect();
+        for tariff in self.all.iter_mut().filter_map(|route| route.rules.tariff.as_mut()) {
+            *tariff = tariffs.iter().fold(*tariff, Tariff::beside);
+        }
         true
     }
 
     /// Sets the route for all that matches no other.
-    pub(crate) fn set_default(&mut self, origin: OriginUrl, rules: Rules) {
-        self.0.retain(|route| route.host.is_some() || !route.prefix.0.is_empty());
-        self.add(Route {
-            host: None,
-            prefix: Prefix::default(),
-            strip_prefix: false,
-            origin,
-            rules,
-        });
+    pub(crate) fn set_default(&mut self, route: Route) {
+        self.all.retain(|route| route.host.is_some() || !route.prefix.0.is_empty());
+        self.add(route);
+    }
+
+    pub(crate) fn guards(&self) -> impl Iterator<Item = &Guard> {
+        self.all.iter().filter_map(|route| route.guard.as_deref())
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.all.is_empty()
     }
 
     /// Routes a request to the reverse proxy, by its host and its path with query.
@@ -138,17 +173,17 @@ impl Routes {
         &self,
         host: Option<&str>,
         target: &str,
-    ) -> Result<(Key, Rules), Refusal> {
+    ) -> Result<(Key, &Route), Refusal> {
         check(target)?;
         let host = host.map(without_port).unwrap_or_default();
-        let mut routes = self.0.iter().filter(|route| route.host.is_none() || route.is_for(host));
+        let mut routes = self.all.iter().filter(|route| route.host.is_none() || route.is_for(host));
         routes.find_map(|route| route.map(target)).ok_or(Refusal::NoRoute)
     }
 
     /// Routes the URL that an app would otherwise fetch itself: one at a route's host, or at its
     /// origin. A route without a host does not stand in for every host here, as it does for the
     /// proxy: the app would get some other server's content.
-    pub(crate) fn for_url(&self, url: &str) -> Result<(Key, Rules), Refusal> {
+    pub(crate) fn for_url(&self, url: &str) -> Result<(Key, &Route), Refusal> {
         if url.len() > MAX_URL {
             return Err(Refusal::TooLong);
         }
@@ -157,9 +192,9 @@ impl Routes {
         let target = &url[root.len()..];
         check(target)?;
         let mut by_host =
-            self.0.iter().filter(|route| route.is_for(uri.host().unwrap_or_default()));
-        match (self.rules_for(&url), by_host.find_map(|route| route.map(target))) {
-            (Some(rules), _) => Ok((Key::new(url), rules)),
+            self.all.iter().filter(|route| route.is_for(uri.host().unwrap_or_default()));
+        match (self.leading_to(&url), by_host.find_map(|route| route.map(target))) {
+            (Some(route), _) => Ok((Key::new(url), route)),
             (None, mapped) => mapped.ok_or(Refusal::NoRoute),
         }
     }
@@ -174,8 +209,13 @@ impl Routes {
 
     /// The rules of the route that leads to an origin URL.
     pub(crate) fn rules_for(&self, url: &str) -> Option<Rules> {
-        let matches = self.0.iter().filter_map(|route| Some((route.leads_to(url)?, route.rules)));
-        matches.min_by_key(|&(matched, _)| Reverse(matched)).map(|(_, rules)| rules)
+        self.leading_to(url).map(|route| route.rules)
+    }
+
+    /// The route that accounts for most of an origin URL.
+    pub(crate) fn leading_to(&self, url: &str) -> Option<&Route> {
+        let matches = self.all.iter().filter_map(|route| Some((route.leads_to(url)?, route)));
+        matches.min_by_key(|&(matched, _)| Reverse(matched)).map(|(_, route)| route)
     }
 }
 
@@ -253,12 +293,12 @@ mod tests {
         ] {
             let (host, prefix) = (host.map(|host| host.parse().unwrap()), prefix.parse().unwrap());
             let (origin, rules) = (origin.parse().unwrap(), Rules::default());
-            assert!(routes.add(Route { host, prefix, strip_prefix, origin, rules }));
+            assert!(routes.add(Route { host, prefix, strip_prefix, ..Route::new(origin, rules) }));
         }
         routes
     }
 
-    fn url(routed: Result<(Key, Rules), Refusal>) -> Option<String> {
+    fn url(routed: Result<(Key, &Route), Refusal>) -> Option<String> {
         routed.ok().map(|(key, _)| key.url().to_owned())
     }
 

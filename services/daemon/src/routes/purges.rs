@@ -34,7 +34,7 @@ impl Routes {
         if purge.scope() == Scope::Tag {
             return vec![purge];
         }
-        let routes = self.0.iter().filter(|r| r.host.is_none() || r.is_for(without_port(host)));
+        let routes = self.all.iter().filter(|r| r.host.is_none() || r.is_for(without_port(host)));
         respelt(&purge, routes.flat_map(|route| paths(route, &purge)).collect())
     }
 
@@ -43,7 +43,8 @@ impl Routes {
         let key = Key::new(purge.text());
         let host = without_port(key.root().rsplit('/').next().unwrap_or_default());
         let mut forms = vec![[host, &key.url()[key.root().len()..]].concat()];
-        for (route, host) in self.0.iter().filter_map(|route| Some((route, route.host.as_ref()?))) {
+        for (route, host) in self.all.iter().filter_map(|route| Some((route, route.host.as_ref()?)))
+        {
             forms.extend(paths(route, purge).map(|path| [&*host.0, &path].concat()));
         }
         forms.sort();
@@ -69,13 +70,14 @@ impl Routes {
     fn origin_urls(&self, text: &str, scope: Scope) -> Result<Vec<String>, Refusal> {
         let by_path = |route: &Route, path| rebased(path, scope, &route.prefix.0, &route.base());
         if text.starts_with('/') {
-            return Ok(self.0.iter().filter_map(|route| by_path(route, text)).collect());
+            return Ok(self.all.iter().filter_map(|route| by_path(route, text)).collect());
         }
         let (root, uri) = split_url(text).map_err(Refusal::Malformed)?;
         let (host, target) = (uri.host().unwrap_or_default(), target_of(&uri));
         let url = root + &target;
-        let as_it_is = self.0.iter().filter_map(|r| rebased(&url, scope, &r.base(), &r.base()));
-        let by_host = self.0.iter().filter(|r| r.is_for(host)).filter_map(|r| by_path(r, &target));
+        let as_it_is = self.all.iter().filter_map(|r| rebased(&url, scope, &r.base(), &r.base()));
+        let by_host =
+            self.all.iter().filter(|r| r.is_for(host)).filter_map(|r| by_path(r, &target));
         Ok(as_it_is.chain(by_host).collect())
     }
 }

@@ -3,6 +3,7 @@
 //! [`join`] finds other nodes, and [`membership`] keeps the list of them by SWIM. Each gets a
 //! [`link`], over which the read path asks for objects. [`service`] is the other end of all that.
 
+mod accounts;
 mod fetch;
 mod identity;
 mod inspect;
@@ -19,7 +20,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use cloudlet_core::{Answer, Ask, Member, NodeName, PeerError, Peers, Request};
+use cloudlet_core::{Answer, Ask, Delivery, Member, NodeName, PeerError, Peers, Request};
 use parking_lot::RwLock;
 
 use self::link::Link;
@@ -28,6 +29,7 @@ pub(crate) use self::{
     membership::Membership,
     tls::Tls as PeerTls,
 };
+use crate::tollgate::Tollgate;
 
 /// The peers, as this node sees them now.
 pub(crate) struct Site {
@@ -113,7 +115,7 @@ impl Site {
 }
 
 /// The site, as the read path uses it.
-pub(crate) struct SitePeers(pub(crate) Arc<Site>);
+pub(crate) struct SitePeers(pub(crate) Arc<Site>, pub(crate) Arc<Tollgate>);
 
 #[async_trait]
 impl Peers for SitePeers {
@@ -131,5 +133,9 @@ impl Peers for SitePeers {
 
     async fn call_states(&self, peer: &NodeName, call: Bytes) -> Result<Bytes, PeerError> {
         self.0.link(peer).ok_or(PeerError::Silent)?.call_states(&self.0, call).await
+    }
+
+    fn delivered(&self, delivery: Delivery) {
+        self.1.delivered(&delivery);
     }
 }

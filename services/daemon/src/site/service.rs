@@ -9,8 +9,9 @@ use cloudlet_core::{
 use cloudlet_proto::{
     decode_headers, encode_headers,
     peer::v1::{
-        self as peer, DigestKeys, DigestPiece, ExchangeRequest, ExchangeResponse, ExplainRequest,
-        ExplainResponse, FetchRequest, FetchResponse, GossipRequest, GossipResponse, HelloRequest,
+        self as peer, AccountsRequest, AccountsResponse, DigestKeys, DigestPiece, ExchangeRequest,
+        ExchangeResponse, ExplainRequest, ExplainResponse, FetchRequest, FetchResponse,
+        GiveReceiptsRequest, GiveReceiptsResponse, GossipRequest, GossipResponse, HelloRequest,
         HelloResponse, Holders, KeepRequest, KeepResponse, ReportRequest, ReportResponse,
         StatesRequest, StatesResponse, UnpinRequest, UnpinResponse, WatchDigestRequest,
         WatchDigestResponse,
@@ -80,16 +81,19 @@ impl Objects {
         rules: Option<peer::Rules>,
     ) -> Result<cloudlet_core::Request, Status> {
         let (key, headers) = self.read(get)?;
-        Self::request(key, headers, None, rules)
+        self.request(key, headers, None, rules)
     }
 
     fn request(
+        &self,
         key: Key,
         headers: HeaderMap,
         input: Option<Bytes>,
         rules: Option<peer::Rules>,
     ) -> Result<cloudlet_core::Request, Status> {
-        let rules = wire::rules(&rules.unwrap_or_default())?;
+        let mut rules = wire::rules(&rules.unwrap_or_default())?;
+        // A node keeps its accounts by its own prices.
+        rules.tariff = self.0.routes().rules_for(key.url()).and_then(|own| own.tariff);
         Ok(match input {
             Some(input) => cloudlet_core::Request::post(&key, headers, input, rules),
             None => cloudlet_core::Request::get(key, headers, rules),
@@ -128,7 +132,7 @@ impl ObjectService for Objects {
         };
         let (key, mut headers) = self.read(call.request)?;
         let span = Span::start(SpanKind::Server, "answer peer", key.url(), &mut headers);
-        let request = Self::request(key, headers, call.input, call.rules)?;
+        let request = self.request(key, headers, call.input, call.rules)?;
         let (sender, mut interims) = InterimSender::channel();
 
         let events = async_stream::try_stream! {
@@ -219,6 +223,21 @@ impl ObjectService for Objects {
         Ok(Response::new(ExplainResponse {
             finding: Some(self.0.finding(&self.get(request, rules)?).await),
         }))
+    }
+
+    async fn give_receipts(
+        &self,
+        call: Request<GiveReceiptsRequest>,
+    ) -> Result<Response<GiveReceiptsResponse>, Status> {
+        self.0.ledger.accept(call.into_inner().receipts).await?;
+        Ok(Response::new(GiveReceiptsResponse {}))
+    }
+
+    async fn accounts(
+        &self,
+        call: Request<AccountsRequest>,
+    ) -> Result<Response<AccountsResponse>, Status> {
+        self.0.accounts(call.into_inner().wanted).await.map(Response::new)
     }
 
     async fn unpin(&self, call: Request<UnpinRequest>) -> Result<Response<UnpinResponse>, Status> {

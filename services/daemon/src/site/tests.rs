@@ -2,7 +2,7 @@
 
 use std::{io, net::SocketAddr};
 
-use cloudlet_core::{Key, Origin, Rules};
+use cloudlet_core::{Key, Rules};
 use cloudlet_proto::v1::{GetRequest, cache_service_client::CacheServiceClient};
 use futures_util::TryStreamExt;
 use http::HeaderMap;
@@ -96,8 +96,10 @@ async fn two_nodes_that_take_each_other_for_the_home_answer_through_both_doors()
     for path in 0..20 {
         let by_http = async {
             let url = Key::new(format!("http://{}/{path}", a.addresses().http));
-            let reply =
-                http.fetch(&Request::get(url, HeaderMap::new(), Rules::default())).await.unwrap();
+            let reply = http
+                .fetch(&Request::get(url, HeaderMap::new(), Rules::default()), HeaderMap::new())
+                .await
+                .unwrap();
             reply.body.into_stream().try_collect::<Vec<_>>().await.unwrap().concat()
         };
         let by_grpc = async {

@@ -29,6 +29,8 @@ pub enum Axis {
     Nodes,
     /// The cost of a peer hit.
     RebateRatio,
+    /// The number of selfish nodes.
+    Selfish,
 }
 
 impl FromStr for Axis {
@@ -40,7 +42,8 @@ impl FromStr for Axis {
             "capacity" => Ok(Self::Capacity),
             "nodes" => Ok(Self::Nodes),
             "rebate-ratio" => Ok(Self::RebateRatio),
-            _ => Err("expected lambda, capacity, nodes or rebate-ratio"),
+            "selfish" => Ok(Self::Selfish),
+            _ => Err("expected lambda, capacity, nodes, rebate-ratio or selfish"),
         }
     }
 }
@@ -52,6 +55,7 @@ impl Axis {
             Self::Capacity => "capacity",
             Self::Nodes => "nodes",
             Self::RebateRatio => "rebate ratio",
+            Self::Selfish => "selfish nodes",
         }
     }
 
@@ -64,6 +68,10 @@ impl Axis {
                 .into(),
             Self::Nodes => vec![1.0, 2.0, 4.0, 8.0, 16.0, 32.0],
             Self::RebateRatio => vec![0.01, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9],
+            Self::Selfish => (0..=base.capacities.len())
+                .step_by(base.capacities.len().div_ceil(16).max(1))
+                .map(|n| n as f64)
+                .collect(),
         }
     }
 
@@ -76,6 +84,11 @@ impl Axis {
                 .parse()
                 .map(|size: ByteSize| size.bytes() as f64)
                 .map_err(|error| error.to_string()),
+            Self::Selfish => text
+                .trim()
+                .parse::<u8>()
+                .map(f64::from)
+                .map_err(|_| "expected a number of nodes".into()),
             Self::Nodes => {
                 let nodes = text
                     .trim()
@@ -91,7 +104,7 @@ impl Axis {
     }
 
     fn set(self, value: f64, mut simulation: Simulation) -> Simulation {
-        let Simulation { capacities, lambda, rebate_ratio, .. } = &mut simulation;
+        let Simulation { capacities, lambda, rebate_ratio, selfish, .. } = &mut simulation;
         match self {
             Self::Lambda => *lambda = Share::new(value),
             Self::Capacity => capacities.fill(ByteSize::new(value as u64)),
@@ -99,6 +112,7 @@ impl Axis {
                 *capacities = capacities.iter().copied().cycle().take(value as usize).collect()
             }
             Self::RebateRatio => *rebate_ratio = Share::new(value).unwrap_or_default(),
+            Self::Selfish => *selfish = Some(value as usize),
         }
         simulation
     }
@@ -124,9 +138,11 @@ impl Simulation {
         let (script, all) = (self.script()?, Design::all().collect::<Vec<_>>());
         let play = |&design: &Design| Self { design, ..self.clone() }.play(&script);
         let policies = if designs.is_empty() { &all } else { designs }.iter().map(play).collect();
-        let formula = self.formula();
+        // The bounds are for a site that is always whole.
+        let is_whole = self.contacts.is_none();
+        let formula = self.formula().filter(|_| is_whole);
         // Where the formula holds, it is the better bound.
-        let greedy_cost = if formula.is_none() { self.greedy(&script) } else { None };
+        let greedy_cost = if formula.is_none() && is_whole { self.greedy(&script) } else { None };
         Ok(Comparisons { policies, formula, greedy_cost })
     }
 
@@ -140,8 +156,11 @@ impl Simulation {
         values.sort_by(f64::total_cmp);
         values.dedup();
         let about_lambda = [PolicyKind::Benefit, PolicyKind::Split].map(Design::Cloudlet);
-        let designs =
-            if designs.is_empty() && axis == Axis::Lambda { &about_lambda } else { designs };
+        let designs = match designs {
+            [] if axis == Axis::Lambda => &about_lambda,
+            [] if axis == Axis::Selfish || self.selfish.is_some() => &about_lambda[..1],
+            given => given,
+        };
         let bar = progress_bar(values.len(), axis.label());
         let point = |value| {
             Ok(Point { value, comparisons: axis.set(value, self.clone()).compare(designs)? })
@@ -174,7 +193,9 @@ impl fmt::Display for Comparisons {
                 100.0 * peer_hit
             )?;
         }
-        self.greedy_cost.map_or(Ok(()), |cost| write!(f, "\n{:24}{cost:>7.4}", "central greedy"))
+        self.greedy_cost
+            .map_or(Ok(()), |cost| write!(f, "\n{:24}{cost:>7.4}", "central greedy"))?;
+        self.policies.iter().try_for_each(|outcome| outcome.write_notes(f))
     }
 }
 
@@ -182,18 +203,53 @@ impl fmt::Display for Sweep {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:24}", format!("cost by {}", self.sweep.label()))?;
         self.points.iter().try_for_each(|point| write!(f, " {:>9}", point.value))?;
-        for (name, costs) in self.series() {
+        for (name, costs) in self.series().into_iter().chain(self.earnings()) {
             write!(f, "\n{name:24}")?;
             for point in &self.points {
                 let cost = costs.iter().find(|(value, _)| *value == point.value);
                 write!(f, " {:>9}", cost.map_or("".into(), |(_, cost)| format!("{cost:.4}")))?;
             }
         }
-        Ok(())
+        match self.selfishness_stops_paying_at() {
+            Some(count) => {
+                write!(f, "\nFrom {count} selfish nodes on, each earns less than if all were fair.")
+            }
+            None => Ok(()),
+        }
     }
 }
 
 impl Sweep {
+    /// Under the first design, each kind of node's rebate and cost at each value.
+    pub(super) fn earnings(&self) -> Vec<(&'static str, Vec<(f64, f64)>)> {
+        type Figure = fn(&Outcome) -> Option<f64>;
+        let figures: [(_, Figure); 4] = [
+            ("selfish: rebate", |o| Some(o.selfish_node?.rebate)),
+            ("fair: rebate", |o| Some(o.fair_node?.rebate)),
+            ("selfish: cost", |o| Some(o.selfish_node?.cost)),
+            ("fair: cost", |o| Some(o.fair_node?.cost)),
+        ];
+        let series = figures.map(|(name, figure)| {
+            let point =
+                |point: &Point| Some((point.value, figure(point.comparisons.policies.first()?)?));
+            (name, self.points.iter().filter_map(point).collect::<Vec<_>>())
+        });
+        series.into_iter().filter(|(_, points)| !points.is_empty()).collect()
+    }
+
+    /// The least count from which on a selfish node's rebate is below a node's in an all-fair site.
+    pub(super) fn selfishness_stops_paying_at(&self) -> Option<f64> {
+        let all_fair = self
+            .points
+            .first()
+            .filter(|point| self.sweep == Axis::Selfish && point.value == 0.0)?;
+        let fair = all_fair.comparisons.policies.first()?.fair_node?.rebate;
+        let loses = |point: &&Point| {
+            point.comparisons.policies[0].selfish_node.is_some_and(|node| node.rebate < fair)
+        };
+        self.points.iter().rev().take_while(loses).last().map(|point| point.value)
+    }
+
     /// For each design and bound, its cost at each value.
     pub(super) fn series(&self) -> Vec<(&'static str, Vec<(f64, f64)>)> {
         let mut series: Vec<(_, Vec<_>)> = Vec::new();

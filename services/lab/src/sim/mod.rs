@@ -2,22 +2,27 @@
 
 mod bounds;
 mod compare;
+mod contacts;
 mod outcome;
 mod plot;
 mod site;
 #[cfg(test)]
 mod tests;
+mod tiers;
 
 use std::{str::FromStr, sync::Arc};
 
 use cloudlet_core::{ByteSize, Objective, PolicyKind, Share};
 use foldhash::HashMap;
 
+pub(crate) use self::contacts::Contact;
 pub use self::{
     compare::{Axis, Comparisons, Sweep},
+    contacts::Contacts,
     outcome::Outcome,
+    tiers::Tiers,
 };
-use self::{outcome::Tally, site::Site};
+use self::{contacts::Partitions, outcome::Tally, site::Site};
 use crate::{
     Error, Workload, Zipf,
     workload::{Demand, LeftOut},
@@ -104,6 +109,11 @@ pub struct Simulation {
     pub warmup: Share,
     /// Decides the made-up requests, and which node is home to which key.
     pub seed: u64,
+    /// How many of the nodes keep whatever earns them most rebate. If it is set, even to 0, a copy
+    /// comes from any of its holders alike, and the outcome has each kind's earnings.
+    pub selfish: Option<usize>,
+    /// If the nodes move, who meets whom.
+    pub contacts: Option<Arc<Contacts>>,
 }
 
 /// A workload, ready to be played to a site of a given size.
@@ -128,6 +138,8 @@ impl Simulation {
             lambda: None,
             warmup: Share::default(),
             seed: 1,
+            selfish: None,
+            contacts: None,
         }
     }
 
@@ -140,6 +152,9 @@ impl Simulation {
         let nodes = self.capacities.len();
         if !(1..=MAX_NODES).contains(&nodes) {
             return Err(Error::new("--nodes", format!("a site has 1 to {MAX_NODES} nodes")));
+        }
+        if self.selfish.is_some_and(|selfish| selfish > nodes) {
+            return Err(Error::new("--selfish", format!("the site has only {nodes} nodes")));
         }
         let node = |demand: &Demand| (demand.client % nodes as u64) as u8;
         let script = match &self.traffic {
@@ -185,11 +200,24 @@ impl Simulation {
 
     fn play(&self, script: &Script) -> Outcome {
         let (mut site, warmup) = (Site::new(self, &script.sizes), self.warmup_requests(script));
-        let mut tally = Tally::default();
+        let (nodes, mut tally) = (self.capacities.len(), Tally::new(self.capacities.len()));
+        let mut partitions = self
+            .contacts
+            .as_ref()
+            .map_or_else(|| Partitions::none(nodes), |contacts| contacts.partitions(nodes));
         for (row, &(node, object)) in script.requests.iter().enumerate() {
-            let served = site.request(node.into(), object);
+            if let Some(before) = partitions
+                .advance(row as f64 / script.requests.len() as f64)
+                .filter(|_| row >= warmup)
+            {
+                for (node, (now, before)) in partitions.reach.iter().zip(before).enumerate() {
+                    tally.add_meetings((now & !before).count_ones().into(), site.held_by(node));
+                }
+            }
+            let (node, reach) = (usize::from(node), partitions.reach[usize::from(node)]);
+            let served = site.request(node, object, reach);
             if row >= warmup {
-                tally.add(served, script.sizes[object as usize]);
+                tally.add(node, served, reach.count_ones() - 1, script.sizes[object as usize]);
             }
         }
         tally.outcome(self, script.left_out)

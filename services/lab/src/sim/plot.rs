@@ -12,13 +12,35 @@ use crate::{
 impl Sweep {
     /// The cost of each design against the parameter, as an SVG document.
     pub fn svg(&self) -> Result<String, Error> {
-        plot::svg(|area, legend| self.draw(area, legend))
+        let designs = self.points.first().map_or(0, |point| point.comparisons.policies.len());
+        plot::svg(|area, legend| {
+            self.draw(area, legend, &self.series(), designs, "mean cost of a request")
+        })
     }
 
-    fn draw(&self, area: &Area, legend: &Area) -> Drawn {
+    /// The rebate of a selfish and of a fair node against the parameter, as an SVG document.
+    pub fn rebates_svg(&self) -> Result<String, Error> {
+        let mut series = self.earnings();
+        series.retain(|(name, _)| name.ends_with("rebate"));
+        if series.is_empty() {
+            return Err(Error::new("--rebates-svg", "it needs --selfish, or --sweep selfish"));
+        }
+        plot::svg(|area, legend| {
+            self.draw(area, legend, &series, series.len(), "a node's rebate per request")
+        })
+    }
+
+    /// The series after the first `designs` are bounds.
+    fn draw(
+        &self,
+        area: &Area,
+        legend: &Area,
+        series: &[(&str, Vec<(f64, f64)>)],
+        designs: usize,
+        what: &str,
+    ) -> Drawn {
         let doubling = matches!(self.sweep, Axis::Capacity | Axis::Nodes);
         let place = |value: f64| if doubling { value.max(1.0).log2() } else { value };
-        let series = self.series();
         let range = |values: &mut dyn Iterator<Item = f64>, margin: f64| {
             let (low, high) =
                 values.fold((f64::MAX, f64::MIN), |(low, high), v| (low.min(v), high.max(v)));
@@ -34,19 +56,19 @@ impl Sweep {
             Axis::Capacity if at >= 14.0 => ByteSize::new(at.exp2() as u64).to_string(),
             Axis::Capacity | Axis::Nodes => format!("{:.0}", at.exp2()),
             Axis::Lambda | Axis::RebateRatio => format!("{at:.2}"),
+            Axis::Selfish => format!("{at}"),
         };
         chart
             .configure_mesh()
             .x_labels(if doubling { (across.end - across.start) as usize + 2 } else { 11 }.min(11))
             .x_label_formatter(&label)
             .x_desc(self.sweep.label())
-            .y_desc("mean cost of a request")
+            .y_desc(what)
             .label_style(FONT)
             .max_light_lines(0)
             .bold_line_style(BLACK.mix(0.08))
             .draw()?;
 
-        let designs = self.points.first().map_or(0, |point| point.comparisons.policies.len());
         for (row, (name, points)) in series.iter().enumerate() {
             let line = points.iter().map(|&(value, cost)| (place(value), cost));
             let is_bound = row >= designs;

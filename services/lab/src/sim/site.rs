@@ -3,13 +3,14 @@
 //! Nodes know at once who holds what, and a request is over before the next begins.
 
 use cloudlet_core::{
-    Member, PolicyKind, Strategy,
+    Member, PolicyKind, Share, Strategy,
     placement::{Asker, Candidate, Placement, Rank, Slot},
 };
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use super::{
     Design, Simulation,
+    contacts::members,
     outcome::{Served, Whence},
 };
 
@@ -22,6 +23,9 @@ pub(super) struct Site {
     /// For each object, a bit for each node that holds it.
     holders: Vec<u64>,
     hot_holders: Vec<u64>,
+    members: Vec<Member>,
+    /// The first so many nodes are selfish.
+    selfish: Option<usize>,
     random: Xoshiro256PlusPlus,
 }
 
@@ -30,6 +34,8 @@ struct Object {
     slot: Slot,
     size: u64,
     home: usize,
+    /// The partition in which it is being asked for.
+    reach: u64,
 }
 
 struct Node {
@@ -37,19 +43,30 @@ struct Node {
     bit: u64,
     /// The copies that have come or gone since this was last taken.
     changes: u32,
+    held: u64,
+    /// It has counted the requests that matter to it as it overheard them, and counts no others.
+    is_selfish: bool,
 }
 
 impl Node {
     fn visit(&mut self, object: Object, asker: Asker, rank: Rank) {
-        self.placement.visit(Candidate::new(object.slot, object.size, rank), asker);
+        if !self.is_selfish {
+            self.placement.visit(Candidate::new(object.slot, object.size, rank), asker);
+        }
     }
 
     /// Counts a request for an object that the node has just fetched, and offers it the copy.
     fn receive(&mut self, object: Object, asker: Asker, rank: Rank, holders: &mut [u64]) -> bool {
         self.visit(object, asker, rank);
-        let elsewhere = |slot: Slot| holders[slot.number() as usize] & !self.bit != 0;
-        let copy = Candidate::new(object.slot, object.size, rank);
+        let elsewhere =
+            |slot: Slot| holders[slot.number() as usize] & object.reach & !self.bit != 0;
+        let copy = Candidate::new(
+            object.slot,
+            object.size,
+            if self.is_selfish { Rank::Primary } else { rank },
+        );
         let Some(victims) = self.placement.offer(copy, &elsewhere) else { return false };
+        self.held = self.held + 1 - victims.len() as u64;
         for slot in victims.into_iter().chain([object.slot]) {
             holders[slot.number() as usize] ^= self.bit;
             self.changes += 1;
@@ -66,12 +83,22 @@ impl Site {
             if let Design::Cloudlet(policy) = design { policy } else { PolicyKind::Lru };
         (strategy.objective, strategy.lambda) = (simulation.objective, simulation.lambda);
         strategy.rebate_ratio = Some(simulation.rebate_ratio);
+        // With peers' requests as the only ones, Benefit keeps what brings most of them for its size.
+        let (mut for_itself, selfish) =
+            (strategy, simulation.selfish.filter(|_| matches!(design, Design::Cloudlet(_))));
+        (for_itself.policy, for_itself.lambda) = (PolicyKind::Benefit, None);
+        for_itself.rebate_ratio = Share::new(0.0);
 
         let nodes = |part: &dyn Fn(u64) -> u64| -> Vec<_> {
             let node = |(at, capacity): (usize, &cloudlet_core::ByteSize)| Node {
-                placement: Placement::new(&strategy, part(capacity.bytes())),
+                placement: Placement::new(
+                    if at < selfish.unwrap_or(0) { &for_itself } else { &strategy },
+                    part(capacity.bytes()),
+                ),
                 bit: 1 << at,
                 changes: 0,
+                held: 0,
+                is_selfish: at < selfish.unwrap_or(0),
             };
             simulation.capacities.iter().enumerate().map(node).collect()
         };
@@ -83,7 +110,7 @@ impl Site {
         let members: Vec<_> = (1..).zip(&simulation.capacities).filter_map(member).collect();
         let object = |(number, &size)| {
             let slot = Slot::simulated(number, seed);
-            Object { slot, size, home: slot.home(&members) }
+            Object { slot, size, home: slot.home(&members), reach: u64::MAX }
         };
         Self {
             design,
@@ -92,29 +119,79 @@ impl Site {
             objects: (0..).zip(sizes).map(object).collect(),
             holders: vec![0; sizes.len()],
             hot_holders: vec![0; sizes.len()],
+            members,
+            selfish,
             random: Xoshiro256PlusPlus::seed_from_u64(seed),
         }
     }
 
-    pub(super) fn request(&mut self, node: usize, number: u32) -> Served {
-        let (object, holders) = (self.objects[number as usize], self.holders[number as usize]);
+    pub(super) fn held_by(&self, node: usize) -> u64 {
+        self.nodes[node].held
+    }
+
+    /// `reach` has a bit for each node of the partition.
+    pub(super) fn request(&mut self, node: usize, number: u32, reach: u64) -> Served {
+        let mut object = Object { reach, ..self.objects[number as usize] };
+        let holders = self.holders[number as usize] & reach;
         if holders >> node & 1 == 1 {
             self.nodes[node].visit(object, Asker::Client, Rank::Secondary);
-            return Served { whence: Whence::Local, asked_a_peer: false, changes: 0 };
+            return Served {
+                whence: Whence::Local,
+                provider: None,
+                asked_a_peer: false,
+                changes: 0,
+            };
         }
-        // The home if it has a copy, and else the next node that has.
-        let holder = (holders != 0).then(|| {
-            (object.home + holders.rotate_right(object.home as u32).trailing_zeros() as usize) % 64
-        });
+        if reach >> object.home & 1 == 0 {
+            let near: Vec<_> = members(reach).map(|at| self.members[at].clone()).collect();
+            object.home = members(reach).nth(object.slot.home(&near)).unwrap_or(node);
+        }
+        let holder = self.choose(object, holders);
+        self.overhear(node, object, holders);
         let whence = match self.design {
             Design::Cloudlet(_) => self.cooperate(node, object, holder),
             Design::Independent => self.keep_locally(node, object, None),
             Design::Siblings => self.keep_locally(node, object, holder),
-            Design::Hashed | Design::HashedWithHotCopies => self.keep_at_home(node, object, holder),
+            Design::Hashed | Design::HashedWithHotCopies => {
+                self.keep_at_home(node, object, holder.filter(|&holder| holder == object.home))
+            }
         };
         let changes =
             [node, object.home].map(|at| std::mem::take(&mut self.nodes[at].changes)).iter().sum();
-        Served { whence, asked_a_peer: holder.is_some() || object.home != node, changes }
+        Served {
+            whence,
+            provider: holder.filter(|_| whence == Whence::Peer),
+            asked_a_peer: holder.is_some() || object.home != node,
+            changes,
+        }
+    }
+
+    fn choose(&mut self, object: Object, holders: u64) -> Option<usize> {
+        match self.selfish {
+            _ if holders == 0 => None,
+            // Where rebates are at stake, whoever answers a query first.
+            Some(_) => {
+                members(holders).nth(self.random.random_range(..holders.count_ones() as usize))
+            }
+            // The home if it has a copy, and else the next node that has.
+            None => Some(
+                (object.home + holders.rotate_right(object.home as u32).trailing_zeros() as usize)
+                    % 64,
+            ),
+        }
+    }
+
+    /// A selfish node hears each query, and counts it with the chance that it would have won the rebate.
+    fn overhear(&mut self, asker: usize, object: Object, holders: u64) {
+        let listeners = self.nodes[..self.selfish.unwrap_or(0)].iter_mut();
+        for node in listeners.filter(|node| node.bit & object.reach & !(1 << asker) != 0) {
+            if self.random.random_ratio(1, (holders | node.bit).count_ones()) {
+                node.placement.visit(
+                    Candidate::new(object.slot, object.size, Rank::Primary),
+                    Asker::Peer(asker as u8),
+                );
+            }
+        }
     }
 
     fn cooperate(&mut self, node: usize, object: Object, holder: Option<usize>) -> Whence {
@@ -130,7 +207,11 @@ impl Site {
                 .then_some(object.home),
         };
         let rank = sender.map_or(Rank::Primary, |at| {
-            let elsewhere = |slot: Slot| self.holders[slot.number() as usize] != 1 << at;
+            if self.nodes[at].is_selfish {
+                return Rank::Secondary;
+            }
+            let elsewhere =
+                |slot: Slot| self.holders[slot.number() as usize] & object.reach != 1 << at;
             self.nodes[at].placement.rank_for(object.slot, node as u8, &elsewhere)
         });
         self.nodes[node].receive(object, Asker::Client, rank, &mut self.holders);

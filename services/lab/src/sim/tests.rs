@@ -124,3 +124,54 @@ fn a_sweep_draws_a_line_for_each_design_and_the_bound() {
     }
     assert!(simulation.sweep(Axis::Nodes, &["2".into()], &[SPLIT]).unwrap().svg().is_ok());
 }
+
+fn zipf(nodes: usize) -> Simulation {
+    let mut simulation = site(Traffic::Zipf(Zipf::new(0.8, 2000, 60_000).unwrap()), nodes, 50);
+    simulation.warmup = share(0.5);
+    simulation
+}
+
+#[test]
+fn one_selfish_node_earns_more_and_all_of_them_cost_the_site() {
+    let run = |selfish| Simulation { selfish: Some(selfish), ..zipf(8) }.run().unwrap();
+    let [none, one, all] = [0, 1, 8].map(run);
+    let fair = none.fair_node.unwrap();
+    assert!((fair.rebate - 0.2 * none.peer_hit).abs() + (fair.cost - none.cost).abs() < 1e-9);
+    assert!(one.selfish_node.unwrap().rebate > 1.2 * fair.rebate, "{one:?}");
+    assert!(all.cost > none.cost && all.fair_node.is_none(), "{all:?}");
+    assert!(Simulation { selfish: Some(9), ..zipf(8) }.run().is_err());
+}
+
+#[test]
+fn a_moving_node_reaches_its_partition_and_nothing_else() {
+    let contact = |start, end, people| Contact { start, end, people };
+    // In the second quarter 0 reaches 2 through 1. The night is left out, and 3 and 4 are no nodes.
+    let day = vec![
+        contact(0.0, 20.0, [0, 1]),
+        contact(10.0, 20.0, [1, 2]),
+        contact(900.0, 910.0, [2, 3]),
+        contact(910.0, 920.0, [2, 4]),
+    ];
+    let mut simulation =
+        site(trace([(0, 1, 1), (2, 1, 1), (1, 2, 1), (2, 2, 1), (0, 3, 1), (1, 3, 1)]), 3, 10);
+    (simulation.contacts, simulation.design) = (Some(Arc::new(Contacts(day))), Design::Siblings);
+    let outcome = simulation.run().unwrap();
+    assert_eq!((outcome.peer_hit, outcome.peers_in_reach), (0.0, Some(3.0 / 6.0)));
+
+    simulation.traffic = trace([(0, 1, 1), (2, 1, 1), (0, 2, 1), (2, 2, 1)]);
+    assert_eq!(simulation.run().unwrap().peer_hit, 0.25);
+
+    let together = Contacts(vec![contact(0.0, 9.0, [0, 1]), contact(0.0, 9.0, [1, 2])]);
+    let moving = Simulation { contacts: Some(together.into()), ..zipf(3) };
+    assert_eq!(moving.run().unwrap().cost, zipf(3).run().unwrap().cost);
+}
+
+#[test]
+fn a_parent_misses_least_with_both_data_and_pointers() {
+    let [data, path, hybrid] = zipf(4).tiers(ByteSize::new(50)).unwrap().schemes;
+    assert_eq!([data.pointer_hit, data.vain_pointer, path.parent_hit], [0.0; 3]);
+    assert!(
+        path.pointer_hit > 0.0 && hybrid.miss < data.miss.min(path.miss),
+        "{data:?} {path:?} {hybrid:?}"
+    );
+}

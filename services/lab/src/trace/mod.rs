@@ -15,7 +15,7 @@ use self::{
     lines::{Fault, Lines},
     table::Header,
 };
-use crate::{Error, Workload};
+use crate::{Error, Workload, sim::Contact};
 
 /// How many lines may come before the first that shows what kind of file it is.
 const MAX_PREAMBLE: u64 = 1000;
@@ -26,15 +26,29 @@ pub(crate) fn read(path: &Path) -> Result<Workload, Error> {
 
 /// Each update's time in seconds, and its object, numbered from 0.
 pub(crate) fn read_updates(path: &Path) -> Result<Vec<(f64, usize)>, Error> {
+    read_table(path, "key", "time,key", Header::updates)
+}
+
+pub(crate) fn read_contacts(path: &Path) -> Result<Vec<Contact>, Error> {
+    read_table(path, "a", "start,end,a,b", Header::contacts)
+}
+
+/// Has `read` take the rows below the first line that has the column `key`.
+fn read_table<T>(
+    path: &Path,
+    key: &str,
+    example: &str,
+    read: fn(Header, Lines) -> Result<T, Fault>,
+) -> Result<T, Error> {
     read_with(path, |mut lines| {
         while lines.number < MAX_PREAMBLE
             && let Some(line) = lines.next()?
         {
-            if let Some(header) = Header::parse(line) {
-                return header.updates(lines);
+            if let Some(header) = Header::with_key(line, key) {
+                return read(header, lines);
             }
         }
-        Err((1, "found no CSV header such as time,key".into()))
+        Err((1, format!("found no CSV header such as {example}")))
     })
 }
 

@@ -7,6 +7,7 @@ use super::{
 use crate::{
     Workload,
     content::Object,
+    sim::Contact,
     workload::{Demand, LeftOut, MAX_REQUESTS},
 };
 
@@ -30,6 +31,8 @@ fn split(line: &[u8], delimiter: u8) -> Vec<&[u8]> {
 struct Columns {
     key: usize,
     time: Option<usize>,
+    /// With a person for the key: the start, the end, and the other person.
+    contact: [Option<usize>; 3],
     client: Option<usize>,
     size: Option<usize>,
     count: usize,
@@ -41,13 +44,18 @@ pub(super) struct Header(u8, Columns);
 impl Header {
     /// A header is a line with a column `key`, under any of the usual delimiters.
     pub(super) fn parse(line: &[u8]) -> Option<Self> {
+        Self::with_key(line, "key")
+    }
+
+    pub(super) fn with_key(line: &[u8], key: &str) -> Option<Self> {
         b",;\t|".iter().find_map(|&delimiter| {
             let names = split(line, delimiter);
             let column = |name: &str| {
                 names.iter().position(|field| field.eq_ignore_ascii_case(name.as_bytes()))
             };
             let columns = Columns {
-                key: column("key")?,
+                key: column(key)?,
+                contact: ["start", "end", "b"].map(column),
                 time: ["time", "timestamp", "time (s)"].into_iter().find_map(column),
                 client: column("client"),
                 size: ["size", "size (bytes)", "size_bytes", "bytes"].into_iter().find_map(column),
@@ -122,6 +130,21 @@ impl Header {
         let mut keys = Numbering::default();
         self.rows(lines, |row, key| {
             Ok((seconds(row.get(column).ok_or("the row has no time")?)?, keys.number(key) as usize))
+        })
+    }
+
+    pub(super) fn contacts(self, lines: Lines) -> Result<Vec<Contact>, Fault> {
+        let [Some(start), Some(end), Some(other)] = self.1.contact else {
+            return Err((lines.number, "the header needs the columns start, end, a and b".into()));
+        };
+        let mut people = Numbering::default();
+        self.rows(lines, |row, one| {
+            let field = |column| row.get(column).ok_or("the row lacks a field");
+            let (start, end) = (seconds(field(start)?)?, seconds(field(end)?)?);
+            let people = [one, field(other)?].map(|name| people.number(name) as usize);
+            (start <= end)
+                .then_some(Contact { start, end, people })
+                .ok_or("the contact ends before it starts".into())
         })
     }
 }

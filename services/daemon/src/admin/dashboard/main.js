@@ -3,6 +3,7 @@
 import { call, NeedsToken, requests, setToken, STEP } from "./api.js";
 import { drawShares, drawTimes } from "./chart.js";
 import { explain, setUpForms } from "./forms.js";
+import { showLedger } from "./ledger.js";
 import { byId, bytes, count, field, fill, make, millis, seconds, share } from "./show.js";
 
 /** @import {HotObject, Member, Site, State, Traffic} from "./api.js" */
@@ -128,7 +129,10 @@ byId("sign-in").addEventListener("submit", (event) => {
   setToken(field("token").value);
   refresh();
   showStates();
+  showLedger();
 });
+byId("ledger").addEventListener("change", showLedger);
 setUpForms();
 keepShowing(refresh, STEP);
 keepShowing(showStates, 10);
+keepShowing(showLedger, 10);

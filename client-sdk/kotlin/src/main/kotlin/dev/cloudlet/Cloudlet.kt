@@ -39,6 +39,8 @@ class DeviceCache(val folder: File? = null, val memoryBytes: Long = 4L shl 20, v
  * @param cloudCa a PEM certificate to trust for the cloud, beside the usual ones.
  * @param deadline how long cloudlets may be silent before the cloud is asked. By default it adapts.
  * @param cloudTimeout how long the cloud may stay silent.
+ * @param tokenProvider gives the bearer token for a URL, or null, unless the request has an `Authorization` header.
+ *   The interceptor does not use it, since OkHttp's own chain needs the token too: set it in an earlier interceptor.
  */
 class Cloudlet(
     vararg cloudlets: String,
@@ -50,6 +52,7 @@ class Cloudlet(
     cloudCa: String? = null,
     deadline: Duration? = null,
     cloudTimeout: Duration = 30.seconds,
+    private val tokenProvider: suspend (url: String) -> String? = { null },
 ) : AutoCloseable {
     private val client: CloudletClient = CloudletClient(
         Options(
@@ -67,14 +70,14 @@ class Cloudlet(
 
     /** Fetches all of [url]. */
     suspend fun get(url: String, headers: Map<String, String> = emptyMap()): Reply =
-        whole(call(url, RequestKind.Get, headers.toList()))
+        whole(call(url, RequestKind.Get, authorized(url, headers)))
 
     /** Fetches [url], and lets [read] take the body as it arrives. The transfer ends when that returns. */
     suspend fun <T> stream(
         url: String,
         headers: Map<String, String> = emptyMap(),
         read: suspend (StreamedReply) -> T,
-    ): T = call(url, RequestKind.Get, headers.toList()).use { read(StreamedReply(it.head(), it)) }
+    ): T = call(url, RequestKind.Get, authorized(url, headers)).use { read(StreamedReply(it.head(), it)) }
 
     /** Fetches [urls], 32 at a time. The results are in the same order, and one failure does not stop the others. */
     suspend fun getAll(urls: Iterable<String>, headers: Map<String, String> = emptyMap()): List<Result<Reply>> =
@@ -85,7 +88,7 @@ class Cloudlet(
 
     /** Posts [input] to [url], which must change nothing: the request may be answered from a cache, or sent twice. */
     suspend fun compute(url: String, input: ByteArray, headers: Map<String, String> = emptyMap()): Reply =
-        whole(call(url, RequestKind.Compute(input), headers.toList()))
+        whole(call(url, RequestKind.Compute(input), authorized(url, headers)))
 
     /** Sends any request straight to the cloud, at most once. An unsafe method counts as [changed]. */
     suspend fun send(
@@ -93,7 +96,7 @@ class Cloudlet(
         url: String,
         body: ByteArray = ByteArray(0),
         headers: Map<String, String> = emptyMap(),
-    ): Reply = whole(call(url, RequestKind.Send(method, body), headers.toList()))
+    ): Reply = whole(call(url, RequestKind.Send(method, body), authorized(url, headers)))
 
     /** Says that the app has changed [url] at the cloud, so that the next get has it validated. */
     suspend fun changed(url: String): Unit = client.changed(url)
@@ -118,6 +121,11 @@ class Cloudlet(
         headers: Iterable<Pair<String, String>>,
         reach: Reach = Reach.CLOUD,
     ): Call = client.call(Request(url, kind, reach, headers.map { (name, value) -> Header(name, value) }))
+
+    private suspend fun authorized(url: String, headers: Map<String, String>): List<Pair<String, String>> {
+        val token = if (headers.keys.any { it.equals("authorization", ignoreCase = true) }) null else tokenProvider(url)
+        return headers.toList() + listOfNotNull(token?.let { "authorization" to "Bearer ${it.trim()}" })
+    }
 
     private suspend fun whole(call: Call): Reply = call.use { Reply(it.head(), it.readAll()) }
 }

@@ -37,6 +37,15 @@ class CloudletTest : Harness() {
     }
 
     @Test
+    fun `a token is added unless the request has its own`(): Unit = runBlocking {
+        on("/me") { reply(requestHeaders["Authorization"]!!.single().toByteArray()) }
+        Cloudlet(tokenProvider = { it.substringAfter('?') }).use {
+            assertEquals("Bearer a", it.get("$origin/me?a").text())
+            assertEquals("own", it.get("$origin/me?a", mapOf("Authorization" to "own")).text())
+        }
+    }
+
+    @Test
     fun `a large body streams whole`(): Unit = runBlocking {
         val body = Random(1).nextBytes(5 shl 20)
         on("/large") { reply(body) }

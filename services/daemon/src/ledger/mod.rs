@@ -1,0 +1,209 @@
+//! What downloads have cost, and the receipts for what peers have delivered.
+//!
+//! Fetches only add to sums in memory. Each second those are entered in the [`book`], and the new
+//! receipts are sent until their providers have them on disk too. Receipts carry running totals, so
+//! one that is lost or comes twice does no harm. A node without prices has no book.
+
+mod book;
+pub(crate) mod figures;
+mod receipt;
+mod settle;
+
+use std::{collections::HashMap, ops::RangeInclusive, path::PathBuf, sync::Arc};
+
+use cloudlet_core::{Clock, Delivery, Price};
+use cloudlet_proto::v1::{Account, Figures, LedgerRequest, Receipt};
+use parking_lot::Mutex;
+use tokio::task::spawn_blocking;
+use tonic::Status;
+
+use self::book::Book;
+pub use self::settle::{Settlement, settle};
+use crate::{net::BoxError, wire};
+
+/// By route, and the peer that delivered, if one did.
+type Pending = HashMap<(String, Option<String>), Figures>;
+
+pub(crate) struct Ledger {
+    me: String,
+    path: PathBuf,
+    /// Opened on first use, and again after a failure, since redb then refuses all work.
+    book: Mutex<Option<Book>>,
+    pending: Mutex<Pending>,
+    /// The receipts that their providers have not acknowledged, by provider and route.
+    unsent: Mutex<HashMap<(String, String), Receipt>>,
+}
+
+impl Ledger {
+    pub(crate) fn new(me: &str, path: PathBuf) -> Self {
+        Self {
+            me: me.into(),
+            path,
+            book: Mutex::default(),
+            pending: Mutex::default(),
+            unsent: Mutex::default(),
+        }
+    }
+
+    pub(crate) fn count_download(
+        &self,
+        route: &str,
+        price: Price,
+        downloads: u64,
+        download_bytes: u64,
+    ) {
+        let download_cost = price.of(downloads, download_bytes);
+        self.count(
+            (route.into(), None),
+            &Figures { downloads, download_bytes, download_cost, ..Figures::default() },
+        );
+    }
+
+    pub(crate) fn count_delivery(&self, route: String, delivery: &Delivery) {
+        let Delivery { tariff, objects: taken, bytes: taken_bytes, is_relayed, .. } = *delivery;
+        let [worth, taken_rebates] =
+            [tariff.download(), tariff.rebate()].map(|price| price.of(taken, taken_bytes));
+        let figures = match is_relayed {
+            true => Figures { relayed_by_peers: worth, ..Figures::default() },
+            false => Figures {
+                taken,
+                taken_bytes,
+                taken_rebates,
+                taken_worth: worth,
+                ..Figures::default()
+            },
+        };
+        self.count((route, Some(delivery.from.to_string())), &figures);
+    }
+
+    fn count(&self, account: (String, Option<String>), more: &Figures) {
+        figures::add(self.pending.lock().entry(account).or_default(), more);
+    }
+
+    /// Opens the book if an earlier run has left one, so that its receipts are sent again.
+    pub(crate) async fn resume(self: &Arc<Self>) -> Result<(), Status> {
+        self.read(|_| Ok(())).await
+    }
+
+    /// Puts what has been counted on disk. Returns the receipts that are still to be sent.
+    pub(crate) async fn flush(self: &Arc<Self>) -> Result<Vec<Receipt>, Status> {
+        // A book that is locked may be in the middle of an entry, which is then waited for.
+        if !self.pending.lock().is_empty() || self.book.is_locked() {
+            self.with_book(|this, book| {
+                let pending = std::mem::take(&mut *this.pending.lock());
+                let signed = if pending.is_empty() {
+                    Ok(Vec::new())
+                } else {
+                    book.enter(&this.me, &pending, now())
+                };
+                let signed = signed.inspect_err(|_| {
+                    pending.into_iter().for_each(|(account, more)| this.count(account, &more))
+                })?;
+                this.queue(signed);
+                Ok(())
+            })
+            .await?;
+        }
+        Ok(self.unsent.lock().values().cloned().collect())
+    }
+
+    pub(crate) fn acknowledge(&self, receipts: &[Receipt]) {
+        self.unsent.lock().retain(|_, unsent| !receipts.contains(unsent));
+    }
+
+    /// Returns once `receipts` are on disk.
+    pub(crate) async fn accept(self: &Arc<Self>, receipts: Vec<Receipt>) -> Result<(), Status> {
+        let is_ours =
+            |r: &Receipt| r.provider == self.me && r.receiver != self.me && receipt::is_intact(r);
+        if !receipts.iter().all(is_ours) {
+            return Err(wire::invalid(
+                "a receipt is for another node, or does not match its signature",
+            ));
+        }
+        self.with_book(move |_, book| book.accept(&receipts)).await
+    }
+
+    pub(crate) async fn accounts(
+        self: &Arc<Self>,
+        request: &LedgerRequest,
+    ) -> Result<Vec<Account>, Status> {
+        let days = days(request)?;
+        let sums = self.read(|book| book.sums(days)).await?.into_iter();
+        let wanted = sums.filter(|(route, _)| request.route.is_empty() || *route == request.route);
+        Ok(wanted
+            .map(|(route, sum)| Account {
+                node: self.me.clone(),
+                route,
+                figures: Some(figures::complete(sum)),
+            })
+            .collect())
+    }
+
+    /// The node's public key, and the receipts that it holds.
+    pub(crate) async fn receipts(self: &Arc<Self>) -> Result<(String, Vec<Receipt>), Status> {
+        self.with_book(|_, book| Ok((book.public_key(), book.held()?))).await
+    }
+
+    fn queue(&self, receipts: Vec<Receipt>) {
+        self.unsent
+            .lock()
+            .extend(receipts.into_iter().map(|r| ((r.provider.clone(), r.route.clone()), r)));
+    }
+
+    async fn read<T: Default + Send + 'static>(
+        self: &Arc<Self>,
+        read: impl FnOnce(&Book) -> Result<T, BoxError> + Send + 'static,
+    ) -> Result<T, Status> {
+        if self.path.exists() {
+            self.with_book(|_, book| read(book)).await
+        } else {
+            Ok(T::default())
+        }
+    }
+
+    async fn with_book<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self, &Book) -> Result<T, BoxError> + Send + 'static,
+    ) -> Result<T, Status> {
+        let this = self.clone();
+        let run = move || {
+            let mut open = this.book.lock();
+            let book = match open.take() {
+                Some(book) => book,
+                None => {
+                    let book = Book::open(&this.path)?;
+                    this.queue(book.issued()?);
+                    book
+                }
+            };
+            work(&this, &book).inspect(|_| *open = Some(book))
+        };
+        let result = spawn_blocking(run).await.map_err(BoxError::from).flatten();
+        result.map_err(|error| Status::unavailable(format!("{}: {error}", self.path.display())))
+    }
+}
+
+/// The days that `request` covers, counted from the Unix epoch.
+pub(crate) fn days(
+    LedgerRequest { from, to, .. }: &LedgerRequest,
+) -> Result<RangeInclusive<u64>, Status> {
+    let day = |date: &str, open_end| {
+        let time = humantime::parse_rfc3339(&format!("{date}T00:00:00Z")).ok();
+        let day = time
+            .and_then(|time| time.duration_since(std::time::UNIX_EPOCH).ok())
+            .map(|time| day_of(time.as_secs()));
+        day.or(date.is_empty().then_some(open_end))
+            .ok_or_else(|| wire::invalid(format!("{date:.40} is not a date such as 2026-12-31")))
+    };
+    Some(day(from, 0)?..=day(to, u64::MAX)?)
+        .filter(|days| !days.is_empty())
+        .ok_or_else(|| wire::invalid("the period ends before it begins"))
+}
+
+fn day_of(seconds: u64) -> u64 {
+    seconds / (24 * 60 * 60)
+}
+
+fn now() -> u64 {
+    Clock::start().now().as_millis() / 1000
+}
