@@ -40,6 +40,11 @@ ipv6: false
 logFormat: json
 # More variables, such as OTEL_EXPORTER_OTLP_ENDPOINT, as in a container's `env`.
 env: []
+# For files that settings name, such as `origin-ca-file` and `token-keys`, as in a pod and its container.
+volumes: []
+volumeMounts: []
+# At least 35 more than `settings.shutdown-delay`, for the handover and the drain.
+terminationGracePeriodSeconds: 45
 
 service:
   type: ClusterIP

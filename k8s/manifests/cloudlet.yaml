@@ -75,7 +75,6 @@ spec:
       automountServiceAccountToken: false
       # Those variables would start with CLOUDLET_, as the node's settings do.
       enableServiceLinks: false
-      # The shutdown delay, the handover and the drain, with time to spare.
       terminationGracePeriodSeconds: 45
       securityContext:
         runAsNonRoot: true

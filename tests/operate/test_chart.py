@@ -69,6 +69,19 @@ def test_a_wrong_value_is_refused_by_name(options, named):
     assert result.returncode != 0 and named in result.stderr
 
 
+def test_settings_may_have_underscores_lists_and_files_of_their_own(tmp_path):
+    objects = render(
+        ORIGIN,
+        "--set=settings.shutdown_delay=9s,settings.child={http://child.example.com}",
+        '--set-json=volumes=[{"name":"ca","configMap":{"name":"ca"}}]',
+        '--set-json=volumeMounts=[{"name":"ca","mountPath":"/ca"}]',
+    )
+    (tmp_path / "config").write_text(only(objects, "ConfigMap")["data"]["cloudlet.toml"])
+    run(BINARY, "check-config", "--config", tmp_path / "config")
+    pod = only(objects, "StatefulSet")["spec"]["template"]["spec"]
+    assert pod["volumes"][0]["name"] == pod["containers"][0]["volumeMounts"][-1]["name"] == "ca"
+
+
 def test_generated_secrets_are_random_and_survive_an_upgrade(tmp_path):
     first, second = (only(render(ORIGIN), "Secret") for _ in range(2))
     assert len({*first["data"].values(), *second["data"].values()}) == 4

@@ -38,6 +38,7 @@ def test_it_shows_the_site_explains_and_purges_and_keeps_text_as_text(page, site
     expect(page.locator("#hits")).to_have_text("75.0%")
     expect(page.locator("#saved-note")).to_contain_text("75.0% of")
     expect(page.locator("#members tr td:first-child")).to_have_text(["a", "b"])
+    expect(page.locator("#accounts tr:last-child td").nth(2)).to_have_text("1,500")
     expect(page.locator("#states td").first).to_have_text("guest-1")
     assert (
         page.locator("#times polyline").count() >= 3

@@ -93,6 +93,8 @@ pub(super) struct Shared {
     /// The bytes that pass through the window.
     pub(super) span: Range<u64>,
     pub(super) source: Source,
+    /// It comes straight from there, and not through a peer.
+    pub(super) is_from_origin: bool,
     pub(super) forward: Forward,
 }
 

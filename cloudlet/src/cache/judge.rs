@@ -134,6 +134,7 @@ impl Running {
             entry: Some(entry),
             span: 0..0,
             source,
+            is_from_origin: source != Source::Peer,
             forward,
         }));
     }

@@ -61,7 +61,7 @@ use self::{
 use crate::{
     Clock, DigestFollower, DigestUpdate, Error, Interim, Member, NodeName, Origin, Peers, Reply,
     Request,
-    consistency::{CONDITIONS, Fate, purge::Purges},
+    consistency::{CONDITIONS, Fate, mark_if_restricted, purge::Purges},
     discovery::{Discovery, Publisher},
     relay_interims,
     store::Store,
@@ -127,13 +127,16 @@ impl Cache {
     }
 
     async fn miss(self: &Arc<Self>, request: Arc<Request>, need: Need) -> Result<Reply, Error> {
-        if let Some(reply) = self.stale_at_once(&request, need).await {
-            Ok(reply)
+        let mut reply = if let Some(reply) = self.stale_at_once(&request, need).await {
+            reply
         } else if request.directives.only_if_cached {
-            Ok(self.stored_or_nothing(&request).await)
+            self.stored_or_nothing(&request).await
         } else {
-            self.read_or_stale(&request).await
-        }
+            self.read_or_stale(&request).await?
+        };
+        // A child site may store what this node only passes on.
+        mark_if_restricted(&mut reply.headers, &request);
+        Ok(reply)
     }
 
     /// Gets a reply that is fresh, or that the origin has just sent.

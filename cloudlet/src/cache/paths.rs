@@ -6,7 +6,7 @@
 use std::{sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, TryStreamExt};
-use http::{HeaderName, HeaderValue, header};
+use http::{HeaderName, HeaderValue, StatusCode, header};
 
 use super::Cache;
 use crate::{
@@ -88,9 +88,7 @@ impl Cache {
         let ask = Request::get(holder, headers, Rules::default());
         let reply =
             tokio::time::timeout(PATIENCE, self.origin.fetch(&ask)).await.ok().and_then(Result::ok);
-        let Some(mut reply) = reply
-            .filter(|reply| reply.status.is_success() && head.has_validators_of(&reply.headers))
-        else {
+        let Some(mut reply) = reply.filter(|reply| is_of_version(reply, &head)) else {
             self.paths.0.invalidate(&key);
             return None;
         };
@@ -98,7 +96,9 @@ impl Cache {
         let of_the_part = [header::CONTENT_LENGTH, header::CONTENT_RANGE]
             .map(|name| Some((name.clone(), reply.headers.remove(name)?)));
         reply.headers = head.headers.clone();
-        reply.headers.extend(of_the_part.into_iter().flatten());
+        for (name, value) in of_the_part.into_iter().flatten() {
+            reply.headers.insert(name, value);
+        }
         (reply.source, reply.age) = (Source::Peer, Some(head.age(self.clock.now())));
         // Should its body fail, the next try goes to the origin.
         let (paths, reply) = (self.paths.0.clone(), reply.checked());
@@ -108,4 +108,17 @@ impl Cache {
         });
         Some(Reply { body: Body::Stream(body.boxed()), ..reply })
     }
+}
+
+fn is_of_version(reply: &Reply, head: &Head) -> bool {
+    let text = |name| reply.headers.get(name)?.to_str().ok();
+    let length = match reply.status {
+        StatusCode::OK => text(header::CONTENT_LENGTH),
+        StatusCode::PARTIAL_CONTENT => {
+            text(header::CONTENT_RANGE).and_then(|range| range.rsplit('/').next())
+        }
+        _ => None,
+    };
+    length.and_then(|length| length.parse().ok()) == head.length
+        && head.has_validators_of(&reply.headers)
 }

@@ -129,6 +129,9 @@ impl Cache {
                 delivery.bytes += bytes.len() as u64;
                 if Some(delivery.bytes) == length { last = Some(bytes) } else { yield bytes }
             }
+            if last.is_some() && body.try_next().await?.is_some_and(|more| !more.is_empty()) {
+                Err(Error::Peer("the peer's body is longer than its headers say".into()))?;
+            }
             if length.is_none_or(|length| length == delivery.bytes) {
                 peers.delivered(delivery);
             }

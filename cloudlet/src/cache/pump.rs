@@ -83,6 +83,7 @@ impl Running {
             copy,
             span: span.clone(),
             source,
+            is_from_origin,
             forward,
         }));
 

@@ -140,8 +140,7 @@ impl Cache {
         };
         let reply = Reply { forward, slot, ..shape.reply(head, body, source, self.clock.now()) };
         // A peer may break off a wrong body, which the reader then completes from elsewhere.
-        let is_from_peer =
-            shared.source == Source::Peer && role == Role::Client && !shape.span.is_empty();
+        let is_from_peer = !shared.is_from_origin && role == Role::Client && !shape.span.is_empty();
         Some(if is_from_peer { reply.checked() } else { reply })
     }
 }

@@ -62,6 +62,13 @@ pub(crate) struct Head {
     pub(super) is_restricted: bool,
 }
 
+/// Tells every cache that gets the reply to keep it for clients with a token.
+pub(crate) fn mark_if_restricted(headers: &mut HeaderMap, request: &Request) {
+    if request.rules.is_restricted {
+        headers.insert(RESTRICTED, HeaderValue::from_static("?1"));
+    }
+}
+
 impl Head {
     pub(crate) fn new(
         name: &str,
@@ -117,9 +124,7 @@ impl Head {
             (status, part) = (StatusCode::OK, Some(span));
         }
         stamp(&mut headers, arrival.at);
-        if request.rules.is_restricted {
-            headers.insert(RESTRICTED, HeaderValue::from_static("?1"));
-        }
+        mark_if_restricted(&mut headers, request);
         let variant = Variant::of(&request.headers, &headers);
         let head = Self::new(request.key.name(), status, headers, variant, arrival);
         let span = part.unwrap_or(0..head.length.unwrap_or(MAX_LENGTH));

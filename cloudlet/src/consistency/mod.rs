@@ -30,7 +30,7 @@ pub(crate) use self::{
     directives::Directives,
     fate::Fate,
     freshness::Excuse,
-    head::{Arrival, Head},
+    head::{Arrival, Head, mark_if_restricted},
     variant::Variant,
 };
 

@@ -1,6 +1,7 @@
-{{/* Short enough for the suffixes that Kubernetes adds to a StatefulSet's name. */}}
+{{/* Short enough for the suffixes that Kubernetes adds to a StatefulSet's name. A Service's starts with a letter. */}}
 {{- define "cloudlet.name" -}}
-{{- ternary .Release.Name (printf "%s-cloudlet" .Release.Name) (contains "cloudlet" .Release.Name) | trunc 50 | trimSuffix "-" -}}
+{{- $name := ternary .Release.Name (printf "%s-cloudlet" .Release.Name) (contains "cloudlet" .Release.Name) -}}
+{{- regexReplaceAll "^([0-9])" $name "c${1}" | trunc 50 | trimSuffix "-" -}}
 {{- end -}}
 
 {{- define "cloudlet.selector" -}}

@@ -2,7 +2,10 @@
 {{- required "give the origin to cache: --set origin=https://api.example.com" "" }}
 {{- end }}
 {{- $disk := printf "%dMiB" (div (mul (include "cloudlet.mebibytes" .Values.persistence.size) 4) 5) }}
-{{- $settings := mergeOverwrite (dict "disk" $disk "shutdown-delay" "5s") .Values.settings }}
+{{- $settings := dict "disk" $disk "shutdown-delay" "5s" }}
+{{- range $key, $value := .Values.settings }}
+{{- $_ := set $settings (replace "_" "-" $key) $value }}
+{{- end }}
 apiVersion: v1
 kind: ConfigMap
 metadata:

@@ -26,8 +26,7 @@ spec:
       automountServiceAccountToken: false
       # Those variables would start with CLOUDLET_, as the node's settings do.
       enableServiceLinks: false
-      # The shutdown delay, the handover and the drain, with time to spare.
-      terminationGracePeriodSeconds: 45
+      terminationGracePeriodSeconds: {{ .Values.terminationGracePeriodSeconds }}
       securityContext:
         runAsNonRoot: true
         runAsUser: 65532
@@ -115,7 +114,13 @@ spec:
             {{- if .Values.tlsSecret }}
             - {name: tls, mountPath: /etc/cloudlet/tls, readOnly: true}
             {{- end }}
+            {{- with .Values.volumeMounts }}
+            {{- toYaml . | nindent 12 }}
+            {{- end }}
       volumes:
+        {{- with .Values.volumes }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
         - name: config
           configMap: {name: {{ $name }}}
         - name: secrets

@@ -65,6 +65,12 @@ impl Reloader {
     }
 
     fn apply(&self, old: &Config, new: &Config) -> Result<(), String> {
+        if new.routes.is_empty() && !old.routes.is_empty() {
+            return Err("the config file has no route left, as if it were cut short".into());
+        }
+        if new.routes.guards().count() < old.routes.guards().count() {
+            tracing::warn!("fewer routes ask for a token than before");
+        }
         if let Some((tls, keys)) = self.peer_tls.as_ref().zip(new.cluster_keys()) {
             tls.rekey(keys).map_err(|error| format!("--cluster-key-file: {error}"))?;
         }

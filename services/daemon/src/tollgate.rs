@@ -23,7 +23,7 @@ impl Tollgate {
     }
 
     fn route_name(&self, url: &str) -> String {
-        self.live.load().routes.leading_to(url).map(Route::name).unwrap_or_default()
+        self.live.load().routes.billing(url).map(Route::name).unwrap_or_default()
     }
 
     /// The provider charges for what it sends, whether or not the body is ever whole.

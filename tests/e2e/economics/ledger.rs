@@ -140,12 +140,13 @@ async fn a_peers_body_that_fails_its_digest_is_never_whole_stored_or_receipted()
     let node = site.node("b", &peer, &[&PRICES[..], &["--disk=0"]].concat()).await;
     node.sees(&["a", "b"]).await;
 
-    for door in DOORS {
-        let path = format!("/{door:?}");
+    let as_a_range = (Door::Http1, &[("range", "bytes=0-")][..]);
+    for (door, headers) in DOORS.map(|door| (door, &[][..])).into_iter().chain([as_a_range]) {
+        let path = format!("/{door:?}{}", headers.len());
         is_honest.store(0, SeqCst);
         peer[0].get(door, &path, &[]).await.bytes().await.unwrap();
         is_honest.store(1, SeqCst);
-        assert!(node.get(door, &path, &[]).await.bytes().await.is_err());
+        assert!(node.get(door, &path, headers).await.bytes().await.is_err());
         let again = node.get(door, &path, &[]).await;
         assert_eq!(again.source(), "origin");
         assert!(again.bytes().await.unwrap() == content(1, size));

@@ -123,6 +123,10 @@ async fn one_copy_serves_all_who_are_entitled_and_nobody_else() {
     }
     assert_eq!(origin.fetches(), 1);
 
+    let bypassing = [("authorization", &*provider.token(json!({}))), ("cache-control", "no-store")];
+    let passed_on = guarded[0].get(Door::Http1, "/paid/other", &bypassing).await;
+    assert_eq!(passed_on.header("cloudlet-restricted"), "?1");
+
     for (node, path) in [(&guarded[0], "/alias/paid/film"), (&unguarded, "/paid/film")] {
         assert_eq!(node.get(Door::Http1, path, &[]).await.text().await, "the origin says no");
         assert_eq!(

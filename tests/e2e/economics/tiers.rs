@@ -54,5 +54,10 @@ async fn a_parent_keeps_what_is_small_and_points_to_a_child_for_the_rest() {
     let planted = [("cloudlet-holder", &*format!("{}{path}", stranger.url))];
     parent.get(Door::Http1, &path, &planted).await.bytes().await.unwrap();
     get(&second, 3 * MIB, "c").await;
+    let call =
+        serde_json::json!({"requests": [{"path": path, "headers": {planted[0].0: planted[0].1}}]});
+    let batch = parent.send("POST", "/.well-known/cloudlet/batch", &[], &call.to_string()).await;
+    assert!(batch.text().await.contains("200"));
+    get(&parent, 3 * MIB, "c").await;
     assert_eq!(stranger.fetches(), 0);
 }

@@ -24,6 +24,9 @@ async fn routes_follow_a_swapped_folder_and_a_bad_file_is_reported_and_ignored()
     ));
     assert_eq!((served().await, node.metric("cloudlet_config_in_force").await), ("old".into(), 0));
 
+    mount.swap(&[("config", "")]);
+    eventually("it is refused", async || problem().await.unwrap().contains("no route left")).await;
+
     mount.swap(&[("config", &(to(&new) + "memory = '1GiB'"))]);
     eventually("only the rest waits", async || {
         problem().await.unwrap() == "only a restart changes memory"

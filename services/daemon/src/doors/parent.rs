@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use cloudlet_core::{
-    Source,
+    HOLDER, Source,
     batch::{Answer, Call, Get, Headers, MAX_BYTES, MAX_REQUESTS, Status},
 };
 use futures_util::{StreamExt, stream};
@@ -73,6 +73,7 @@ async fn validate(node: &Context, host: &str, outer: &HeaderMap, get: Get) -> Op
     route.admit(&key, &headers).ok()?;
     clean(&mut headers);
     headers.remove(header::CONTENT_LENGTH);
+    headers.remove(HOLDER);
     headers.extend(outer.get_all(CDN_LOOP).iter().map(|mark| (CDN_LOOP, mark.clone())));
     let reply = node.cache.get(cloudlet_core::Request::get(key, headers, route.rules)).await.ok();
     let reply = reply.filter(|reply| reply.source != Source::Stale)?;

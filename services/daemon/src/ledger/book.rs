@@ -22,7 +22,7 @@ const META: TableDefinition<&str, &[u8]> = TableDefinition::new("meta");
 const DAYS: TableDefinition<(u64, &str), &[u8]> = TableDefinition::new("days");
 /// The last receipt that this node has signed, by provider and route.
 const ISSUED: Receipts = TableDefinition::new("issued");
-/// The last that it has been given, by the receiver's key and route.
+/// The last that it has been given, by the receiver's key with this node's name then, and route.
 const HELD: Receipts = TableDefinition::new("held");
 
 const MAX_HELD: u64 = 16 * 1024;
@@ -109,7 +109,8 @@ impl Book {
         {
             let (mut days, mut held) = (change.open_table(DAYS)?, change.open_table(HELD)?);
             for new in receipts {
-                let last: Receipt = decode(held.get((&*new.key, &*new.route))?)?;
+                let chain = format!("{} {}", new.key, new.provider);
+                let last: Receipt = decode(held.get((&*chain, &*new.route))?)?;
                 if last.number == 0 && held.len()? >= MAX_HELD {
                     return Err(format!(
                         "the node has receipts of {MAX_HELD} kinds, and takes no more"
@@ -123,7 +124,7 @@ impl Book {
                 let more =
                     Figures { given, given_bytes, earned, relayed_for_peers, ..Figures::default() };
                 add(&mut days, day_of(new.time.min(super::now())), &new.route, &more)?;
-                held.insert((&*new.key, &*new.route), &*new.encode_to_vec())?;
+                held.insert((&*chain, &*new.route), &*new.encode_to_vec())?;
             }
         }
         Ok(change.commit()?)

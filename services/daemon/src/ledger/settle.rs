@@ -57,7 +57,14 @@ pub fn settle(
         }
     }
 
+    // Nodes that have had no dealings since export the settled receipt again, which is no replay.
+    let mut unchanged = paid.clone();
     let mut all: Vec<_> = read_receipts(receipts)?.into_iter().enumerate().collect();
+    all.retain(|(_, (_, receipt))| {
+        let Some(receipt) = receipt else { return true };
+        unchanged.get(&chain(receipt)) != Some(receipt)
+            || unchanged.remove(&chain(receipt)).is_none()
+    });
     // The latest of each chain comes first, and makes the others replays.
     all.sort_by_key(|(_, (_, receipt))| {
         std::cmp::Reverse(receipt.as_ref().map(|receipt| receipt.number))
@@ -116,9 +123,8 @@ fn lines(path: &Path) -> Result<Vec<(String, String)>, ConfigError> {
 }
 
 fn read_receipts(paths: &[PathBuf]) -> Result<Vec<(String, Option<Receipt>)>, ConfigError> {
-    let all =
-        paths.iter().map(|path| lines(path)).collect::<Result<Vec<_>, _>>()?.into_iter().flatten();
-    Ok(all.map(|(record, line)| (record, serde_json::from_str(&line).ok())).collect())
+    let all = paths.iter().map(|path| lines(path)).collect::<Result<Vec<_>, _>>()?.concat();
+    Ok(all.into_iter().map(|(record, line)| (record, serde_json::from_str(&line).ok())).collect())
 }
 
 /// The node that each key is enrolled for. A node may have had several keys, but a key has one node.
@@ -157,6 +163,9 @@ impl Settlement {
 
 impl fmt::Display for Settlement {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.owed.is_empty() && self.rejected.is_empty() {
+            return write!(f, "Nothing is owed: the files hold no receipt that is not settled.");
+        }
         write!(
             f,
             "{:24}{:>12}{:>16}{:>16}{:>16}",
@@ -235,8 +244,9 @@ mod tests {
                 "8 damaged"
             ]
         );
-        assert!(
-            settle(&receipts, &keys, &[file("settled", &lines[1..2])]).unwrap().owed.is_empty()
-        );
+
+        let settled = [file("settled", &lines[1..2])];
+        assert!(settle(&receipts, &keys, &settled).unwrap().owed.is_empty());
+        assert_eq!(settle(&settled, &keys, &settled).unwrap().rejected(), 0);
     }
 }

@@ -212,6 +212,13 @@ impl Routes {
         self.leading_to(url).map(|route| route.rules)
     }
 
+    /// The route that a download of an origin URL is booked to. Among equals, it is one with prices.
+    pub(crate) fn billing(&self, url: &str) -> Option<&Route> {
+        let best = self.leading_to(url)?;
+        let is_equal = |route: &&Route| route.leads_to(url) == best.leads_to(url);
+        self.all.iter().filter(is_equal).find(|route| route.rules.tariff.is_some()).or(Some(best))
+    }
+
     /// The route that accounts for most of an origin URL.
     pub(crate) fn leading_to(&self, url: &str) -> Option<&Route> {
         let matches = self.all.iter().filter_map(|route| Some((route.leads_to(url)?, route)));

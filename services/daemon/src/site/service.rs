@@ -93,7 +93,7 @@ impl Objects {
     ) -> Result<cloudlet_core::Request, Status> {
         let mut rules = wire::rules(&rules.unwrap_or_default())?;
         // A node keeps its accounts by its own prices.
-        rules.tariff = self.0.routes().rules_for(key.url()).and_then(|own| own.tariff);
+        rules.tariff = self.0.routes().billing(key.url()).and_then(|own| own.rules.tariff);
         Ok(match input {
             Some(input) => cloudlet_core::Request::post(&key, headers, input, rules),
             None => cloudlet_core::Request::get(key, headers, rules),

@@ -154,7 +154,8 @@ impl Metrics {
     /// Exports the last figures, if they are exported at all.
     pub(crate) async fn stop(&self) {
         let provider = self.provider.clone();
-        let last = tokio::task::spawn_blocking(move || provider.force_flush());
+        // Left to the provider's `Drop`, this would block the thread that the export needs.
+        let last = tokio::task::spawn_blocking(move || provider.shutdown());
         _ = tokio::time::timeout(otlp::LAST_EXPORT, last).await;
     }
 
