@@ -17,6 +17,9 @@ pub enum Error {
     /// The origin stayed silent for too long.
     #[error("{0}")]
     Timeout(Arc<str>),
+    /// The same, and it took no new connection either. Another node may still reach it.
+    #[error("{0}")]
+    CutOff(Arc<str>),
     /// A peer broke off its reply. The rest of the body may still be had elsewhere.
     #[error("{0}")]
     Peer(Arc<str>),
@@ -26,7 +29,7 @@ pub enum Error {
     /// A peer's body does not match the origin's digest. A new request gets it from the origin.
     #[error("a peer's copy does not match the origin's digest")]
     Corrupt,
-    /// The node has too many fills under way.
+    /// The node has too many fetches under way.
     #[error("the node has too many fetches under way")]
     Overloaded,
 }

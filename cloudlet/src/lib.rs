@@ -12,6 +12,8 @@ mod error;
 mod files;
 mod key;
 mod lanes;
+#[doc(hidden)]
+pub mod machine;
 mod message;
 mod node;
 mod range;

@@ -51,9 +51,8 @@ pub struct Clock {
 
 impl Clock {
     /// Starts a clock at the system's time.
-    #[expect(clippy::disallowed_methods, reason = "this is the clock that the others must use")]
     pub fn start() -> Self {
-        Self { wall: SystemTime::now().into(), started: Instant::now() }
+        Self { wall: crate::machine::wall_time().into(), started: Instant::now() }
     }
 
     /// The current time.

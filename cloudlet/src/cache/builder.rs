@@ -2,19 +2,17 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tokio::{
-    task::spawn_blocking,
-    time::{Instant, sleep},
-};
+use tokio::time::{Instant, sleep};
 
 use super::{
-    Cache, RefreshBudget, fates::Fates, fill::Fills, origins::Origins, paths::Paths,
+    Cache, RefreshBudget, fates::Fates, fill::Fills, loans::Loans, origins::Origins, paths::Paths,
     refresh::Refresher, stats::Counters,
 };
 use crate::{
     ByteSize, Clock, DataDir, DiscoveryMode, Member, NodeName, OpenError, Origin, Peers, Strategy,
     consistency::purge::Purges,
     discovery::{Discovery, Publisher},
+    machine::spawn_blocking,
     store::Store,
 };
 
@@ -106,6 +104,7 @@ impl CacheBuilder {
             expects_peers: self.expects_peers,
             purges,
             fills: Fills::new(),
+            loans: Loans::new(),
             fates: Fates::new(),
             refresher: Refresher::new(self.refresh),
             origins: Origins::default(),

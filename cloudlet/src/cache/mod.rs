@@ -14,6 +14,7 @@ mod host;
 mod inspect;
 mod judge;
 mod keep;
+mod loans;
 mod lookup;
 mod origins;
 mod paths;
@@ -52,6 +53,7 @@ pub use self::{
 use self::{
     fates::Fates,
     fill::{Company, Fills, Outcome},
+    loans::Loans,
     lookup::{Lookup, Need},
     origins::Origins,
     paths::Paths,
@@ -79,6 +81,7 @@ pub struct Cache {
     store: Arc<Store>,
     purges: Arc<Purges>,
     fills: Fills,
+    loans: Loans,
     fates: Fates,
     refresher: Refresher,
     origins: Origins,
@@ -214,6 +217,11 @@ impl Cache {
     /// This node, as its peers should see it.
     pub fn member(&self) -> &Member {
         &self.me
+    }
+
+    /// Greater with each run from the same data folder, even if the clock has gone back.
+    pub fn generation(&self) -> u64 {
+        self.purges.generation()
     }
 
     /// The other members of the site, also those that have been out of reach for a while.

@@ -41,7 +41,7 @@ impl Origins {
     pub(super) fn note(&self, request: &Request, outcome: Result<&Reply, &Error>) {
         self.with(request.key.root(), |origin| {
             let Ok(reply) = outcome else {
-                origin.silent = matches!(outcome, Err(Error::Timeout(_)));
+                origin.silent = matches!(outcome, Err(Error::Timeout(_) | Error::CutOff(_)));
                 return;
             };
             origin.silent &= reply.source != Source::Origin;

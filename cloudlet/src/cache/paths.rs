@@ -48,7 +48,13 @@ impl Paths {
                 .sum();
             (512 + 2 * path.holder.url().len() + headers) as u32
         };
-        Self(moka::sync::Cache::builder().max_capacity(MAX_BYTES).weigher(weigh).build())
+        Self(
+            moka::sync::Cache::builder()
+                .max_capacity(MAX_BYTES)
+                .eviction_policy(moka::policy::EvictionPolicy::lru())
+                .weigher(weigh)
+                .build(),
+        )
     }
 
     /// Only a strong validator can show later that the child still has this version.

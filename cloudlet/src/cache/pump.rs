@@ -3,11 +3,12 @@
 use std::{ops::Range, sync::Arc};
 
 use futures_util::TryStreamExt;
-use tokio::time::Instant;
+use tokio::{sync::OwnedSemaphorePermit, time::Instant};
 
 use super::{
     Role,
     fill::{Running, Shared, Verdict},
+    loans::MORSEL,
 };
 use crate::{
     ByteStream, Error, Source,
@@ -45,6 +46,8 @@ struct Pump<'a> {
     store_failed: bool,
     /// The object is too large for this node, and its slices go to their keepers.
     scatters: bool,
+    /// For a body that only passes through: the loan of whole slices, if there was one to be had.
+    loan: Option<Option<OwnedSemaphorePermit>>,
 }
 
 impl Running {
@@ -68,6 +71,7 @@ impl Running {
             awaits_offer,
             sealed_is_stored: true,
             store_failed: false,
+            loan: None,
         };
         let copy = pump.candidate(if awaits_offer { 0 } else { span.end - start });
         if !is_too_large {
@@ -194,7 +198,7 @@ impl Pump<'_> {
                 return Err(Error::Origin("the body is longer than its headers say".into()));
             }
             while !chunk.is_empty() {
-                if self.running.fill.window.push(&mut chunk, known) {
+                if self.running.fill.window.push(&mut chunk, self.width(), known) {
                     self.seal(false).await?;
                 }
             }
@@ -206,6 +210,14 @@ impl Pump<'_> {
             self.seal(true).await?;
         }
         Ok(at)
+    }
+
+    /// The size of the window's slices.
+    fn width(&mut self) -> u64 {
+        let is_wide = self.entry.is_some()
+            || self.scatters
+            || self.loan.get_or_insert_with(|| self.running.cache.loans.take(2)).is_some();
+        if is_wide { SLICE } else { MORSEL as u64 }
     }
 
     async fn seal(&mut self, last: bool) -> Result<(), Error> {
@@ -235,6 +247,9 @@ impl Pump<'_> {
             Some(entry) if is_whole => store.add_slice(entry, offset, slice).await,
             _ => false,
         };
+        if self.sealed_is_stored && offset > 0 {
+            window.release_sealed();
+        }
         self.store_failed = is_whole && !self.sealed_is_stored;
         // The start of a body is of no use without its length.
         if self.store_failed && self.head.length.is_none() {

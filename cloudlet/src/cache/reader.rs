@@ -97,7 +97,8 @@ impl Reader {
             }
             if let Some(tap) = &self.tap {
                 match tap.read(at).await {
-                    Read::Bytes(bytes) => return Ok(Some(bytes)),
+                    Read::Slice(bytes) => return Ok(Some(self.cache.loans.lend(bytes))),
+                    Read::Copy(bytes) => return Ok(Some(bytes)),
                     Read::Ended => return Ok(None),
                     Read::Elsewhere | Read::Failed(Error::Peer(_)) => {}
                     Read::Failed(error) => return Err(error),
@@ -107,7 +108,7 @@ impl Reader {
                 && let Some(slice) = entry.slice(at / SLICE).await
                 && at % SLICE < slice.len() as u64
             {
-                return Ok(Some(slice.slice((at % SLICE) as usize..)));
+                return Ok(Some(self.cache.loans.lend(slice.slice((at % SLICE) as usize..))));
             }
             self.tap = None;
             match self.role {

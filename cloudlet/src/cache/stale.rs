@@ -58,9 +58,9 @@ impl Cache {
         };
         let excuse = match &result {
             Ok(reply) => Excuse::of_status(reply.status),
-            Err(Error::Unreachable(_) | Error::Origin(_) | Error::Timeout(_)) => {
-                Some(Excuse::Disconnected)
-            }
+            Err(
+                Error::Unreachable(_) | Error::Origin(_) | Error::Timeout(_) | Error::CutOff(_),
+            ) => Some(Excuse::Disconnected),
             Err(_) => None,
         };
         let Some(excuse) = excuse else { return result };

@@ -31,6 +31,8 @@ pub struct Stats {
     pub purges: u64,
     /// The copies that it has asked to have renewed, without a client waiting.
     pub refreshes: u64,
+    /// What is wrong with the disk, and how the node makes do.
+    pub disk_problem: Option<&'static str>,
 }
 
 #[derive(Default)]
@@ -69,6 +71,7 @@ impl Cache {
             refreshes: self.counters.refreshes.load(Relaxed),
             failed: self.counters.failed.load(Relaxed),
             objects: self.store.len() as u64,
+            disk_problem: self.store.disk_problem(),
             used: self.store.used(),
             memory_used: self.store.memory_used(),
             uncommitted: (self.fills.len() + self.store.uncommitted()) as u64,

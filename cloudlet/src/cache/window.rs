@@ -12,7 +12,8 @@ use tokio::{
     time::{Instant, timeout},
 };
 
-use crate::{Error, range::SLICE};
+use super::loans::MORSEL;
+use crate::Error;
 
 /// How long, in all, slow readers may keep a fast one waiting before they are left behind.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -46,7 +47,9 @@ impl State {
 
 /// What a reader finds at its position.
 pub(super) enum Read {
-    Bytes(Bytes),
+    /// It keeps the whole of a slice alive.
+    Slice(Bytes),
+    Copy(Bytes),
     /// The window has moved on, or will never get there.
     Elsewhere,
     /// The fill has ended well, before this position.
@@ -79,11 +82,11 @@ impl Window {
         state.span = span;
     }
 
-    /// Takes bytes off the front of `chunk`, up to the end of the open slice. True if that is
-    /// complete, and must be sealed before any more is pushed.
-    pub(super) fn push(&self, chunk: &mut Bytes, length_is_known: bool) -> bool {
+    /// Takes bytes off the front of `chunk`, up to the next multiple of `width`. True if that
+    /// completes the open slice, which must be sealed before any more is pushed.
+    pub(super) fn push(&self, chunk: &mut Bytes, width: u64, length_is_known: bool) -> bool {
         let mut state = self.state.lock();
-        let limit = state.span.end.min((state.boundary / SLICE + 1) * SLICE);
+        let limit = state.span.end.min((state.boundary / width + 1) * width);
         let room = (limit - state.held().end) as usize;
         if length_is_known {
             state.open.reserve_exact(room);
@@ -102,6 +105,15 @@ impl Window {
         state.boundary += slice.len() as u64;
         state.sealed = slice.into();
         (offset, state.sealed.clone())
+    }
+
+    /// Lets go of the sealed slice, which the store has, unless somebody is reading it.
+    pub(super) fn release_sealed(&self) {
+        let mut state = self.state.lock();
+        let sealed = state.held().start..state.boundary;
+        if !state.taps.values().any(|at| sealed.contains(at)) {
+            state.sealed = Bytes::new();
+        }
     }
 
     /// Waits until the readers are done with the sealed slice: the back pressure on a body that
@@ -181,9 +193,10 @@ impl Tap {
         Some(if at < held.start || at >= state.span.end {
             Read::Elsewhere
         } else if at < state.boundary {
-            Read::Bytes(state.sealed.slice((at - held.start) as usize..))
+            Read::Slice(state.sealed.slice((at - held.start) as usize..))
         } else if at < held.end {
-            Read::Bytes(Bytes::copy_from_slice(&state.open[(at - state.boundary) as usize..]))
+            let rest = &state.open[(at - state.boundary) as usize..];
+            Read::Copy(Bytes::copy_from_slice(&rest[..rest.len().min(MORSEL)]))
         } else {
             state.end.clone()?.map_or_else(Read::Failed, |()| Read::Ended)
         })

@@ -4,10 +4,7 @@
 use std::{sync::Arc, time::Duration};
 
 use smallvec::SmallVec;
-use tokio::{
-    task::spawn_blocking,
-    time::{Instant, sleep},
-};
+use tokio::time::{Instant, sleep};
 
 use super::{Entry, Store, tiers::Part};
 use crate::{
@@ -17,6 +14,7 @@ use crate::{
         purge::{Mark, Standing},
     },
     key::KeyHash,
+    machine::spawn_blocking,
     replacement::Slot,
 };
 

@@ -51,6 +51,9 @@ pub use disk::{DataDir, OpenError};
 /// Hits wait in a queue until the books are next locked. Beyond this many, they go uncounted.
 const HIT_QUEUE: usize = 16 * 1024;
 
+const NO_DISK: &str =
+    "the disk could not be written at the start; objects stay in RAM until a restart";
+
 /// Tells whether another node of the site holds a key.
 pub(crate) type Elsewhere = Box<dyn Fn(KeyHash) -> bool + Send + Sync>;
 
@@ -66,6 +69,7 @@ pub(crate) struct Store {
     catalog: Option<Catalog>,
     recovery: Recovery,
     dir: DataDir,
+    lacks_its_disk: bool,
 }
 
 impl Store {
@@ -79,7 +83,17 @@ impl Store {
         purges: Arc<Purges>,
         clock: Clock,
     ) -> Result<Self, OpenError> {
-        let (blobs, catalog) = (disk.bytes() > 0).then(|| dir.objects(disk)).transpose()?.unzip();
+        let (blobs, catalog) = match (disk.bytes() > 0 && dir.exists()).then(|| dir.objects(disk)) {
+            Some(Err(error)) if error.is_of_a_failed_disk() => {
+                tracing::warn!("{error}");
+                (None, None)
+            }
+            files => files.transpose()?.unzip(),
+        };
+        let lacks_its_disk = disk.bytes() > 0 && blobs.is_none();
+        if lacks_its_disk {
+            tracing::warn!("{NO_DISK}");
+        }
         let tiers = Arc::new(Tiers::new(memory, blobs));
         Ok(Self {
             index: DashMap::new(),
@@ -92,6 +106,7 @@ impl Store {
             tiers,
             catalog,
             dir,
+            lacks_its_disk,
         })
     }
 
@@ -263,6 +278,19 @@ impl Store {
     pub(crate) async fn flush(&self) {
         if let Some(catalog) = &self.catalog {
             catalog.flush().await;
+        }
+    }
+
+    pub(crate) fn disk_problem(&self) -> Option<&'static str> {
+        let is_failing = self.tiers.disk().is_some_and(disk::Blobs::is_failing)
+            || self.catalog.as_ref().is_some_and(Catalog::is_failing);
+        match () {
+            () if self.lacks_its_disk => Some(NO_DISK),
+            () if is_failing => Some("the disk refuses writes; new objects stay in RAM"),
+            () if self.purges.is_failing() => {
+                Some("the disk refuses writes; purges are applied, but not confirmed")
+            }
+            () => None,
         }
     }
 

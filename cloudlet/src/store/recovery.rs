@@ -12,11 +12,11 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tokio::task::spawn_blocking;
 
 use super::{Entry, Store, disk::Record, tiers::Kind};
 use crate::{
-    Timestamp, consistency::purge::Mark, dissemination::Claim, key::KeyHash, replacement::Slot,
+    Timestamp, consistency::purge::Mark, dissemination::Claim, key::KeyHash,
+    machine::spawn_blocking, replacement::Slot,
 };
 
 const BATCH: usize = 512;

@@ -2,15 +2,14 @@
 
 use std::sync::{
     Arc,
-    atomic::{AtomicU64, Ordering::Relaxed},
+    atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
 };
 
 use bytes::Bytes;
 use moka::policy::EvictionPolicy;
-use tokio::task::spawn_blocking;
 
 use super::disk::{Blob, Blobs, decode_head, encode_head};
-use crate::{ByteSize, consistency::Head, range::SLICE};
+use crate::{ByteSize, consistency::Head, machine::spawn_blocking, range::SLICE};
 
 /// A longer head, URL included, is not stored.
 const MAX_HEAD: usize = 128 * 1024;
@@ -18,9 +17,14 @@ const MAX_HEAD: usize = 128 * 1024;
 /// moka evicts in batches. After an insert this large, that is not left for later.
 const LARGE: u64 = 64 * 1024;
 
+/// Keyed by an id that is never reused, so a replaced body cannot come back.
+type Ram = moka::sync::Cache<u64, Resident>;
+
 pub(super) struct Tiers {
-    /// Keyed by an id that is never reused, so a replaced body cannot come back.
-    ram: moka::sync::Cache<u64, Resident>,
+    /// One is in use. Above a sound disk, RAM can afford to turn newcomers away. On its own it must
+    /// take them all, and moka cannot change its policy.
+    ram: [Ram; 2],
+    takes_all: AtomicBool,
     next_id: AtomicU64,
     memory: u64,
     disk: Option<Blobs>,
@@ -88,15 +92,28 @@ fn ram_weight(kind: Kind, len: u64) -> u64 {
 impl Tiers {
     pub(super) fn new(memory: ByteSize, disk: Option<Blobs>) -> Self {
         let memory = memory.bytes();
-        let above_disk = disk.as_ref().is_some_and(|disk| disk.capacity() > memory);
-        // Above a disk, RAM can afford to turn newcomers away. On its own it must take them all.
-        let policy = if above_disk { EvictionPolicy::tiny_lfu() } else { EvictionPolicy::lru() };
-        let ram = moka::sync::Cache::builder()
-            .max_capacity(memory)
-            .weigher(|_, resident: &Resident| resident.weight())
-            .eviction_policy(policy)
-            .build();
-        Self { ram, next_id: AtomicU64::new(0), memory, disk }
+        let takes_all = disk.as_ref().is_none_or(|disk| disk.capacity() <= memory).into();
+        let ram = [EvictionPolicy::tiny_lfu(), EvictionPolicy::lru()].map(|policy| {
+            let ram = Ram::builder().max_capacity(memory).eviction_policy(policy);
+            ram.weigher(|_, resident| resident.weight()).build()
+        });
+        Self { ram, takes_all, next_id: AtomicU64::new(0), memory, disk }
+    }
+
+    fn ram(&self) -> &Ram {
+        &self.ram[usize::from(self.takes_all.load(Relaxed))]
+    }
+
+    /// Has RAM turn nothing away from now on, since the disk cannot be relied on. True if that is news.
+    fn take_all(&self) -> bool {
+        let is_news = !self.takes_all.swap(true, Relaxed);
+        if is_news {
+            self.ram[0].iter().for_each(|(id, _)| {
+                self.ram[0].remove(&*id).into_iter().for_each(|part| self.ram[1].insert(*id, part));
+            });
+            self.ram[0].run_pending_tasks();
+        }
+        is_news
     }
 
     /// The size of the larger tier, which holds every object.
@@ -105,8 +122,8 @@ impl Tiers {
     }
 
     pub(super) fn memory_used(&self) -> u64 {
-        self.ram.run_pending_tasks();
-        self.ram.weighted_size()
+        self.ram().run_pending_tasks();
+        self.ram().weighted_size()
     }
 
     pub(super) fn disk(&self) -> Option<&Blobs> {
@@ -142,6 +159,9 @@ impl Tiers {
         }
         let write = spawn_blocking(move || {
             part.blob = part.tiers.disk().and_then(|disk| disk.write(&bytes));
+            if part.tiers.disk().is_some_and(Blobs::is_failing) && part.tiers.take_all() {
+                part.keep_in_ram(bytes);
+            }
             part
         });
         // Only a runtime that is shutting down drops the task. The part is then simply lost.
@@ -178,7 +198,7 @@ impl Part {
 
     /// The head, without making it resident. Blocks.
     pub(super) fn peek_head(&self) -> Option<Arc<Head>> {
-        match self.tiers.ram.get(&self.id) {
+        match self.tiers.ram().get(&self.id) {
             Some(Resident::Head(head, _)) => Some(head),
             _ => decode_head(self.tiers.disk()?.read(self.blob()?)?).map(Arc::new),
         }
@@ -197,11 +217,11 @@ impl Part {
     }
 
     pub(super) fn leave_ram(&self) {
-        self.tiers.ram.invalidate(&self.id);
+        self.tiers.ram().invalidate(&self.id);
     }
 
     pub(super) fn is_lost(&self) -> bool {
-        !self.is_reliable() && !self.tiers.ram.contains_key(&self.id)
+        !self.is_reliable() && !self.tiers.ram().contains_key(&self.id)
     }
 
     pub(super) fn blob(&self) -> Option<&Blob> {
@@ -213,7 +233,7 @@ impl Part {
     }
 
     async fn load(self: &Arc<Self>) -> Option<Resident> {
-        if let Some(resident) = self.tiers.ram.get(&self.id) {
+        if let Some(resident) = self.tiers.ram().get(&self.id) {
             return Some(resident);
         }
         let part = self.clone();
@@ -223,9 +243,9 @@ impl Part {
 
     fn keep_in_ram(&self, bytes: Bytes) -> Option<Resident> {
         let resident = Resident::new(self.kind, bytes)?;
-        self.tiers.ram.insert(self.id, resident.clone());
+        self.tiers.ram().insert(self.id, resident.clone());
         if u64::from(self.len) >= LARGE {
-            self.tiers.ram.run_pending_tasks();
+            self.tiers.ram().run_pending_tasks();
         }
         Some(resident)
     }

@@ -38,6 +38,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Hits on {{ $labels.instance }} are slow. Its processor or its disk may be overloaded."
+      - alert: CloudletDiskFailing
+        expr: cloudlet_store_disk_failing == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The disk of {{ $labels.instance }} is full, read-only or broken. The node goes on from RAM and its peers."
       - alert: CloudletConfigNotInForce
         expr: cloudlet_config_in_force == 0
         for: 15m

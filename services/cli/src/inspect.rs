@@ -95,9 +95,10 @@ fn status_lines(site: &StatusResponse) -> Vec<String> {
         [headings.map(String::from).into()].into_iter().chain(site.members.iter().map(member_row)),
     ));
     for Member { name, report, .. } in &site.members {
-        let problem =
-            report.iter().map(|report| &report.config_problem).find(|problem| !problem.is_empty());
-        lines.extend(problem.map(|problem| format!("{name}: {problem}")));
+        let problems =
+            report.iter().flat_map(|report| [&report.config_problem, &report.disk_problem]);
+        lines
+            .extend(problems.filter(|text| !text.is_empty()).map(|text| format!("{name}: {text}")));
     }
     if !site.hot.is_empty() {
         let hot = site

@@ -65,6 +65,8 @@ pub(crate) fn run(
     block_on(Some(config.threads()), async {
         let stop = stop_requested()?;
         let mut hang_ups = signal(SignalKind::hangup())?;
+        // Unless it is caught, this ends a process whose file has reached its size limit.
+        let _too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
         let traces = Traces::start(config.name()).map_err(Usage::of)?;
         let node = Node::start(config).await?;
         let at = node.addresses();

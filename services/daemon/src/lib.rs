@@ -14,6 +14,9 @@ mod origin;
 mod reload;
 mod rights;
 mod routes;
+#[cfg(test)]
+#[allow(clippy::unwrap_used, reason = "helpers fail a test by panicking, as tests do")]
+mod simulation;
 mod site;
 mod telemetry;
 mod tollgate;

@@ -16,7 +16,6 @@ use cloudlet_core::{Cache, DataDir, OpenError, vm_state::States};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::{
-    net::TcpListener,
     sync::{Notify, Semaphore},
     time::{Instant, interval_at, sleep, timeout},
 };
@@ -28,12 +27,15 @@ use crate::{
     doors::{self, access::Access, grpc::Health},
     ledger::Ledger,
     mdns::Advertisement,
-    net::{self, ServerTls, Shutdown},
+    net::{
+        self, ServerTls, Shutdown,
+        socket::{self, TcpListener},
+    },
     origin::OriginClient,
     reload::{Live, Reloader},
     rights,
     routes::{OriginUrl, Routes},
-    site::{Dns, Membership, PeerTls, Resolver, Site, SitePeers},
+    site::{Membership, PeerTls, Site, SitePeers},
     telemetry::{AccessLog, Metrics, Telemetry, traffic},
     tollgate::Tollgate,
 };
@@ -103,6 +105,7 @@ pub(crate) struct Context {
     pub(crate) ready: AtomicBool,
     /// Room, in bytes, for the bodies of requests that are read before they are acted on.
     pub(crate) held_bodies: Semaphore,
+    pub(crate) purge_quota: doors::PurgeQuota,
 }
 
 impl Context {
@@ -140,13 +143,6 @@ pub struct Node {
 impl Node {
     /// Opens the store and the addresses. Once this returns, the node serves; it never waits for peers.
     pub async fn start(config: Config) -> Result<Self, StartError> {
-        Self::start_with(config, Arc::new(Dns)).await
-    }
-
-    pub(crate) async fn start_with(
-        config: Config,
-        resolver: Arc<dyn Resolver>,
-    ) -> Result<Self, StartError> {
         let dir = DataDir::open(&config.data_dir)?;
         let (http, http_at) = listen("--listen", &config.listen).await?;
         let (grpc, grpc_at) = listen("--grpc-listen", &config.grpc_listen).await?;
@@ -211,11 +207,13 @@ impl Node {
             shutdown: Shutdown::default(),
             ready: true.into(),
             held_bodies: Semaphore::new(doors::MAX_HELD),
+            purge_quota: doors::PurgeQuota::default(),
         });
         let shutdown = &context.shutdown;
         context.telemetry.metrics.watch(&context);
         shutdown.spawn_until(context.clone().keep_history());
         shutdown.spawn_until(context.clone().keep_ledger());
+        shutdown.spawn_until(context.origin.clone().follow_moves());
         shutdown.spawn_until(rights::keep_keys(context.clone(), config.data_dir.clone()));
 
         let client_tls = config.tls.clone().map(|tls| ServerTls::new(tls, shutdown));
@@ -227,7 +225,7 @@ impl Node {
             advertisement.map_err(|error| StartError::Setup(format!("--mdns: {error}").into()))?;
         let membership =
             peer.zip(advertise).zip(peer_tls.clone()).map(|((listener, address), tls)| {
-                Membership::start(&context, tls, listener, &address, config.join.clone(), resolver)
+                Membership::start(&context, tls, listener, &address, config.join.clone())
             });
 
         let (grpc_handler, health) = doors::grpc::handler(context.clone());
@@ -342,7 +340,7 @@ async fn dialable(bound: SocketAddr) -> Result<Address, StartError> {
         return Ok(bound.into());
     }
     let host = gethostname::gethostname().to_string_lossy().into_owned();
-    let mut found = tokio::net::lookup_host((host, bound.port())).await.into_iter().flatten();
+    let mut found = socket::lookup(&format!("{host}:{}", bound.port())).await.into_iter().flatten();
     let own = found.find(|at| !at.ip().is_loopback() && (at.is_ipv4() || bound.is_ipv6()));
     own.map(Address::from).ok_or(StartError::Advertise(bound))
 }

@@ -2,7 +2,8 @@
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
-use tokio::{task::spawn_blocking, time::timeout};
+use cloudlet_core::machine::spawn_blocking;
+use tokio::time::timeout;
 
 use crate::{
     Config, config::Secret, doors::access::Access, net::ServerTls, node::Context,

@@ -63,7 +63,7 @@ pub(crate) fn take_data(bytes: &mut Bytes) -> Bytes {
 
 pub(crate) fn status(error: Error) -> Status {
     let code = match error {
-        Error::Timeout(_) => Code::DeadlineExceeded,
+        Error::Timeout(_) | Error::CutOff(_) => Code::DeadlineExceeded,
         Error::Peer(_) | Error::Corrupt => Code::DataLoss,
         Error::Changed => Code::Aborted,
         Error::Overloaded => Code::ResourceExhausted,
@@ -74,7 +74,7 @@ pub(crate) fn status(error: Error) -> Status {
 
 pub(crate) fn status_for_peer(error: Error) -> Status {
     match error {
-        Error::Unreachable(cause) => Status::failed_precondition(&*cause),
+        Error::Unreachable(cause) | Error::CutOff(cause) => Status::failed_precondition(&*cause),
         error => status(error),
     }
 }

@@ -30,7 +30,7 @@ use std::{
 
 use http::HeaderMap;
 use parking_lot::{Mutex, RwLock};
-use tokio::{sync::watch, task::spawn_blocking};
+use tokio::sync::watch;
 
 pub use self::{
     exchange::Report,
@@ -39,7 +39,7 @@ pub use self::{
 use self::{file::LogFile, journal::Journal, roster::Roster};
 pub(crate) use self::{positions::Positions, target::tags};
 use super::{Head, Rules};
-use crate::{Key, NodeName, Timestamp};
+use crate::{Key, NodeName, Timestamp, machine::spawn_blocking};
 
 /// A place in this node's journal. It means nothing to any other node.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -112,6 +112,15 @@ impl Purges {
     /// The mark for a fetch that begins now.
     pub(crate) fn mark(&self) -> Mark {
         Mark(self.head.load(Acquire))
+    }
+
+    pub(crate) fn generation(&self) -> u64 {
+        self.first.0 >> 22
+    }
+
+    /// Whether the last attempt to write the log failed.
+    pub(crate) fn is_failing(&self) -> bool {
+        self.failing.load(Relaxed)
     }
 
     pub(crate) fn positions(&self) -> Positions {

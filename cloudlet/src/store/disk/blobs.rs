@@ -52,6 +52,11 @@ impl Blobs {
         self.capacity
     }
 
+    /// Whether the last write failed.
+    pub(in crate::store) fn is_failing(&self) -> bool {
+        self.failing.load(Ordering::Relaxed)
+    }
+
     /// What a blob of `len` bytes takes of the capacity.
     pub(in crate::store) fn footprint(len: u64) -> u64 {
         len.next_multiple_of(GRAIN) + CATALOG_SHARE

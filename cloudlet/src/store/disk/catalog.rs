@@ -4,20 +4,24 @@ use std::{
     collections::HashMap,
     fs, io,
     ops::Bound,
-    panic::catch_unwind,
+    panic::{AssertUnwindSafe, catch_unwind},
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
 use parking_lot::Mutex;
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
-use tokio::{sync::Notify, task::spawn_blocking, time::sleep};
+use tokio::{sync::Notify, time::sleep};
 
 use super::Record;
 use crate::{
     files::{seal, unseal},
     key::KeyHash,
+    machine::spawn_blocking,
     replacement::Slot,
 };
 
@@ -43,8 +47,9 @@ struct Shared {
     /// redb refuses all work after an I/O error, so a failed database is closed and opened anew.
     database: Mutex<Option<Arc<Database>>>,
     backlog: Mutex<Backlog>,
-    /// Keeps batches in order. Holds whether the last one failed.
-    committing: Mutex<bool>,
+    /// Keeps batches in order.
+    committing: Mutex<()>,
+    failing: AtomicBool,
 }
 
 #[derive(Default)]
@@ -56,20 +61,24 @@ struct Backlog {
 impl Catalog {
     /// Opens the catalog. A damaged one is replaced by an empty one: all it lists is cache.
     pub(super) fn open(path: &Path) -> io::Result<Self> {
-        let database = match catch_unwind(|| open(path)) {
-            Ok(Ok(database)) => database,
-            Ok(Err(redb::Error::Io(error))) if error.raw_os_error().is_some() => return Err(error),
-            _ => {
+        let database = match unpanicked(|| open(path)) {
+            Ok(database) => database,
+            Err(redb::Error::Io(error)) if error.raw_os_error().is_some() => return Err(error),
+            Err(_) => {
                 tracing::warn!(path = %path.display(), "the catalog is damaged; starting empty");
                 fs::remove_file(path)?;
-                open(path).map_err(io::Error::other)?
+                open(path).map_err(|error| match error {
+                    redb::Error::Io(error) => error,
+                    other => io::Error::other(other),
+                })?
             }
         };
         let shared = Shared {
             path: path.into(),
             database: Mutex::new(Some(database)),
             backlog: Mutex::default(),
-            committing: Mutex::new(false),
+            committing: Mutex::default(),
+            failing: false.into(),
         };
         Ok(Self { shared: Arc::new(shared), changed: Notify::new() })
     }
@@ -96,11 +105,17 @@ impl Catalog {
             });
             rows.collect()
         };
-        read().unwrap_or_else(|error| {
+        unpanicked(read).unwrap_or_else(|error| {
             tracing::warn!(%error, "cannot read the catalog; dropping what it lists");
             self.shared.backlog.lock().clear_first = true;
+            self.changed.notify_one();
             Vec::new()
         })
+    }
+
+    /// Whether the last commit failed.
+    pub(in crate::store) fn is_failing(&self) -> bool {
+        self.shared.failing.load(Relaxed)
     }
 
     /// How many changes are not durable yet. A commit under way counts as one.
@@ -135,34 +150,41 @@ impl Shared {
         }
     }
 
+    fn close(&self) {
+        let database = self.database.lock().take();
+        _ = catch_unwind(AssertUnwindSafe(|| drop(database)));
+    }
+
     fn flush(&self) -> bool {
-        let mut failing = self.committing.lock();
+        let _turn = self.committing.lock();
         let mut batch = std::mem::take(&mut *self.backlog.lock());
         if batch.changes.is_empty() && !batch.clear_first {
             return true;
         }
-        let result = self.commit(&batch);
+        let result = unpanicked(|| self.commit(&batch));
+        let was_failing = self.failing.swap(result.is_err(), Relaxed);
         if let Err(error) = &result {
-            if !*failing {
+            if !was_failing {
                 tracing::warn!(%error, "cannot write the catalog; new objects may not survive a restart");
             }
-            *self.database.lock() = None;
+            self.close();
+            batch.clear_first |= is_damage(error);
             let mut backlog = self.backlog.lock();
             batch.changes.extend(backlog.changes.drain());
             batch.clear_first |= backlog.clear_first;
             let overflowed = Backlog { clear_first: true, changes: HashMap::new() };
             *backlog = if batch.changes.len() > MAX_BACKLOG { overflowed } else { batch };
         }
-        *failing = result.is_err();
         result.is_ok()
     }
 
     fn commit(&self, batch: &Backlog) -> Result<(), redb::Error> {
+        if batch.clear_first {
+            self.close();
+            _ = fs::remove_file(&self.path);
+        }
         let mut transaction = self.database()?.begin_write()?;
         transaction.set_quick_repair(true);
-        if batch.clear_first {
-            transaction.delete_table(OBJECTS)?;
-        }
         let mut table = transaction.open_table(OBJECTS)?;
         for (&slot, record) in &batch.changes {
             match record {
@@ -182,6 +204,20 @@ fn open(path: &Path) -> Result<Arc<Database>, redb::Error> {
     transaction.open_table(OBJECTS)?;
     transaction.commit()?;
     Ok(Arc::new(database))
+}
+
+/// redb trusts the pages that it reads, and may panic on one that is damaged.
+fn unpanicked<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, redb::Error> {
+    let damaged = |_| Err(redb::Error::Corrupted("a page makes no sense".into()));
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(damaged)
+}
+
+fn is_damage(error: &redb::Error) -> bool {
+    match error {
+        redb::Error::Io(error) => error.raw_os_error().is_none(),
+        redb::Error::PreviousIo | redb::Error::DatabaseAlreadyOpen => false,
+        _ => true,
+    }
 }
 
 fn row_key(slot: Slot) -> (u64, u64) {

@@ -1,11 +1,13 @@
 //! The data folder: its lock, its format version and the names of its files.
 
 use std::{
-    fs::{self, DirBuilder, File, TryLockError},
-    io::{self, Write},
+    fs::{DirBuilder, File, TryLockError},
+    io::{self, Read, Write},
     os::unix::fs::{DirBuilderExt, OpenOptionsExt},
     path::{Path, PathBuf},
 };
+
+use rustix::io::Errno;
 
 use super::{Blobs, Catalog};
 use crate::ByteSize;
@@ -40,33 +42,52 @@ pub enum OpenError {
     },
 }
 
+impl OpenError {
+    /// Whether the disk is at fault, and not the settings.
+    pub(in crate::store) fn is_of_a_failed_disk(&self) -> bool {
+        use io::ErrorKind::{FileTooLarge, QuotaExceeded, ReadOnlyFilesystem, StorageFull};
+        let Self::Io { cause, .. } = self else { return false };
+        matches!(cause.kind(), FileTooLarge | QuotaExceeded | ReadOnlyFilesystem | StorageFull)
+            || Errno::from_io_error(cause) == Some(Errno::IO)
+    }
+}
+
 /// A data folder that this process has locked, until the value is dropped.
 #[derive(Debug)]
 pub struct DataDir {
     path: PathBuf,
-    _lock: File,
+    /// Absent if the disk has failed before the folder could be set up.
+    lock: Option<File>,
 }
 
 impl DataDir {
-    /// Creates the folder if need be, locks it and checks its format.
+    /// Creates the folder if need be, locks it and checks its format. A disk that is full, read-only
+    /// or broken is no error: the node does without it.
     pub fn open(path: &Path) -> Result<Self, OpenError> {
-        DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(at(path))?;
         let marker = path.join("FORMAT");
-        let mut file = open_private(&marker).map_err(at(&marker))?;
+        let made = DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(at(path));
+        let file = match made.and_then(|()| open_private(&marker).map_err(at(&marker))) {
+            Err(error) if error.is_of_a_failed_disk() => File::open(&marker).ok(),
+            file => Some(file?),
+        };
+        let Some(mut file) = file else { return Ok(Self { path: path.into(), lock: None }) };
         file.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => OpenError::Locked(path.into()),
             TryLockError::Error(cause) => at(&marker)(cause),
         })?;
-        let found = fs::read(&marker).map_err(at(&marker))?;
+        let mut found = Vec::new();
+        (&file).take(20).read_to_end(&mut found).map_err(at(&marker))?;
         match String::from_utf8_lossy(&found).trim() {
             FORMAT => {}
-            "" => writeln!(file, "{FORMAT}").and_then(|()| file.sync_all()).map_err(at(&marker))?,
-            found => {
-                let found = found.chars().take(20).collect();
-                return Err(OpenError::Format { path: path.into(), found });
-            }
+            // If this fails, the next start tries again.
+            "" => _ = writeln!(file, "{FORMAT}").and_then(|()| file.sync_all()),
+            found => return Err(OpenError::Format { path: path.into(), found: found.into() }),
         }
-        Ok(Self { path: path.into(), _lock: file })
+        Ok(Self { path: path.into(), lock: Some(file) })
+    }
+
+    pub(in crate::store) fn exists(&self) -> bool {
+        self.lock.is_some()
     }
 
     pub(crate) fn purge_log(&self) -> PathBuf {

@@ -27,10 +27,7 @@ use std::{
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use tokio::{
-    sync::{OnceCell, OwnedSemaphorePermit, Semaphore},
-    task::spawn_blocking,
-};
+use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore};
 
 use self::{cloud::Cloud, peer::Claims, registry::Registry, shelf::Shelf, site::Listing};
 pub use self::{
@@ -40,7 +37,7 @@ pub use self::{
     site::StateInfo,
 };
 use super::{Fault, StateError, error::Result, format::Manifest};
-use crate::{Cache, NodeName, cache::Host, files};
+use crate::{Cache, NodeName, cache::Host, files, machine::spawn_blocking};
 
 /// The most pushes, pulls and copies at a time.
 const MAX_TRANSFERS: usize = 64;

@@ -3,10 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use foldhash::HashMap;
-use tokio::{
-    task::spawn_blocking,
-    time::{Instant, sleep},
-};
+use tokio::time::{Instant, sleep};
 
 use super::{
     States,
@@ -15,6 +12,7 @@ use super::{
     registry::{Entry, Share},
     shelf::Marks,
 };
+use crate::machine::spawn_blocking;
 use crate::vm_state::error::Result;
 
 const EVICT_EVERY: Duration = Duration::from_millis(100);

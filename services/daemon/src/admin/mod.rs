@@ -80,8 +80,12 @@ async fn purge(State(node): Node, body: Bytes) -> Response {
         Err(error) => Err(format!("bad purge: {error}")),
     };
     let confirmation = match purges {
-        Ok(purges) => node.cache.purge(purges).await,
+        Ok(purges) => node.purge(purges).await,
         Err(why) => return refusal(StatusCode::BAD_REQUEST, why),
+    };
+    let confirmation = match confirmation {
+        Ok(confirmation) => confirmation,
+        Err(status) => return refusal(StatusCode::TOO_MANY_REQUESTS, status.message()),
     };
     let is_complete = confirmation.unreachable.is_empty();
     let status = if is_complete { StatusCode::OK } else { StatusCode::ACCEPTED };
@@ -150,5 +154,6 @@ async fn status(State(node): Node) -> impl IntoResponse {
         "used_bytes": stats.used.bytes(),
         "memory_bytes": stats.memory_used.bytes(),
         "config_problem": *node.config_problem.lock(),
+        "disk_problem": stats.disk_problem,
     }))
 }

@@ -12,7 +12,7 @@ pub(crate) struct Secret(String);
 
 impl Secret {
     /// Reads a secret of at least `min` characters, not counting white space around it.
-    pub(super) fn read(path: &Path, min: usize) -> Result<Self, ConfigError> {
+    pub(crate) fn read(path: &Path, min: usize) -> Result<Self, ConfigError> {
         let secret = read_text(path)?.trim().to_owned();
         match secret.chars().count() {
             found if found < min => Err(ConfigError::new(

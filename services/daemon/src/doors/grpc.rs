@@ -30,10 +30,14 @@ use super::{
     get::{Caller, ClientAddress, Party, route},
     operator::Operator,
     prefetch, reports,
-    states::StateDoor,
+    states::{StateDoor, UPLOAD_PATIENCE},
     uncopied,
 };
-use crate::{node::Context, wire};
+use crate::{
+    net::{CLIENT_TIMEOUT, Impatient},
+    node::Context,
+    wire,
+};
 
 /// How many requests of one batch are under way at a time.
 const BATCH_AT_ONCE: usize = 32;
@@ -92,7 +96,7 @@ impl hyper::service::Service<http::Request<Incoming>> for Connection {
     type Response = http::Response<tonic::body::Body>;
     type Error = Infallible;
     type Future = MapOk<
-        <Routes as Service<http::Request<Incoming>>>::Future,
+        <Routes as Service<http::Request<Impatient<Incoming>>>>::Future,
         fn(Self::Response) -> Self::Response,
     >;
 
@@ -100,7 +104,12 @@ impl hyper::service::Service<http::Request<Incoming>> for Connection {
         if let Some(client) = self.client {
             request.extensions_mut().insert(client);
         }
-        self.routes.clone().call(request).map_ok(uncopied::swap_in)
+        let is_upload = request.uri().path().starts_with("/cloudlet.v1.StateService/");
+        let patience = if is_upload { UPLOAD_PATIENCE } else { CLIENT_TIMEOUT };
+        self.routes
+            .clone()
+            .call(request.map(|body| Impatient::new(body, patience)))
+            .map_ok(uncopied::swap_in)
     }
 }
 

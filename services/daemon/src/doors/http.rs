@@ -177,7 +177,7 @@ pub(super) fn respond(reply: Reply) -> Response<ProxyBody> {
 pub(super) fn failure(error: Error) -> Response<ProxyBody> {
     tracing::debug!(%error, "a request failed");
     let status = match error {
-        Error::Timeout(_) => StatusCode::GATEWAY_TIMEOUT,
+        Error::Timeout(_) | Error::CutOff(_) => StatusCode::GATEWAY_TIMEOUT,
         Error::Overloaded => StatusCode::SERVICE_UNAVAILABLE,
         _ => StatusCode::BAD_GATEWAY,
     };

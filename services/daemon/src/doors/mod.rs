@@ -9,6 +9,7 @@ mod operator;
 mod parent;
 mod pass_through;
 mod prefetch;
+mod quota;
 mod reports;
 mod states;
 mod uncopied;
@@ -17,7 +18,8 @@ use ::http::{HeaderMap, HeaderName, HeaderValue, header};
 use cloudlet_core::strip_hop_by_hop;
 
 pub(crate) use self::{
-    computation::MAX_HELD, operator::route_url_or_path, states::list as list_states,
+    computation::MAX_HELD, operator::route_url_or_path, quota::PurgeQuota,
+    states::list as list_states,
 };
 
 /// Leaves only the headers that the origin should get.

@@ -53,7 +53,7 @@ impl SiteService for Operator {
             Target::Tag(tag) => Purge::new(Scope::Tag, &tag),
         };
         let purges = self.node.routes().at_origins(purge.map_err(wire::invalid)?.soft(soft))?;
-        let Confirmation { confirmed, unreachable, .. } = self.node.cache.purge(purges).await;
+        let Confirmation { confirmed, unreachable, .. } = self.node.purge(purges).await?;
         Ok(Response::new(PurgeResponse { confirmed, unreachable }))
     }
 

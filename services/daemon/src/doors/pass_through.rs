@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use cloudlet_core::{Body, Error, InterimSender, Key, Reply, relay_interims, strip_hop_by_hop};
+use futures_util::FutureExt;
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, header};
 use http_body::Body as _;
 use http_body_util::{Either, StreamBody};
@@ -65,7 +66,8 @@ async fn relay(
     match (status, upgrade) {
         (StatusCode::SWITCHING_PROTOCOLS, Some((protocol, from_client))) => {
             ask_to_upgrade(response.headers_mut(), &protocol);
-            node.shutdown.spawn_until(tunnel(from_client, from_origin));
+            // The reply's body has the tunnel's place among the requests to origins.
+            node.shutdown.spawn_until(tunnel(from_client, from_origin).map(move |()| drop(frames)));
         }
         (StatusCode::SWITCHING_PROTOCOLS, None) => {
             return Err(Error::Origin("the origin switched protocols unasked".into()));

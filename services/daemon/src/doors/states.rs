@@ -11,14 +11,13 @@ use cloudlet_proto::v1::{
     StateFile, pull_response::Event, push_request::Step, state_service_server::StateService,
 };
 use futures_util::{TryStreamExt, stream::BoxStream};
-use tokio::time::timeout;
 use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::uncopied::{self, Outgoing};
 use crate::{node::Context, wire};
 
 /// How long an upload may stay silent. A running guest's migration can pause for a while.
-const UPLOAD_PATIENCE: Duration = Duration::from_secs(300);
+pub(super) const UPLOAD_PATIENCE: Duration = Duration::from_secs(300);
 
 /// The number of `PullResponse.data`.
 const PULLED_DATA: u32 = 2;
@@ -123,9 +122,7 @@ impl StateService for StateDoor {
 }
 
 async fn next_step(steps: &mut Streaming<PushRequest>) -> Result<Step, Status> {
-    let silent = |_| Status::deadline_exceeded("the upload was silent for 5 minutes");
-    let message = timeout(UPLOAD_PATIENCE, steps.message()).await.map_err(silent)??;
-    let message = message.ok_or_else(|| {
+    let message = steps.message().await?.ok_or_else(|| {
         Status::data_loss("the upload ends without `commit`, so nothing is stored")
     })?;
     message.step.ok_or_else(|| wire::invalid("a step of the push is of an unknown kind"))

@@ -11,12 +11,12 @@ use redb::{
     Database, ReadableDatabase, ReadableTable, ReadableTableMetadata, Table, TableDefinition,
 };
 
-use super::{Pending, day_of, figures, receipt};
+use super::{Batch, day_of, figures, receipt};
 use crate::net::BoxError;
 
 type Receipts<'a> = TableDefinition<'a, (&'static str, &'static str), &'static [u8]>;
 
-/// `key`: the seed of the node's Ed25519 key.
+/// `key`: the seed of the node's Ed25519 key. `batch`: the id of the last batch that was entered.
 const META: TableDefinition<&str, &[u8]> = TableDefinition::new("meta");
 /// By day and route.
 const DAYS: TableDefinition<(u64, &str), &[u8]> = TableDefinition::new("days");
@@ -43,7 +43,10 @@ impl Book {
             .truncate(false)
             .mode(0o600)
             .open(path)?;
-        let database = Database::builder().set_cache_size(CACHE_BYTES).create(path)?;
+        let database = Database::builder()
+            .set_cache_size(CACHE_BYTES)
+            .set_check_integrity_on_open(true)
+            .create(path)?;
         let change = database.begin_write()?;
         let key = {
             let (mut meta, ..) = (
@@ -72,10 +75,15 @@ impl Book {
     pub(super) fn enter(
         &self,
         me: &str,
-        pending: &Pending,
+        Batch { id, pending }: &Batch,
         time: u64,
     ) -> Result<Vec<Receipt>, BoxError> {
         let (change, mut signed) = (self.database.begin_write()?, Vec::new());
+        // A commit that has failed may have reached the disk all the same.
+        if change.open_table(META)?.insert("batch", &id[..])?.is_some_and(|last| last.value() == id)
+        {
+            return Ok(signed);
+        }
         {
             let (mut days, mut issued) = (change.open_table(DAYS)?, change.open_table(ISSUED)?);
             for ((route, provider), more) in pending {

@@ -11,10 +11,9 @@ mod settle;
 
 use std::{collections::HashMap, ops::RangeInclusive, path::PathBuf, sync::Arc};
 
-use cloudlet_core::{Clock, Delivery, Price};
+use cloudlet_core::{Clock, Delivery, Price, machine::spawn_blocking};
 use cloudlet_proto::v1::{Account, Figures, LedgerRequest, Receipt};
 use parking_lot::Mutex;
-use tokio::task::spawn_blocking;
 use tonic::Status;
 
 use self::book::Book;
@@ -24,12 +23,19 @@ use crate::{net::BoxError, wire};
 /// By route, and the peer that delivered, if one did.
 type Pending = HashMap<(String, Option<String>), Figures>;
 
+struct Batch {
+    id: [u8; 16],
+    pending: Pending,
+}
+
 pub(crate) struct Ledger {
     me: String,
     path: PathBuf,
     /// Opened on first use, and again after a failure, since redb then refuses all work.
     book: Mutex<Option<Book>>,
     pending: Mutex<Pending>,
+    /// To be tried again as it is.
+    failed: Mutex<Option<Batch>>,
     /// The receipts that their providers have not acknowledged, by provider and route.
     unsent: Mutex<HashMap<(String, String), Receipt>>,
 }
@@ -41,6 +47,7 @@ impl Ledger {
             path,
             book: Mutex::default(),
             pending: Mutex::default(),
+            failed: Mutex::default(),
             unsent: Mutex::default(),
         }
     }
@@ -88,19 +95,13 @@ impl Ledger {
     /// Puts what has been counted on disk. Returns the receipts that are still to be sent.
     pub(crate) async fn flush(self: &Arc<Self>) -> Result<Vec<Receipt>, Status> {
         // A book that is locked may be in the middle of an entry, which is then waited for.
-        if !self.pending.lock().is_empty() || self.book.is_locked() {
+        if !self.pending.lock().is_empty() || self.book.is_locked() || self.failed.lock().is_some()
+        {
             self.with_book(|this, book| {
+                let failed = this.failed.lock().take();
+                failed.map_or(Ok(()), |batch| this.enter(book, batch))?;
                 let pending = std::mem::take(&mut *this.pending.lock());
-                let signed = if pending.is_empty() {
-                    Ok(Vec::new())
-                } else {
-                    book.enter(&this.me, &pending, now())
-                };
-                let signed = signed.inspect_err(|_| {
-                    pending.into_iter().for_each(|(account, more)| this.count(account, &more))
-                })?;
-                this.queue(signed);
-                Ok(())
+                this.enter(book, Batch { id: rand::random(), pending })
             })
             .await?;
         }
@@ -142,6 +143,14 @@ impl Ledger {
     /// The node's public key, and the receipts that it holds.
     pub(crate) async fn receipts(self: &Arc<Self>) -> Result<(String, Vec<Receipt>), Status> {
         self.with_book(|_, book| Ok((book.public_key(), book.held()?))).await
+    }
+
+    fn enter(&self, book: &Book, batch: Batch) -> Result<(), BoxError> {
+        if !batch.pending.is_empty() {
+            let signed = book.enter(&self.me, &batch, now());
+            self.queue(signed.inspect_err(|_| *self.failed.lock() = Some(batch))?);
+        }
+        Ok(())
     }
 
     fn queue(&self, receipts: Vec<Receipt>) {

@@ -1,36 +1,57 @@
 //! Accepts connections and serves HTTP on them, for all four of a node's addresses.
 
+mod admission;
 mod interim;
+#[cfg_attr(test, path = "../simulation/socket.rs", allow(clippy::unwrap_used))]
+pub(crate) mod socket;
+mod stall;
 mod tls;
 
-use std::{convert::Infallible, error::Error, net::IpAddr, pin::pin, sync::Arc, time::Duration};
+use std::{
+    convert::Infallible,
+    error::Error,
+    net::IpAddr,
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use bytes::Bytes;
 use http::{Request, Response};
 use hyper::{body::Incoming, service::Service};
 use hyper_util::{
-    rt::{TokioExecutor, TokioIo, TokioTimer},
+    rt::{TokioIo, TokioTimer},
     server::conn::auto::Builder,
 };
 use tokio::{
     io::{AsyncRead, AsyncWrite},
-    net::TcpListener,
     sync::Semaphore,
     time::{sleep, timeout},
 };
+use tokio_rustls::TlsAcceptor;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-pub(crate) use self::{interim::send_interim, tls::ServerTls};
+use self::socket::TcpListener;
+pub(crate) use self::{interim::send_interim, stall::Impatient, tls::ServerTls};
 
 pub(crate) type BoxError = Box<dyn Error + Send + Sync>;
 
 /// Per address. One more is closed at once.
 const MAX_CONNECTIONS: usize = 16 * 1024;
 const MAX_STREAMS: u32 = 4096;
+
+/// Eight streams' worth, so that an upload which is held up does not hold up the others.
+const CONNECTION_WINDOW: u32 = 8 << 20;
 const MAX_HEADER_BYTES: u32 = 64 * 1024;
 
+/// What may wait in memory for each slow client. In HTTP/1.1 it also bounds a request's head.
+pub(crate) const BUFFER: usize = 128 * 1024;
+
 /// How long a client may take over a handshake or a request's head, idle, or leave a reply unread.
-const CLIENT_TIMEOUT: Duration = Duration::from_secs(75);
+pub(crate) const CLIENT_TIMEOUT: Duration = Duration::from_secs(75);
 
 /// The tasks that a stopping node asks to finish, and waits for.
 #[derive(Clone, Default)]
@@ -75,12 +96,13 @@ pub(crate) fn serve<B, H: Handler<B>>(
     handler: impl Fn(IpAddr) -> H + Send + 'static,
     shutdown: &Shutdown,
 ) where
-    B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+    B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin + 'static,
 {
     let (room, connections) = (Arc::new(Semaphore::new(MAX_CONNECTIONS)), shutdown.clone());
+    let requests = Arc::new(Semaphore::new(admission::MAX_REQUESTS));
     shutdown.spawn_until(async move {
         loop {
-            let (stream, client) = match listener.accept().await {
+            let (stream, client) = match socket::accept(&listener, CLIENT_TIMEOUT).await {
                 Ok(accepted) => accepted,
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a connection");
@@ -89,33 +111,42 @@ pub(crate) fn serve<B, H: Handler<B>>(
                 }
             };
             let Ok(room) = room.clone().try_acquire_owned() else { continue };
-            _ = stream.set_nodelay(true);
-            // A client that stops reading would otherwise hold on to its object's space for ever.
-            #[cfg(target_os = "linux")]
-            let _ = socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(CLIENT_TIMEOUT));
             // A token of its own, since polling the shared one would take a lock shared by all.
             let (tls, stop) = tls.as_ref().map(ServerTls::acceptor).unzip();
-            let (handler, stop) =
-                (handler(client.ip()), stop.unwrap_or_else(|| connections.begun.child_token()));
+            let stop = stop.unwrap_or_else(|| connections.begun.child_token());
+            let has_asked = Arc::new(AtomicBool::new(false));
+            let handler =
+                admission::within(requests.clone(), has_asked.clone(), handler(client.ip()));
             connections.tasks.spawn(async move {
-                let first_byte = timeout(CLIENT_TIMEOUT, stream.readable());
-                if !matches!(stop.run_until_cancelled(first_byte).await, Some(Ok(Ok(())))) {
-                    return;
-                }
-                match tls {
-                    None => interim::allow(stream, |stream| converse(stream, handler, stop)).await,
-                    Some(tls) => match timeout(CLIENT_TIMEOUT, tls.accept(stream)).await {
-                        Ok(Ok(stream)) => {
-                            interim::allow(stream, |stream| converse(stream, handler, stop)).await
-                        }
-                        Ok(Err(error)) => tracing::debug!(%error, "refused a TLS handshake"),
-                        Err(_) => {}
-                    },
+                let mut connection = pin!(greet(stream, tls, handler, stop));
+                // hyper has no timeout for a TLS handshake, nor for a first request in HTTP/2.
+                if timeout(CLIENT_TIMEOUT, &mut connection).await.is_err()
+                    && has_asked.load(Relaxed)
+                {
+                    connection.await;
                 }
                 drop(room);
             });
         }
     });
+}
+
+async fn greet<B>(
+    stream: socket::Stream,
+    tls: Option<TlsAcceptor>,
+    handler: impl Handler<B>,
+    stop: CancellationToken,
+) where
+    B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+{
+    let Some(tls) = tls else {
+        return interim::allow(stream, |stream| converse(stream, handler, stop)).await;
+    };
+    match stop.run_until_cancelled(tls.accept(stream)).await {
+        Some(Ok(stream)) => interim::allow(stream, |stream| converse(stream, handler, stop)).await,
+        Some(Err(error)) => tracing::debug!(%error, "refused a TLS handshake"),
+        None => {}
+    }
 }
 
 async fn converse<B>(
@@ -125,12 +156,20 @@ async fn converse<B>(
 ) where
     B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
 {
-    let mut builder = Builder::new(TokioExecutor::new());
-    builder.http1().timer(TokioTimer::new()).header_read_timeout(CLIENT_TIMEOUT);
+    let mut builder = Builder::new(stall::Streams);
+    builder
+        .http1()
+        .timer(TokioTimer::new())
+        .header_read_timeout(CLIENT_TIMEOUT)
+        .max_buf_size(BUFFER);
     builder
         .http2()
         .timer(TokioTimer::new())
         .keep_alive_interval(CLIENT_TIMEOUT)
+        // A ping queues behind whatever a slow reader has yet to take.
+        .keep_alive_timeout(CLIENT_TIMEOUT)
+        .initial_connection_window_size(CONNECTION_WINDOW)
+        .max_send_buf_size(BUFFER)
         .max_concurrent_streams(MAX_STREAMS)
         // Cancelling is routine: a query is dropped as soon as one peer has said yes.
         .max_pending_accept_reset_streams(MAX_STREAMS as usize)

@@ -1,5 +1,7 @@
 //! The client that crosses the slow link: pooled HTTP and HTTPS, with timeouts.
 
+mod names;
+
 use std::{
     pin::pin,
     sync::{
@@ -12,47 +14,77 @@ use std::{
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use cloudlet_core::{Body, Error, InterimSender, Key, Reply, strip_hop_by_hop};
-use futures_util::{StreamExt, TryStreamExt, future::ready, stream::BoxStream};
+use futures_util::{
+    StreamExt, TryStreamExt,
+    future::{join, ready},
+    stream::BoxStream,
+};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, Uri, header};
 use http_body::Frame;
 use http_body_util::{BodyExt, Full, combinators::BoxBody};
 use hyper::body::Incoming;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::{
-    client::legacy::{self, Client, connect::HttpConnector},
+    client::legacy::{self, Client},
     rt::{TokioExecutor, TokioTimer},
 };
 use opentelemetry::trace::SpanKind;
 use rustls::{ClientConfig, RootCertStore, crypto::aws_lc_rs, pki_types::CertificateDer};
-use tokio::{sync::Notify, time::timeout};
+use tokio::{
+    sync::{Notify, OwnedSemaphorePermit, Semaphore},
+    time::{sleep, timeout},
+};
+use tower::ServiceExt;
 
+pub(crate) use self::names::Names;
 use crate::{
     config::{Secret, hex},
-    net::root_cause,
+    net::{
+        BUFFER, root_cause,
+        socket::{self, Connector},
+    },
     telemetry::Span,
 };
 
 pub(crate) const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const POOL_IDLE: Duration = Duration::from_secs(60);
+const MAX_IDLE: usize = 1024;
+
+/// Of the cache's own requests, and as many of those that are passed through, which may be
+/// WebSockets that last for days. Over HTTP/1.1 each has a connection.
+const MAX_REQUESTS: usize = if cfg!(test) { 64 } else { 8192 };
+
+/// A pool has one HTTP/2 connection to an origin, and origins allow about 100 streams on each.
+const PER_POOL: usize = 64;
+
+/// For the last part of a silence, a new connection is tried too.
+const PROBE_FOR: Duration = Duration::from_secs(3);
+
+/// How often the names of origins that are in use are looked up again.
+const LOOK_UP_EVERY: Duration = Duration::from_secs(5);
 
 /// A slow link holds a lot in flight, and a stalled stream must not use up the connection's share.
 const STREAM_WINDOW: u32 = 2 << 20;
 const CONNECTION_WINDOW: u32 = 1 << 30;
 
 pub(crate) type Upload = BoxBody<Bytes, hyper::Error>;
-type Pool = Client<HttpsConnector<HttpConnector>, Upload>;
+type Pool = Client<HttpsConnector<Connector>, Upload>;
 pub(crate) type Frames = BoxStream<'static, Result<Frame<Bytes>, Error>>;
 
 struct Pools {
-    usual: Pool,
+    usual: Vec<Arc<Pool>>,
     /// An upgrade needs HTTP/1.1.
-    upgrades: Pool,
+    upgrades: Arc<Pool>,
+    tls: ClientConfig,
 }
 
 pub(crate) struct OriginClient {
     pools: ArcSwap<Pools>,
-    patience: Duration,
+    names: Names,
+    watch: Arc<Watch>,
+    room_to_fetch: Arc<Semaphore>,
+    room_to_forward: Arc<Semaphore>,
     /// Marks this site's requests (RFC 8586), so that it knows one that comes back to it.
     site_mark: HeaderValue,
     pub(crate) traffic: Arc<Traffic>,
@@ -81,12 +113,8 @@ pub(crate) fn client_tls(extra_roots: &[CertificateDer<'static>]) -> ClientConfi
 }
 
 impl Pools {
-    fn new(extra_roots: &[CertificateDer<'static>], patience: Duration) -> Self {
-        let tls = client_tls(extra_roots);
-        let mut tcp = HttpConnector::new();
-        tcp.enforce_http(false);
-        tcp.set_nodelay(true);
-        tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
+    fn new(tls: ClientConfig, watch: &Watch) -> Self {
+        let (tcp, patience) = (watch.connector.clone(), watch.patience);
         let https = || {
             HttpsConnectorBuilder::new().with_tls_config(tls.clone()).https_or_http().enable_http1()
         };
@@ -96,14 +124,26 @@ impl Pools {
             .timer(TokioTimer::new())
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(POOL_IDLE)
+            .pool_max_idle_per_host(MAX_IDLE)
+            .http1_max_buf_size(BUFFER)
+            .http2_max_header_list_size(BUFFER as u32)
             .http2_initial_stream_window_size(STREAM_WINDOW)
             .http2_initial_connection_window_size(CONNECTION_WINDOW)
             .http2_keep_alive_interval(patience / 2)
             .http2_keep_alive_timeout(patience);
+        let (usual, count) =
+            (https().enable_http2().wrap_connector(tcp.clone()), 2 * MAX_REQUESTS / PER_POOL);
         Self {
-            usual: client.build(https().enable_http2().wrap_connector(tcp.clone())),
-            upgrades: client.build(https().wrap_connector(tcp)),
+            usual: (0..count).map(|_| client.build(usual.clone()).into()).collect(),
+            upgrades: client.build(https().wrap_connector(tcp)).into(),
+            tls,
         }
+    }
+
+    /// The first that has room. A request holds its pool until its reply has ended.
+    fn usual(&self) -> Arc<Pool> {
+        let free = self.usual.iter().find(|pool| Arc::strong_count(pool) <= PER_POOL);
+        free.unwrap_or(&self.upgrades).clone()
     }
 }
 
@@ -114,16 +154,37 @@ impl OriginClient {
         site: &Secret,
     ) -> Self {
         let mark = format!("cloudlet-{}", hex(&site.derive("cloudlet loop mark").as_ref()[..8]));
-        Self {
-            pools: ArcSwap::from_pointee(Pools::new(extra_roots, patience)),
+        let names = Names::default();
+        let watch = Arc::new(Watch {
+            connector: socket::connector(names.clone(), CONNECT_TIMEOUT),
             patience,
+        });
+        Self {
+            pools: ArcSwap::from_pointee(Pools::new(client_tls(extra_roots), &watch)),
+            names,
+            watch,
+            room_to_fetch: Semaphore::new(MAX_REQUESTS).into(),
+            room_to_forward: Semaphore::new(MAX_REQUESTS).into(),
             site_mark: mark.try_into().expect("letters and digits make a valid header"),
             traffic: Arc::default(),
         }
     }
 
     pub(crate) fn trust(&self, extra_roots: &[CertificateDer<'static>]) {
-        self.pools.store(Pools::new(extra_roots, self.patience).into());
+        self.pools.store(Pools::new(client_tls(extra_roots), &self.watch).into());
+    }
+
+    /// Has new connections made when an origin moves, since busy ones would stay for ever.
+    pub(crate) async fn follow_moves(self: Arc<Self>) {
+        let mut seen = 0;
+        loop {
+            sleep(LOOK_UP_EVERY).await;
+            let is_in_use =
+                std::mem::replace(&mut seen, self.traffic.requests.load(Relaxed)) != seen;
+            if is_in_use && self.names.has_any_moved().await {
+                self.pools.rcu(|pools| Pools::new(pools.tls.clone(), &self.watch));
+            }
+        }
     }
 
     /// Whether this site has already sent a request with these headers on to an origin.
@@ -142,9 +203,12 @@ impl OriginClient {
         body: Upload,
         interims: InterimSender,
     ) -> Result<Response<Frames>, Error> {
-        let pools = self.pools.load_full();
-        let pool =
-            if headers.contains_key(header::UPGRADE) { &pools.upgrades } else { &pools.usual };
+        let (place, pools) = (admit(&self.room_to_forward)?, self.pools.load_full());
+        let pool = if headers.contains_key(header::UPGRADE) {
+            pools.upgrades.clone()
+        } else {
+            pools.usual()
+        };
         let span = Span::start(SpanKind::Client, "origin", key.url(), &mut headers);
         // An upload may take long. The origin's time runs from the last piece that it took.
         let (uri, progress) = (uri(key)?, Arc::new(Notify::new()));
@@ -157,8 +221,8 @@ impl OriginClient {
         let mut reply = pin!(pool.request(request));
         loop {
             tokio::select! {
-                reply = &mut reply => return self.receive(&uri, reply, span),
-                moved = timeout(self.patience, progress.notified()) => moved.map_err(|_| silent(&uri, self.patience))?,
+                reply = &mut reply => return self.receive(&uri, reply, span, (place, pool)),
+                moved = self.watch.over(&uri, progress.notified()) => moved?,
             }
         }
     }
@@ -191,6 +255,7 @@ impl OriginClient {
         uri: &Uri,
         reply: Result<Response<Incoming>, legacy::Error>,
         mut span: Span,
+        place: (OwnedSemaphorePermit, Arc<Pool>),
     ) -> Result<Response<Frames>, Error> {
         let reply = reply.map_err(|error| match error.is_connect() {
             true => failed(Error::Unreachable, "cannot reach", uri, &error),
@@ -198,11 +263,11 @@ impl OriginClient {
         });
         let reply = reply.inspect_err(|error| span.fail(error))?;
         span.answer(reply.status());
-        let (uri, patience, traffic) = (uri.clone(), self.patience, self.traffic.clone());
+        let (uri, watch, traffic) = (uri.clone(), self.watch.clone(), self.traffic.clone());
         Ok(reply.map(|mut body| {
             let frames = async_stream::try_stream! {
-                let _span = span;
-                while let Some(frame) = timeout(patience, body.frame()).await.map_err(|_| silent(&uri, patience))? {
+                let _held = (span, place);
+                while let Some(frame) = watch.over(&uri, body.frame()).await? {
                     let frame = frame.map_err(|error| failed(Error::Origin, "lost the reply from", &uri, &error))?;
                     traffic.body_bytes.fetch_add(frame.data_ref().map_or(0, |data| data.len() as u64), Relaxed);
                     yield frame;
@@ -218,8 +283,9 @@ impl OriginClient {
         request: &cloudlet_core::Request,
         mut headers: HeaderMap,
     ) -> Result<Reply, Error> {
-        let uri = uri(request.key())?;
+        let (place, uri) = (admit(&self.room_to_fetch)?, uri(request.key())?);
         let mut span = Span::start(SpanKind::Client, "origin", request.key().url(), &mut headers);
+        let pool = self.pools.load().usual();
         let send = || {
             let body = Full::new(request.key().input().cloned().unwrap_or_default());
             let body = BoxBody::new(body.map_err(|never| match never {}));
@@ -227,13 +293,7 @@ impl OriginClient {
             if let Some(input) = request.key().input() {
                 headers.insert(header::CONTENT_LENGTH, input.len().into());
             }
-            self.pools.load().usual.request(self.request(
-                request.method(),
-                &uri,
-                headers,
-                body,
-                interims,
-            ))
+            pool.request(self.request(request.method(), &uri, headers, body, interims))
         };
         let attempts = async {
             match send().await {
@@ -242,13 +302,45 @@ impl OriginClient {
                 reply => reply,
             }
         };
-        let reply = timeout(self.patience, attempts).await.map_err(|_| silent(&uri, self.patience));
-        let reply = reply.inspect_err(|error| span.fail(error))?;
-        let (mut head, frames) = self.receive(&uri, reply, span)?.into_parts();
+        let reply = self.watch.over(&uri, attempts).await.inspect_err(|error| span.fail(error))?;
+        let (mut head, frames) = self.receive(&uri, reply, span, (place, pool))?.into_parts();
         strip_hop_by_hop(&mut head.headers);
         let body = frames.try_filter_map(|frame| ready(Ok(frame.into_data().ok())));
         Ok(Reply::from_origin(head.status, head.headers, Body::Stream(body.boxed())))
     }
+}
+
+/// Waits for an origin, and if it stays silent, finds out whether the link is to blame.
+struct Watch {
+    connector: Connector,
+    patience: Duration,
+}
+
+impl Watch {
+    async fn over<T>(&self, uri: &Uri, work: impl Future<Output = T>) -> Result<T, Error> {
+        let (mut work, probe_for) = (pin!(work), PROBE_FOR.min(self.patience / 2));
+        if let Ok(done) = timeout(self.patience - probe_for, &mut work).await {
+            return Ok(done);
+        }
+        let probe = async {
+            matches!(
+                timeout(probe_for, self.connector.clone().oneshot(uri.clone())).await,
+                Ok(Ok(_))
+            )
+        };
+        let (is_there, ()) = tokio::select! {
+            biased;
+            done = work => return Ok(done),
+            verdict = Box::pin(join(probe, sleep(probe_for))) => verdict,
+        };
+        let patience = humantime::format_duration(self.patience);
+        let message = format!("the origin {} was silent for {patience}", host(uri)).into();
+        Err(if is_there { Error::Timeout(message) } else { Error::CutOff(message) })
+    }
+}
+
+fn admit(room: &Arc<Semaphore>) -> Result<OwnedSemaphorePermit, Error> {
+    room.clone().try_acquire_owned().map_err(|_| Error::Overloaded)
 }
 
 fn is_malformed(error: &legacy::Error) -> bool {
@@ -264,11 +356,6 @@ fn host(uri: &Uri) -> &str {
     uri.authority().map_or("", |authority| authority.as_str())
 }
 
-fn silent(uri: &Uri, patience: Duration) -> Error {
-    let patience = humantime::format_duration(patience);
-    Error::Timeout(format!("the origin {} was silent for {patience}", host(uri)).into())
-}
-
 fn failed(
     kind: fn(Arc<str>) -> Error,
     what: &str,
@@ -281,5 +368,5 @@ fn failed(
         || cause
             .downcast_ref::<std::io::Error>()
             .is_some_and(|io| io.kind() == std::io::ErrorKind::TimedOut);
-    if timed_out { Error::Timeout(message) } else { kind(message) }
+    if timed_out { Error::CutOff(message) } else { kind(message) }
 }

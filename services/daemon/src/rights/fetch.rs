@@ -9,13 +9,10 @@ use std::{
 };
 
 use aws_lc_rs::digest::{SHA256, digest};
-use cloudlet_core::{Key, Request, Rules};
+use cloudlet_core::{Key, Request, Rules, machine::spawn_blocking};
 use futures_util::{TryStreamExt, future::join_all};
 use http::HeaderMap;
-use tokio::{
-    task::spawn_blocking,
-    time::{Instant, sleep, timeout},
-};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::Keys;
 use crate::{config::hex, net::BoxError, node::Context, routes::Routes};

@@ -19,6 +19,9 @@ const FLUSH_EVERY: Duration = Duration::from_secs(1);
 /// A peer may have to sync its disk before it answers.
 const PATIENCE: Duration = Duration::from_secs(5);
 
+/// All the receipts that a node may hold.
+const MAX_ANSWER: usize = 32 << 20;
+
 impl Context {
     pub(crate) async fn keep_ledger(self: Arc<Self>) {
         let (mut result, mut reported) = (self.ledger.resume().await, String::new());
@@ -39,7 +42,7 @@ impl Context {
             by_provider.entry(receipt.provider.clone()).or_default().push(receipt);
         }
         let sends = by_provider.into_iter().map(|(provider, receipts)| async move {
-            let mut peer = self.site.link(&provider.parse().ok()?)?.objects.clone();
+            let mut peer = self.site.link(&provider.parse().ok()?)?.objects();
             timeout(
                 PATIENCE,
                 peer.give_receipts(GiveReceiptsRequest { receipts: receipts.clone() }),
@@ -106,7 +109,8 @@ impl Context {
             let asked = self.site.answering().map(|link| {
                 let call = AccountsRequest { wanted: wanted.clone() };
                 async move {
-                    let answer = timeout(2 * PATIENCE, link.objects.clone().accounts(call)).await;
+                    let mut peer = link.objects().max_decoding_message_size(MAX_ANSWER);
+                    let answer = timeout(2 * PATIENCE, peer.accounts(call)).await;
                     Some((link.member.name.to_string(), answer.ok()?.ok()?.into_inner()))
                 }
             });

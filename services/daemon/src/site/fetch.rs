@@ -55,7 +55,7 @@ pub(super) async fn ask(
         parcel,
     };
     let call = Call { site, link, _span: span };
-    let acknowledged = timeout(patience, call.link.objects.clone().fetch(sent)).await;
+    let acknowledged = timeout(patience, call.link.objects().fetch(sent)).await;
     let mut events =
         acknowledged.map_err(|_| call.silent())?.map_err(|s| call.failed(&s))?.into_inner();
 

@@ -14,7 +14,7 @@ use tonic::{Status, transport::Channel};
 pub(super) struct Identity {
     pub(super) name: String,
     pub(super) address: String,
-    /// The time of the start, so that a later run of a name supersedes an earlier one.
+    /// About the time of the start, so that a later run of a name supersedes an earlier one.
     pub(super) generation: u64,
     pub(super) capacity: u64,
 }

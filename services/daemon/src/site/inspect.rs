@@ -41,7 +41,7 @@ impl Context {
 
     pub(crate) async fn status(&self) -> StatusResponse {
         let asked = self.site.answering().map(|link| async move {
-            let answer = timeout(PATIENCE, link.objects.clone().report(ReportRequest {})).await;
+            let answer = timeout(PATIENCE, link.objects().report(ReportRequest {})).await;
             Some((link.member.name.to_string(), answer.ok()?.ok()?.into_inner()))
         });
         let (own, others) = join(self.report(), join_all(asked)).await;
@@ -78,6 +78,7 @@ impl Context {
             duplicate_bytes: duplicate.map(|size| size.bytes()),
             memory_bytes: stats.memory_used.bytes(),
             config_problem: self.config_problem.lock().clone().unwrap_or_default(),
+            disk_problem: stats.disk_problem.unwrap_or_default().into(),
             total: Some(self.telemetry.traffic.total(self.origin.traffic.body_bytes.load(Relaxed))),
             last_minute: Some(traffic::last_minute(&history)),
         };
@@ -99,7 +100,7 @@ impl Context {
         let asked = self.site.answering().map(|link| {
             let call = call.clone();
             async move {
-                timeout(PATIENCE, link.objects.clone().explain(call))
+                timeout(PATIENCE, link.objects().explain(call))
                     .await
                     .ok()?
                     .ok()?

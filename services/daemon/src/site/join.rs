@@ -2,14 +2,21 @@
 //!
 //! Never giving up is what merges nodes that started together, and the halves of a healed partition.
 
-use std::{collections::HashSet, io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, HashSet},
+    sync::Arc,
+    time::Duration,
+};
 
-use async_trait::async_trait;
-use futures_util::future::join_all;
+use cloudlet_core::Cache;
+use futures_util::future::{join, join_all};
 use tokio::time::{sleep, timeout};
 
 use super::{Site, identity::Identity, link::PROBE_TIMEOUT, membership::Inbox, tls::Tls};
-use crate::{config::Address, net::root_cause};
+use crate::{
+    config::Address,
+    net::{root_cause, socket},
+};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
@@ -17,43 +24,51 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 /// The most records of one name that are tried.
 const MAX_RECORDS: usize = 256;
 
-/// Turns a name into addresses.
-#[async_trait]
-pub(crate) trait Resolver: Send + Sync + 'static {
-    async fn resolve(&self, name: &Address) -> io::Result<Vec<SocketAddr>>;
-}
-
-/// The system's resolver.
-pub(crate) struct Dns;
-
-#[async_trait]
-impl Resolver for Dns {
-    async fn resolve(&self, name: &Address) -> io::Result<Vec<SocketAddr>> {
-        Ok(tokio::net::lookup_host(name.as_str()).await?.take(MAX_RECORDS).collect())
-    }
-}
-
 pub(super) struct Joiner {
     pub(super) me: Identity,
     pub(super) site: Arc<Site>,
+    pub(super) cache: Arc<Cache>,
     pub(super) tls: Tls,
     pub(super) inbox: Inbox,
-    pub(super) resolver: Arc<dyn Resolver>,
 }
 
 impl Joiner {
     pub(super) async fn run(self, seeds: Vec<Address>) {
-        join_all(seeds.iter().map(|seed| self.keep_trying(seed))).await;
+        join(join_all(seeds.iter().map(|seed| self.keep_trying(seed))), self.look_for_the_lost())
+            .await;
+    }
+
+    /// Greets the members that have gone without a farewell, one at a time. SWIM gives up on them
+    /// once it is alone, and the seeds may be among them.
+    async fn look_for_the_lost(&self) {
+        let mut addresses = BTreeMap::new();
+        for turn in 0_usize.. {
+            sleep(LONGEST_PAUSE).await;
+            let (links, roster) = (self.site.links(), self.cache.roster());
+            addresses.extend(
+                links.iter().map(|link| (link.member.name.clone(), link.identity.address.clone())),
+            );
+            addresses.retain(|name, _| roster.contains(name));
+            let lost = addresses
+                .iter()
+                .filter(|(name, _)| links.iter().all(|link| link.member.name != **name));
+            let lost: Vec<Address> = lost.filter_map(|(_, address)| address.parse().ok()).collect();
+            if let Some(at) = turn.checked_rem(lost.len()) {
+                _ = self.greet(lost[at].clone()).await;
+            }
+        }
     }
 
     async fn keep_trying(&self, seed: &Address) {
         let (mut pause, mut reported) = (FIRST_PAUSE, HashSet::new());
         loop {
             let problems: HashSet<_> =
-                match timeout(PROBE_TIMEOUT, self.resolver.resolve(seed)).await {
+                match timeout(PROBE_TIMEOUT, socket::lookup(seed.as_str())).await {
                     Ok(Ok(found)) => {
-                        let greetings =
-                            join_all(found.into_iter().map(|at| self.greet(at.into()))).await;
+                        let greetings = join_all(
+                            found.into_iter().take(MAX_RECORDS).map(|at| self.greet(at.into())),
+                        )
+                        .await;
                         greetings.into_iter().filter_map(Result::err).collect()
                     }
                     Ok(Err(error)) => [format!("{seed}: {error}")].into(),

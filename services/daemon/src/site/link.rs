@@ -15,6 +15,7 @@ use cloudlet_proto::peer::v1::{
     object_service_client::ObjectServiceClient, purge_service_client::PurgeServiceClient,
     watch_digest_response::Update,
 };
+use parking_lot::RwLock;
 use tokio::{
     sync::{Mutex, watch},
     time::{Instant, sleep, timeout},
@@ -22,16 +23,10 @@ use tokio::{
 use tonic::{Code, Status, transport::Channel};
 
 use super::{Site, identity::Identity, membership::Inbox, tls::Tls};
-use crate::wire;
+use crate::{config::Address, wire};
 
 pub(super) const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 const PROBE_SILENT_EVERY: Duration = Duration::from_millis(200);
-
-/// Without a digest stream, whose end would tell, only a probe notices that a peer has restarted.
-const PROBE_IDLE_EVERY: Duration = Duration::from_secs(2);
-
-/// Purges are pushed. This is for those that were missed, and shows that none was.
-const SYNC_EVERY: Duration = Duration::from_secs(1);
 
 /// How long a peer that answers probes may take to get purges onto its disk.
 const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -44,12 +39,24 @@ pub(super) struct Link {
     pub(super) member: Member,
     /// Known once the peer has answered a probe.
     pub(super) client_address: OnceLock<String>,
-    /// For probes, gossip and purges, which must not queue behind bodies.
-    pub(super) control: Channel,
-    pub(super) objects: ObjectServiceClient<Channel>,
+    tls: Tls,
+    address: Address,
+    channels: RwLock<Channels>,
     silent: watch::Sender<bool>,
     /// When a probe was last answered. Held during one, so that all who wait share it.
     answered: Mutex<Instant>,
+}
+
+struct Channels {
+    /// For probes, gossip and purges, which must not queue behind bodies.
+    control: Channel,
+    objects: Channel,
+}
+
+impl Channels {
+    fn new(tls: &Tls, address: &Address) -> Self {
+        Self { control: tls.channel(address), objects: tls.channel(address) }
+    }
 }
 
 impl Link {
@@ -60,11 +67,20 @@ impl Link {
             member: Member::new(identity.name.parse().ok()?, ByteSize::new(identity.capacity)),
             identity,
             client_address: OnceLock::new(),
-            control: tls.channel(&address),
-            objects: ObjectServiceClient::new(tls.channel(&address)),
+            channels: Channels::new(tls, &address).into(),
+            tls: tls.clone(),
+            address,
             silent: watch::Sender::new(false),
             answered: Mutex::new(Instant::now()),
         })
+    }
+
+    pub(super) fn control(&self) -> Channel {
+        self.channels.read().control.clone()
+    }
+
+    pub(super) fn objects(&self) -> ObjectServiceClient<Channel> {
+        ObjectServiceClient::new(self.channels.read().objects.clone())
     }
 
     pub(super) fn is_silent(&self) -> bool {
@@ -85,7 +101,7 @@ impl Link {
             if answered.elapsed() < site.patience / 4 {
                 continue;
             }
-            if self.is_silent() || Identity::of(self.control.clone(), site.patience).await.is_err()
+            if self.is_silent() || Identity::of(self.control(), site.patience).await.is_err()
             {
                 return site.set_silent(self, true);
             }
@@ -94,7 +110,7 @@ impl Link {
     }
 
     pub(super) async fn exchange(&self, site: &Site, exchange: Bytes) -> Result<Bytes, PeerError> {
-        let mut client = PurgeServiceClient::new(self.control.clone());
+        let mut client = PurgeServiceClient::new(self.control());
         let call = client.exchange(ExchangeRequest { asker: site.me.to_string(), exchange });
         let answer = tokio::select! {
             answer = timeout(EXCHANGE_TIMEOUT, call) => answer,
@@ -111,13 +127,13 @@ impl Link {
     }
 
     pub(super) async fn call_states(&self, site: &Site, call: Bytes) -> Result<Bytes, PeerError> {
-        let mut client = self.objects.clone().max_decoding_message_size(MAX_STATES_ANSWER);
+        let mut client = self.objects().max_decoding_message_size(MAX_STATES_ANSWER);
         // These calls can fill a link, so that probes are late. One that is under way is given up
         // only if the peer then stays silent.
         let is_gone = async {
             loop {
                 self.stops_answering(site).await;
-                if Identity::of(self.control.clone(), PROBE_TIMEOUT).await.is_err() {
+                if Identity::of(self.control(), PROBE_TIMEOUT).await.is_err() {
                     break;
                 }
                 site.set_silent(self, false);
@@ -141,14 +157,23 @@ impl Link {
 
     /// Probes the peer while it is silent, and follows it while it is not. For ever.
     pub(super) async fn attend(self: Arc<Self>, site: Arc<Site>, cache: Arc<Cache>, inbox: Inbox) {
-        tokio::join!(self.follow_purges(&cache), self.probe_and_follow(&site, &cache, &inbox));
+        tokio::join!(
+            self.follow_purges(&site, &cache),
+            self.probe_and_follow(&site, &cache, &inbox)
+        );
     }
 
-    async fn follow_purges(&self, cache: &Cache) {
+    /// Purges are pushed. This is for those that were missed, and shows that none was.
+    async fn follow_purges(&self, site: &Site, cache: &Cache) {
         let mut silent = self.silent.subscribe();
         loop {
             let is_in_step = cache.sync_with(&self.member.name).await;
-            sleep(if is_in_step { SYNC_EVERY } else { PROBE_SILENT_EVERY }).await;
+            if is_in_step {
+                _ = timeout(site.idle_pause(), silent.changed()).await;
+            }
+            if !is_in_step || self.is_silent() {
+                sleep(PROBE_SILENT_EVERY).await;
+            }
             _ = silent.wait_for(|&silent| !silent).await;
         }
     }
@@ -156,7 +181,11 @@ impl Link {
     async fn probe_and_follow(&self, site: &Site, cache: &Cache, inbox: &Inbox) {
         let mut silent = self.silent.subscribe();
         loop {
-            let hello = Identity::with_client_address(self.control.clone(), PROBE_TIMEOUT).await;
+            // It may be a connection that has died, and that would take long to notice.
+            if self.is_silent() {
+                *self.channels.write() = Channels::new(&self.tls, &self.address);
+            }
+            let hello = Identity::with_client_address(self.control(), PROBE_TIMEOUT).await;
             let (found, client_address) = hello.ok().unzip();
             if let Some(address) = client_address.filter(|_| found.as_ref() == Some(&self.identity))
             {
@@ -172,7 +201,7 @@ impl Link {
             tokio::select! {
                 biased;
                 _ = silent.wait_for(|&silent| silent) => {}
-                () = self.follow_digest(cache) => {}
+                () = self.follow_digest(site, cache) => {}
             }
             sleep(PROBE_SILENT_EVERY).await;
         }
@@ -181,7 +210,7 @@ impl Link {
     /// The peer's name has moved to the address `new`. It should no longer answer at the old one.
     pub(super) async fn warn_if_twin(self: Arc<Self>, new: String) {
         let Identity { name, address, .. } = &self.identity;
-        if Identity::of(self.control.clone(), PROBE_TIMEOUT)
+        if Identity::of(self.control(), PROBE_TIMEOUT)
             .await
             .is_ok_and(|old| old == self.identity)
         {
@@ -189,13 +218,14 @@ impl Link {
         }
     }
 
-    async fn follow_digest(&self, cache: &Cache) {
+    /// Without a digest stream, whose end would tell, only a probe notices that a peer has restarted.
+    async fn follow_digest(&self, site: &Site, cache: &Cache) {
         let Some(mut follower) = cache.follow_digest(self.member.name.clone()) else {
-            return sleep(PROBE_IDLE_EVERY).await;
+            return sleep(2 * site.idle_pause()).await;
         };
         let follow = async {
             let mut updates =
-                self.objects.clone().watch_digest(WatchDigestRequest {}).await?.into_inner();
+                self.objects().watch_digest(WatchDigestRequest {}).await?.into_inner();
             while let Some(message) = updates.message().await? {
                 let update = match message.update {
                     Some(Update::Piece(DigestPiece { total, offset, data })) => {
@@ -213,7 +243,7 @@ impl Link {
             drop(follower);
             tracing::debug!(peer = %self.member.name, cause = status.message(), "no digest");
             if matches!(status.code(), Code::FailedPrecondition | Code::InvalidArgument) {
-                sleep(PROBE_IDLE_EVERY).await;
+                sleep(2 * site.idle_pause()).await;
             }
         }
     }

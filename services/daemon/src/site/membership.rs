@@ -8,12 +8,10 @@ use std::{
 };
 
 use bytes::Bytes;
-use cloudlet_core::Clock;
 use cloudlet_proto::peer::v1::{GossipRequest, membership_service_client::MembershipServiceClient};
 use foca::{AccumulatingRuntime, Foca, NoCustomBroadcast, PeriodicParams, PostcardCodec, Timer};
 use rand::rngs::StdRng;
 use tokio::{
-    net::TcpListener,
     sync::{mpsc, watch},
     task::{JoinHandle, JoinSet},
     time::{sleep, timeout},
@@ -21,14 +19,17 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
-    Resolver,
     identity::Identity,
     join::Joiner,
     link::{Link, PROBE_TIMEOUT},
     service,
     tls::Tls,
 };
-use crate::{config::Address, net, node::Context};
+use crate::{
+    config::Address,
+    net::{self, socket::TcpListener},
+    node::Context,
+};
 
 const MAX_PACKET: NonZeroUsize = NonZeroUsize::new(32 * 1024).unwrap();
 
@@ -74,13 +75,12 @@ impl Membership {
         listener: TcpListener,
         address: &Address,
         seeds: Vec<Address>,
-        resolver: Arc<dyn Resolver>,
     ) -> Self {
         let member = node.cache.member();
         let me = Identity {
             name: member.name.to_string(),
             address: address.to_string(),
-            generation: Clock::start().now().as_millis(),
+            generation: node.cache.generation(),
             capacity: member.capacity.bytes(),
         };
         let ((inbox, inputs), identity) =
@@ -92,9 +92,9 @@ impl Membership {
         let joiner = Joiner {
             me: me.clone(),
             site: node.site.clone(),
+            cache: node.cache.clone(),
             tls: tls.clone(),
             inbox: inbox.clone(),
-            resolver,
         };
         node.shutdown.spawn_until(joiner.run(seeds));
 
@@ -158,7 +158,10 @@ impl Swim {
                     Some(Input::AnnounceTo(node)) => self.foca.announce(node, &mut self.effects),
                     Some(Input::Leave) | None => break,
                 },
-                Some(Ok(timer)) = self.timers.join_next() => self.foca.handle_timer(timer, &mut self.effects),
+                Some(Ok(timer)) = self.timers.join_next() => match self.is_refuted(&timer) {
+                    true => continue,
+                    false => self.foca.handle_timer(timer, &mut self.effects),
+                },
                 Some(_) = self.sends.join_next() => continue,
             };
             if let Err(error) = result {
@@ -169,6 +172,15 @@ impl Swim {
         _ = self.foca.leave_cluster(&mut self.effects);
         self.apply_effects();
         _ = timeout(FAREWELL, self.sends.join_all()).await;
+    }
+
+    /// foca would tell a member that it is down even after it has refuted the suspicion, and that
+    /// member would then take a new identity, to which all would connect anew.
+    fn is_refuted(&self, timer: &Timer<Identity>) -> bool {
+        let Timer::ChangeSuspectToDown { member_id, incarnation, .. } = timer else { return false };
+        self.foca
+            .iter_members()
+            .any(|member| member.id() == member_id && member.incarnation() > *incarnation)
     }
 
     fn apply_effects(&mut self) {
@@ -192,7 +204,7 @@ impl Swim {
             self.links.get(&to.name).filter(|(link, _)| link.identity.address == to.address);
         let channel = match (linked, to.address.parse()) {
             _ if self.sends.len() >= MAX_WAITING => return,
-            (Some((link, _)), _) => link.control.clone(),
+            (Some((link, _)), _) => link.control(),
             (None, Ok(address)) => self.tls.channel(&address),
             (None, Err(_)) => return,
         };

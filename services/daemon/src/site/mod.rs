@@ -24,11 +24,7 @@ use cloudlet_core::{Answer, Ask, Delivery, Member, NodeName, PeerError, Peers, R
 use parking_lot::RwLock;
 
 use self::link::Link;
-pub(crate) use self::{
-    join::{Dns, Resolver},
-    membership::Membership,
-    tls::Tls as PeerTls,
-};
+pub(crate) use self::{membership::Membership, tls::Tls as PeerTls};
 use crate::tollgate::Tollgate;
 
 /// The peers, as this node sees them now.
@@ -93,6 +89,15 @@ impl Site {
 
     fn links(&self) -> Vec<Arc<Link>> {
         self.view.read().links.values().cloned().collect()
+    }
+
+    /// How long a link rests between two checks. Their number and their size both grow with the
+    /// site, so this grows with its square: a second up to 4 nodes, and two minutes at 64. Peers
+    /// relay what they hear, and the pauses differ, so news still gets round in a few seconds.
+    fn idle_pause(&self) -> Duration {
+        let peers = self.view.read().links.len() as f64;
+        let mean = if peers > 3.0 { peers * (peers + 8.0) / 32.0 } else { 0.0 };
+        Duration::from_secs_f64(rand::random_range(0.0..=2.0 * mean).max(1.0))
     }
 
     fn set_silent(&self, link: &Link, silent: bool) {

@@ -53,7 +53,7 @@ impl Context {
         self.cache.unpin(key).await;
         let told = self.site.links().into_iter().map(|link| async move {
             let (mut client, request) =
-                (link.objects.clone(), UnpinRequest { url: key.url().into() });
+                (link.objects(), UnpinRequest { url: key.url().into() });
             let answer = timeout(PROBE_TIMEOUT, client.unpin(request)).await;
             (!matches!(answer, Ok(Ok(_)))).then(|| link.member.name.to_string())
         });
@@ -122,7 +122,7 @@ impl Context {
             rules: Some(wire::peer_rules(request.rules())),
             how: Some(how),
         };
-        let mut client = link.objects.clone();
+        let mut client = link.objects();
         tokio::select! {
             kept = client.keep(call) => match kept {
                 Err(status) if wire::is_broken_connection(&status) => Err(silent()),

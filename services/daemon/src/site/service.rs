@@ -159,7 +159,7 @@ impl ObjectService for Objects {
                     let (head, primary) = (Some(wire::head(&reply)), reply.rank == Rank::Primary);
                     yield Event::Reply(peer::Reply { head, age_millis, primary, provenance: reply.provenance });
                     let mut body = reply.body.into_stream();
-                    while let Some(mut bytes) = body.try_next().await.map_err(wire::status)? {
+                    while let Some(mut bytes) = body.try_next().await.map_err(wire::status_for_peer)? {
                         while !bytes.is_empty() {
                             yield Event::Data(wire::take_data(&mut bytes));
                         }

@@ -20,13 +20,13 @@ use rustls::{
     server::WebPkiClientVerifier,
     version::TLS13,
 };
-use tokio::{net::TcpStream, time::timeout};
+use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 use tonic::transport::{Channel, Endpoint};
 
 use crate::{
     config::{Address, Secret},
-    net::{BoxError, ServerTls, Shutdown},
+    net::{BoxError, ServerTls, Shutdown, socket},
 };
 
 /// The name in every node's certificate. What it proves is that the node has the cluster key.
@@ -79,8 +79,7 @@ impl Tls {
             let (connector, address) =
                 (TlsConnector::from(client.lock().0.clone()), address.clone());
             let handshake = async move {
-                let tcp = TcpStream::connect(address.as_str()).await?;
-                tcp.set_nodelay(true)?;
+                let tcp = socket::connect(address.as_str()).await?;
                 let name = ServerName::try_from(NODE).map_err(io::Error::other)?;
                 connector.connect(name, tcp).await.map(TokioIo::new)
             };

@@ -51,7 +51,7 @@ const COUNTERS: [Reading; 7] = [
     }),
 ];
 
-const GAUGES: [Reading; 8] = [
+const GAUGES: [Reading; 9] = [
     ("cloudlet.store.objects", "URLs stored, wholly or in part", |node| node.cache.stats().objects),
     ("cloudlet.store.used_bytes", "What they take of the capacity", |node| {
         node.cache.stats().used.bytes()
@@ -75,6 +75,9 @@ const GAUGES: [Reading; 8] = [
         "1 if the settings in the node's files are those that it runs with",
         |node| node.config_problem.lock().is_none().into(),
     ),
+    ("cloudlet.store.disk_failing", "1 while the disk refuses writes", |node| {
+        node.cache.stats().disk_problem.is_some().into()
+    }),
     ("cloudlet.site.members", "Nodes that answer, this one included", |node| {
         1 + node.site.peers().iter().filter(|peer| !peer.silent).count() as u64
     }),

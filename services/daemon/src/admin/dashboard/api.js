@@ -4,7 +4,8 @@
  * @typedef {"local" | "peer" | "stale" | "origin" | "error"} Source
  * @typedef {Record<Source | "sent_bytes" | "origin_bytes" | "total_micros" | "p50_ms" | "p99_ms", number>} Traffic
  * @typedef {{version: string, uptime_seconds: number, objects: number, used_bytes: number,
- *   unique_bytes: number | null, duplicate_bytes: number | null, config_problem: string, last_minute: Traffic}} Report
+ *   unique_bytes: number | null, duplicate_bytes: number | null, config_problem: string,
+ *   disk_problem: string, last_minute: Traffic}} Report
  * @typedef {{name: string, state: string, address: string, capacity_bytes: number, report: Report | null}} Member
  * @typedef {{url: string, recent_requests: number, bytes: number}} HotObject
  * @typedef {{name: string, members: Member[], total: Traffic, last_minute: Traffic, history: Traffic[],

@@ -82,8 +82,9 @@ function showSite(site) {
   const alive = site.members.filter((member) => member.state === "alive").length;
   showHealth(`${alive} of ${site.members.length} nodes alive`, alive === site.members.length);
   byId("seen-from").textContent = `seen from node ${site.name}`;
-  const troubled = site.members.filter((member) => member.report?.config_problem);
-  byId("problems").replaceChildren(...troubled.map(({ name, report }) => make("li", "", `${name}: ${report?.config_problem}`)));
+  const problems = site.members.flatMap(({ name, report }) =>
+    [report?.config_problem, report?.disk_problem].filter(Boolean).map((problem) => `${name}: ${problem}`));
+  byId("problems").replaceChildren(...problems.map((problem) => make("li", "", problem)));
   showFigures(site);
   drawTimes(site.history);
   drawShares(site.history);

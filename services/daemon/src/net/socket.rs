@@ -1,0 +1,42 @@
+//! The machine's network. This crate's own tests have a simulated one in its place.
+
+use std::{io, net::SocketAddr, time::Duration};
+
+use hyper_util::client::legacy::connect::HttpConnector;
+pub(crate) use tokio::net::{TcpListener, TcpStream as Stream};
+
+use crate::origin::Names;
+
+pub(crate) type Connector = HttpConnector<Names>;
+
+/// The connection fails once the other side has taken nothing for `patience`.
+pub(crate) async fn accept(
+    listener: &TcpListener,
+    patience: Duration,
+) -> io::Result<(Stream, SocketAddr)> {
+    let (stream, client) = listener.accept().await?;
+    _ = stream.set_nodelay(true);
+    #[cfg(target_os = "linux")]
+    let _ = socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(patience));
+    Ok((stream, client))
+}
+
+pub(crate) async fn connect(address: &str) -> io::Result<Stream> {
+    let stream = Stream::connect(address).await?;
+    stream.set_nodelay(true).map(|()| stream)
+}
+
+/// Connects to origins.
+pub(crate) fn connector(names: Names, patience: Duration) -> Connector {
+    let mut connector = HttpConnector::new_with_resolver(names);
+    connector.enforce_http(false);
+    connector.set_nodelay(true);
+    // A handshake that nobody waits for any more has no other timeout.
+    connector.set_keepalive(Some(6 * patience));
+    connector.set_connect_timeout(Some(patience));
+    connector
+}
+
+pub(crate) async fn lookup(address: &str) -> io::Result<Vec<SocketAddr>> {
+    Ok(tokio::net::lookup_host(address).await?.collect())
+}

@@ -1,0 +1,90 @@
+//! Whole sites on turmoil's simulated network and clock, with the daemon's own code.
+//!
+//! `SEEDS=0..10000` chooses the stories to tell. One that fails is printed, with its seed.
+
+mod chaos;
+mod client;
+mod cloud;
+mod judge;
+mod limits;
+mod members;
+mod world;
+
+use std::{
+    env,
+    process::Command,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    thread,
+};
+
+pub(crate) use self::{
+    client::{Door, get},
+    world::World,
+};
+
+const SEEDS: &str = "0..200";
+
+/// Each story has a process of its own, since libraries keep random state in globals.
+fn tell(seed: u64) -> Result<String, String> {
+    let mut command = Command::new(env::current_exe().unwrap());
+    command.args([
+        "--exact",
+        "simulation::one_story",
+        "--ignored",
+        "--nocapture",
+        "--test-threads=1",
+    ]);
+    // The system's roots take long to read, and the cloud has no certificate.
+    command.env("SSL_CERT_FILE", "/dev/null").env("SSL_CERT_DIR", "");
+    let output = command.env("SEED", seed.to_string()).output().unwrap();
+    let told = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    let hash = told.lines().find_map(|line| line.strip_prefix("hash ")).map(String::from);
+    hash.filter(|_| output.status.success()).ok_or(told)
+}
+
+#[test]
+#[ignore = "run by the other tests, with SEED set"]
+fn one_story() {
+    let seed = env::var("SEED").unwrap().parse().unwrap();
+    // A panic in a node's task would otherwise go unnoticed.
+    std::panic::set_hook(Box::new(|panic| {
+        eprintln!("{panic}");
+        std::process::exit(1);
+    }));
+    let story = thread::spawn(move || {
+        cloudlet_entropy::seed(seed);
+        chaos::tell(seed)
+    });
+    println!("hash {:x}", story.join().unwrap());
+}
+
+#[test]
+fn sites_keep_their_promises_under_random_faults() {
+    let seeds = env::var("SEEDS").unwrap_or(SEEDS.into());
+    let (first, end) = seeds.split_once("..").expect("SEEDS is a range, such as 0..100");
+    let (next, end) = (AtomicU64::new(first.parse().unwrap()), end.parse().unwrap());
+    let work = || {
+        let seeds =
+            std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|&seed| seed < end);
+        seeds.filter_map(|seed| Some((seed, tell(seed).err()?))).take(8).collect::<Vec<_>>()
+    };
+    let failed: Vec<_> = thread::scope(|scope| {
+        let workers = Vec::from_iter(
+            (0..thread::available_parallelism().unwrap().get()).map(|_| scope.spawn(work)),
+        );
+        workers.into_iter().flat_map(|worker| worker.join().unwrap()).collect()
+    });
+    if let Some((seed, story)) = failed.first() {
+        let all = Vec::from_iter(
+            failed.iter().map(|(seed, story)| (seed, story.lines().last().unwrap_or_default())),
+        );
+        panic!("{story}\nto tell it again: SEEDS={seed}..{}\nall that failed: {all:#?}", seed + 1);
+    }
+}
+
+#[test]
+fn a_seed_always_tells_the_same_story() {
+    let hashes = |_| [1, 2, 3].map(|seed| tell(seed).unwrap());
+    let [first, again] = [(); 2].map(hashes);
+    assert!(first == again && first[0] != first[1], "{first:?} and {again:?}");
+}

@@ -1,0 +1,132 @@
+//! Stands in for `net/socket.rs`: turmoil's network, with a count of what each host sends and gets.
+
+use std::{
+    cell::RefCell,
+    collections::BTreeMap,
+    io,
+    net::{IpAddr, SocketAddr},
+    pin::Pin,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use futures_util::{FutureExt, future::BoxFuture};
+use http::Uri;
+use hyper_util::{
+    client::legacy::connect::{Connected, Connection},
+    rt::TokioIo,
+};
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    time::timeout,
+};
+pub(crate) use turmoil::net::TcpListener;
+use turmoil::net::TcpStream;
+
+use crate::origin::Names;
+
+/// What IP and TCP add to a write.
+const HEADERS: usize = 52;
+
+thread_local! {
+    /// The bytes to and from each host.
+    pub(crate) static TRAFFIC: RefCell<BTreeMap<IpAddr, usize>> = RefCell::default();
+    /// Names that are not those of one host, with the hosts that they stand for.
+    pub(crate) static RECORDS: RefCell<BTreeMap<&'static str, Vec<&'static str>>> = RefCell::default();
+}
+
+pub(crate) struct Stream(TcpStream);
+
+pub(crate) async fn accept(
+    listener: &TcpListener,
+    _: Duration,
+) -> io::Result<(Stream, SocketAddr)> {
+    listener.accept().await.map(|(stream, client)| (Stream(stream), client))
+}
+
+pub(crate) async fn connect(address: &str) -> io::Result<Stream> {
+    TcpStream::connect(address).await.map(Stream)
+}
+
+pub(crate) async fn lookup(address: &str) -> io::Result<Vec<SocketAddr>> {
+    let (host, port) = address.rsplit_once(':').unwrap();
+    let hosts = RECORDS.with_borrow(|records| records.get(host).cloned()).unwrap_or(vec![host]);
+    let found =
+        hosts.iter().map(|&host| SocketAddr::new(turmoil::lookup(host), port.parse().unwrap()));
+    Some(Vec::from_iter(found))
+        .filter(|found| !found.is_empty())
+        .ok_or(io::Error::other("no such name"))
+}
+
+#[derive(Clone)]
+pub(crate) struct Connector(Duration);
+
+pub(crate) fn connector(_: Names, patience: Duration) -> Connector {
+    Connector(patience)
+}
+
+impl tower::Service<Uri> for Connector {
+    type Response = TokioIo<Stream>;
+    type Error = io::Error;
+    type Future = BoxFuture<'static, io::Result<TokioIo<Stream>>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, uri: Uri) -> Self::Future {
+        let (address, patience) =
+            (format!("{}:{}", uri.host().unwrap(), uri.port_u16().unwrap_or(80)), self.0);
+        async move { timeout(patience, connect(&address)).await?.map(TokioIo::new) }.boxed()
+    }
+}
+
+impl Connection for Stream {
+    fn connected(&self) -> Connected {
+        Connected::new()
+    }
+}
+
+impl AsyncRead for Stream {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_read(context, buffer)
+    }
+}
+
+impl AsyncWrite for Stream {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let written = ready!(Pin::new(&mut self.0).poll_write(context, bytes))?;
+        for end in [self.0.local_addr()?, self.0.peer_addr()?] {
+            TRAFFIC.with_borrow_mut(|all| *all.entry(end.ip()).or_default() += written + HEADERS);
+        }
+        Poll::Ready(Ok(written))
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write(context, &slices.iter().map(|slice| &**slice).collect::<Vec<_>>().concat())
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_shutdown(context)
+    }
+}

@@ -1,0 +1,158 @@
+//! A simulated network with a cloud, a client, and nodes that run the daemon's own code.
+
+use std::{
+    cell::{Cell, RefCell},
+    collections::BTreeMap,
+    fs,
+    rc::Rc,
+    sync::{Arc, Weak},
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
+
+use futures_util::{FutureExt, future::LocalBoxFuture};
+use tempfile::TempDir;
+use tokio::sync::{Notify, mpsc};
+use turmoil::Sim;
+
+use super::cloud::Cloud;
+use crate::{Config, Node, node::Context};
+
+/// Longer than any timeout of a node's.
+pub(super) const LONG: Duration = Duration::from_secs(1000);
+
+thread_local! {
+    /// What the wall clock said when the simulation began, in seconds. Changing it steps the clock.
+    pub(super) static EPOCH: Cell<u64> = const { Cell::new(1_800_000_000) };
+}
+
+pub(super) fn wall_clock() -> SystemTime {
+    UNIX_EPOCH + Duration::from_secs(EPOCH.get()) + turmoil::sim_elapsed().unwrap_or_default()
+}
+
+pub(crate) struct World {
+    pub(super) sim: Sim<'static>,
+    pub(super) cloud: Cloud,
+    nodes: BTreeMap<String, Rc<Host>>,
+    errands: mpsc::UnboundedSender<LocalBoxFuture<'static, ()>>,
+    dir: TempDir,
+}
+
+#[derive(Default)]
+struct Host {
+    context: RefCell<Weak<Context>>,
+    stop: Notify,
+}
+
+impl World {
+    pub(crate) fn new(seed: u64) -> Self {
+        cloudlet_core::machine::simulate(wall_clock);
+        let mut sim = turmoil::Builder::new()
+            .rng_seed(seed)
+            .tick_duration(Duration::from_millis(10))
+            .min_message_latency(Duration::ZERO)
+            .max_message_latency(Duration::from_millis(20))
+            .simulation_duration(Duration::MAX)
+            .tcp_capacity(512)
+            .build();
+        let (cloud, (errands, mut queue)) = (Cloud::default(), mpsc::unbounded_channel());
+        let served = cloud.clone();
+        sim.host("cloud", move || served.clone().serve());
+        sim.client("client", async move {
+            while let Some(errand) = queue.recv().await {
+                tokio::task::spawn_local(errand);
+            }
+            Ok(())
+        });
+        // Syncing to a real disk would take most of the time.
+        let dir = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
+        fs::write(dir.path().join("key"), "k".repeat(32)).unwrap();
+        fs::write(dir.path().join("token"), "token").unwrap();
+        Self { sim, cloud, nodes: BTreeMap::new(), errands, dir }
+    }
+
+    /// Starts a node. `flags` have spaces between them.
+    pub(crate) fn add(&mut self, name: &str, flags: &str) {
+        let dir = self.dir.path().display();
+        let flags = format!(
+            "--name={name} --data-dir={dir}/{name} --cluster-key-file={dir}/key --admin-token-file={dir}/token \
+            --origin=http://cloud --listen=0.0.0.0:7070 --grpc-listen=0.0.0.0:7071 --peer-listen=0.0.0.0:7072 \
+            --admin-listen=0.0.0.0:7073 --advertise={}:7072 {flags}",
+            self.sim.lookup(name),
+        );
+        let host = self.nodes.entry(name.into()).or_default().clone();
+        self.sim.host(name, move || {
+            let (host, config) =
+                (host.clone(), Config::from_flags(&Vec::from_iter(flags.split_whitespace())));
+            async move {
+                let node = Node::start(config?).await?;
+                host.context.replace(Arc::downgrade(&node.context));
+                host.stop.notified().await;
+                node.stop().await;
+                Ok(())
+            }
+        });
+    }
+
+    pub(crate) fn key(&self) -> std::path::PathBuf {
+        self.dir.path().join("key")
+    }
+
+    pub(super) fn names(&self) -> Vec<String> {
+        self.nodes.keys().cloned().collect()
+    }
+
+    /// As SIGTERM does.
+    pub(super) fn stop(&self, name: &str) {
+        self.nodes[name].stop.notify_waiters();
+    }
+
+    pub(crate) fn context(&self, name: &str) -> Option<Arc<Context>> {
+        self.nodes[name].context.borrow().upgrade()
+    }
+
+    /// Whether each of `names` takes all the others, and nobody else, to be alive.
+    pub(crate) fn agree(&self, names: &[impl AsRef<str>]) -> bool {
+        let sees_all = |node: Arc<Context>| {
+            let members = node.members();
+            members.len() == names.len()
+                && members
+                    .iter()
+                    .all(|m| m.state == "alive" && names.iter().any(|name| name.as_ref() == m.name))
+        };
+        names.iter().all(|name| self.context(name.as_ref()).is_some_and(sees_all))
+    }
+
+    /// Has the client start on `errand`.
+    pub(super) fn spawn(&self, errand: impl Future<Output = ()> + 'static) {
+        self.errands.send(errand.boxed_local()).unwrap();
+    }
+
+    /// Has the client do `errand`, and returns its result.
+    pub(crate) fn run<T: 'static>(&mut self, errand: impl Future<Output = T> + 'static) -> T {
+        let result = Rc::new(RefCell::new(None));
+        let done = result.clone();
+        self.spawn(errand.map(move |value| drop(done.replace(Some(value)))));
+        self.wait_until("the client is done", LONG, |_| result.borrow().is_some());
+        result.take().unwrap()
+    }
+
+    pub(crate) fn pass(&mut self, time: Duration) {
+        let end = self.sim.elapsed() + time;
+        self.wait_until("time has passed", LONG, |world| world.sim.elapsed() >= end);
+    }
+
+    /// Returns how long it took.
+    pub(crate) fn wait_until(
+        &mut self,
+        what: &str,
+        limit: Duration,
+        mut holds: impl FnMut(&Self) -> bool,
+    ) -> Duration {
+        let began = self.sim.elapsed();
+        while !holds(self) {
+            assert!(self.sim.elapsed() - began < limit, "not so within {limit:?}: {what}");
+            self.sim.step().unwrap();
+        }
+        self.sim.elapsed() - began
+    }
+}
