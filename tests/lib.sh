@@ -47,6 +47,7 @@ await() {
 start_node() {
     local binary=$1 name=$2
     shift 2
+    rm -f "$scratch/$name.json"
     "${launcher[@]}" "$binary" serve --json --name "$name" --data-dir "$scratch/$name" "$@" >"$scratch/$name.json" &
     servers+=($!)
     await test -s "$scratch/$name.json"

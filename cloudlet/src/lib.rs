@@ -6,10 +6,14 @@
 pub mod batch;
 mod cache;
 mod consistency;
+mod dense;
 mod discovery;
 mod dissemination;
 mod error;
 mod files;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing;
 mod key;
 mod lanes;
 #[doc(hidden)]

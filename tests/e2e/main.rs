@@ -5,6 +5,7 @@
 mod caching;
 mod cli;
 mod economics;
+mod faults;
 mod freshness;
 mod grpc;
 mod harness;

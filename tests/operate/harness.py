@@ -73,7 +73,7 @@ class Server(ThreadingHTTPServer):
 
     request_queue_size = 128
 
-    def __init__(self, host, answer):
+    def __init__(self, host, answer, port=0):
         class Handler(BaseHTTPRequestHandler):
             protocol_version = "HTTP/1.1"
             disable_nagle_algorithm = True
@@ -93,7 +93,7 @@ class Server(ThreadingHTTPServer):
             def log_message(self, *_):
                 pass
 
-        super().__init__((host, 0), Handler)
+        super().__init__((host, port), Handler)
         self.url = f"http://{host}:{self.server_port}"
         threading.Thread(target=self.serve_forever, daemon=True).start()
 

@@ -156,6 +156,15 @@ impl Cache {
                 }
             }
         };
+        let freeze = async {
+            loop {
+                sleep(SETTLE_EVERY).await;
+                if self.store.has_much_to_freeze() {
+                    let store = self.store.clone();
+                    _ = spawn_blocking(move || store.freeze()).await;
+                }
+            }
+        };
         let reprice = async {
             loop {
                 sleep(REPRICE_EVERY).await;
@@ -172,6 +181,7 @@ impl Cache {
         tokio::join!(
             self.store.keep_catalog(),
             settle,
+            freeze,
             reprice,
             cool,
             self.keep_purges(),

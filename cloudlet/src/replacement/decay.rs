@@ -8,12 +8,11 @@ use std::{
     collections::{BinaryHeap, binary_heap::PeekMut},
 };
 
-use foldhash::HashMap;
-
 use super::{
     Slot,
     ranking::{MAX_WEIGHT, MIN_HELD, forget_lower_half},
 };
+use crate::dense::DenseMap;
 
 /// The candidates, as one over the decay time in requests per object held. Real traces want
 /// anything from the first to the last, and lose badly under the wrong one.
@@ -36,7 +35,7 @@ const MEMORY: f64 = 128.0;
 const SPELL: usize = 16;
 
 pub(super) struct Decay {
-    samples: HashMap<Slot, Sample>,
+    samples: DenseMap<Slot, Sample>,
     shadows: [Shadow; COUNT],
     /// One object in two to the power of this is sampled.
     thinning: u32,
@@ -66,7 +65,7 @@ impl Decay {
     pub(super) fn new() -> Self {
         let shadow = |_| Shadow { queue: BinaryHeap::new(), used: 0, weight: 1.0, lost: 0.0 };
         Self {
-            samples: HashMap::default(),
+            samples: DenseMap::default(),
             shadows: std::array::from_fn(shadow),
             thinning: 0,
             best: SLOWEST,
@@ -88,7 +87,7 @@ impl Decay {
         let (step, capacity) =
             (1.0 / (held >> self.thinning).max(MIN_HELD) as f64, capacity >> self.thinning);
         let (sample, per_byte) = (
-            self.samples.entry(slot).or_insert(Sample { size, ..Sample::default() }),
+            self.samples.get_or_insert(slot, Sample { size, ..Sample::default() }),
             gain / size.max(1) as f32,
         );
         for (index, shadow) in self.shadows.iter_mut().enumerate() {
@@ -105,7 +104,7 @@ impl Decay {
             {
                 self.shadows[index].queue.push(Reverse((worth[index].to_bits(), slot)));
                 self.shadows[index].used += size;
-                self.samples.entry(slot).or_default().held[index] = true;
+                self.samples.get_or_insert(slot, Sample::default()).held[index] = true;
             }
         }
         self.best = self.least_lossy();
@@ -138,7 +137,7 @@ impl Decay {
     /// Forgets an object whose demand has gone to another node. A slow shadow would hold on to it
     /// for long, and be blamed for a loss that the node does not have.
     pub(super) fn forget(&mut self, slot: Slot) {
-        if let Some(sample) = self.samples.remove(&slot) {
+        if let Some(sample) = self.samples.remove(slot) {
             let holders = self.shadows.iter_mut().zip(sample.held).filter(|(_, held)| *held);
             holders.for_each(|(shadow, _)| shadow.used -= sample.size);
         }
@@ -153,7 +152,7 @@ impl Decay {
             else {
                 return false;
             };
-            match self.samples.get_mut(&front.0.1).filter(|sample| sample.held[index]) {
+            match self.samples.get_mut(front.0.1).filter(|sample| sample.held[index]) {
                 Some(sample) if sample.worth[index].to_bits() > front.0.0 => {
                     front.0.0 = sample.worth[index].to_bits()
                 }
@@ -171,7 +170,7 @@ impl Decay {
     fn adjust_sample(&mut self, held: usize) {
         if held >> self.thinning > SHADOW_OBJECTS {
             self.thinning += 1;
-            self.samples.retain(|&slot, _| is_sampled(slot, self.thinning));
+            self.samples.retain(|slot, _| is_sampled(slot, self.thinning));
             self.rebuild();
         } else if self.thinning > 0 && held >> self.thinning < SHADOW_OBJECTS / 4 {
             self.thinning -= 1;
@@ -193,7 +192,7 @@ impl Decay {
             let scale = std::mem::replace(&mut shadow.weight, 1.0).recip() as f32;
             shadow.queue.clear();
             shadow.used = 0;
-            for (&slot, sample) in &mut self.samples {
+            for (slot, sample) in self.samples.iter_mut() {
                 sample.worth[index] *= scale;
                 if sample.held[index] {
                     shadow.queue.push(Reverse((sample.worth[index].to_bits(), slot)));

@@ -10,9 +10,8 @@ use std::{
     collections::{BinaryHeap, binary_heap::PeekMut},
 };
 
-use foldhash::HashMap;
-
 use super::{Asker, Candidate, Holders, Rank, Slot};
+use crate::dense::DenseMap;
 
 /// How many absent objects are remembered for each one that is held, within these bounds.
 const HISTORY_PER_OBJECT: usize = 8;
@@ -57,7 +56,7 @@ pub(super) trait Worth {
 
 pub(super) struct Ranking<W> {
     worth: W,
-    records: HashMap<Slot, Record>,
+    records: DenseMap<Slot, Record>,
     /// By the bits of the worth, which order as it does: it is never negative.
     queue: BinaryHeap<Reverse<(u32, Slot)>>,
     held: usize,
@@ -72,7 +71,7 @@ impl<W: Worth> Ranking<W> {
     pub(super) fn new(worth: W) -> Self {
         Self {
             worth,
-            records: HashMap::default(),
+            records: DenseMap::default(),
             queue: BinaryHeap::new(),
             held: 0,
             used: 0,
@@ -90,7 +89,7 @@ impl<W: Worth> Ranking<W> {
     }
 
     pub(super) fn get(&self, slot: Slot) -> Option<&Record> {
-        self.records.get(&slot)
+        self.records.get(slot)
     }
 
     pub(super) fn worth(&self) -> &W {
@@ -109,7 +108,7 @@ impl<W: Worth> Ranking<W> {
             };
             forget_lower_half(&mut self.records, worth);
         }
-        self.records.entry(copy.slot).or_insert(Record { size: copy.size, ..Record::default() })
+        self.records.get_or_insert(copy.slot, Record { size: copy.size, ..Record::default() })
     }
 
     /// Counts a request. Older ones fall to 1/e over `decay_per_object` requests for each object held.
@@ -196,7 +195,7 @@ impl<W: Worth> Ranking<W> {
 
     /// Stops holding an object, and returns the rank that it had. Its counts stay.
     pub(super) fn remove(&mut self, slot: Slot) -> Option<Rank> {
-        let record = self.records.get_mut(&slot)?;
+        let record = self.records.get_mut(slot)?;
         let rank = record.rank.take()?;
         self.held -= 1;
         self.used -= record.size;
@@ -205,7 +204,7 @@ impl<W: Worth> Ranking<W> {
 
     /// Makes a change to a record that may lower its worth.
     pub(super) fn revise(&mut self, slot: Slot, change: impl FnOnce(&mut Record)) {
-        let Some(record) = self.records.get_mut(&slot) else { return };
+        let Some(record) = self.records.get_mut(slot) else { return };
         change(record);
         let size = record.size;
         if let Some(rank) = self.remove(slot) {
@@ -215,7 +214,7 @@ impl<W: Worth> Ranking<W> {
 
     pub(super) fn ranked(&self) -> Vec<(Slot, Rank, f32)> {
         let held =
-            self.records.iter().filter_map(|(&slot, record)| Some((slot, record.rank?, record)));
+            self.records.iter().filter_map(|(slot, record)| Some((slot, record.rank?, record)));
         let mut held: Vec<_> = held.collect();
         held.sort_by_cached_key(|&(slot, _, record)| {
             Reverse((self.worth.per_byte(record, Rank::Primary).to_bits(), slot))
@@ -238,7 +237,7 @@ impl<W: Worth> Ranking<W> {
             let mut front = self.queue.peek_mut()?;
             let Reverse((bits, slot)) = *front;
             let record =
-                self.records.get_mut(&slot).filter(|record| record.queued.to_bits() == bits);
+                self.records.get_mut(slot).filter(|record| record.queued.to_bits() == bits);
             let Some((rank, record)) = record.and_then(|record| Some((record.rank?, record)))
             else {
                 PeekMut::pop(front);
@@ -258,13 +257,13 @@ impl<W: Worth> Ranking<W> {
     }
 
     fn hold(&mut self, slot: Slot, size: u64, rank: Rank) {
-        let record = self.records.entry(slot).or_default();
+        let record = self.records.get_or_insert(slot, Record::default());
         (record.size, record.rank) = (size, Some(rank));
         record.queued = self.worth.per_byte(record, rank);
         self.queue.push(Reverse((record.queued.to_bits(), slot)));
         self.held += 1;
         self.used += size;
-        if self.queue.len() > 2 * self.held + MIN_HISTORY {
+        if self.queue.len() > self.held + self.held / 4 + MIN_HISTORY {
             self.rebuild_queue();
         }
     }
@@ -272,7 +271,7 @@ impl<W: Worth> Ranking<W> {
     fn scale_down(&mut self) {
         let scale = std::mem::replace(&mut self.weight, 1.0).recip();
         self.total *= scale;
-        for record in self.records.values_mut() {
+        for (_, record) in self.records.iter_mut() {
             (record.local, record.remote) =
                 (record.local * scale as f32, record.remote * scale as f32);
         }
@@ -280,11 +279,15 @@ impl<W: Worth> Ranking<W> {
     }
 
     fn rebuild_queue(&mut self) {
-        let requeue = |(&slot, record): (&Slot, &mut Record)| {
+        let requeue = |(slot, record): (Slot, &mut Record)| {
             record.queued = self.worth.per_byte(record, record.rank?);
             Some(Reverse((record.queued.to_bits(), slot)))
         };
-        self.queue = self.records.iter_mut().filter_map(requeue).collect();
+        // In the old one's memory, which is much when a million objects are held.
+        let mut queue = std::mem::take(&mut self.queue).into_vec();
+        queue.clear();
+        queue.extend(self.records.iter_mut().filter_map(requeue));
+        self.queue = queue.into();
     }
 
     fn history_limit(&self) -> usize {
@@ -294,10 +297,10 @@ impl<W: Worth> Ranking<W> {
 
 /// Of the entries to which `worth` gives one, removes the half that is worth least.
 pub(super) fn forget_lower_half<T>(
-    entries: &mut HashMap<Slot, T>,
+    entries: &mut DenseMap<Slot, T>,
     worth: impl Fn(&T) -> Option<f32>,
 ) {
-    let rank = |slot: &Slot, entry: &T| Some((worth(entry)?.to_bits(), *slot));
+    let rank = |slot: Slot, entry: &T| Some((worth(entry)?.to_bits(), slot));
     let mut ranks: Vec<_> = entries.iter().filter_map(|(slot, entry)| rank(slot, entry)).collect();
     let middle = ranks.len() / 2;
     let median = (middle > 0).then(|| *ranks.select_nth_unstable(middle).1);

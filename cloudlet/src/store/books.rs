@@ -87,6 +87,7 @@ impl Store {
 
     pub(super) fn link(&self, books: &mut Books, entry: Arc<Entry>) {
         let key = entry.slot.key;
+        self.thaw(key);
         books.perishing.extend(entry.perishes.map(|at| (at, entry.slot)));
         books.changes.insert(key, true);
         let surplus = {
@@ -103,6 +104,7 @@ impl Store {
         if slot.variant == LODGER {
             return books.lodgers_evicted.push(slot.key.0);
         }
+        self.thaw(slot.key);
         let dashmap::Entry::Occupied(mut variants) = self.index.entry(slot.key) else { return };
         let Some(at) = variants.get().iter().position(|entry| entry.slot == slot) else { return };
         let entry = variants.get_mut().remove(at);

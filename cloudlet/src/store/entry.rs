@@ -13,8 +13,8 @@ use parking_lot::RwLock;
 use smallvec::SmallVec;
 
 use super::{
-    disk::Record,
-    tiers::{Part, Tiers},
+    disk::{Blob, Compact, Record},
+    tiers::{Kind, Part, Tiers},
 };
 use crate::{
     Timestamp,
@@ -58,6 +58,40 @@ impl Parts {
 impl Entry {
     pub(super) fn new(slot: Slot, claim: Claim, perishes: Option<Timestamp>) -> Self {
         Self { slot, claim, perishes, parts: RwLock::default(), reads: AtomicU32::new(0) }
+    }
+
+    /// The entry that `record` describes, if `part` accepts each of its blobs.
+    pub(super) fn from_record(
+        slot: Slot,
+        record: Record,
+        tiers: &Tiers,
+        part: impl Fn(Kind, Blob) -> Option<Part>,
+    ) -> Option<Self> {
+        let entry = Self::new(slot, Claim::Earned, record.perishes_millis.map(Timestamp));
+        entry.set_head(part(Kind::Head, record.head?)?, Mark(record.mark));
+        for (number, blob) in record.slices {
+            entry.set_slice(number, part(Kind::Slice, blob)?);
+        }
+        entry.set_reserved(entry.charge_with(&(0..0), tiers));
+        Some(entry)
+    }
+
+    /// Hands its space over to a compact record, if that can say all there is to it.
+    pub(super) fn freeze(&mut self) -> Option<Compact> {
+        let compact = Compact::of(&self.record()?)?;
+        let Parts { head, slices, slice_charge, reserved, .. } = self.parts.get_mut();
+        let head = Arc::get_mut(head.as_mut()?)
+            .filter(|head| head.charge() + *slice_charge == *reserved)?;
+        let slices = slices
+            .iter_mut()
+            .map(|(_, part)| Arc::get_mut(part).filter(|part| part.blob().is_some()));
+        let slices: SmallVec<[_; 1]> = slices.collect::<Option<_>>()?;
+        slices.into_iter().chain([head]).for_each(Part::disown);
+        Some(compact)
+    }
+
+    pub(super) fn is_in_ram(&self) -> bool {
+        self.parts.read().head.as_ref().is_some_and(|head| head.is_in_ram())
     }
 
     /// This entry, as the placement sees it. The rank counts only if it is not held yet, and a

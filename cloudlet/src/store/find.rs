@@ -79,7 +79,7 @@ impl Store {
 
     /// The copy in one slot.
     pub(crate) async fn at(&self, slot: Slot) -> Option<Stored> {
-        let entry = self.index.get(&slot.key)?.iter().find(|entry| entry.slot == slot)?.clone();
+        let entry = self.linked(slot.key).into_iter().find(|entry| entry.slot == slot)?;
         self.load(entry).await
     }
 
@@ -107,7 +107,7 @@ impl Store {
     }
 
     fn linked(&self, key: KeyHash) -> SmallVec<[Arc<Entry>; 1]> {
-        self.index.get(&key).map(|variants| variants.clone()).unwrap_or_default()
+        self.index.get(&key).map(|variants| variants.clone()).unwrap_or_else(|| self.thaw(key))
     }
 
     async fn load(&self, entry: Arc<Entry>) -> Option<Stored> {

@@ -4,6 +4,7 @@
 //! change goes through the [`books`].
 
 mod books;
+mod cold;
 mod disk;
 mod entry;
 mod find;
@@ -24,6 +25,7 @@ use smallvec::SmallVec;
 
 use self::{
     books::Books,
+    cold::Cold,
     disk::{Catalog, Record},
     recovery::Recovery,
     tiers::{Content, Kind, Tiers},
@@ -46,6 +48,8 @@ use crate::{
     range::SLICE,
     replacement::{Asker, Candidate, Rank, Slot},
 };
+#[cfg(feature = "fuzzing")]
+pub(crate) use disk::fuzz_record;
 pub use disk::{DataDir, OpenError};
 
 /// Hits wait in a queue until the books are next locked. Beyond this many, they go uncounted.
@@ -60,6 +64,8 @@ pub(crate) type Elsewhere = Box<dyn Fn(KeyHash) -> bool + Send + Sync>;
 pub(crate) struct Store {
     /// The variants of each key, newest first.
     index: DashMap<KeyHash, SmallVec<[Arc<Entry>; 1]>>,
+    /// Locked after the books, and before the index.
+    cold: Mutex<Cold>,
     books: Mutex<Books>,
     hits: ArrayQueue<(Candidate, Asker)>,
     elsewhere: Elsewhere,
@@ -97,6 +103,7 @@ impl Store {
         let tiers = Arc::new(Tiers::new(memory, blobs));
         Ok(Self {
             index: DashMap::new(),
+            cold: Mutex::default(),
             books: Mutex::new(Books::new(Placement::new(strategy, tiers.capacity()))),
             elsewhere,
             purges,
@@ -304,13 +311,30 @@ impl Store {
     }
 
     pub(crate) fn keys(&self) -> Vec<KeyHash> {
-        self.index.iter().map(|variants| *variants.key()).collect()
+        let cold = self.cold.lock();
+        let mut keys = Vec::with_capacity(cold.frozen.len() + self.index.len());
+        keys.extend(cold.frozen.iter().map(|(key, _)| key));
+        keys.extend(self.index.iter().map(|variants| *variants.key()));
+        keys
     }
 
     /// Some keys, as good as random, and the space that each takes.
     pub(crate) fn sample(&self, count: usize) -> Vec<(KeyHash, u64)> {
+        let (step, cold) = (self.len().div_ceil(count).max(1), self.cold.lock());
         let space = |variants: &[Arc<Entry>]| variants.iter().map(|entry| entry.reserved()).sum();
-        self.index.iter().take(count).map(|variants| (*variants.key(), space(&variants))).collect()
+        let warm =
+            self.index.iter().take(self.index.len() / step).map(|all| (*all.key(), space(&all)));
+        let frozen = cold.frozen.iter().step_by(step).map(|(key, (_, compact))| {
+            let Record { head, slices, .. } = compact.record();
+            (
+                key,
+                head.iter()
+                    .chain(slices.values())
+                    .map(|blob| self.tiers.charge(Kind::Slice, blob.len()))
+                    .sum(),
+            )
+        });
+        warm.chain(frozen).collect()
     }
 
     pub(crate) fn hottest(&self) -> Vec<(Slot, u32)> {
@@ -326,7 +350,7 @@ impl Store {
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.index.len()
+        self.cold.lock().frozen.len() + self.index.len()
     }
 
     pub(crate) fn used(&self) -> ByteSize {

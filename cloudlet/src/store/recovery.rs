@@ -13,10 +13,10 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{Entry, Store, disk::Record, tiers::Kind};
+use super::{Entry, Store, disk::Record};
 use crate::{
-    Timestamp, consistency::purge::Mark, dissemination::Claim, key::KeyHash,
-    machine::spawn_blocking, replacement::Slot,
+    consistency::purge::Mark, dissemination::Claim, key::KeyHash, machine::spawn_blocking,
+    replacement::Slot,
 };
 
 const BATCH: usize = 512;
@@ -102,6 +102,9 @@ impl Store {
         }
         // Hand the lock to a waiting request, rather than take it straight back.
         parking_lot::MutexGuard::unlock_fair(progress);
+        if self.has_much_to_freeze() {
+            self.freeze();
+        }
         more
     }
 
@@ -111,14 +114,8 @@ impl Store {
             self.books.lock().placement.set_pin(slot.key, true);
             return;
         }
-        let rebuild = |record: Record| {
-            let entry = Entry::new(slot, Claim::Earned, record.perishes_millis.map(Timestamp));
-            entry.set_head(self.tiers.adopt(Kind::Head, record.head?)?, Mark(record.mark));
-            for (number, blob) in record.slices {
-                entry.set_slice(number, self.tiers.adopt(Kind::Slice, blob)?);
-            }
-            entry.set_reserved(entry.charge_with(&(0..0), &self.tiers));
-            Some(entry)
+        let rebuild = |record| {
+            Entry::from_record(slot, record, &self.tiers, |kind, blob| self.tiers.adopt(kind, blob))
         };
         // Such a mark is from a purge log that has been lost, and would pass for one of the new log's.
         let record = record.filter(|record| Mark(record.mark) < self.purges.mark());

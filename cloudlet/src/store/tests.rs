@@ -129,6 +129,68 @@ async fn objects_are_served_while_the_index_is_still_loading() {
 }
 
 #[tokio::test]
+async fn frozen_objects_are_found_evicted_and_replaced_like_any_other() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = recovered(dir.path(), 0, MIB).await;
+    let body = |key: u32| vec![key as u8; key as usize % 7 * 500];
+    for key in 0..2000 {
+        put(&store, key % 900, &body(key % 900)).await;
+        if key % 50 == 0 {
+            store.freeze();
+        }
+    }
+    store.freeze();
+    assert!(store.index.len() < store.len() / 4);
+    let (len, mut found) = (store.len(), 0);
+    assert_eq!(
+        (store.keys().len(), store.sample(len).iter().map(|one| one.1).sum()),
+        (len, store.used().bytes())
+    );
+    for key in 0..900 {
+        if store.find(&request(key)).await.is_some() {
+            assert_eq!(get(&store, key).await.unwrap_or_default(), body(key));
+            found += 1;
+        }
+    }
+    assert_eq!(found, len);
+
+    // All the space comes back.
+    store.freeze();
+    for key in store.keys() {
+        store.remove_key(key).await;
+    }
+    assert!(put(&store, 1, &vec![1; 980_000]).await && get(&store, 1).await.is_some());
+}
+
+#[tokio::test]
+async fn a_catalog_with_damage_deep_inside_is_replaced() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = recovered(dir.path(), 0, 16 * MIB).await;
+    for key in 0..600 {
+        put(&store, key, b"old").await;
+    }
+    store.flush().await;
+    drop(store);
+    let path = dir.path().join("objects.redb");
+    let sound = fs::read(&path).unwrap();
+    for page in (4096..sound.len()).step_by(4096).filter(|&page| sound[page] == 1).step_by(2) {
+        let mut bytes = sound.clone();
+        bytes[page] = 9;
+        fs::write(&path, bytes).unwrap();
+        let store = recovered(dir.path(), 0, 16 * MIB).await;
+        put(&store, 1000, b"new").await;
+        store.flush().await;
+        store.flush().await;
+        drop(store);
+        assert_eq!(
+            get(&recovered(dir.path(), 0, 16 * MIB).await, 1000).await.unwrap(),
+            "new",
+            "{page}"
+        );
+    }
+}
+
+#[tokio::test]
 async fn a_refused_version_still_removes_the_one_before() {
     let dir = tempfile::tempdir().unwrap();
     let store = recovered(dir.path(), 0, 2 * MIB).await;

@@ -170,8 +170,12 @@ impl Tiers {
 
     /// Takes over a blob that an earlier run wrote, unless its space is not there to be had.
     pub(super) fn adopt(self: &Arc<Self>, kind: Kind, blob: Blob) -> Option<Part> {
-        let len = self.disk()?.claim(&blob)?;
-        Some(self.part(kind, len, Some(blob)))
+        self.disk()?.claim(&blob).then(|| self.own(kind, blob))
+    }
+
+    /// Takes over a blob whose space is claimed.
+    pub(super) fn own(self: &Arc<Self>, kind: Kind, blob: Blob) -> Part {
+        self.part(kind, blob.len() as u32, Some(blob))
     }
 
     fn part(self: &Arc<Self>, kind: Kind, len: u32, blob: Option<Blob>) -> Part {
@@ -221,7 +225,16 @@ impl Part {
     }
 
     pub(super) fn is_lost(&self) -> bool {
-        !self.is_reliable() && !self.tiers.ram().contains_key(&self.id)
+        !self.is_reliable() && !self.is_in_ram()
+    }
+
+    pub(super) fn is_in_ram(&self) -> bool {
+        self.tiers.ram().contains_key(&self.id)
+    }
+
+    /// Leaves its space claimed, for whoever has noted where it is.
+    pub(super) fn disown(&mut self) {
+        self.blob = None;
     }
 
     pub(super) fn blob(&self) -> Option<&Blob> {

@@ -7,6 +7,8 @@
 mod error;
 mod export;
 mod format;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzzing;
 mod node;
 #[cfg(test)]
 mod tests;

@@ -97,7 +97,7 @@ impl Node {
 
     pub(crate) async fn grpc_get(&self, request: GetRequest) -> Result<Got, Status> {
         let mut pieces = CacheServiceClient::new(self.channel()).get(request).await?.into_inner();
-        let first = pieces.message().await?.unwrap();
+        let first = pieces.message().await?.ok_or_else(|| Status::unknown("no message"))?;
         let head = first.head.unwrap();
         let rest = pieces.map_ok(|piece| piece.data).map_err(|status| status.to_string());
         let body =

@@ -20,7 +20,7 @@ use crate::{harness::*, site::echo};
 const PAGE: usize = 4096;
 
 /// Bytes that neither compress nor repeat.
-fn noise(seed: u64, len: usize) -> Vec<u8> {
+pub(crate) fn noise(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof().fill(&mut bytes);
     bytes
@@ -49,7 +49,7 @@ async fn push(node: &Node, name: &str, bytes: &[u8]) -> Result<Pushed, StateErro
 }
 
 /// Pulls a state, which must come out as `expected` or not at all.
-async fn pull(node: &Node, name: &str, expected: &[u8]) -> Result<Pulled, StateError> {
+pub(crate) async fn pull(node: &Node, name: &str, expected: &[u8]) -> Result<Pulled, StateError> {
     let folder = tempfile::tempdir().unwrap();
     let pulled = states(node).pull(name).to_file(folder.path().join("out")).await;
     match &pulled {

@@ -67,16 +67,17 @@ impl Blobs {
         self.writable.store(true, Ordering::Release);
     }
 
-    /// Marks a blob of an earlier run as in use, and returns its length.
-    pub(in crate::store) fn claim(&self, blob: &Blob) -> Option<u32> {
-        let len = Some(len_of(blob)).filter(|&len| len <= SLICE)?;
+    /// Marks a blob of an earlier run as in use, unless its space is not there to be had.
+    pub(in crate::store) fn claim(&self, blob: &Blob) -> bool {
+        if blob.len() > SLICE {
+            return false;
+        }
         let mut space = self.space.lock();
         let claimed = blob.extents.iter().take_while(|&&extent| space.claim(extent)).count();
         if claimed < blob.extents.len() {
             blob.extents[..claimed].iter().for_each(|&extent| space.release(extent));
-            return None;
         }
-        Some(len as u32)
+        claimed == blob.extents.len()
     }
 
     pub(in crate::store) fn free(&self, blob: &Blob) {
@@ -135,7 +136,7 @@ impl Blobs {
 
     /// `None` if the bytes cannot be read, or are not the ones that were written.
     pub(in crate::store) fn read(&self, blob: &Blob) -> Option<Bytes> {
-        let mut bytes = vec![0; len_of(blob) as usize];
+        let mut bytes = vec![0; blob.len() as usize];
         match pieces(blob).try_for_each(|(at, span)| self.file.read_exact_at(&mut bytes[span], at))
         {
             Ok(()) if xxh3_64(&bytes) == blob.checksum => return Some(bytes.into()),
@@ -144,10 +145,6 @@ impl Blobs {
         }
         None
     }
-}
-
-fn len_of(blob: &Blob) -> u64 {
-    blob.extents.iter().map(|extent| u64::from(extent.len)).sum()
 }
 
 /// Each extent's offset in the file, with its place in the blob.

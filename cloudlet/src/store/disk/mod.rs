@@ -5,6 +5,7 @@
 
 mod blobs;
 mod catalog;
+mod compact;
 mod folder;
 mod record;
 mod space;
@@ -12,7 +13,24 @@ mod space;
 pub(super) use self::{
     blobs::Blobs,
     catalog::Catalog,
+    compact::Compact,
     record::{Blob, Record},
 };
 pub use folder::{DataDir, OpenError};
 pub(crate) use record::{decode_head, encode_head};
+
+/// Claims the space of whatever record `input` is, and gives it back.
+#[cfg(feature = "fuzzing")]
+pub(crate) fn fuzz_record(input: &[u8]) {
+    const CAPACITY: u32 = 1 << 20;
+    let Ok(record) = <Record as prost::Message>::decode(input) else { return };
+    let mut space = space::Space::new(CAPACITY.into());
+    let extents: Vec<_> =
+        record.head.iter().chain(record.slices.values()).flat_map(|blob| &blob.extents).collect();
+    let claimed: Vec<_> = extents.iter().filter(|extent| space.claim(***extent)).collect();
+    if let Some(compact) = Compact::of(&record).filter(|_| claimed.len() == extents.len()) {
+        assert!(Record { pinned: record.pinned, ..compact.record() } == record);
+    }
+    claimed.into_iter().for_each(|extent| space.release(**extent));
+    assert!(space.take(CAPACITY).is_some_and(|all| all.len() == 1));
+}

@@ -41,6 +41,12 @@ pub(in crate::store) struct Blob {
     pub(super) checksum: u64,
 }
 
+impl Blob {
+    pub(in crate::store) fn len(&self) -> u64 {
+        self.extents.iter().map(|extent| u64::from(extent.len)).sum()
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, Message)]
 pub(super) struct Extent {
     #[prost(uint64, tag = "1")]

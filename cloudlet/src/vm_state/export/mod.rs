@@ -65,6 +65,8 @@ impl Export {
     /// Starts to add the state `name` to `folder`, which must have its `parent`.
     pub fn begin(folder: &Path, name: StateName, parent: Option<&StateName>) -> Result<Self> {
         let folder = Folder::open(folder)?;
+        // Nothing is written beside a file of that name which this version cannot read.
+        folder.published(&name)?;
         let parent = parent.map(|name| Parent::load(&folder, name)).transpose()?;
         let (batch, batched, patches, patch_of) = Default::default();
         let packer = Packer { folder, parent, batch, batched, patches, patch_of };

@@ -146,6 +146,10 @@ impl Manifest {
         parent: Option<&Self>,
         id: &[u8],
     ) -> Option<Self> {
+        Self::decode_any(bytes, parent).filter(|manifest| manifest.id() == id)
+    }
+
+    pub(in crate::vm_state) fn decode_any(bytes: impl Read, parent: Option<&Self>) -> Option<Self> {
         let (mut input, mut runs_left) = (decompressing(bytes, MAX_ENCODED)?, MAX_RUNS);
         let files = input.list(MAX_FILES, |input| {
             let (size, hash) =
@@ -168,7 +172,7 @@ impl Manifest {
             let (from, count) = (input.up_to(MAX_CHUNKS)?, input.up_to(MAX_CHUNKS - chunks.len())?);
             chunks.extend_from_slice(theirs.get(from..from + count)?);
         }
-        Some(Self { files, chunks }).filter(|manifest| manifest.adds_up() && manifest.id() == id)
+        Some(Self { files, chunks }).filter(Self::adds_up)
     }
 
     fn adds_up(&self) -> bool {

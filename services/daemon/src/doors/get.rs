@@ -12,7 +12,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use tonic::{Code, Status};
 
-use super::{clean, grpc::Replies};
+use super::{TOO_MANY_HEADERS, clean, grpc::Replies, has_too_many};
 use crate::{
     node::Context,
     telemetry::{Arrival, TRACE_HEADERS, Visit},
@@ -85,6 +85,9 @@ fn routed(
     url: &str,
     mut headers: HeaderMap,
 ) -> Result<Request, Status> {
+    if has_too_many(&headers) {
+        return Err(wire::invalid(TOO_MANY_HEADERS));
+    }
     let live = node.live.load();
     let (key, route) = live.routes.for_url(url)?;
     if party == Party::Client {

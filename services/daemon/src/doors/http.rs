@@ -11,9 +11,9 @@ use http_body_util::{Either, Full, StreamBody, combinators::BoxBody};
 use hyper::{body::Incoming, service::service_fn};
 
 use super::{
-    clean,
+    TOO_MANY_HEADERS, clean,
     computation::compute,
-    parent,
+    has_too_many, parent,
     pass_through::{pass_through, upgrade_to_websocket},
 };
 use crate::{
@@ -98,6 +98,9 @@ fn route(
 ) -> Result<(Key, Rules), Box<Response<ProxyBody>>> {
     if request.method() == Method::CONNECT {
         return Err(refuse(StatusCode::METHOD_NOT_ALLOWED, "this is not a forward proxy").into());
+    }
+    if has_too_many(request.headers()) {
+        return Err(refuse(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, TOO_MANY_HEADERS).into());
     }
     let (live, mut headers) = (node.live.load(), std::mem::take(request.headers_mut()));
     let target = request.uri().path_and_query().map_or("/", |target| target.as_str());

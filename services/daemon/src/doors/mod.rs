@@ -22,6 +22,14 @@ pub(crate) use self::{
     states::list as list_states,
 };
 
+const TOO_MANY_HEADERS: &str = "the request's headers are larger than 64 KiB";
+
+/// Counted as HTTP/2 does, so that all doors have the same limit.
+fn has_too_many(headers: &HeaderMap) -> bool {
+    let sizes = headers.iter().map(|(name, value)| 32 + name.as_str().len() + value.len());
+    sizes.sum::<usize>() > crate::net::MAX_HEADER_BYTES as usize
+}
+
 /// Leaves only the headers that the origin should get.
 fn clean(headers: &mut HeaderMap) {
     strip_hop_by_hop(headers);

@@ -45,7 +45,7 @@ const MAX_STREAMS: u32 = 4096;
 
 /// Eight streams' worth, so that an upload which is held up does not hold up the others.
 const CONNECTION_WINDOW: u32 = 8 << 20;
-const MAX_HEADER_BYTES: u32 = 64 * 1024;
+pub(crate) const MAX_HEADER_BYTES: u32 = 64 * 1024;
 
 /// What may wait in memory for each slow client. In HTTP/1.1 it also bounds a request's head.
 pub(crate) const BUFFER: usize = 128 * 1024;

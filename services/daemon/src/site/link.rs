@@ -101,8 +101,7 @@ impl Link {
             if answered.elapsed() < site.patience / 4 {
                 continue;
             }
-            if self.is_silent() || Identity::of(self.control(), site.patience).await.is_err()
-            {
+            if self.is_silent() || Identity::of(self.control(), site.patience).await.is_err() {
                 return site.set_silent(self, true);
             }
             *answered = Instant::now();
@@ -210,10 +209,7 @@ impl Link {
     /// The peer's name has moved to the address `new`. It should no longer answer at the old one.
     pub(super) async fn warn_if_twin(self: Arc<Self>, new: String) {
         let Identity { name, address, .. } = &self.identity;
-        if Identity::of(self.control(), PROBE_TIMEOUT)
-            .await
-            .is_ok_and(|old| old == self.identity)
-        {
+        if Identity::of(self.control(), PROBE_TIMEOUT).await.is_ok_and(|old| old == self.identity) {
             tracing::warn!(?address, ?new, "two nodes are named {name}; give each its own --name");
         }
     }

@@ -52,8 +52,7 @@ impl Context {
     pub(crate) async fn unpin(&self, key: &Key) -> Vec<String> {
         self.cache.unpin(key).await;
         let told = self.site.links().into_iter().map(|link| async move {
-            let (mut client, request) =
-                (link.objects(), UnpinRequest { url: key.url().into() });
+            let (mut client, request) = (link.objects(), UnpinRequest { url: key.url().into() });
             let answer = timeout(PROBE_TIMEOUT, client.unpin(request)).await;
             (!matches!(answer, Ok(Ok(_)))).then(|| link.member.name.to_string())
         });

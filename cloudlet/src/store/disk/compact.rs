@@ -1,0 +1,68 @@
+//! The record of a small object, in as little memory as it takes.
+
+use std::num::NonZeroU64;
+
+use super::{
+    record::{Blob, Extent, Record},
+    space::GRAIN,
+};
+
+const LENGTH_BITS: u32 = 21;
+
+/// A head and at most one slice, each in one piece.
+#[derive(Clone, Copy)]
+pub(in crate::store) struct Compact {
+    head: Piece,
+    slice: Option<Piece>,
+    perishes_millis: Option<NonZeroU64>,
+    mark: u64,
+}
+
+#[derive(Clone, Copy)]
+struct Piece {
+    /// The offset in grains, and then the length.
+    place: NonZeroU64,
+    checksum: u64,
+}
+
+impl Piece {
+    fn of(blob: &Blob) -> Option<Self> {
+        let [Extent { offset, len: len @ ..=0x1f_ffff }] = blob.extents[..] else { return None };
+        let place = (offset / GRAIN).checked_mul(1 << LENGTH_BITS)? | u64::from(len);
+        Some(Self { place: place.try_into().ok()?, checksum: blob.checksum })
+    }
+
+    fn blob(self) -> Blob {
+        let (grains, len) =
+            (self.place.get() >> LENGTH_BITS, self.place.get() % (1 << LENGTH_BITS));
+        let extent = Extent { offset: grains * GRAIN, len: len as u32 };
+        Blob { extents: vec![extent], checksum: self.checksum }
+    }
+}
+
+impl Compact {
+    pub(in crate::store) fn of(record: &Record) -> Option<Self> {
+        let slice = match record.slices.last_key_value() {
+            None => None,
+            Some((0, blob)) => Some(Piece::of(blob)?),
+            Some(_) => return None,
+        };
+        let perishes_millis = record.perishes_millis.map(NonZeroU64::try_from).transpose().ok()?;
+        Some(Self {
+            head: Piece::of(record.head.as_ref()?)?,
+            slice,
+            perishes_millis,
+            mark: record.mark,
+        })
+    }
+
+    pub(in crate::store) fn record(self) -> Record {
+        Record {
+            head: Some(self.head.blob()),
+            slices: self.slice.into_iter().map(|slice| (0, slice.blob())).collect(),
+            perishes_millis: self.perishes_millis.map(NonZeroU64::get),
+            pinned: false,
+            mark: self.mark,
+        }
+    }
+}
