@@ -2,7 +2,12 @@
 //!
 //! With the feature `simulation`, a thread can do without both, so that its runs repeat exactly.
 
-use std::time::SystemTime;
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind, resume_unwind},
+    sync::{OnceLock, mpsc},
+    thread,
+    time::SystemTime,
+};
 
 use tokio::task::JoinHandle;
 
@@ -27,6 +32,46 @@ pub fn spawn_blocking<T: Send + 'static>(
     }
     tokio::task::spawn_blocking(work)
 }
+
+type Job = Box<dyn FnOnce() + Send>;
+
+/// A thread for blocking work that allocates much. An allocator keeps a heap for each thread, so
+/// work that went round the pool would leave its peak behind on every one.
+pub(crate) struct OwnThread(OnceLock<mpsc::Sender<Job>>);
+
+impl OwnThread {
+    pub(crate) const fn new() -> Self {
+        Self(OnceLock::new())
+    }
+
+    pub(crate) fn spawn<T: Send + 'static>(
+        &'static self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> JoinHandle<T> {
+        #[cfg(feature = "simulation")]
+        if WALL_CLOCK.get().is_some() {
+            return spawn_blocking(work);
+        }
+        let jobs = self.0.get_or_init(|| {
+            let (jobs, queue) = mpsc::channel::<Job>();
+            thread::spawn(move || queue.into_iter().for_each(|job| job()));
+            jobs
+        });
+        // The pool does the waiting, so that tokio knows that work is under way.
+        spawn_blocking(move || {
+            let (done, result) = mpsc::sync_channel(1);
+            _ = jobs.send(Box::new(move || _ = done.send(catch_unwind(AssertUnwindSafe(work)))));
+            let result = result.recv().expect("the thread outlasts any panic");
+            result.unwrap_or_else(|panic| resume_unwind(panic))
+        })
+    }
+}
+
+/// Reads and writes the catalog.
+pub(crate) static CLERK: OwnThread = OwnThread::new();
+
+/// Goes over the index and the policy's records, and never waits for the disk.
+pub(crate) static JANITOR: OwnThread = OwnThread::new();
 
 #[expect(clippy::disallowed_methods, reason = "this is what `Clock` reads")]
 pub(crate) fn wall_time() -> SystemTime {

@@ -12,7 +12,7 @@ use crate::{
     ByteSize, Clock, DataDir, DiscoveryMode, Member, NodeName, OpenError, Origin, Peers, Strategy,
     consistency::purge::Purges,
     discovery::{Discovery, Publisher},
-    machine::spawn_blocking,
+    machine::JANITOR,
     store::Store,
 };
 
@@ -152,7 +152,7 @@ impl Cache {
                     let publish = move || {
                         cache.digest.as_ref().map(|d| d.update(changes, || cache.store.keys()))
                     };
-                    _ = spawn_blocking(publish).await;
+                    _ = JANITOR.spawn(publish).await;
                 }
             }
         };
@@ -161,7 +161,7 @@ impl Cache {
                 sleep(SETTLE_EVERY).await;
                 if self.store.has_much_to_freeze() {
                     let store = self.store.clone();
-                    _ = spawn_blocking(move || store.freeze()).await;
+                    _ = JANITOR.spawn(move || store.freeze()).await;
                 }
             }
         };
@@ -169,7 +169,7 @@ impl Cache {
             loop {
                 sleep(REPRICE_EVERY).await;
                 let store = self.store.clone();
-                _ = spawn_blocking(move || store.reprice()).await;
+                _ = JANITOR.spawn(move || store.reprice()).await;
             }
         };
         let cool = async {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-const SLICES: usize = 12;
+const SLICES: usize = 8;
 
 /// What a reader gets at a time without a loan.
 pub(super) const MORSEL: usize = 64 * 1024;

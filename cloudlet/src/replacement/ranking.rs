@@ -301,7 +301,8 @@ pub(super) fn forget_lower_half<T>(
     worth: impl Fn(&T) -> Option<f32>,
 ) {
     let rank = |slot: Slot, entry: &T| Some((worth(entry)?.to_bits(), slot));
-    let mut ranks: Vec<_> = entries.iter().filter_map(|(slot, entry)| rank(slot, entry)).collect();
+    let mut ranks = Vec::with_capacity(entries.len().min(MAX_HISTORY));
+    ranks.extend(entries.iter().filter_map(|(slot, entry)| rank(slot, entry)));
     let middle = ranks.len() / 2;
     let median = (middle > 0).then(|| *ranks.select_nth_unstable(middle).1);
     entries.retain(|slot, entry| rank(slot, entry).is_none_or(|rank| Some(rank) > median));

@@ -14,7 +14,7 @@ use crate::{
         purge::{Mark, Standing},
     },
     key::KeyHash,
-    machine::spawn_blocking,
+    machine::{JANITOR, spawn_blocking},
     replacement::Slot,
 };
 
@@ -86,7 +86,7 @@ impl Store {
     /// Checks every copy whose mark is before `goal`, at a pace that leaves the node to its clients.
     pub(crate) async fn sweep(self: &Arc<Self>, goal: Mark) {
         let store = self.clone();
-        let keys = spawn_blocking(move || store.keys()).await.unwrap_or_default();
+        let keys = JANITOR.spawn(move || store.keys()).await.unwrap_or_default();
         for batch in keys.chunks(SWEEP_BATCH) {
             let (store, batch, began) = (self.clone(), batch.to_vec(), Instant::now());
             let check = move || {

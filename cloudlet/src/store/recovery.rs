@@ -15,7 +15,10 @@ use parking_lot::Mutex;
 
 use super::{Entry, Store, disk::Record};
 use crate::{
-    consistency::purge::Mark, dissemination::Claim, key::KeyHash, machine::spawn_blocking,
+    consistency::purge::Mark,
+    dissemination::Claim,
+    key::KeyHash,
+    machine::{CLERK, spawn_blocking},
     replacement::Slot,
 };
 
@@ -45,7 +48,7 @@ impl Store {
     pub(crate) async fn recover(self: &Arc<Self>) {
         loop {
             let store = self.clone();
-            if !spawn_blocking(move || store.recover_batch()).await.unwrap_or(false) {
+            if !CLERK.spawn(move || store.recover_batch()).await.unwrap_or(false) {
                 break;
             }
         }

@@ -7,6 +7,7 @@ use std::sync::{
 
 use bytes::Bytes;
 use moka::policy::EvictionPolicy;
+use tokio::sync::Semaphore;
 
 use super::disk::{Blob, Blobs, decode_head, encode_head};
 use crate::{ByteSize, consistency::Head, machine::spawn_blocking, range::SLICE};
@@ -17,6 +18,9 @@ const MAX_HEAD: usize = 128 * 1024;
 /// moka evicts in batches. After an insert this large, that is not left for later.
 const LARGE: u64 = 64 * 1024;
 
+/// How many large parts are read at a time, since each needs its buffer.
+const LARGE_READS: usize = 8;
+
 /// Keyed by an id that is never reused, so a replaced body cannot come back.
 type Ram = moka::sync::Cache<u64, Resident>;
 
@@ -25,6 +29,7 @@ pub(super) struct Tiers {
     /// take them all, and moka cannot change its policy.
     ram: [Ram; 2],
     takes_all: AtomicBool,
+    large_reads: Semaphore,
     next_id: AtomicU64,
     memory: u64,
     disk: Option<Blobs>,
@@ -97,7 +102,14 @@ impl Tiers {
             let ram = Ram::builder().max_capacity(memory).eviction_policy(policy);
             ram.weigher(|_, resident| resident.weight()).build()
         });
-        Self { ram, takes_all, next_id: AtomicU64::new(0), memory, disk }
+        Self {
+            ram,
+            takes_all,
+            large_reads: Semaphore::new(LARGE_READS),
+            next_id: AtomicU64::new(0),
+            memory,
+            disk,
+        }
     }
 
     fn ram(&self) -> &Ram {
@@ -204,7 +216,7 @@ impl Part {
     pub(super) fn peek_head(&self) -> Option<Arc<Head>> {
         match self.tiers.ram().get(&self.id) {
             Some(Resident::Head(head, _)) => Some(head),
-            _ => decode_head(self.tiers.disk()?.read(self.blob()?)?).map(Arc::new),
+            _ => decode_head(self.tiers.disk()?.read(self.blob()?, Vec::new())?).map(Arc::new),
         }
     }
 
@@ -249,9 +261,16 @@ impl Part {
         if let Some(resident) = self.tiers.ram().get(&self.id) {
             return Some(resident);
         }
-        let part = self.clone();
-        let read = move || part.keep_in_ram(part.tiers.disk()?.read(part.blob()?)?);
-        spawn_blocking(read).await.ok()?
+        let is_large = u64::from(self.len) >= LARGE;
+        let _turn = if is_large { self.tiers.large_reads.acquire().await.ok() } else { None };
+        // Another reader may have brought it meanwhile.
+        if let Some(resident) = is_large.then(|| self.tiers.ram().get(&self.id)).flatten() {
+            return Some(resident);
+        }
+        // What may stay in RAM is allocated here, and not in the heap of one of many other threads.
+        let (part, buffer) = (self.clone(), Vec::with_capacity(self.len as usize));
+        let read = move || part.tiers.disk()?.read(part.blob()?, buffer);
+        self.keep_in_ram(spawn_blocking(read).await.ok()??)
     }
 
     fn keep_in_ram(&self, bytes: Bytes) -> Option<Resident> {

@@ -227,3 +227,13 @@ async fn a_site_that_is_cut_off_from_the_origin_is_waited_for_once() {
     let next = client.get(format!("{}/b", origin.url)).reach(Reach::Cloudlets).await;
     assert!(next.unwrap_err().to_string().ends_with(" 500ms"));
 }
+
+#[tokio::test]
+async fn a_cloudlet_that_sheds_its_load_gives_way_to_the_cloud() {
+    let shed =
+        |_| fresh().header("content-type", "application/grpc").header("grpc-status", "8").sized("");
+    let (origin, overloaded) = (echo().await, Origin::new(shed).await);
+    let client = builder(&[overloaded.url.trim_start_matches("http://")]).build().unwrap();
+    assert_eq!(source(&client, &origin, "/a").await, Source::Direct);
+    assert!(overloaded.fetches() > 0);
+}

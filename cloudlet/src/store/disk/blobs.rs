@@ -135,8 +135,8 @@ impl Blobs {
     }
 
     /// `None` if the bytes cannot be read, or are not the ones that were written.
-    pub(in crate::store) fn read(&self, blob: &Blob) -> Option<Bytes> {
-        let mut bytes = vec![0; blob.len() as usize];
+    pub(in crate::store) fn read(&self, blob: &Blob, mut bytes: Vec<u8>) -> Option<Bytes> {
+        bytes.resize(blob.len() as usize, 0);
         match pieces(blob).try_for_each(|(at, span)| self.file.read_exact_at(&mut bytes[span], at))
         {
             Ok(()) if xxh3_64(&bytes) == blob.checksum => return Some(bytes.into()),

@@ -21,14 +21,15 @@ use super::Record;
 use crate::{
     files::{seal, unseal},
     key::KeyHash,
-    machine::spawn_blocking,
+    machine::CLERK,
     replacement::Slot,
 };
 
 /// (key hash, variant id) to sealed record.
 const OBJECTS: TableDefinition<(u64, u64), &[u8]> = TableDefinition::new("objects");
 
-const CACHE_BYTES: usize = 8 << 20;
+/// The kernel's cache is behind it.
+const CACHE_BYTES: usize = 2 << 20;
 
 /// The pause after a commit, in which the next batch gathers; and after a failed one.
 const PAUSE: Duration = Duration::from_millis(25);
@@ -137,7 +138,7 @@ impl Catalog {
     /// Commits what is queued. False if the disk failed, in which case it stays queued.
     pub(in crate::store) async fn flush(&self) -> bool {
         let shared = self.shared.clone();
-        spawn_blocking(move || shared.flush()).await.unwrap_or(false)
+        CLERK.spawn(move || shared.flush()).await.unwrap_or(false)
     }
 }
 
