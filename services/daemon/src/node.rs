@@ -320,7 +320,7 @@ async fn listen(
     flag: &'static str,
     address: &Address,
 ) -> Result<(TcpListener, SocketAddr), StartError> {
-    let bound = TcpListener::bind(address.as_str()).await;
+    let bound = socket::listen(address.as_str()).await;
     let bound = bound.and_then(|listener| listener.local_addr().map(|at| (listener, at)));
     bound.map_err(|cause| StartError::Listen { flag, address: address.to_string(), cause })
 }

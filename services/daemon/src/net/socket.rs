@@ -9,6 +9,12 @@ use crate::origin::Names;
 
 pub(crate) type Connector = HttpConnector<Names>;
 
+pub(crate) async fn listen(address: &str) -> io::Result<TcpListener> {
+    let listener = TcpListener::bind(address).await?;
+    // As long a queue as the system allows. With the usual one, a burst of clients waits for seconds.
+    socket2::SockRef::from(&listener).listen(i32::MAX).map(|()| listener)
+}
+
 /// The connection fails once the other side has taken nothing for `patience`.
 pub(crate) async fn accept(
     listener: &TcpListener,

@@ -37,6 +37,10 @@ thread_local! {
 
 pub(crate) struct Stream(TcpStream);
 
+pub(crate) async fn listen(address: &str) -> io::Result<TcpListener> {
+    TcpListener::bind(address).await
+}
+
 pub(crate) async fn accept(
     listener: &TcpListener,
     _: Duration,

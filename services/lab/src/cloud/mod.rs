@@ -59,6 +59,8 @@ impl Cloud {
         let address = address.unwrap_or(([127, 0, 0, 1], 0).into());
         let failed = |cause| Error::new(format!("cannot start the origin on {address}"), cause);
         let listener = TcpListener::bind(address).await.map_err(failed)?;
+        // With the usual queue, a burst of fetches would wait for seconds.
+        socket2::SockRef::from(&listener).listen(i32::MAX).map_err(failed)?;
         let state = Arc::new(State {
             link,
             versions: Mutex::default(),
