@@ -6,7 +6,7 @@ import { byId, millis } from "./show.js";
 /** @import {Traffic} from "./api.js" */
 /** @typedef {{x: number, traffic: Traffic}} Point */
 
-const MARGIN = { left: 48, right: 2, top: 8, bottom: 20 };
+const MARGIN = { left: 56, right: 2, top: 8, bottom: 20 };
 
 /** @param {string} tag @param {Record<string, string | number>} attributes @param {string} [text] @returns {SVGElement} */
 function shape(tag, attributes, text = "") {
