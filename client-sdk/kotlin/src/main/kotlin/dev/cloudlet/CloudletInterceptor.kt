@@ -89,7 +89,7 @@ class CloudletInterceptor @JvmOverloads constructor(
         }
         val transfer = Transfer(call, chain)
         val head = transfer.head()
-        if (head == null || head.status.toInt() == 401 && chain.authenticator != Authenticator.NONE) {
+        if (head == null || (head.status.toInt() == 401 && chain.authenticator != Authenticator.NONE)) {
             transfer.close()
             return null
         }
