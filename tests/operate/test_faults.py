@@ -69,6 +69,8 @@ def test_a_node_starts_on_a_failed_disk_and_says_so(serve, origin, disk, fault, 
         b = serve("b", *flags)
         source(b, "/before")
         stop(b)
+        # So that the node gains no room by deleting a file.
+        run("cp", "--recursive", "--link", disk / "data", disk / "links")
     fill(disk) if fault == "full" else run("mount", "-o", "remount,ro", disk)
 
     source(a, "/shared")
