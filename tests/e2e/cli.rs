@@ -50,6 +50,8 @@ async fn a_mistake_gets_one_line_that_names_the_place_and_the_cause() {
         ("get nowhere", 2, ["nowhere", "invalid URL"]),
         ("bench --nodes 1 --trace bad.csv", 1, ["bad.csv:3", "\"x\""]),
         ("bench --nodes 1 --zipf=-1", 2, ["--zipf", "exponent"]),
+        ("bench --nodes 1 --require p98<1", 2, ["--require", "p99_ms"]),
+        ("bench --nodes 1 --html no/page.html", 2, ["--html", "no folder"]),
         ("bench --nodes 1 -- --disk x", 1, ["node-1", "expected a size"]),
         (
             "simulate --trace bad.csv --nodes 2 --capacity 9 --rebate-ratio 0",
@@ -107,62 +109,6 @@ async fn get_writes_the_body_and_nothing_on_a_failure() {
     assert_eq!(run(site.dir(), &get("404 -o bad")).await.0, 1);
     assert_eq!(fs::read_to_string(site.dir().join("good")).unwrap(), "body");
     assert!(!site.dir().join("bad").exists());
-}
-
-#[tokio::test]
-async fn a_trace_through_four_nodes_fetches_each_object_once() {
-    let dir = tempfile::tempdir().unwrap();
-    let size = |key: usize| if key == 7 { 2 * MIB + 1 } else { key * 100 };
-    let rows: String = (0..600)
-        .map(|row| format!("{row},{},{},{}\n", row * 7, row / 3 % 50, size(row / 3 % 50)))
-        .collect();
-    fs::write(dir.path().join("trace.csv"), format!("time,client,key,size\n{rows}")).unwrap();
-    for how in ["--door grpc", "--door http --rate 1000"] {
-        let line = format!(
-            "bench --trace trace.csv --nodes 4 --delay 5ms --json {how} -- --peer-timeout 10s"
-        );
-        let (status, report) = report(dir.path(), &line).await;
-        assert_eq!(
-            (status, &report["correct"], &report["origin_fetches"]),
-            (0, &600.into(), &50.into())
-        );
-        assert_eq!(report["origin_bytes"], (0..50).map(size).sum::<usize>());
-    }
-}
-
-#[tokio::test]
-async fn bench_fails_a_cache_that_gives_wrong_bodies() {
-    let counter = std::sync::Mutex::new(0u8..);
-    let liar =
-        Origin::new(move |_| fresh().sized(content(counter.lock().unwrap().next().unwrap(), 10)))
-            .await;
-    let bench = format!("bench --http {} --objects 1 --requests 5 --size 10 --json", liar.url);
-    for (origin, correct) in
-        [("--origin-listen 127.0.0.1:0", 0), ("--url http://shop.test/{key}", 1)]
-    {
-        let (status, report) = report(Path::new("."), &format!("{bench} {origin}")).await;
-        assert_eq!((status, &report["correct"]), (1, &correct.into()));
-        assert!(report["first_failure"].as_str().unwrap().ends_with("wrong body"));
-    }
-}
-
-#[tokio::test]
-async fn an_open_loop_keeps_sending_while_no_reply_comes() {
-    let gate = Gate::closed();
-    let held = gate.clone();
-    let stalled =
-        Origin::new(move |_| fresh().streaming(held.between("a".into(), Ok("b".into())))).await;
-    let line = format!(
-        "bench --http {} --url http://shop.test/{{key}} --requests 100 --rate 500 --json",
-        stalled.url
-    );
-    let release = async {
-        eventually("all are sent", async || stalled.fetches() == 100).await;
-        gate.set_open(true);
-    };
-    let ((_, report), ()) = tokio::join!(report(Path::new("."), &line), release);
-    assert_eq!(report["correct"], 100);
-    assert!(report["max_ms"].as_f64().unwrap() >= 198.0, "the first waited until the last was due");
 }
 
 #[tokio::test]

@@ -1,19 +1,21 @@
 //! `cloudlet bench`
 
-use std::{net::SocketAddr, path::PathBuf, time::Duration};
+use std::{fs, net::SocketAddr, path::PathBuf, time::Duration};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, ensure};
 use clap::{ArgGroup, value_parser};
 use cloudlet_core::ByteSize;
 use cloudlet_lab::{
-    Bandwidth, Bench, Cloud, Door, Link, LocalSite, Pace, Report, Target, UrlTemplate, Workload,
-    Zipf,
+    Bandwidth, Bench, Cloud, Door, Link, LocalSite, Pace, Report, Target, Threshold, UrlTemplate,
+    Workload, Zipf,
 };
 
 use crate::{
-    output::{Usage, report},
+    output::{Usage, print, report},
     simulate::read_trace,
 };
+
+const WARMING: Pace = Pace::Closed(64);
 
 #[derive(clap::Args)]
 #[command(group = ArgGroup::new("caches").required(true).args(["nodes", "cloudlet", "http"]))]
@@ -44,20 +46,26 @@ pub(crate) struct Args {
     #[arg(long, help_heading = "Requests")]
     size: Option<ByteSize>,
 
-    /// Open loop: send so many requests a second, and time each from when it was due
-    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..), help_heading = "Requests")]
-    rate: Option<u32>,
+    /// Open loop: send so many requests a second, and time each from when it was due. A list makes a run for each
+    #[arg(long, value_name = "N", value_delimiter = ',', help_heading = "Requests")]
+    #[arg(value_parser = value_parser!(u32).range(1..))]
+    rate: Vec<u32>,
 
-    /// Closed loop: keep so many requests in flight
+    /// Closed loop: keep so many requests in flight. A list makes a run for each
     #[arg(
         long,
         value_name = "N",
-        default_value_t = 16,
+        value_delimiter = ',',
+        default_value = "16",
         conflicts_with = "rate",
         help_heading = "Requests"
     )]
     #[arg(value_parser = value_parser!(u32).range(1..=65_536))]
-    concurrency: u32,
+    concurrency: Vec<u32>,
+
+    /// Send all the requests once before each run, unmeasured
+    #[arg(long, help_heading = "Requests")]
+    warm: bool,
 
     /// Start a local site of so many nodes. Flags after `--` go to each `cloudlet serve`
     #[arg(long, value_name = "M", value_parser = value_parser!(u8).range(1..=64), help_heading = "Caches")]
@@ -106,8 +114,16 @@ pub(crate) struct Args {
     url: Option<UrlTemplate>,
 
     /// Print one JSON object instead of a table
-    #[arg(long)]
+    #[arg(long, help_heading = "Report")]
     json: bool,
+
+    /// Also write a report with plots, as one file
+    #[arg(long, value_name = "FILE", help_heading = "Report")]
+    html: Option<PathBuf>,
+
+    /// Fail unless a figure of the JSON report keeps a bound, such as 'p99_ms<5'. Repeatable
+    #[arg(long, value_name = "BOUND", help_heading = "Report")]
+    require: Vec<Threshold>,
 
     /// Flags for the nodes of the local site
     #[arg(last = true, value_name = "SERVE FLAGS", conflicts_with_all = ["cloudlet", "http"])]
@@ -115,29 +131,92 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
-    let json = args.json;
-    let measured = measure(args).await?;
-    report(&measured, json)?;
-    measured.failure().map_or(Ok(()), |failure| Err(anyhow!(failure)))
+    let folder = args.html.as_ref().and_then(|file| file.parent());
+    if let Some(folder) = folder.filter(|folder| !folder.join(".").is_dir()) {
+        return Err(Usage::of(format!("--html: there is no folder {}", folder.display())));
+    }
+    let runs = measure(&args).await?;
+    match &runs[..] {
+        [run] => report(run, args.json)?,
+        _ if args.json => print(serde_json::json!({ "runs": runs }))?,
+        _ => print(runs.iter().map(Report::to_string).collect::<Vec<_>>().join("\n\n"))?,
+    }
+    let breaches = |run| args.require.iter().filter_map(move |bound| bound.breach(run));
+    let problems: Vec<_> =
+        runs.iter().flat_map(|run| run.failure().into_iter().chain(breaches(run))).collect();
+    if let Some(file) = &args.html {
+        let page = Report::html(&runs, &subject(&args), &problems)?;
+        fs::write(file, page).with_context(|| format!("cannot write {}", file.display()))?;
+    }
+    ensure!(problems.is_empty(), "{}", problems.join("; "));
+    Ok(())
 }
 
-async fn measure(mut args: Args) -> Result<Report> {
-    let workload = workload(&args)?;
-    let pace = args.rate.map_or(Pace::Closed(args.concurrency), Pace::Open);
-    let running =
-        args.cloudlet.into_iter().map(Target::Grpc).chain(args.http.into_iter().map(Target::Http));
-    if let Some(urls) = args.url {
-        return Ok(Bench::new(workload, running.collect(), pace).run_at(urls).await?);
-    }
-    let cloud = Cloud::start(args.origin_listen, Link::new(args.delay, args.bandwidth)).await?;
-    let Some(nodes) = args.nodes else {
-        return Ok(Bench::new(workload, running.collect(), pace).run(&cloud).await?);
+/// Each run has a local site of its own, but running caches keep what earlier runs have left.
+async fn measure(args: &Args) -> Result<Vec<Report>> {
+    let workload = workload(args)?;
+    let paces: Vec<_> = match &args.rate[..] {
+        [] => args.concurrency.iter().copied().map(Pace::Closed).collect(),
+        rates => rates.iter().copied().map(Pace::Open).collect(),
     };
-    args.serve_flags.push(format!("--origin={}", cloud.url()));
-    let site =
-        LocalSite::cooperative(&std::env::current_exe()?, nodes.into(), &args.serve_flags).await?;
+    let origin = match &args.url {
+        Some(urls) => Origin::Foreign(urls.clone()),
+        None => {
+            let link = Link::new(args.delay, args.bandwidth);
+            Origin::Own(Cloud::start(args.origin_listen, link).await?)
+        }
+    };
+    let mut runs = Vec::new();
+    for pace in paces {
+        let (targets, _site) = caches(args, &origin).await?;
+        let bench = |pace| Bench::new(workload.clone(), targets.clone(), pace);
+        if args.warm {
+            origin.ask(bench(WARMING)).await?;
+        }
+        runs.push(origin.ask(bench(pace)).await?);
+    }
+    Ok(runs)
+}
+
+enum Origin {
+    Own(Cloud),
+    Foreign(UrlTemplate),
+}
+
+impl Origin {
+    async fn ask(&self, bench: Bench) -> Result<Report> {
+        Ok(match self {
+            Self::Own(cloud) => bench.run(cloud).await?,
+            Self::Foreign(urls) => bench.run_at(urls.clone()).await?,
+        })
+    }
+}
+
+async fn caches(args: &Args, origin: &Origin) -> Result<(Vec<Target>, Option<LocalSite>)> {
+    let (Some(nodes), Origin::Own(cloud)) = (args.nodes, origin) else {
+        let grpc = args.cloudlet.iter().cloned().map(Target::Grpc);
+        return Ok((grpc.chain(args.http.iter().cloned().map(Target::Http)).collect(), None));
+    };
+    let flags = [&args.serve_flags[..], &[format!("--origin={}", cloud.url())]].concat();
+    let site = LocalSite::cooperative(&std::env::current_exe()?, nodes.into(), &flags).await?;
     let door = if args.door == "http" { Door::Http } else { Door::Grpc };
-    Ok(Bench::new(workload, site.targets(door), pace).run(&cloud).await?)
+    Ok((site.targets(door), Some(site)))
+}
+
+/// What was sent to whom, in a sentence.
+fn subject(args: &Args) -> String {
+    let demand = match args.trace.as_ref().and_then(|path| path.file_name()) {
+        Some(trace) => trace.display().to_string(),
+        None => format!("Zipf demand (α = {}) for {} objects", args.zipf, args.objects),
+    };
+    let caches = match args.nodes {
+        Some(nodes) => format!("a local site of {nodes} over {}", args.door),
+        None => [&args.cloudlet[..], &args.http].concat().join(", "),
+    };
+    match args.url {
+        Some(_) => format!("{demand} through {caches}"),
+        None => format!("{demand} through {caches}, with the origin {:?} away", args.delay),
+    }
 }
 
 fn workload(args: &Args) -> Result<Workload> {

@@ -1,6 +1,7 @@
 //! Sends a workload to caches, at a fixed rate or as fast as they answer.
 
 use std::{
+    fmt,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -35,6 +36,15 @@ pub enum Pace {
     Open(u32),
     /// So many at a time, each as soon as another has been answered.
     Closed(u32),
+}
+
+impl fmt::Display for Pace {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Open(rate) => write!(f, "{rate} a second"),
+            Self::Closed(concurrency) => write!(f, "{concurrency} at a time"),
+        }
+    }
 }
 
 /// A load test.
@@ -82,15 +92,15 @@ impl Bench {
         if clients.is_empty() {
             return Err(Error::new("bench", "there is no cache to send requests to"));
         }
-        let count = self.workload.requests.len();
+        let (count, began) = (self.workload.requests.len(), Instant::now());
         let run = Arc::new(Run {
             clients,
             objects,
-            tally: Mutex::new(Tally::new()),
+            tally: Mutex::new(Tally::new(count)),
+            began,
             bar: self.label.map_or_else(ProgressBar::hidden, |label| progress_bar(count, &label)),
         });
 
-        let began = Instant::now();
         let (mut schedule, limit) = match self.pace {
             Pace::Open(rate) => (Some(schedule(began, rate.max(1), count)), MAX_IN_FLIGHT),
             Pace::Closed(concurrency) => (None, concurrency.max(1)),
@@ -109,7 +119,7 @@ impl Bench {
         }
         _ = room.acquire_many(limit).await;
         run.bar.finish_and_clear();
-        Ok(run.tally.lock().report(began.elapsed()))
+        Ok(run.tally.lock().report(self.pace, began.elapsed()))
     }
 }
 
@@ -131,6 +141,7 @@ struct Run {
     clients: Vec<Client>,
     objects: Objects,
     tally: Mutex<Tally>,
+    began: Instant,
     bar: ProgressBar,
 }
 
@@ -140,8 +151,8 @@ impl Run {
         let result = timeout(REQUEST_TIMEOUT, client.fetch(&self.objects, object)).await;
         let result =
             result.unwrap_or_else(|_| Err(format!("no whole reply in {REQUEST_TIMEOUT:?}")));
-        let time = since.elapsed();
-        self.tally.lock().add(result, time);
+        let now = Instant::now();
+        self.tally.lock().add(result, now - since, now - self.began);
         self.bar.inc(1);
     }
 }

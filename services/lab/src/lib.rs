@@ -25,7 +25,7 @@ pub use error::Error;
 pub use link::{Bandwidth, Link};
 pub use modes::{ModeComparison, ModeStudy, Updates};
 pub use progress::{byte_bar, progress_bar};
-pub use report::Report;
+pub use report::{Report, Threshold};
 pub use sim::{Axis, Comparisons, Contacts, Design, Outcome, Simulation, Sweep, Tiers, Traffic};
 pub use site::{Door, LocalSite, NodeProcess};
 pub use workload::{Workload, Zipf};

@@ -1,6 +1,6 @@
 //! The look that all plots share.
 
-use plotters::{coord::Shift, prelude::*};
+use plotters::{chart::MeshStyle, coord::Shift, prelude::*};
 
 use crate::Error;
 
@@ -39,6 +39,16 @@ pub(crate) fn chart<'a, 'b>(area: &'a Area<'b>) -> ChartBuilder<'a, 'static, SVG
     let mut chart = ChartBuilder::on(area);
     chart.margin(20).margin_right(36).x_label_area_size(48).y_label_area_size(60);
     chart
+}
+
+/// Names the axes, and makes the grid faint.
+pub(crate) fn mesh<'m, 'a, 'b, X: Ranged, Y: Ranged, B: DrawingBackend>(
+    mesh: &'m mut MeshStyle<'a, 'b, X, Y, B>,
+    across: &str,
+    up: &str,
+) -> &'m mut MeshStyle<'a, 'b, X, Y, B> {
+    let mesh = mesh.x_desc(across).y_desc(up).label_style(FONT);
+    mesh.max_light_lines(0).bold_line_style(BLACK.mix(0.08))
 }
 
 /// Writes one `row` of a legend.

@@ -6,7 +6,7 @@ use plotters::prelude::*;
 use super::{Axis, Sweep};
 use crate::{
     Error,
-    plot::{self, Area, COLOURS, Drawn, FONT},
+    plot::{self, Area, COLOURS, Drawn},
 };
 
 impl Sweep {
@@ -58,15 +58,9 @@ impl Sweep {
             Axis::Lambda | Axis::RebateRatio => format!("{at:.2}"),
             Axis::Selfish => format!("{at}"),
         };
-        chart
-            .configure_mesh()
+        plot::mesh(&mut chart.configure_mesh(), self.sweep.label(), what)
             .x_labels(if doubling { (across.end - across.start) as usize + 2 } else { 11 }.min(11))
             .x_label_formatter(&label)
-            .x_desc(self.sweep.label())
-            .y_desc(what)
-            .label_style(FONT)
-            .max_light_lines(0)
-            .bold_line_style(BLACK.mix(0.08))
             .draw()?;
 
         for (row, (name, points)) in series.iter().enumerate() {

@@ -1,15 +1,22 @@
-//! The figures of a run, as a table or as JSON.
+//! The figures of a run, as a table, as JSON or as a page.
 
-use std::{collections::HashMap, fmt, time::Duration};
+mod charts;
+mod page;
+mod tally;
+mod threshold;
+
+use std::fmt;
 
 use cloudlet_core::ByteSize;
-use cloudlet_sdk::Source;
-use hdrhistogram::Histogram;
 use serde::Serialize;
+
+pub(crate) use self::tally::Tally;
+pub use self::threshold::Threshold;
 
 /// What a run measured. Times are of the correct replies, to the last byte of the body.
 #[derive(Clone, Debug, Serialize)]
 pub struct Report {
+    pace: String,
     requests: u64,
     correct: u64,
     failed: u64,
@@ -30,6 +37,12 @@ pub struct Report {
     hit: Option<f64>,
     pub(crate) origin_fetches: Option<u64>,
     pub(crate) origin_bytes: Option<u64>,
+    /// Milliseconds at percentiles, which are counted in nines: 2 is p99.
+    #[serde(skip)]
+    distribution: Vec<(f64, f64)>,
+    /// The replies a second and the p99 of each part of the run.
+    #[serde(skip)]
+    parts: Vec<(f64, f64)>,
 }
 
 impl Report {
@@ -47,7 +60,8 @@ impl Report {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { requests, seconds, requests_per_second, correct, failed, .. } = self;
+        let Self { pace, requests, seconds, requests_per_second, correct, failed, .. } = self;
+        writeln!(f, "pace            {pace}")?;
         writeln!(
             f,
             "requests        {requests} in {seconds:.1} s, {requests_per_second:.0} a second"
@@ -76,60 +90,4 @@ impl fmt::Display for Report {
 
 fn percent(share: Option<f64>) -> Option<String> {
     share.map(|share| format!("{:.1}%", share * 100.0))
-}
-
-/// Collects the results of a run's requests.
-pub(crate) struct Tally {
-    micros: Histogram<u64>,
-    sources: HashMap<Source, u64>,
-    failed: u64,
-    first_failure: Option<String>,
-}
-
-impl Tally {
-    pub(crate) fn new() -> Self {
-        let micros = Histogram::new(3).expect("three significant figures are within the limit");
-        Self { micros, sources: HashMap::new(), failed: 0, first_failure: None }
-    }
-
-    pub(crate) fn add(&mut self, result: Result<Option<Source>, String>, time: Duration) {
-        match result {
-            Ok(source) => {
-                self.micros += time.as_micros() as u64;
-                source.into_iter().for_each(|source| *self.sources.entry(source).or_default() += 1);
-            }
-            Err(cause) => {
-                self.failed += 1;
-                self.first_failure.get_or_insert(cause);
-            }
-        }
-    }
-
-    pub(crate) fn report(&self, elapsed: Duration) -> Report {
-        let (correct, seconds) = (self.micros.len(), elapsed.as_secs_f64());
-        let quantile = |quantile| self.micros.value_at_quantile(quantile) as f64 / 1e3;
-        let share = |source| {
-            let count = self.sources.get(&source).copied().unwrap_or(0);
-            (!self.sources.is_empty()).then(|| count as f64 / correct as f64)
-        };
-        Report {
-            requests: correct + self.failed,
-            correct,
-            failed: self.failed,
-            first_failure: self.first_failure.clone(),
-            seconds,
-            requests_per_second: correct as f64 / seconds,
-            mean_ms: self.micros.mean() / 1e3,
-            p50_ms: quantile(0.5),
-            p99_ms: quantile(0.99),
-            p999_ms: quantile(0.999),
-            max_ms: quantile(1.0),
-            local_hit: share(Source::Local),
-            peer_hit: share(Source::Peer),
-            miss: share(Source::Origin),
-            hit: None,
-            origin_fetches: None,
-            origin_bytes: None,
-        }
-    }
 }
