@@ -146,6 +146,8 @@ async fn soak_with_a_node_killed_every_half_minute() {
         (Vec::from_iter(apps), interval(Duration::from_secs(30)), Vec::new());
     pace.tick().await;
     while pace.tick().await < end {
+        // The origin is in the clients' process.
+        origin.forget();
         samples.push([nodes[0].process.id().unwrap(), std::process::id()].map(usage));
         println!(
             "KiB and files of the first node, and of the clients: {:?}",

@@ -96,6 +96,11 @@ impl Origin {
         Self::start(None, answer).await
     }
 
+    /// Frees what it remembers.
+    pub(crate) fn forget(&self) {
+        self.asked.lock().unwrap().clear();
+    }
+
     pub(crate) async fn start(
         tls: Option<TlsAcceptor>,
         answer: impl Fn(Request<Incoming>) -> Served + Send + Sync + 'static,
