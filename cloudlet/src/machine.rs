@@ -1,14 +1,18 @@
-//! What the code takes from the machine besides files: threads that may block, and the wall clock.
+//! What the code takes from the machine besides files: threads that may block, the page cache and
+//! the wall clock.
 //!
-//! With the feature `simulation`, a thread can do without both, so that its runs repeat exactly.
+//! With the feature `simulation`, a thread can do without them, so that its runs repeat exactly.
 
 use std::{
+    fs::File,
+    io::IoSliceMut,
     panic::{AssertUnwindSafe, catch_unwind, resume_unwind},
     sync::{OnceLock, mpsc},
     thread,
     time::SystemTime,
 };
 
+use rustix::io::{ReadWriteFlags, preadv2};
 use tokio::task::JoinHandle;
 
 #[cfg(feature = "simulation")]
@@ -31,6 +35,16 @@ pub fn spawn_blocking<T: Send + 'static>(
         return tokio::spawn(async { work() });
     }
     tokio::task::spawn_blocking(work)
+}
+
+/// Fills `buffer` from the page cache, and never waits for the disk. False if not all of it is there.
+pub(crate) fn read_if_cached(file: &File, buffer: &mut [u8], offset: u64) -> bool {
+    #[cfg(feature = "simulation")]
+    if WALL_CLOCK.get().is_some() {
+        return false;
+    }
+    let len = buffer.len();
+    preadv2(file, &mut [IoSliceMut::new(buffer)], offset, ReadWriteFlags::NOWAIT) == Ok(len)
 }
 
 type Job = Box<dyn FnOnce() + Send>;

@@ -115,7 +115,7 @@ async fn a_live_site_and_the_simulator_agree_within_two_points() {
     let dir = tempfile::tempdir().unwrap();
     let traffic = "--zipf 0.8 --objects 600 --requests 6000 --nodes 4 --json";
     // Thirty objects a node, with what the store adds to each.
-    let node = "--memory 340000 --disk 0 --rebate-ratio 0.2 --peer-timeout 10s";
+    let node = "--memory 363000 --disk 0 --rebate-ratio 0.2 --peer-timeout 10s";
     let (_, live) = report(
         dir.path(),
         &format!("bench {traffic} --size 10000 --delay 0s --concurrency 1 -- {node}"),

@@ -90,7 +90,7 @@ async fn without_a_disk_ram_holds_all_that_the_index_lists() {
         kept += usize::from(get(&store, key).await.is_some());
     }
     assert_eq!(kept, store.len());
-    assert!((90..=104).contains(&kept), "{kept} objects of 10,000 bytes in 1 MiB");
+    assert!((85..=104).contains(&kept), "{kept} objects of 10,000 bytes in 1 MiB");
 }
 
 #[tokio::test]

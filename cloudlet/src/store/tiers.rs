@@ -21,6 +21,10 @@ const LARGE: u64 = 64 * 1024;
 /// How many large parts are read at a time, since each needs its buffer.
 const LARGE_READS: usize = 8;
 
+/// Bodies in flight take room beside the RAM tier, and those of many slices take most. So above a
+/// disk, whole slices weigh so much more that a tier full of them leaves this, or three quarters, free.
+const TRANSFER_ROOM: u64 = 64 << 20;
+
 /// Keyed by an id that is never reused, so a replaced body cannot come back.
 type Ram = moka::sync::Cache<u64, Resident>;
 
@@ -86,10 +90,11 @@ impl Resident {
     }
 }
 
-/// The memory that a part takes, with its share of the bookkeeping.
+/// The memory that a part takes, with its share of the bookkeeping. A head stands for its entry
+/// too, which is frozen only once the head has left RAM.
 fn ram_weight(kind: Kind, len: u64) -> u64 {
     match kind {
-        Kind::Head => 512 + 4 * len,
+        Kind::Head => 1280 + 4 * len,
         Kind::Slice => 256 + len,
     }
 }
@@ -98,10 +103,19 @@ impl Tiers {
     pub(super) fn new(memory: ByteSize, disk: Option<Blobs>) -> Self {
         let memory = memory.bytes();
         let takes_all = disk.as_ref().is_none_or(|disk| disk.capacity() <= memory).into();
-        let ram = [EvictionPolicy::tiny_lfu(), EvictionPolicy::lru()].map(|policy| {
-            let ram = Ram::builder().max_capacity(memory).eviction_policy(policy);
-            ram.weigher(|_, resident| resident.weight()).build()
-        });
+        let slices = (memory.saturating_sub(TRANSFER_ROOM).max(memory / 4) / SLICE).max(1);
+        let whole_slice = u32::try_from(memory / slices).unwrap_or(u32::MAX);
+        let above_disk = move |_: &u64, resident: &Resident| match resident {
+            Resident::Slice(bytes) if bytes.len() as u64 == SLICE => {
+                resident.weight().max(whole_slice)
+            }
+            _ => resident.weight(),
+        };
+        let tier = |policy| Ram::builder().max_capacity(memory).eviction_policy(policy);
+        let ram = [
+            tier(EvictionPolicy::tiny_lfu()).weigher(above_disk).build(),
+            tier(EvictionPolicy::lru()).weigher(|_, resident| resident.weight()).build(),
+        ];
         Self {
             ram,
             takes_all,
@@ -260,6 +274,9 @@ impl Part {
     async fn load(self: &Arc<Self>) -> Option<Resident> {
         if let Some(resident) = self.tiers.ram().get(&self.id) {
             return Some(resident);
+        }
+        if let Some(bytes) = self.tiers.disk()?.read_at_once(self.blob()?) {
+            return self.keep_in_ram(bytes);
         }
         let is_large = u64::from(self.len) >= LARGE;
         let _turn = if is_large { self.tiers.large_reads.acquire().await.ok() } else { None };

@@ -1,4 +1,4 @@
-//! The data file: reads and writes checksummed blobs. Every call blocks.
+//! The data file: reads and writes checksummed blobs. A call blocks unless it says otherwise.
 
 use std::{
     fs::File,
@@ -16,7 +16,7 @@ use super::{
     record::{Blob, Extent},
     space::{GRAIN, Space},
 };
-use crate::range::SLICE;
+use crate::{machine::read_if_cached, range::SLICE};
 
 /// What one blob adds to the catalog, whose pages are about half full.
 const CATALOG_SHARE: u64 = 96;
@@ -132,6 +132,14 @@ impl Blobs {
             }
         }
         Some(blob)
+    }
+
+    /// Does not block, and so gives `None` unless the page cache has the right bytes.
+    pub(in crate::store) fn read_at_once(&self, blob: &Blob) -> Option<Bytes> {
+        let mut bytes = vec![0; blob.len() as usize];
+        let is_read =
+            pieces(blob).all(|(at, span)| read_if_cached(&self.file, &mut bytes[span], at));
+        (is_read && xxh3_64(&bytes) == blob.checksum).then(|| bytes.into())
     }
 
     /// `None` if the bytes cannot be read, or are not the ones that were written.

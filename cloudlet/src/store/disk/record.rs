@@ -76,21 +76,24 @@ struct StoredHead {
 
 #[derive(Message)]
 struct Field {
-    #[prost(string, tag = "1")]
-    name: String,
-    #[prost(bytes = "vec", optional, tag = "2")]
-    value: Option<Vec<u8>>,
+    #[prost(bytes = "bytes", tag = "1")]
+    name: Bytes,
+    #[prost(bytes = "bytes", optional, tag = "2")]
+    value: Option<Bytes>,
 }
 
 /// `None` for a head that no other request can use.
 pub(crate) fn encode_head(head: &Head) -> Option<Vec<u8>> {
-    let field = |name: &HeaderName, value| Field { name: name.to_string(), value };
+    let field = |name: &HeaderName, value: Option<&[u8]>| Field {
+        name: Bytes::copy_from_slice(name.as_ref()),
+        value: value.map(Bytes::copy_from_slice),
+    };
     let variant = head.variant.as_ref()?.0.iter();
     let stored = StoredHead {
         name: head.name.to_string(),
         status: head.status.as_u16().into(),
-        headers: head.headers.iter().map(|(n, v)| field(n, Some(v.as_bytes().into()))).collect(),
-        variant: variant.map(|(name, value)| field(name, value.clone())).collect(),
+        headers: head.headers.iter().map(|(n, v)| field(n, Some(v.as_bytes()))).collect(),
+        variant: variant.map(|(name, value)| field(name, value.as_deref())).collect(),
         arrived_millis: head.arrival.at.0,
         age_millis: head.arrival.age.as_millis() as u64,
         history: Some(head.history),
@@ -98,19 +101,22 @@ pub(crate) fn encode_head(head: &Head) -> Option<Vec<u8>> {
     Some(stored.encode_to_vec())
 }
 
+/// The header values are parts of `bytes`, so a hit finds them all in one place.
 pub(crate) fn decode_head(bytes: Bytes) -> Option<Head> {
     let stored = StoredHead::decode(bytes).ok()?;
     let status = StatusCode::from_u16(stored.status.try_into().ok()?).ok()?;
-    let mut headers = HeaderMap::new();
+    let mut headers = HeaderMap::try_with_capacity(stored.headers.len()).ok()?;
     for Field { name, value } in stored.headers {
-        let value = HeaderValue::try_from(value?).ok()?;
-        headers.try_append(HeaderName::try_from(name).ok()?, value).ok()?;
+        let value = HeaderValue::from_maybe_shared(value?).ok()?;
+        headers.try_append(HeaderName::from_bytes(&name).ok()?, value).ok()?;
     }
-    let selector = |field: Field| Some((field.name.try_into().ok()?, field.value));
+    let selector =
+        |Field { name, value }| Some((HeaderName::from_bytes(&name).ok()?, value.map(Vec::from)));
     let variant = Variant(stored.variant.into_iter().map(selector).collect::<Option<_>>()?);
     let at = Timestamp(stored.arrived_millis);
     let arrival = Arrival { at, age: Duration::from_millis(stored.age_millis) };
-    let mut head = Head::new(&stored.name, status, headers, Some(variant), arrival);
+    // A copy has no spare room, which would take hundreds of bytes.
+    let mut head = Head::new(&stored.name, status, headers.clone(), Some(variant), arrival);
     head.history = stored.history.unwrap_or(head.history);
     Some(head)
 }
