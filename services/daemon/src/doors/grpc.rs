@@ -31,7 +31,7 @@ use super::{
     operator::Operator,
     prefetch, reports,
     states::{StateDoor, UPLOAD_PATIENCE},
-    uncopied,
+    uncopied::{self, Outgoing},
 };
 use crate::{
     net::{CLIENT_TIMEOUT, Impatient},
@@ -44,6 +44,9 @@ const BATCH_AT_ONCE: usize = 32;
 
 /// A hint is kept for later, so it has a tighter limit than a request.
 const MAX_HINT_BYTES: usize = 16 * 1024;
+
+/// The number of `GetResponse.data`.
+const GOTTEN_DATA: u32 = 2;
 
 pub(super) type Replies<T> = BoxStream<'static, Result<T, Status>>;
 
@@ -129,8 +132,11 @@ impl CacheService for Door {
         &self,
         call: tonic::Request<GetRequest>,
     ) -> Result<Response<Self::GetStream>, Status> {
-        let caller = Caller::of(&call);
-        Ok(Response::new(caller.serve(&self.node, call.into_inner(), None)?))
+        let pieces = Caller::of(&call).serve(&self.node, call.into_inner(), None)?;
+        Ok(uncopied::response(pieces.map_ok(|mut piece| {
+            let data = std::mem::take(&mut piece.data);
+            Outgoing::Payload(piece, GOTTEN_DATA, data)
+        })))
     }
 
     async fn batch_get(

@@ -96,7 +96,7 @@ impl StateService for StateDoor {
             }
         };
         let outgoing = |event| match event {
-            Event::Data(bytes) => Outgoing::Payload(PULLED_DATA, bytes),
+            Event::Data(bytes) => Outgoing::Payload(PullResponse::default(), PULLED_DATA, bytes),
             other => Outgoing::Whole(PullResponse { event: Some(other) }),
         };
         Ok(uncopied::response(events.map_ok(outgoing).map_err(status)))

@@ -3,11 +3,12 @@
 //! tonic copies every message into a buffer of its own. A call that answers with [`response`] gives
 //! tonic nothing to send, and [`swap_in`] then puts the real body in place.
 
-use std::{convert::Infallible, sync::Arc};
+use std::{convert::Infallible, pin::pin, sync::Arc};
 
 use bytes::{BufMut, Bytes, BytesMut};
 use futures_util::{
     Stream, StreamExt,
+    future::poll_immediate,
     stream::{self, BoxStream},
 };
 use http::HeaderMap;
@@ -23,13 +24,10 @@ use tonic::{Response, Status, body::Body};
 /// A shorter payload costs less to copy than to send in a frame of its own.
 const WORTH_A_FRAME: usize = 16 * 1024;
 
-/// The messages that are ready go out together, up to this many.
-const AT_ONCE: usize = 64;
-
 pub(super) enum Outgoing<M> {
     Whole(M),
-    /// A message that has only its `bytes` field of this number.
-    Payload(u32, Bytes),
+    /// A message, and apart from it, its `bytes` field of this number.
+    Payload(M, u32, Bytes),
 }
 
 #[derive(Clone)]
@@ -39,28 +37,33 @@ pub(super) fn response<M: Message + 'static>(
     messages: impl Stream<Item = Result<Outgoing<M>, Status>> + Send + 'static,
 ) -> Response<BoxStream<'static, Result<M, Status>>> {
     let frames = async_stream::stream! {
-        let (mut batches, mut end) = (Box::pin(messages.ready_chunks(AT_ONCE)), None);
-        while end.is_none() && let Some(batch) = batches.next().await {
-            let mut out = BytesMut::new();
-            for message in batch {
-                match message.map(|message| message.encode(&mut out)) {
-                    Ok(None) => {}
-                    Ok(Some(payload)) => {
-                        yield Frame::data(out.split().freeze());
-                        yield Frame::data(payload);
-                    }
-                    Err(status) => {
-                        end = Some(status);
-                        break;
-                    }
+        let (mut messages, mut out) = (pin!(messages), BytesMut::new());
+        let end = loop {
+            // Short messages that are ready go out together. No more than that is read ahead.
+            let is_full = out.len() >= WORTH_A_FRAME;
+            let ready = if is_full { None } else { poll_immediate(messages.next()).await };
+            if ready.is_none() && !out.is_empty() {
+                yield Frame::data(out.split().freeze());
+            }
+            let next = match ready {
+                Some(next) => next,
+                None => messages.next().await,
+            };
+            match next.map(|message| message.map(|message| message.encode(&mut out))) {
+                Some(Ok(None)) => {}
+                Some(Ok(Some(payload))) => {
+                    yield Frame::data(out.split().freeze());
+                    yield Frame::data(payload);
                 }
+                Some(Err(status)) => break status,
+                None => break Status::ok(""),
             }
-            if !out.is_empty() {
-                yield Frame::data(out.freeze());
-            }
+        };
+        if !out.is_empty() {
+            yield Frame::data(out.freeze());
         }
         let mut trailers = HeaderMap::new();
-        _ = end.unwrap_or_else(|| Status::ok("")).add_header(&mut trailers);
+        _ = end.add_header(&mut trailers);
         yield Frame::trailers(trailers);
     };
     let body = Body::new(StreamBody::new(frames.map(Ok::<_, Infallible>)));
@@ -86,12 +89,16 @@ impl<M: Message> Outgoing<M> {
                 out.put_u32(message.encoded_len() as u32);
                 message.encode_raw(out);
             }
-            Self::Payload(field, bytes) => {
+            Self::Payload(rest, field, bytes) => {
                 let len = bytes.len() as u64;
-                out.put_u32((key_len(field) + encoded_len_varint(len) + bytes.len()) as u32);
+                let before = rest.encoded_len() + key_len(field) + encoded_len_varint(len);
+                let is_large = bytes.len() >= WORTH_A_FRAME;
+                out.reserve(4 + before + if is_large { 0 } else { bytes.len() });
+                out.put_u32((before + bytes.len()) as u32);
+                rest.encode_raw(out);
                 encode_key(field, WireType::LengthDelimited, out);
                 encode_varint(len, out);
-                if bytes.len() >= WORTH_A_FRAME {
+                if is_large {
                     return Some(bytes);
                 }
                 out.put(bytes);

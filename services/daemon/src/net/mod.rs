@@ -1,6 +1,7 @@
 //! Accepts connections and serves HTTP on them, for all four of a node's addresses.
 
 mod admission;
+mod batch;
 mod interim;
 #[cfg_attr(test, path = "../simulation/socket.rs", allow(clippy::unwrap_used))]
 pub(crate) mod socket;
@@ -32,7 +33,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 use tokio_rustls::TlsAcceptor;
-use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use tokio_util::{either::Either, sync::CancellationToken, task::TaskTracker};
 
 use self::socket::TcpListener;
 pub(crate) use self::{interim::send_interim, stall::Impatient, tls::ServerTls};
@@ -139,14 +140,17 @@ async fn greet<B>(
 ) where
     B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
 {
-    let Some(tls) = tls else {
-        return interim::allow(stream, |stream| converse(stream, handler, stop)).await;
+    // One type for both, so that hyper is compiled once for each handler.
+    let stream = match tls {
+        None => Either::Left(stream),
+        Some(tls) => match stop.run_until_cancelled(tls.accept(stream)).await {
+            Some(Ok(stream)) => Either::Right(Box::new(stream)),
+            Some(Err(error)) => return tracing::debug!(%error, "refused a TLS handshake"),
+            None => return,
+        },
     };
-    match stop.run_until_cancelled(tls.accept(stream)).await {
-        Some(Ok(stream)) => interim::allow(stream, |stream| converse(stream, handler, stop)).await,
-        Some(Err(error)) => tracing::debug!(%error, "refused a TLS handshake"),
-        None => {}
-    }
+    let converse = |stream| converse(stream, handler, stop);
+    batch::writes(stream, |stream| interim::allow(stream, converse)).await
 }
 
 async fn converse<B>(

@@ -239,10 +239,10 @@ fn check(target: &str) -> Result<(), Refusal> {
 
 /// Whether an origin might read a segment of the path as `..`, and so leave the route's prefix.
 fn climbs(target: &str) -> bool {
-    let path = target.split('?').next().unwrap_or_default();
-    if !path.contains("..") && !path.contains('%') {
+    if !target.as_bytes().windows(2).any(|pair| matches!(pair, b".." | [b'%', _])) {
         return false;
     }
+    let path = target.split('?').next().unwrap_or_default();
     let path =
         path.to_ascii_lowercase().replace("%2e", ".").replace("%2f", "/").replace("%5c", "/");
     path.split(['/', '\\']).any(|segment| segment.split(';').next() == Some(".."))

@@ -27,9 +27,9 @@ use crate::net::{CLIENT_TIMEOUT, socket};
 
 const A_LITTLE: Duration = Duration::from_secs(2);
 
-fn one_node() -> World {
+fn one_node(flags: &str) -> World {
     let mut world = World::new(1);
-    world.add("node", "--disk=0");
+    world.add("node", &format!("--disk=0 {flags}"));
     world.pass(A_LITTLE);
     world
 }
@@ -45,7 +45,7 @@ fn a_client_that_never_finishes_its_request_is_hung_up_on() {
         began.elapsed()
     };
     let all = starts.map(|start| (7070, start)).into_iter().chain([(7072, "\x16")]);
-    for time in one_node()
+    for time in one_node("")
         .run(futures_util::future::join_all(all.map(move |one| async move { stall(one).await })))
     {
         assert!(time.abs_diff(CLIENT_TIMEOUT) < A_LITTLE, "{time:?}");
@@ -54,7 +54,8 @@ fn a_client_that_never_finishes_its_request_is_hung_up_on() {
 
 #[test]
 fn a_stream_that_is_not_read_is_reset_and_one_that_is_read_slowly_goes_on() {
-    one_node().run(async {
+    // A wait for the origin that was under way wakes the stream once, which restarts its time.
+    one_node("--origin-timeout=5s").run(async {
         let client = client::http_client(true);
         let mut stalled = client.get("http://node:7070/endless".parse().unwrap()).await.unwrap();
         let call = GetRequest { url: "http://cloud/endless".into(), headers: Vec::new() };
@@ -79,7 +80,7 @@ fn a_stream_that_is_not_read_is_reset_and_one_that_is_read_slowly_goes_on() {
 
 #[test]
 fn a_call_whose_message_never_comes_is_ended() {
-    let (reply, time) = one_node().run(async {
+    let (reply, time) = one_node("").run(async {
         let stream = TokioIo::new(socket::connect("node:7071").await.unwrap());
         let (mut sender, connection) =
             hyper::client::conn::http2::handshake(TokioExecutor::new(), stream).await.unwrap();
@@ -99,7 +100,7 @@ fn a_call_whose_message_never_comes_is_ended() {
 
 #[test]
 fn past_its_limits_a_node_refuses_at_once_and_still_serves_what_it_has() {
-    one_node().run(async {
+    one_node("").run(async {
         client::get("node", Door::Http, 0, 0).await.unwrap();
         let (client, began) = (client::http_client(true), Instant::now());
         let ask = |method: &str, number| {

@@ -12,7 +12,7 @@ pub(crate) mod traffic;
 use std::{net::IpAddr, sync::Arc};
 
 use cloudlet_core::Key;
-use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use opentelemetry::trace::SpanKind;
 use tokio::time::Instant;
 
@@ -23,6 +23,8 @@ pub(crate) use self::{
     traces::{Span, TRACE_HEADERS},
 };
 use self::{access_log::Entry, traffic::Meter};
+
+static SOURCE: HeaderName = HeaderName::from_static("cloudlet-source");
 
 pub(crate) struct Telemetry {
     pub(crate) metrics: Metrics,
@@ -44,7 +46,7 @@ impl Outcome {
     const ALL: [Self; 5] = [Self::Local, Self::Peer, Self::Origin, Self::Stale, Self::Error];
 
     fn of(status: StatusCode, reply: &HeaderMap) -> Self {
-        let source = reply.get("cloudlet-source").map(HeaderValue::as_bytes);
+        let source = reply.get(&SOURCE).map(HeaderValue::as_bytes);
         let named =
             Self::ALL.into_iter().find(|outcome| Some(outcome.as_str().as_bytes()) == source);
         named.filter(|_| !status.is_server_error()).unwrap_or(Self::Error)
