@@ -113,7 +113,7 @@ impl Journal {
             return Mark::default();
         }
         let known = |(&id, log): (&LogId, &Log)| match theirs.last_in(id).checked_sub(log.lost) {
-            Some(read) => log.marks.get(read as usize).map_or(self.head, |next| Mark(next.0 - 1)),
+            Some(read) => log.marks.get(read as usize).map_or(self.head, |next| next.before()),
             None => Mark::default(),
         };
         self.logs.iter().map(known).min().unwrap_or(self.head)
@@ -157,7 +157,7 @@ impl Journal {
     pub(super) fn append(&mut self, purge: Option<Purge>) {
         self.make_room_for(self.own);
         let number = self.logs.get(&self.own).map_or(0, Log::last).saturating_add(1);
-        self.apply(Mark(self.head.0 + 1), Entry { log: self.own, number, purge });
+        self.apply(self.head.next(), Entry { log: self.own, number, purge });
         self.publish();
     }
 
@@ -171,7 +171,7 @@ impl Journal {
             if era == self.era {
                 self.make_room_for(entry.log);
             }
-            if era == self.era && self.apply(Mark(self.head.0 + 1), entry.clone()) {
+            if era == self.era && self.apply(self.head.next(), entry.clone()) {
                 new.extend(entry.purge);
             }
         }
@@ -246,7 +246,7 @@ impl Journal {
 
     fn enter_era(&mut self, era: u64) {
         let had_entries = self.logs.values().any(|log| log.last() > 0);
-        *self = Self::new(era, Mark(self.head.0 + 1));
+        *self = Self::new(era, self.head.next());
         // Nodes that entered the era earlier may have missed what this one has just dropped.
         if had_entries { self.append(None) } else { self.start_afresh(true) }
     }

@@ -46,6 +46,14 @@ use crate::{Key, NodeName, Timestamp, machine::spawn_blocking};
 pub(crate) struct Mark(pub(crate) u64);
 
 impl Mark {
+    fn before(self) -> Self {
+        Self(self.0.saturating_sub(1))
+    }
+
+    fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
+
     /// The first mark of a run. A crash may have lost entries that copies on disk were checked
     /// against, and perhaps the whole file, so it lies beyond all that an earlier run can have used.
     fn first_after(self, now: Timestamp) -> Self {
