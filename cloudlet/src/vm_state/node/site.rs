@@ -15,6 +15,8 @@ use crate::{
     vm_state::{Fault, FileInfo, StateName, error::Result},
 };
 
+const ASKED_IN_A_ROUND: usize = 3;
+
 /// A node's whole registry.
 #[derive(Clone, PartialEq, prost::Message)]
 pub(super) struct Listing {
@@ -83,16 +85,33 @@ impl States {
         Ok(())
     }
 
+    /// Like [`sync`](Self::sync), but of the peers whose listings are at hand, only a few are asked
+    /// in each `round`. So an idle node's traffic does not grow with the site.
+    pub(super) async fn sync_in_turn(self: &Arc<Self>, round: usize) {
+        self.host.linked_up().await;
+        let mut resting = self.peers();
+        resting.retain(|peer| self.listings.lock().contains_key(peer));
+        let first = round * ASKED_IN_A_ROUND % resting.len().max(1);
+        resting.rotate_left(first);
+        self.tell_all_but(resting.get(ASKED_IN_A_ROUND..).unwrap_or_default(), Sync::default())
+            .await;
+    }
+
     /// Gives every reachable peer `news`, and takes its listing. Returns those that have answered.
     pub(super) async fn tell_all(self: &Arc<Self>, news: Sync) -> Vec<NodeName> {
-        let peers = self.peers();
+        self.tell_all_but(&[], news).await
+    }
+
+    async fn tell_all_but(self: &Arc<Self>, resting: &[NodeName], news: Sync) -> Vec<NodeName> {
+        let mut peers = self.peers();
+        peers.retain(|peer| !resting.contains(peer));
         let told = join_all(peers.iter().map(|peer| self.tell(peer, news.clone()))).await;
         let told: Vec<_> = peers
             .into_iter()
             .zip(told)
             .filter_map(|(peer, told)| told.ok().map(|()| peer))
             .collect();
-        self.listings.lock().retain(|peer, _| told.contains(peer));
+        self.listings.lock().retain(|peer, _| told.contains(peer) || resting.contains(peer));
         told
     }
 

@@ -101,9 +101,14 @@ impl States {
 
     async fn repair_for_ever(self: &Arc<Self>) {
         let mut wanting = HashMap::<Serial, Instant>::default();
-        loop {
+        for round in 0.. {
             sleep(SYNC_EVERY).await;
-            let (_, before) = (self.sync().await, std::mem::take(&mut wanting));
+            let before = std::mem::take(&mut wanting);
+            // A repair must not rest on an old listing.
+            match before.is_empty() {
+                true => self.sync_in_turn(round).await,
+                false => _ = self.sync().await,
+            }
             let pushed = self
                 .registry
                 .select(|entry| entry.share() > Share::Nothing && !entry.record.is_from_cloud);
