@@ -34,8 +34,10 @@ async fn a_parent_keeps_what_is_small_and_points_to_a_child_for_the_rest() {
         let reply = node.get(Door::Http1, &format!("/{size}/{name}"), &[]).await;
         assert!(reply.header("age").parse::<u64>().unwrap() >= 100);
         assert!(reply.bytes().await.unwrap() == content(version.get(), size));
-        eventually("it is stored", async || node.metric("cloudlet_store_uncommitted").await == 0)
-            .await;
+        for node in [node, &parent] {
+            let is_done = async || node.metric("cloudlet_store_uncommitted").await == 0;
+            eventually("it is stored, and the parent has its pointer", is_done).await;
+        }
     };
     for size in [10, 3 * MIB] {
         get(&first, size, "a").await;
