@@ -32,7 +32,7 @@ pub(super) struct Supply {
 
 struct Pump<'a> {
     running: &'a Running,
-    head: &'a Head,
+    head: &'a Arc<Head>,
     rank: Rank,
     /// What takes the body, for as long as the store has room.
     entry: Option<Arc<Entry>>,
@@ -113,7 +113,7 @@ impl Running {
                 Err(_) if pump.is_new => store.remove(entry),
                 _ => {}
             }
-            store.commit(entry);
+            store.commit(entry).await;
         }
         if copied == Err(Error::Corrupt) {
             // So that the next requests ask the origin, and not that peer again.
@@ -161,7 +161,7 @@ impl Pump<'_> {
             head.useless_from(&fill.request.rules),
         ));
         if !self.awaits_offer {
-            self.offer(copy).await;
+            self.offer(copy);
         }
     }
 
@@ -175,13 +175,13 @@ impl Pump<'_> {
         }
     }
 
-    async fn offer(&mut self, copy: Candidate) {
+    fn offer(&mut self, copy: Candidate) {
         let (Running { cache, fill, .. }, Some(entry)) = (self.running, &self.entry) else {
             return;
         };
         cache.store.note_visit(copy, &fill.request);
         if self.running.is_void(self.head)
-            || !cache.store.enter(entry, copy, self.head, fill.mark()).await
+            || !cache.store.enter(entry, copy, self.head, fill.mark())
         {
             cache.store.remove(entry);
             self.entry = None;
@@ -232,7 +232,7 @@ impl Pump<'_> {
             return Err(Error::Peer("nobody is left to read the body".into()));
         }
         if std::mem::take(&mut self.awaits_offer) {
-            self.offer(self.candidate(end)).await;
+            self.offer(self.candidate(end));
         }
         // A range that starts or ends within a slice brings a piece that cannot be stored.
         let ends_well = end.is_multiple_of(SLICE) || last || self.head.length == Some(end);

@@ -45,7 +45,7 @@ impl Cache {
             self.store.remove(entry);
         } else if standing == Standing::Clear {
             self.store.set_head(entry, &renewed, mark).await;
-            self.store.commit(entry);
+            self.store.commit(entry).await;
         }
         Arc::new(renewed)
     }

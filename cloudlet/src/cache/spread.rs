@@ -70,7 +70,7 @@ impl Cache {
     pub(super) async fn scatter(
         self: &Arc<Self>,
         request: &Request,
-        head: &Head,
+        head: &Arc<Head>,
         number: u64,
         slice: Bytes,
         mark: Mark,
@@ -105,6 +105,7 @@ impl Cache {
         };
         let Some(mut head) = decode_head(head) else { return false };
         head.arrival = Arrival { at: self.clock.now(), age: Duration::from_millis(age_millis) };
+        let head = Arc::new(head);
         let (mark, heeded) = (self.purges.mark(), Positions::from_bytes(heeded));
         let left = head.length.and_then(|length| length.checked_sub(number.checked_mul(SLICE)?));
         left.is_some_and(|left| left.min(SLICE) == slice.len() as u64 && !slice.is_empty())
@@ -118,7 +119,7 @@ impl Cache {
     async fn keep_slice(
         self: &Arc<Self>,
         request: &Request,
-        head: &Head,
+        head: &Arc<Head>,
         number: u64,
         slice: Bytes,
         mark: Mark,
@@ -139,7 +140,7 @@ impl Cache {
                         &Request { asker: Some(Asker::Client), ..request.clone() },
                     );
                     let entry = self.store.begin(copy.slot, Claim::Earned, None);
-                    if !self.store.enter(&entry, copy, head, mark).await {
+                    if !self.store.enter(&entry, copy, head, mark) {
                         return false;
                     }
                     entry
@@ -148,7 +149,7 @@ impl Cache {
         };
         let is_kept = entry.first_gap(&span).is_none()
             || self.store.add_slice(&entry, span.start, slice).await;
-        self.store.commit(&entry);
+        self.store.commit(&entry).await;
         is_kept
     }
 }

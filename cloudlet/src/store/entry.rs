@@ -38,7 +38,7 @@ pub(crate) struct Entry {
 
 #[derive(Default)]
 struct Parts {
-    /// Absent only while the entry is being started, during which lookups pass it over.
+    /// Absent only until the entry is in the index.
     head: Option<Arc<Part>>,
     /// No purge up to here applies to that head.
     mark: Mark,
@@ -110,6 +110,15 @@ impl Entry {
         let mut parts = self.parts.write();
         if parts.head.as_ref().is_some_and(|present| Arc::ptr_eq(present, head)) {
             parts.mark = parts.mark.max(mark);
+        }
+    }
+
+    /// Puts `written` in the place of its stand-in, unless another head has replaced that.
+    pub(super) fn swap_head(&self, stand_in: &Arc<Part>, written: Part) {
+        if let Some(head) =
+            self.parts.write().head.as_mut().filter(|head| Arc::ptr_eq(head, stand_in))
+        {
+            *head = Arc::new(written);
         }
     }
 

@@ -146,24 +146,23 @@ impl Store {
     }
 
     /// Puts a new entry in the index, with room for `copy`, unless the placement refuses it.
-    pub(crate) async fn enter(
+    /// Its head is written by [`Store::commit`], so that no client waits for the disk.
+    pub(crate) fn enter(
         &self,
         entry: &Arc<Entry>,
         copy: Candidate,
-        head: &Head,
+        head: &Arc<Head>,
         mark: Mark,
     ) -> bool {
-        let Some(content) = Content::of_head(head) else { return false };
-        {
-            let mut books = self.books();
-            self.evict(&mut books, copy.slot);
-            if !self.admit(&mut books, copy, entry.claim) {
-                return false;
-            }
-            entry.set_reserved(copy.size);
-            self.link(&mut books, entry.clone());
+        let Some(head) = self.tiers.unwritten(head) else { return false };
+        let mut books = self.books();
+        self.evict(&mut books, copy.slot);
+        if !self.admit(&mut books, copy, entry.claim) {
+            return false;
         }
-        entry.set_head(self.tiers.put(content).await, mark);
+        entry.set_head(head, mark);
+        entry.set_reserved(copy.size);
+        self.link(&mut books, entry.clone());
         true
     }
 
@@ -252,7 +251,12 @@ impl Store {
     }
 
     /// Has `entry`, as it is now, found again after a restart.
-    pub(crate) fn commit(&self, entry: &Entry) {
+    pub(crate) async fn commit(&self, entry: &Entry) {
+        if let Some((stand_in, _)) = entry.head()
+            && let Some(content) = stand_in.unwritten.as_deref().and_then(Content::of_head)
+        {
+            entry.swap_head(&stand_in, self.tiers.put(content).await);
+        }
         let _books = self.books.lock();
         if let Some(catalog) = &self.catalog
             && self.is_linked(entry)

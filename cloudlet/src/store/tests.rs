@@ -41,13 +41,13 @@ async fn put(store: &Store, key: u32, body: &[u8]) -> bool {
     let copy = store.candidate(request.key.hash(), &head, body.len() as u64, Rank::Primary);
     store.note_visit(copy, &request);
     let entry = store.begin(copy.slot, Claim::Earned, None);
-    if !store.enter(&entry, copy, &head, store.purges.mark()).await {
+    if !store.enter(&entry, copy, &Arc::new(head), store.purges.mark()) {
         return false;
     }
     for (number, slice) in body.chunks(SLICE as usize).enumerate() {
         store.add_slice(&entry, number as u64 * SLICE, slice.to_vec().into()).await;
     }
-    store.commit(&entry);
+    store.commit(&entry).await;
     true
 }
 

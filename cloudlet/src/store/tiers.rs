@@ -194,6 +194,13 @@ impl Tiers {
         write.await.unwrap_or_else(|_| self.part(kind, 0, None))
     }
 
+    /// A stand-in for the part that `head` is to become, which is in neither tier.
+    pub(super) fn unwritten(self: &Arc<Self>, head: &Arc<Head>) -> Option<Part> {
+        let mut part = self.part(Kind::Head, Content::of_head(head)?.len() as u32, None);
+        part.unwritten = Some(head.clone());
+        Some(part)
+    }
+
     /// Takes over a blob that an earlier run wrote, unless its space is not there to be had.
     pub(super) fn adopt(self: &Arc<Self>, kind: Kind, blob: Blob) -> Option<Part> {
         self.disk()?.claim(&blob).then(|| self.own(kind, blob))
@@ -205,7 +212,8 @@ impl Tiers {
     }
 
     fn part(self: &Arc<Self>, kind: Kind, len: u32, blob: Option<Blob>) -> Part {
-        Part { id: self.next_id.fetch_add(1, Relaxed), kind, len, blob, tiers: self.clone() }
+        let id = self.next_id.fetch_add(1, Relaxed);
+        Part { id, kind, len, blob, unwritten: None, tiers: self.clone() }
     }
 }
 
@@ -215,11 +223,15 @@ pub(super) struct Part {
     kind: Kind,
     len: u32,
     blob: Option<Blob>,
+    pub(super) unwritten: Option<Arc<Head>>,
     tiers: Arc<Tiers>,
 }
 
 impl Part {
     pub(super) async fn head(self: &Arc<Self>) -> Option<Arc<Head>> {
+        if self.unwritten.is_some() {
+            return self.unwritten.clone();
+        }
         match self.load().await? {
             Resident::Head(head, _) => Some(head),
             Resident::Slice(_) => None,
@@ -230,6 +242,7 @@ impl Part {
     pub(super) fn peek_head(&self) -> Option<Arc<Head>> {
         match self.tiers.ram().get(&self.id) {
             Some(Resident::Head(head, _)) => Some(head),
+            _ if self.unwritten.is_some() => self.unwritten.clone(),
             _ => decode_head(self.tiers.disk()?.read(self.blob()?, Vec::new())?).map(Arc::new),
         }
     }

@@ -37,6 +37,31 @@ async fn a_ram_hit_shares_the_stored_body_and_needs_no_lock_on_the_books() {
     assert_eq!(etag(&first.headers), etag(&second.headers));
 }
 
+#[test]
+fn a_small_reply_does_not_wait_for_the_disk_and_is_stored_after_all() {
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    runtime.enable_time().max_blocking_threads(1).build().unwrap().block_on(async {
+        let (cloud, nodes) = (Cloud::serving(FRESH, content(1, 1000)), Nodes::default());
+        let node = Node::on_disk("a", cloud.clone(), &nodes, tempfile::tempdir().unwrap()).await;
+        let (release, held) = std::sync::mpsc::channel::<()>();
+        tokio::task::spawn_blocking(move || held.recv());
+
+        for source in [Source::Origin, Source::Local] {
+            let got = tokio::time::timeout(Duration::from_secs(30), node.get("/a", "")).await;
+            assert_eq!(got.unwrap(), (source, content(1, 1000)));
+        }
+        drop(release);
+        while node.cache.fills.len() > 0 {
+            tokio::task::yield_now().await;
+        }
+        node.cache.store.flush().await;
+        let restarted = Node::on_disk("a", cloud.clone(), &nodes, node.crash()).await;
+        let kept = restarted.cache.store.find(&request("/a", "")).await;
+        assert!(kept.is_some_and(|kept| kept.is_whole()));
+        assert_eq!(cloud.fetches(), 1);
+    });
+}
+
 #[tokio::test(start_paused = true)]
 async fn bytes_reach_the_client_while_the_rest_is_still_at_the_origin() {
     for chunked in [false, true] {
