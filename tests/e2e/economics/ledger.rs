@@ -148,7 +148,8 @@ async fn a_peers_body_that_fails_its_digest_is_never_whole_stored_or_receipted()
         is_honest.store(1, SeqCst);
         assert!(node.get(door, &path, headers).await.bytes().await.is_err());
         let again = node.get(door, &path, &[]).await;
-        assert_eq!(again.source(), "origin");
+        // A client that lagged behind the wrong body has had the node fetch the right one already.
+        assert!(["origin", "local"].contains(&again.source()), "from {}", again.source());
         assert!(again.bytes().await.unwrap() == content(1, size));
     }
     assert_eq!(total(&site, &node, "").await["earned"], 0);
