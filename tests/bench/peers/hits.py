@@ -47,6 +47,8 @@ class Rig(Lab):
         """The process and the address of a node, and of nginx."""
         (ours, node), address = self.node(*flags), new_address()
         directives = conf("nginx-cache.conf", listen=address, origin=self.origin, capacity="10g")
+        # It saves nginx a packet here. In the replays it would hold some replies back for 40 ms.
+        directives += "tcp_nopush on;"
         return [
             (ours, node.http),
             (self.nginx(address, directives, launcher=ON_SERVER_CORE), address),

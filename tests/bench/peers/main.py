@@ -1,4 +1,4 @@
-"""Measures Cloudlet beside other caches, in alternation. All the measures take about an hour."""
+"""Measures Cloudlet beside other caches, in alternation. All the measures take over an hour."""
 
 import argparse
 import json
