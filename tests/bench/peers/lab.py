@@ -55,12 +55,16 @@ def listens(address):
 
 
 def get_all(address, paths, **headers):
-    """The status and the body of each, one at a time."""
+    """The status and the body of each, one at a time. A reply that breaks off has neither."""
     connection = http.client.HTTPConnection(address, timeout=30)
     for path in paths:
         connection.request("GET", path, headers=headers)
-        reply = connection.getresponse()
-        yield reply.status, reply.read()
+        try:
+            reply = connection.getresponse()
+            yield reply.status, reply.read()
+        except (http.client.IncompleteRead, http.client.RemoteDisconnected):
+            connection.close()
+            yield None, None
     connection.close()
 
 
