@@ -59,7 +59,7 @@ def plot(figures, file):
         ratio = median(ratios)
         axes.barh(row, ratio, height=0.66, color="#0072b2" if ratio <= 1 else "#d55e00")
         axes.plot([min(ratios), max(ratios)], [row, row], color="black", linewidth=1)
-        axes.text(max(ratios) + 0.03, row, f"{ratio:.2f} × {figure.peer}", va="center", size=9)
+        axes.text(max(1, *ratios) + 0.04, row, f"{ratio:.2f} × {figure.peer}", va="center", size=9)
     axes.set_yticks(range(len(figures)), [figure.what for figure in figures])
     axes.axvline(1, color="grey", linewidth=1, zorder=0)
     axes.set_xlim(0, max(max(figure.ratios()) for figure in figures) * 1.3)
