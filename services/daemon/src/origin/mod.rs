@@ -322,9 +322,10 @@ impl Watch {
         if let Ok(done) = timeout(self.patience - probe_for, &mut work).await {
             return Ok(done);
         }
+        // A link that returns only at the end has left the origin no time to answer.
         let probe = async {
             matches!(
-                timeout(probe_for, self.connector.clone().oneshot(uri.clone())).await,
+                timeout(probe_for / 2, self.connector.clone().oneshot(uri.clone())).await,
                 Ok(Ok(_))
             )
         };
