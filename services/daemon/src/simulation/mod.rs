@@ -83,6 +83,18 @@ fn sites_keep_their_promises_under_random_faults() {
 }
 
 #[test]
+fn a_dead_connection_to_a_peer_is_replaced_though_the_other_still_works() {
+    for seed in [5151, 8054] {
+        tell(seed).unwrap();
+    }
+}
+
+#[test]
+fn a_home_whose_link_returns_at_the_last_moment_does_not_blame_the_origin() {
+    tell(6281).unwrap();
+}
+
+#[test]
 fn a_seed_always_tells_the_same_story() {
     let hashes = |_| [1, 2, 3].map(|seed| tell(seed).unwrap());
     let [first, again] = [(); 2].map(hashes);

@@ -180,9 +180,8 @@ impl Link {
     async fn probe_and_follow(&self, site: &Site, cache: &Cache, inbox: &Inbox) {
         let mut silent = self.silent.subscribe();
         loop {
-            // It may be a connection that has died, and that would take long to notice.
             if self.is_silent() {
-                *self.channels.write() = Channels::new(&self.tls, &self.address);
+                self.reconnect();
             }
             let hello = Identity::with_client_address(self.control(), PROBE_TIMEOUT).await;
             let (found, client_address) = hello.ok().unzip();
@@ -199,11 +198,17 @@ impl Link {
             }
             tokio::select! {
                 biased;
-                _ = silent.wait_for(|&silent| silent) => {}
+                // At once, since an answer on the other connection may end the silence.
+                _ = silent.wait_for(|&silent| silent) => self.reconnect(),
                 () = self.follow_digest(site, cache) => {}
             }
             sleep(PROBE_SILENT_EVERY).await;
         }
+    }
+
+    /// What is silent may be a connection that has died, and that would take long to notice.
+    fn reconnect(&self) {
+        *self.channels.write() = Channels::new(&self.tls, &self.address);
     }
 
     /// The peer's name has moved to the address `new`. It should no longer answer at the old one.
