@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Measures a server's CPU time. Source it after tests/lib.sh.
+# Measures a server's CPU time. Source it after tests/support/lib.sh.
 
 ticks() {
     awk '{ print $14 + $15 }' "/proc/$1/stat"

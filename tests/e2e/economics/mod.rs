@@ -8,11 +8,7 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use crate::{
-    cli::{report, run},
-    harness::*,
-    site::echo,
-};
+use crate::harness::*;
 
 fn at(node: &Node) -> String {
     format!("--cloudlet={}", node.process.addresses().grpc)

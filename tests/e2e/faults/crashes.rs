@@ -68,7 +68,7 @@ async fn kill_9_during_writes_gives_no_wrong_byte_and_loses_no_purge_and_no_stat
                 "purge --prefix {url} --json --cloudlet {}",
                 nodes[round % 2].process.addresses().grpc
             );
-            let (_, answer, _) = crate::cli::run(site.dir(), &line).await;
+            let (_, answer, _) = run(site.dir(), &line).await;
             if answer.contains(r#""confirmed":["a","b"]"#) {
                 floor.set(current);
             }

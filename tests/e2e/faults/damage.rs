@@ -78,12 +78,8 @@ async fn case_18_a_disk_that_fills_during_a_fill_costs_no_client_a_byte_and_is_u
         get(&node, door, 8 * MIB, &format!("{door:?}")).await;
     }
     assert_eq!(node.metric("cloudlet_store_disk_failing").await, 1);
-    let status = crate::cli::run(
-        site.dir(),
-        &format!("status --cloudlet {}", node.process.addresses().grpc),
-    )
-    .await
-    .1;
+    let status =
+        run(site.dir(), &format!("status --cloudlet {}", node.process.addresses().grpc)).await.1;
     assert!(status.contains("a: the disk refuses writes"), "{status}");
 
     // RAM is full by now, and must still take what is asked for.

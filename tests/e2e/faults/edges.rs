@@ -1,4 +1,4 @@
-//! Requests and replies at the edges of HTTP. Routes and loops are tested in `proxy.rs`.
+//! Requests and replies at the edges of HTTP. Routes and loops are tested in `doors/proxy.rs`.
 
 use futures_util::{StreamExt, future::join_all, stream};
 use http::Response;
@@ -9,7 +9,6 @@ use tokio::{
 use tonic::Code;
 
 use super::*;
-use crate::{proxy::raw, site::echo};
 
 #[tokio::test]
 async fn a_request_of_two_lengths_smuggles_no_second_one() {

@@ -1,4 +1,6 @@
-//! Crashes, damage and hostile requests. Faults that need root are in `tests/operate/test_faults.py`.
+//! Crashes, damage and hostile requests.
+//!
+//! Faults that need root are in `tests/system/operate/test_faults.py`.
 
 mod crashes;
 mod damage;

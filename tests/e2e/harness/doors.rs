@@ -11,6 +11,10 @@ use futures_util::{
 use http::{HeaderMap, Request};
 use http_body_util::{BodyExt, Full};
 use hyper_util::{client::legacy::Client, rt::TokioExecutor};
+use tokio::{
+    io::{AsyncBufReadExt, AsyncWriteExt, BufReader},
+    net::TcpStream,
+};
 use tonic::{
     Status,
     transport::{Channel, Endpoint},
@@ -76,6 +80,18 @@ pub(crate) async fn send(
     let (head, body) = reply.unwrap().into_parts();
     let body = body.into_data_stream().map_err(|error| error.to_string()).boxed();
     Got { status: head.status.as_u16(), headers: head.headers, body }
+}
+
+/// Sends `request` as it is, and returns the reply's first line and the rest of the connection.
+pub(crate) async fn raw(node: &Node, request: &str) -> (String, BufReader<TcpStream>) {
+    let mut stream =
+        BufReader::new(TcpStream::connect(node.process.addresses().http).await.unwrap());
+    stream.write_all(request.as_bytes()).await.unwrap();
+    let mut head = String::new();
+    while !head.ends_with("\r\n\r\n") {
+        assert_ne!(stream.read_line(&mut head).await.unwrap(), 0);
+    }
+    (head.lines().next().unwrap().into(), stream)
 }
 
 impl Node {

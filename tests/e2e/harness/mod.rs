@@ -1,6 +1,7 @@
 //! A scripted origin, sites of real nodes, and one client for every door.
 
 mod ca;
+mod commands;
 mod doors;
 mod origin;
 
@@ -12,7 +13,7 @@ pub(crate) use rustix::process::Signal;
 use rustix::process::{WaitId, WaitIdOptions, waitid};
 use tempfile::TempDir;
 
-pub(crate) use self::{ca::Ca, doors::*, origin::*};
+pub(crate) use self::{ca::Ca, commands::*, doors::*, origin::*};
 
 pub(crate) const BINARY: &str = env!("CARGO_BIN_EXE_cloudlet");
 pub(crate) const MIB: usize = 1 << 20;

@@ -154,6 +154,11 @@ impl Origin {
     }
 }
 
+/// Answers with the path that was asked for.
+pub(crate) async fn echo() -> Origin {
+    Origin::new(|request| fresh().sized(request.uri().path().to_owned())).await
+}
+
 /// The version of everything at a [`versioned`] origin.
 #[derive(Clone, Default)]
 pub(crate) struct Version(Arc<AtomicU8>);

@@ -36,6 +36,6 @@ async fn the_simulator_reads_the_access_log_and_no_log_has_a_secret() {
     assert!(events.iter().any(|event| event["message"] == "ready" && event["level"] == "INFO"));
 
     let simulate = "simulate --trace access --nodes 1 --capacity 1MiB --rebate-ratio 0.1 --json";
-    let (_, report) = crate::cli::report(site.dir(), simulate).await;
+    let (_, report) = report(site.dir(), simulate).await;
     assert!((report["local_hit"].as_f64().unwrap() - 4.0 / 7.0).abs() < 1e-3, "{report}");
 }

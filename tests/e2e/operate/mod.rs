@@ -10,7 +10,7 @@ use std::{fs, path::PathBuf};
 
 use serde_json::Value;
 
-use crate::{cli::run, harness::*, site::echo};
+use crate::harness::*;
 
 async fn json(node: &Node, path: &str) -> Value {
     serde_json::from_str(&node.admin(path, &[]).await.text().await).unwrap()

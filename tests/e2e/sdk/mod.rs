@@ -13,7 +13,7 @@ use futures_util::{StreamExt, stream};
 use tokio::sync::Barrier;
 
 use self::wire::{Fault, Wire};
-use crate::{harness::*, site::echo};
+use crate::harness::*;
 
 fn address(node: &Node) -> String {
     node.process.addresses().grpc.to_string()

@@ -1,4 +1,4 @@
-//! TLS to cloudlets. What may go in plaintext off loopback is tested by tests/sdk/network.
+//! TLS to cloudlets. What may go in plaintext off loopback is tested by tests/system/sdk/network.
 
 use std::fs;
 

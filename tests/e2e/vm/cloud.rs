@@ -45,7 +45,7 @@ impl Web {
     async fn export(&self, name_and_flags: &str, bytes: &[u8]) {
         fs::write(self.dir.path().join("memory"), bytes).unwrap();
         let line = format!("vm export {name_and_flags} memory --to web");
-        let (status, _, stderr) = crate::cli::run(self.dir.path(), &line).await;
+        let (status, _, stderr) = run(self.dir.path(), &line).await;
         assert_eq!(status, 0, "{stderr}");
     }
 

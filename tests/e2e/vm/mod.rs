@@ -15,7 +15,7 @@ use cloudlet_sdk::{
     states::{Cutting, Pulled, Pushed, StateError, States},
 };
 
-use crate::{harness::*, site::echo};
+use crate::harness::*;
 
 const PAGE: usize = 4096;
 
@@ -37,7 +37,7 @@ fn states(node: &Node) -> States {
 /// Runs `cloudlet vm LINE` against a node.
 async fn vm(site: &Site, node: &Node, line: &str) -> (i32, String, String) {
     let line = format!("vm {line} --cloudlet {}", node.process.addresses().grpc);
-    crate::cli::run(site.dir(), &line).await
+    run(site.dir(), &line).await
 }
 
 async fn push(node: &Node, name: &str, bytes: &[u8]) -> Result<Pushed, StateError> {

@@ -2,10 +2,7 @@
 
 use std::{fs, path::Path};
 
-use crate::{
-    cli::{report, run},
-    harness::*,
-};
+use crate::harness::*;
 
 #[tokio::test]
 async fn a_trace_through_four_nodes_fetches_each_object_once() {

@@ -9,7 +9,7 @@ use tonic_health::pb::{
     HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
 };
 
-use crate::{harness::*, site::echo};
+use crate::harness::*;
 
 #[tokio::test]
 async fn a_slow_or_failed_request_does_not_hold_up_its_batch() {

@@ -15,7 +15,7 @@ use tokio::{
 };
 use tonic::Code;
 
-use crate::{harness::*, proxy::raw, site::echo};
+use crate::harness::*;
 
 /// Answers every request with the bytes that `reply` gives, and closes the connection.
 async fn raw_origin(reply: impl Fn() -> &'static str + Send + 'static) -> Origin {

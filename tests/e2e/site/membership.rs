@@ -7,11 +7,6 @@ use futures_util::{StreamExt, future::join_all};
 
 use crate::harness::*;
 
-/// Answers with the path that was asked for.
-pub(crate) async fn echo() -> Origin {
-    Origin::new(|request| fresh().sized(request.uri().path().to_owned())).await
-}
-
 #[tokio::test]
 async fn an_object_crosses_the_link_once_in_every_mode_of_discovery() {
     let origin = echo().await;

@@ -2,33 +2,7 @@
 
 use std::{fs, path::Path};
 
-use serde_json::Value;
-use tokio::process::Command;
-
-use crate::{harness::*, site::echo};
-
-/// Runs a command line, in which leading `CLOUDLET_` words are variables. Returns the exit status,
-/// standard output and standard error.
-pub(crate) async fn run(dir: &Path, line: &str) -> (i32, String, String) {
-    let (variables, args): (Vec<_>, Vec<_>) =
-        line.split(' ').partition(|word| word.starts_with("CLOUDLET_"));
-    let variables = variables.iter().filter_map(|variable| variable.split_once('='));
-    let output = Command::new(BINARY)
-        .current_dir(dir)
-        .envs(variables)
-        .args(args)
-        .kill_on_drop(true)
-        .output()
-        .await
-        .unwrap();
-    let text = |bytes| String::from_utf8(bytes).unwrap();
-    (output.status.code().unwrap(), text(output.stdout), text(output.stderr))
-}
-
-pub(crate) async fn report(dir: &Path, line: &str) -> (i32, Value) {
-    let (status, stdout, stderr) = run(dir, line).await;
-    (status, serde_json::from_str(&stdout).expect(&stderr))
-}
+use crate::harness::*;
 
 #[tokio::test]
 async fn a_mistake_gets_one_line_that_names_the_place_and_the_cause() {

@@ -7,24 +7,12 @@ use http::Response;
 use http_body_util::BodyExt;
 use hyper_util::rt::TokioIo;
 use tokio::{
-    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
+    io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
 };
 use tonic::Code;
 
-use crate::{harness::*, site::echo};
-
-/// Sends `request` as it is, and returns the reply's first line and the rest of the connection.
-pub(crate) async fn raw(node: &Node, request: &str) -> (String, BufReader<TcpStream>) {
-    let mut stream =
-        BufReader::new(TcpStream::connect(node.process.addresses().http).await.unwrap());
-    stream.write_all(request.as_bytes()).await.unwrap();
-    let mut head = String::new();
-    while !head.ends_with("\r\n\r\n") {
-        assert_ne!(stream.read_line(&mut head).await.unwrap(), 0);
-    }
-    (head.lines().next().unwrap().into(), stream)
-}
+use crate::harness::*;
 
 #[tokio::test]
 async fn only_what_a_route_covers_is_served() {

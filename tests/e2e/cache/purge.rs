@@ -11,10 +11,7 @@ use cloudlet_proto::v1::{
 use futures_util::{StreamExt, stream};
 use serde_json::json;
 
-use crate::{
-    cli::{report, run},
-    harness::*,
-};
+use crate::harness::*;
 
 const ALL_CONFIRMED: &str = r#"{"confirmed":["a","b","c"],"unreachable":[]}"#;
 
@@ -248,7 +245,7 @@ async fn a_device_follows_the_commands_purges_from_any_node() {
 #[tokio::test]
 async fn a_change_at_the_cloud_reaches_a_child_site_through_its_parent() {
     let cloud = Cloud::start(None, Link::new(Duration::ZERO, None)).await.unwrap();
-    let site = Site::new(&crate::site::echo().await);
+    let site = Site::new(&echo().await);
     let parent = site.bare("parent", &["--parent", "--origin", &cloud.url()]).await;
     let parents_url = format!("--origin=http://{}", parent.process.addresses().http);
     let child = site.bare("child", &[&parents_url]).await;

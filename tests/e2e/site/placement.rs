@@ -4,11 +4,7 @@ use std::fs;
 
 use futures_util::future::join_all;
 
-use crate::{
-    cli::{report, run},
-    harness::*,
-    site::echo,
-};
+use crate::harness::*;
 
 fn warm(node: &Node, rest: &str) -> String {
     format!("warm --json --cloudlet {} {rest}", node.process.addresses().grpc)

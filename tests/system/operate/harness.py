@@ -10,7 +10,7 @@ from pathlib import Path
 
 import yaml
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 BINARY = ROOT / "target/debug/cloudlet"
 CHART = ROOT / "k8s/chart"
 

@@ -1,0 +1,4 @@
+//! The commands of the `cloudlet` binary.
+
+mod bench;
+mod usage;

@@ -1,0 +1,4 @@
+//! The ways into a node: the reverse proxy and the gRPC API.
+
+mod grpc;
+mod proxy;

@@ -1,0 +1,4 @@
+//! Several nodes as one cache.
+
+mod membership;
+mod placement;
