@@ -3,16 +3,17 @@
 use std::{fs, io::Write};
 
 use bytes::Bytes;
+use cloudlet_http::range::parse_content_range;
 use futures_util::{FutureExt, StreamExt, stream};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 pub use crate::vm_state::fuzzing::{manifests, packs, qemu_streams};
 use crate::{
     ByteRange, DigestUpdate, Key, Mode, Request, Rules, Timestamp,
-    consistency::{Arrival, Digests, Excuse, Head, Selection, purge::Purges},
+    consistency::{Arrival, Digests, Head, Selection, purge::Purges},
     discovery::Discovery,
-    range::{SLICE, parse_content_range},
     store::{decode_head, encode_head},
+    types::{SLICE, StaleReason},
 };
 
 const NOW: Timestamp = Timestamp(1_800_000_000_000);
@@ -50,7 +51,7 @@ pub fn cache_headers(input: &[u8]) {
             return;
         };
         assert!(span.start <= span.end && head.length.is_none_or(|length| span.end <= length));
-        if let Selection::Part(part) = head.select(&request) {
+        if let Selection::Part(part) = Selection::of(&head, &request) {
             assert!(part.start < part.end && Some(part.end) <= head.length);
         }
         let mut renewed =
@@ -63,7 +64,10 @@ pub fn cache_headers(input: &[u8]) {
             head.useless_from(&rules),
             head.popularity(),
         );
-        _ = (head.is_excused(Excuse::Disconnected, &request, later), head.overdue(&rules, later));
+        _ = (
+            head.may_serve_stale(StaleReason::Disconnected, &request, later),
+            head.overdue(&rules, later),
+        );
 
         // What has been stored must be judged as it was when it came.
         let Some(stored) = encode_head(&head) else { return };

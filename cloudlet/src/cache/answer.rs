@@ -6,10 +6,8 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Cache, Role, lookup::Lookup};
 use crate::{
-    Answer, Ask, Error, NodeName, Reply, Request,
-    consistency::Excuse,
-    message::Forward,
-    replacement::{Asker, Rank},
+    Answer, Ask, Error, NodeName, Purpose, Reply, Request,
+    types::{Asker, Forward, Rank, StaleReason},
 };
 
 /// The most holders that a home names.
@@ -28,7 +26,13 @@ impl Cache {
             let is_kept = self.accept(&request, parcel).await;
             return Ok(Answer::Holders(Vec::from_iter(is_kept.then(|| self.me.name.clone()))));
         }
-        let is_demand = ask != Ask::Probe && !request.is_errand();
+        let request = match request.purpose {
+            Purpose::Client => {
+                Request { purpose: Purpose::told_by_cache(&request.headers), ..request }
+            }
+            _ => request,
+        };
+        let is_demand = ask != Ask::Probe && !request.is_refresh();
         let request = Request { asker: is_demand.then_some(Asker::Peer(peer)), ..request };
         let role =
             if matches!(ask, Ask::Home { .. } | Ask::Fetch) { Role::Home } else { Role::Holder };
@@ -39,9 +43,12 @@ impl Cache {
             (Lookup::Hit(reply), _) => reply,
             (Lookup::Miss(_), Ask::Probe | Ask::Copy) => return Ok(Answer::Holders(Vec::new())),
             (Lookup::Miss(need), Ask::Stale { origin_answered }) => {
-                let excuse =
-                    if origin_answered { Excuse::ServerError } else { Excuse::Disconnected };
-                match self.excused(&request, need.stale.as_ref(), excuse).await {
+                let reason = if origin_answered {
+                    StaleReason::ServerError
+                } else {
+                    StaleReason::Disconnected
+                };
+                match self.excused(&request, need.stale.as_ref(), reason).await {
                     Some(reply) => reply,
                     None => return Ok(Answer::Holders(Vec::new())),
                 }

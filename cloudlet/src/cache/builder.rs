@@ -14,6 +14,7 @@ use crate::{
     discovery::{Discovery, Publisher},
     machine::JANITOR,
     store::Store,
+    upstream::Gateway,
 };
 
 /// How often the policy hears of hits, and peers of new keys.
@@ -111,7 +112,7 @@ impl CacheBuilder {
             paths: Paths::new(),
             discovery,
             digest: (self.discovery == DiscoveryMode::Digest).then(Publisher::new),
-            origin,
+            gateway: Gateway::new(origin),
             peers,
             counters: Counters::default(),
         }))

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::{consistency::Fate, key::KeyHash};
+use crate::{consistency::StoreOutcome, types::KeyHash};
 
 /// A key's fate stays until that of another key takes its place.
 const PLACES: usize = 16 * 1024;
@@ -15,13 +15,13 @@ impl Fates {
         Self((0..PLACES).map(|_| 0.into()).collect())
     }
 
-    pub(super) fn note(&self, key: KeyHash, fate: Fate) {
+    pub(super) fn note(&self, key: KeyHash, fate: StoreOutcome) {
         self.place(key).store(key.0 & !0xff | fate as u64, Relaxed);
     }
 
-    pub(super) fn of(&self, key: KeyHash) -> Option<Fate> {
+    pub(super) fn of(&self, key: KeyHash) -> Option<StoreOutcome> {
         let noted = self.place(key).load(Relaxed);
-        Fate::ALL.into_iter().find(|&fate| noted == key.0 & !0xff | fate as u64)
+        StoreOutcome::ALL.into_iter().find(|&fate| noted == key.0 & !0xff | fate as u64)
     }
 
     fn place(&self, key: KeyHash) -> &AtomicU64 {

@@ -12,6 +12,7 @@ use std::{
     time::Duration,
 };
 
+use cloudlet_http::{MAX_LENGTH, Variant};
 use dashmap::DashMap;
 use tokio::{
     sync::{Mutex, MutexGuard, OwnedSemaphorePermit, Semaphore, oneshot, watch},
@@ -26,16 +27,13 @@ use super::{
 use crate::{
     ByteRange, Error, NodeName, Reply, Request, Source, Timestamp,
     consistency::{
-        Head, Variant,
-        purge::{Mark, Standing},
+        Head,
+        purge::{Mark, PurgeStatus},
     },
     discovery::home,
-    dissemination::Claim,
-    key::KeyHash,
-    message::Forward,
-    range::{MAX_LENGTH, SLICE},
     replacement::Candidate,
     store::Entry,
+    types::{Claim, Forward, KeyHash, SLICE},
 };
 
 const MAX_FILLS: usize = 4096;
@@ -205,7 +203,7 @@ impl Cache {
         });
         let alone = uncacheable || validates_alone || matches!(company, Company::Nobody);
         let home = match need.to_validate() {
-            _ if alone || role == Role::Home => None,
+            _ if alone || role == Role::Home || request.target.is_some() => None,
             Some(_) => self.validator(key),
             None => home(key, &self.me, &self.peers.reachable()).map(|home| home.name.clone()),
         };
@@ -258,7 +256,7 @@ impl Cache {
                 && request.rules.lease.is_none_or(|lease| fill.began.elapsed() < lease);
         };
         let leased = self.purges.under_lease(head, &request.rules, self.clock.now());
-        self.purges.judge(head, fill.mark()).max(leased) == Standing::Clear
+        self.purges.judge(head, fill.mark()).max(leased) == PurgeStatus::Clear
     }
 }
 
@@ -385,7 +383,7 @@ impl Running {
 
     /// Whether `head` has been purged since the fill began. Its waiters came before that.
     pub(super) fn is_void(&self, head: &Head) -> bool {
-        self.cache.purges.judge(head, self.fill.mark()) != Standing::Clear
+        self.cache.purges.judge(head, self.fill.mark()) != PurgeStatus::Clear
     }
 
     pub(super) fn announce(&self, verdict: Verdict) {

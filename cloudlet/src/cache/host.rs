@@ -5,12 +5,14 @@ use std::{path::PathBuf, sync::Arc, time::Duration};
 use tokio::time::{Instant, sleep};
 
 use super::{Cache, purge::CATCH_UP};
-use crate::{Clock, Member, NodeName, Origin, Peers, consistency::purge::Purges, store::Room};
+use crate::{
+    Clock, Member, NodeName, Peers, consistency::purge::Purges, store::Room, upstream::Gateway,
+};
 
 pub(crate) struct Host {
     pub(crate) me: Member,
     pub(crate) clock: Clock,
-    pub(crate) origin: Arc<dyn Origin>,
+    pub(crate) gateway: Gateway,
     pub(crate) peers: Arc<dyn Peers>,
     /// For its roster.
     pub(crate) purges: Arc<Purges>,
@@ -23,7 +25,7 @@ impl Cache {
         Host {
             me: self.me.clone(),
             clock: self.clock,
-            origin: self.origin.clone(),
+            gateway: self.gateway.clone(),
             peers: self.peers.clone(),
             purges: self.purges.clone(),
             started: self.started,

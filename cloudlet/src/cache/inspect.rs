@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use cloudlet_http::tags;
 use futures_util::{StreamExt, stream};
 use http::StatusCode;
 
 use super::Cache;
-use crate::{ByteSize, Key, Request, consistency::purge::tags, store::Stored};
+use crate::{ByteSize, Key, Request, store::Stored};
 
 /// The keys from which the shares of unique and duplicate bytes are worked out.
 const SAMPLE: usize = 4096;
@@ -62,7 +63,8 @@ impl Cache {
     pub async fn explain(&self, request: &Request) -> Finding {
         let (key, now) = (request.key.hash(), self.clock.now());
         let describe = |stored: &Stored| {
-            let (head, selectors) = (&stored.head, stored.head.variant.iter().flat_map(|v| &v.0));
+            let (head, selectors) =
+                (&stored.head, stored.head.variant.iter().flat_map(|v| v.fields()));
             CopyFacts {
                 status: head.status,
                 bytes: head.length.unwrap_or(0),

@@ -2,6 +2,7 @@
 
 use std::{ops::Range, sync::Arc};
 
+use cloudlet_http::validators::CONDITIONS;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 use super::{
@@ -15,11 +16,9 @@ use super::{
 };
 use crate::{
     Reply, Source,
-    consistency::{Arrival, CONDITIONS, Excuse, Fate, Head, purge::Standing},
-    dissemination::Claim,
-    message::Forward,
-    replacement::Rank,
+    consistency::{Arrival, Head, StoreOutcome, purge::PurgeStatus},
     store::{Entry, Stored},
+    types::{Claim, Forward, Rank, StaleReason},
 };
 
 impl Running {
@@ -44,7 +43,7 @@ impl Running {
             Err(verdict) => {
                 if let Verdict::Failed(error) = &verdict {
                     cache.origins.note(&fill.request, Err(error));
-                    cache.fates.note(fill.request.key.hash(), Fate::Failed);
+                    cache.fates.note(fill.request.key.hash(), StoreOutcome::Failed);
                 }
                 return self.announce(verdict);
             }
@@ -57,7 +56,7 @@ impl Running {
         };
         match (reply.status, need.to_validate(), &need.version) {
             (StatusCode::NOT_MODIFIED, Some(stale), _)
-                if stale.head.is_confirmed_by(&reply.headers) =>
+                if stale.head.validators.are_confirmed_by(&reply.headers) =>
             {
                 self.refresh(stale.clone(), reply, arrival).await;
             }
@@ -112,7 +111,7 @@ impl Running {
         let request = &self.fill.request;
         let mut renewed = stale.head.refreshed(request, reply.headers, arrival);
         inherit(&mut renewed, reply.history, Some(&stale), request);
-        if reply.age.is_none() && stale.standing == Standing::Clear {
+        if reply.age.is_none() && stale.purge_status == PurgeStatus::Clear {
             self.share_news(&stale.head, &renewed).await;
         }
         let renewed = self.cache.renew(&stale, renewed, request, self.fill.mark()).await;
@@ -150,7 +149,7 @@ impl Running {
         inherit(&mut head, history.or(same_version), need.stale.as_ref(), &request);
 
         // Only a reply that has come through a peer has had its age worked out.
-        let trusted = need.stale.as_ref().filter(|stale| stale.standing == Standing::Clear);
+        let trusted = need.stale.as_ref().filter(|stale| stale.purge_status == PurgeStatus::Clear);
         if let Some(earlier) = trusted.map(|stale| &stale.head).or(need.version.as_ref())
             && age.is_none()
         {
@@ -159,13 +158,14 @@ impl Running {
 
         // These say nothing about the object itself, only about this request or this moment.
         let beside_the_point = matches!(status.as_u16(), 304 | 412 | 416);
-        let lacks_credentials = matches!(status.as_u16(), 401 | 403) && request.is_errand();
+        let lacks_credentials = matches!(status.as_u16(), 401 | 403) && request.is_refresh();
         let is_passing = status.is_server_error() || status == 429 || lacks_credentials;
         // An error that could be stored must not displace the copy that may stand in for it.
-        let is_outranked =
-            Excuse::of_status(status).zip(need.stale.as_ref()).is_some_and(|(excuse, stale)| {
-                request.is_errand() || stale.is_excused(excuse, &request, arrival.at)
-            });
+        let is_outranked = StaleReason::of_status(status).zip(need.stale.as_ref()).is_some_and(
+            |(reason, stale)| {
+                request.is_refresh() || stale.may_serve_stale(reason, &request, arrival.at)
+            },
+        );
         let storable = head.is_storable(&request) && !is_outranked && !lacks_credentials;
         let if_stored = if need.stale.is_some() { Forward::Replaced } else { Forward::Stored };
         if storable || !(beside_the_point || is_passing) {
@@ -189,7 +189,7 @@ impl Running {
         }
 
         if !beside_the_point {
-            cache.fates.note(request.key.hash(), Fate::of_unstorable(&head, &request));
+            cache.fates.note(request.key.hash(), StoreOutcome::of_unstorable(&head, &request));
         }
         let shape = Shape::of(&head, &request);
         // Had the origin seen the client's `If-Range`, it might have sent the whole object instead.

@@ -9,11 +9,8 @@ use super::Cache;
 use crate::{
     Error, Key, NodeName, Request, Rules, Share,
     discovery::home,
-    dissemination::Claim,
-    key::KeyHash,
-    message::Forward,
-    replacement::{Rank, Slot},
     store::Stored,
+    types::{Claim, Forward, KeyHash, Rank, Slot},
 };
 
 /// How firmly a node is asked to keep an object.

@@ -8,8 +8,8 @@ use super::{Cache, Role, reader::Reader, respond::Shape};
 use crate::{
     Body, ByteRange, Reply, Request, Source,
     consistency::{Head, purge::Mark},
-    range::{SLICE, slices_of},
     store::Stored,
+    types::{SLICE, slices_of},
 };
 
 pub(super) enum Lookup {
@@ -92,14 +92,6 @@ impl Cache {
             slot: Some(stored.entry.slot),
             ..shape.reply(head, body, Source::Local, now)
         })
-    }
-
-    /// The copy that has other slices of the body that `head` describes.
-    pub(super) async fn stored_version(&self, request: &Request, head: &Head) -> Option<Stored> {
-        let same = |stored: &Stored| {
-            stored.head.is_same_version(head) && stored.head.variant == head.variant
-        };
-        self.store.find(request).await.filter(same)
     }
 
     pub(super) fn note_read(&self, stored: &Stored, request: &Request) {

@@ -36,6 +36,7 @@ mod window;
 
 use std::sync::Arc;
 
+use cloudlet_http::validators::CONDITIONS;
 use futures_util::Stream;
 use http::{StatusCode, header};
 use tokio::time::Instant;
@@ -61,12 +62,12 @@ use self::{
     stats::Counters,
 };
 use crate::{
-    Clock, DigestFollower, DigestUpdate, Error, Interim, Member, NodeName, Origin, Peers, Reply,
-    Request,
-    consistency::{CONDITIONS, Fate, mark_if_restricted, purge::Purges},
+    Clock, DigestFollower, DigestUpdate, Error, Interim, Member, NodeName, Peers, Reply, Request,
+    consistency::{StoreOutcome, mark_if_restricted, purge::Purges},
     discovery::{Discovery, Publisher},
     relay_interims,
     store::Store,
+    upstream::Gateway,
 };
 
 /// How many fills a request waits for before it gives up on sharing one.
@@ -89,7 +90,7 @@ pub struct Cache {
     discovery: Arc<Discovery>,
     /// Absent in query mode.
     digest: Option<Publisher>,
-    origin: Arc<dyn Origin>,
+    gateway: Gateway,
     peers: Arc<dyn Peers>,
     counters: Counters,
 }
@@ -148,7 +149,7 @@ impl Cache {
             return Ok(reply);
         }
         let (mark, asked) = (self.purges.mark(), self.clock.now());
-        let reply = self.origin.fetch(request).await;
+        let reply = self.gateway.send(request).await;
         self.origins.note(request, reply.as_ref());
         let reply = reply?;
         if request.head_only && reply.status == StatusCode::OK {
@@ -173,7 +174,7 @@ impl Cache {
                 Lookup::Hit(reply) => return Ok(Some(reply)),
                 Lookup::Miss(_) if self.goes_straight_through(request, role) => {
                     if !self.fills.is_uncacheable(request) {
-                        self.fates.note(request.key.hash(), Fate::Bypassed);
+                        self.fates.note(request.key.hash(), StoreOutcome::Bypassed);
                     }
                     break;
                 }

@@ -9,7 +9,7 @@ use http::HeaderMap;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::{Error, Key, Mode, Reply, Request, Rules, Source, batch, replacement::Slot};
+use crate::{Error, Key, Mode, Reply, Request, Rules, Source, batch, types::Slot};
 
 const MAX_PATH: usize = 256;
 const MAX_HEARD_OF: usize = 1024;
@@ -46,7 +46,7 @@ impl Origins {
             };
             origin.silent &= reply.source != Source::Origin;
             // Only a reply that has come through a peer has had its age worked out.
-            origin.contacted |= reply.age.is_none() && !request.is_errand();
+            origin.contacted |= reply.age.is_none() && !request.is_refresh();
         });
         if let Ok(reply) = outcome {
             self.note_endpoint(request, &reply.headers);

@@ -13,9 +13,9 @@ use crate::{
     Body, Error, Key, Reply, Request, Rules, Source,
     consistency::{
         Head,
-        purge::{Mark, Standing},
+        purge::{Mark, PurgeStatus},
     },
-    key::KeyHash,
+    types::KeyHash,
 };
 
 /// In a child's request: the URL at which that child will have the object.
@@ -77,12 +77,12 @@ impl Cache {
         let (key, mut headers) = (request.key.hash(), request.headers.clone());
         let Path { holder, head, mark } = self.paths.0.get(&key)?;
         let is_asking_itself = headers.remove(HOLDER).is_some_and(|asker| asker == holder.url());
-        let standing = self.purges.judge(&head, mark).max(self.purges.under_lease(
+        let purge_status = self.purges.judge(&head, mark).max(self.purges.under_lease(
             &head,
             &request.rules,
             self.clock.now(),
         ));
-        let is_current = standing == Standing::Clear
+        let is_current = purge_status == PurgeStatus::Clear
             && head.suits(request)
             && head.is_fresh(request, self.clock.now());
         // Another site is not shown a client's credentials.
@@ -93,7 +93,7 @@ impl Cache {
         headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("only-if-cached"));
         let ask = Request::get(holder, headers, Rules::default());
         let reply =
-            tokio::time::timeout(PATIENCE, self.origin.fetch(&ask)).await.ok().and_then(Result::ok);
+            tokio::time::timeout(PATIENCE, self.gateway.send(&ask)).await.ok().and_then(Result::ok);
         let Some(mut reply) = reply.filter(|reply| is_of_version(reply, &head)) else {
             self.paths.0.invalidate(&key);
             return None;

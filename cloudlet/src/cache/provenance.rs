@@ -1,6 +1,5 @@
 //! What a node must know of a peer's reply, beyond HTTP: which purges it heeds, and its history.
 
-use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 use http::{
     StatusCode,
@@ -12,30 +11,17 @@ use super::Cache;
 use crate::{
     Answer, Ask, Body, Delivery, Error, NodeName, PeerError, Reply, Request, Source,
     consistency::{
-        Digests, Excuse, History,
+        Digests,
         purge::{Mark, Positions},
     },
-    message::Forward,
+    types::{Forward, StaleReason},
+    wire::Provenance,
 };
-
-#[derive(Message)]
-struct Provenance {
-    #[prost(bytes = "bytes", tag = "1")]
-    heeded: Bytes,
-    #[prost(message, optional, tag = "2")]
-    history: Option<History>,
-    /// For a stale copy: the seconds since it expired.
-    #[prost(uint32, optional, tag = "3")]
-    overdue: Option<u32>,
-    /// The sender has downloaded the body for this very request.
-    #[prost(bool, tag = "4")]
-    is_relayed: bool,
-}
 
 impl Reply {
     pub(super) fn with_provenance(self, heeded: &Positions) -> Self {
         let overdue = match self.forward {
-            Forward::Excused(_, overdue) => Some(overdue),
+            Forward::Stale(_, overdue) => Some(overdue),
             _ => None,
         };
         // A reply that is only passed on has no past that the sender knows of.
@@ -76,9 +62,9 @@ impl Cache {
         request: &Request,
         mark: Mark,
     ) -> Result<Answer, PeerError> {
-        let excuse = match ask {
-            Ask::Stale { origin_answered: true } => Excuse::ServerError,
-            _ => Excuse::Disconnected,
+        let reason = match ask {
+            Ask::Stale { origin_answered: true } => StaleReason::ServerError,
+            _ => StaleReason::Disconnected,
         };
         let mut reply = match self.peers.ask(peer, ask, request).await? {
             Answer::Reply(reply) => reply,
@@ -92,7 +78,7 @@ impl Cache {
         }
         reply.history = history;
         if let Some(overdue) = overdue {
-            (reply.source, reply.forward) = (Source::Stale, Forward::Excused(excuse, overdue));
+            (reply.source, reply.forward) = (Source::Stale, Forward::Stale(reason, overdue));
         } else if reply.source == Source::Local {
             reply.source = Source::Peer;
         }

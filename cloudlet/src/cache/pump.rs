@@ -12,12 +12,10 @@ use super::{
 };
 use crate::{
     ByteStream, Error, Source,
-    consistency::{Digests, Fate, Head},
-    dissemination::Claim,
-    message::Forward,
-    range::SLICE,
-    replacement::{Candidate, Rank},
+    consistency::{Digests, Head, StoreOutcome},
+    replacement::Candidate,
     store::{Entry, Stored},
+    types::{Claim, Forward, Rank, SLICE},
 };
 
 /// A body, and how the node came by it.
@@ -123,11 +121,11 @@ impl Running {
             self.cache.paths.note(&self.fill.request, &head, self.fill.mark());
         }
         let fate = match (&copied, &pump.entry) {
-            (Ok(_), Some(_)) => Fate::Stored,
-            _ if is_too_large => Fate::TooLarge,
-            _ if self.is_void(&head) => Fate::PurgedMeanwhile,
-            (_, None) => Fate::NotWorthIt,
-            (Err(_), _) => Fate::Failed,
+            (Ok(_), Some(_)) => StoreOutcome::Stored,
+            _ if is_too_large => StoreOutcome::TooLarge,
+            _ if self.is_void(&head) => StoreOutcome::PurgedMeanwhile,
+            (_, None) => StoreOutcome::NotWorthIt,
+            (Err(_), _) => StoreOutcome::Failed,
         };
         self.cache.fates.note(copy.slot.key, fate);
         window.finish(copied.map(drop));
@@ -148,7 +146,7 @@ impl Pump<'_> {
         if self.running.is_void(head) {
             return;
         }
-        if let Some(Stored { entry, .. }) = cache.stored_version(&fill.request, head).await {
+        if let Some(Stored { entry, .. }) = cache.store.find_version(&fill.request, head).await {
             cache.store.note_visit(copy, &fill.request);
             cache.store.set_head(&entry, head, fill.mark()).await;
             cache.store.reserve(&entry, span);

@@ -3,6 +3,7 @@
 use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
+use cloudlet_http::{MAX_LENGTH, validators::CONDITIONS};
 use futures_util::{StreamExt, TryStreamExt, stream::try_unfold};
 use xxhash_rust::xxh3::Xxh3;
 
@@ -14,9 +15,9 @@ use super::{
 };
 use crate::{
     Body, ByteStream, Error, Request,
-    consistency::{CONDITIONS, Head, purge::Mark},
-    range::{MAX_LENGTH, SLICE},
+    consistency::{Head, purge::Mark},
     store::Entry,
+    types::SLICE,
 };
 
 /// How many fills in a row may bring a reader nothing, before it fetches for itself.
@@ -166,7 +167,7 @@ impl Reader {
     async fn replay(&mut self) -> Result<ByteStream, Error> {
         let mut headers = self.request.headers.clone();
         CONDITIONS.iter().for_each(|name| _ = headers.remove(name));
-        let reply = self.cache.origin.fetch(&self.request.upstream(headers)).await?;
+        let reply = self.cache.gateway.send(&self.request.upstream(headers)).await?;
         let again = Head::new("", reply.status, reply.headers, None, self.head.arrival);
         if again.status != self.head.status
             || !self.head.has_validators_of(&again.headers)

@@ -8,10 +8,11 @@ use super::Cache;
 use crate::{
     Request, Timestamp,
     consistency::{
-        Arrival, Head, History,
-        purge::{Mark, Standing},
+        Arrival, Head,
+        purge::{Mark, PurgeStatus},
     },
     store::Stored,
+    types::History,
 };
 
 /// Gives `head` the history that a peer has `told`, or else carries on that of the `earlier` copy.
@@ -25,7 +26,7 @@ pub(super) fn inherit(
         return head.history = history;
     }
     if let Some(Stored { head: earlier, entry, .. }) = earlier {
-        head.succeed(earlier, entry.reads().saturating_add((!request.is_errand()).into()));
+        head.succeed(earlier, entry.reads().saturating_add((!request.is_refresh()).into()));
     }
     head.history.is_personal = request.names_a_user();
 }
@@ -40,10 +41,10 @@ impl Cache {
         mark: Mark,
     ) -> Arc<Head> {
         // The new head may lack the tag by which the old one has been purged meanwhile.
-        let standing = self.purges.judge(head, mark);
+        let purge_status = self.purges.judge(head, mark);
         if !renewed.is_storable(request) || renewed.variant != head.variant {
             self.store.remove(entry);
-        } else if standing == Standing::Clear {
+        } else if purge_status == PurgeStatus::Clear {
             self.store.set_head(entry, &renewed, mark).await;
             self.store.commit(entry).await;
         }

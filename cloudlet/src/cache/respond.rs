@@ -3,6 +3,7 @@
 use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
+use cloudlet_http::{MAX_LENGTH, range::strip_content_digests};
 use futures_util::{StreamExt, TryStreamExt};
 use http::{HeaderValue, StatusCode, header};
 
@@ -13,9 +14,8 @@ use super::{
 };
 use crate::{
     Body, ByteStream, Error, Reply, Request, Source, Timestamp,
-    consistency::{Head, Selection, strip_content_digests},
-    message::Forward,
-    range::MAX_LENGTH,
+    consistency::{Head, Selection},
+    types::Forward,
 };
 
 /// The form that a reply takes.
@@ -27,7 +27,7 @@ pub(super) struct Shape {
 
 impl Shape {
     pub(super) fn of(head: &Head, request: &Request) -> Self {
-        let selection = head.select(request);
+        let selection = Selection::of(head, request);
         let span = match &selection {
             Selection::Whole if !request.head_only => 0..head.length.unwrap_or(MAX_LENGTH),
             Selection::Part(span) => span.clone(),

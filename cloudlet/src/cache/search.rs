@@ -8,7 +8,8 @@ use super::{
     lookup::Need,
 };
 use crate::{
-    Answer, Ask, Error, NodeName, PeerError, Reply, Request, Source, discovery::home, key::KeyHash,
+    Answer, Ask, Error, NodeName, PeerError, Reply, Request, Source, discovery::home,
+    types::KeyHash,
 };
 
 /// How many likely holders are asked in turn, before the home is.
@@ -64,7 +65,7 @@ impl Search<'_> {
         {
             return Ok(reply);
         }
-        self.cache.origin.fetch(&self.request).await.map_err(Verdict::Failed)
+        self.cache.gateway.send(&self.request).await.map_err(Verdict::Failed)
     }
 
     async fn ask_holders(&mut self) -> Option<Reply> {

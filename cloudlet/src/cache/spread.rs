@@ -14,32 +14,15 @@ use crate::{
     Answer, Ask, NodeName, Request,
     consistency::{
         Arrival, Head,
-        purge::{Mark, Positions, Standing},
+        purge::{Mark, Positions, PurgeStatus},
     },
-    dissemination::Claim,
-    key::KeyHash,
-    range::SLICE,
-    replacement::{Asker, Rank},
     store::{decode_head, encode_head},
+    types::{Asker, Claim, KeyHash, Rank, SLICE},
+    wire::Parcel,
 };
 
 /// How many nodes are offered a slice, before it is let go.
 const MAX_OFFERS: usize = 3;
-
-#[derive(Message)]
-struct Parcel {
-    #[prost(bytes = "bytes", tag = "1")]
-    head: Bytes,
-    #[prost(uint64, tag = "2")]
-    age_millis: u64,
-    /// The purges that the slice heeds.
-    #[prost(bytes = "bytes", tag = "3")]
-    heeded: Bytes,
-    #[prost(uint64, tag = "4")]
-    number: u64,
-    #[prost(bytes = "bytes", tag = "5")]
-    slice: Bytes,
-}
 
 impl Cache {
     /// Whether this node needs its peers to keep the object of `head`.
@@ -78,7 +61,7 @@ impl Cache {
         // Taken first, so that they include nothing which the check has not.
         let heeded = self.purges.positions().to_bytes();
         let Some(encoded) =
-            encode_head(head).filter(|_| self.purges.judge(head, mark) == Standing::Clear)
+            encode_head(head).filter(|_| self.purges.judge(head, mark) == PurgeStatus::Clear)
         else {
             return;
         };
@@ -127,7 +110,7 @@ impl Cache {
         let (key, span) = (request.key.hash(), number * SLICE..number * SLICE + slice.len() as u64);
         let entry = {
             let _turn = self.fills.turn_to_store(key).await;
-            match self.stored_version(request, head).await {
+            match self.store.find_version(request, head).await {
                 Some(stored) if stored.is_fresh(request, self.clock.now()) => stored.entry,
                 Some(stored) => {
                     self.store.set_head(&stored.entry, head, mark).await;

@@ -10,9 +10,9 @@ use tokio::time::timeout;
 use super::{Cache, Role, fill::Company, lookup::Need, respond::Shape};
 use crate::{
     Answer, Ask, Body, Error, Reply, Request, Source,
-    consistency::{Excuse, purge::Standing},
-    message::Forward,
+    consistency::purge::PurgeStatus,
     store::Stored,
+    types::{Forward, StaleReason},
 };
 
 /// Once an origin has timed out, a request that a stale copy can answer waits only this long for it.
@@ -26,8 +26,9 @@ impl Cache {
         need: Need,
     ) -> Option<Reply> {
         let stale = need.stale.as_ref()?;
-        let Some(reply) = self.excused(request, Some(stale), Excuse::Revalidating).await else {
-            return self.excused(request, Some(stale), Excuse::Accepted).await;
+        let Some(reply) = self.excused(request, Some(stale), StaleReason::Revalidating).await
+        else {
+            return self.excused(request, Some(stale), StaleReason::Accepted).await;
         };
         if !self.fills.is_under_way(request.key.hash()) && !request.directives.no_store {
             let company = stale.head.variant.clone().map_or(Company::Nobody, Company::Alike);
@@ -47,7 +48,7 @@ impl Cache {
         if self.origins.is_silent(&request.key) {
             early = timeout(PATIENCE_IN_OUTAGE, &mut read).await.ok();
             if early.is_none()
-                && let Some(reply) = self.stand_in(request, Excuse::Disconnected).await
+                && let Some(reply) = self.stand_in(request, StaleReason::Disconnected).await
             {
                 return Ok(reply);
             }
@@ -56,16 +57,16 @@ impl Cache {
             Some(result) => result,
             None => read.await,
         };
-        let excuse = match &result {
-            Ok(reply) => Excuse::of_status(reply.status),
+        let reason = match &result {
+            Ok(reply) => StaleReason::of_status(reply.status),
             Err(
                 Error::Unreachable(_) | Error::Origin(_) | Error::Timeout(_) | Error::CutOff(_),
-            ) => Some(Excuse::Disconnected),
+            ) => Some(StaleReason::Disconnected),
             Err(_) => None,
         };
-        let Some(excuse) = excuse else { return result };
-        let Some(mut reply) = self.stand_in(request, excuse).await else { return result };
-        if let (Ok(error), Forward::Excused(_, overdue)) = (result, reply.forward) {
+        let Some(reason) = reason else { return result };
+        let Some(mut reply) = self.stand_in(request, reason).await else { return result };
+        if let (Ok(error), Forward::Stale(_, overdue)) = (result, reply.forward) {
             reply.forward = Forward::Masked(error.status, overdue);
         }
         Ok(reply)
@@ -80,16 +81,16 @@ impl Cache {
         })
     }
 
-    /// A reply from `stale`, if it has all that is asked for and `excuse` holds for it.
+    /// A reply from `stale`, if it has all that is asked for and `reason` holds for it.
     pub(super) async fn excused(
         self: &Arc<Self>,
         request: &Request,
         stale: Option<&Stored>,
-        excuse: Excuse,
+        reason: StaleReason,
     ) -> Option<Reply> {
         let now = self.clock.now();
         let stale =
-            stale.filter(|s| s.head.length.is_some() && s.is_excused(excuse, request, now))?;
+            stale.filter(|s| s.head.length.is_some() && s.may_serve_stale(reason, request, now))?;
         let shape = Shape::of(&stale.head, request);
         if stale.entry.first_gap(&shape.span).is_some() || request.has_origin_condition() {
             return None;
@@ -97,22 +98,23 @@ impl Cache {
         let body = self.stored_body(request, Role::Holder, stale, &shape.span).await?;
         self.note_read(stale, request);
         let overdue = stale.head.overdue(&request.rules, now).as_secs();
-        let forward = Forward::Excused(excuse, overdue.try_into().unwrap_or(u32::MAX));
+        let forward = Forward::Stale(reason, overdue.try_into().unwrap_or(u32::MAX));
         let mut reply = shape.reply(&stale.head, body, Source::Stale, now);
         // By its own headers, a copy that a purge has outdated would look fresh downstream.
-        if stale.standing != Standing::Clear {
+        if stale.purge_status != PurgeStatus::Clear {
             reply.headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"));
             reply.headers.remove(header::CDN_CACHE_CONTROL);
         }
         Some(Reply { forward, ..reply })
     }
 
-    async fn stand_in(self: &Arc<Self>, request: &Request, excuse: Excuse) -> Option<Reply> {
+    async fn stand_in(self: &Arc<Self>, request: &Request, reason: StaleReason) -> Option<Reply> {
         let here = self.store.find(request).await;
-        if let Some(reply) = self.excused(request, here.as_ref(), excuse).await {
+        if let Some(reply) = self.excused(request, here.as_ref(), reason).await {
             return Some(reply);
         }
-        self.borrow(request, Ask::Stale { origin_answered: excuse == Excuse::ServerError }).await
+        self.borrow(request, Ask::Stale { origin_answered: reason == StaleReason::ServerError })
+            .await
     }
 
     /// The first reply of any peer that may hold the key. It is passed on, and not stored.

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::Cache;
-use crate::{ByteSize, Error, Reply, Source, message::Forward};
+use crate::{ByteSize, Error, Reply, Source, types::Forward};
 
 /// A cache's counts since it started, and its present size.
 #[derive(Clone, Copy, Debug)]

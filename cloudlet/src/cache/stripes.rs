@@ -6,6 +6,7 @@ use std::{
 };
 
 use bytes::{Bytes, BytesMut};
+use cloudlet_http::validators::CONDITIONS;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::{HeaderValue, StatusCode, header};
 use tokio_util::task::AbortOnDropHandle;
@@ -13,9 +14,9 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{Cache, Role, fill::Fill};
 use crate::{
     Answer, Ask, Body, ByteRange, ByteStream, Error, NodeName, Reply, Request,
-    consistency::{CONDITIONS, Digests, Head, purge::Mark},
+    consistency::{Digests, Head, purge::Mark},
     lanes::Lanes,
-    range::{SLICE, slices_of},
+    types::{SLICE, slices_of},
 };
 
 /// A shorter body is not worth the further requests.
@@ -88,7 +89,7 @@ impl Cache {
 impl Stripes {
     async fn slice(self: Arc<Self>, number: u64) -> Option<Bytes> {
         let (cache, key) = (&self.cache, self.request.key.hash());
-        if let Some(stored) = cache.stored_version(&self.request, &self.head).await
+        if let Some(stored) = cache.store.find_version(&self.request, &self.head).await
             && let Some(slice) = stored.entry.slice(number).await
         {
             return Some(slice);
@@ -128,8 +129,10 @@ impl Stripes {
 
     async fn read(&self, reply: Reply, len: u64) -> Option<Bytes> {
         let same = |name| reply.headers.get(&name) == self.head.headers.get(&name);
-        let range =
-            reply.headers.get(header::CONTENT_RANGE).and_then(crate::range::parse_content_range);
+        let range = reply
+            .headers
+            .get(header::CONTENT_RANGE)
+            .and_then(cloudlet_http::range::parse_content_range);
         let is_ours = reply.status == StatusCode::PARTIAL_CONTENT
             && self.head.has_validators_of(&reply.headers)
             && same(header::CONTENT_ENCODING)

@@ -1,35 +1,12 @@
-//! When a stored reply may be used without the origin's word: while it is fresh, and with an excuse.
+//! When a stored reply may be used without asking the origin: while it is fresh, and stale if
+//! there is a [`StaleReason`].
 
 use std::time::Duration;
 
-use http::StatusCode;
+use cloudlet_http::{Directives, Seconds, tags};
 
-use super::{Directives, Head, Mode, Rules, directives::Seconds, purge::tags};
-use crate::{Purge, Request, Scope, Timestamp};
-
-/// A reason to serve a copy that is no longer fresh.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Excuse {
-    /// The origin lets it be used while it is validated (RFC 5861, 3).
-    Revalidating,
-    /// The client has said that it will do.
-    Accepted,
-    /// The origin cannot be reached (RFC 9111, 4.2.4).
-    Disconnected,
-    /// The origin has answered 500, 502, 503 or 504 (RFC 5861, 4).
-    ServerError,
-}
-
-impl Excuse {
-    pub(crate) fn is_failure(self) -> bool {
-        matches!(self, Self::Disconnected | Self::ServerError)
-    }
-
-    /// The excuse that the origin gives by answering with `status`.
-    pub(crate) fn of_status(status: StatusCode) -> Option<Self> {
-        matches!(status.as_u16(), 500 | 502 | 503 | 504).then_some(Self::ServerError)
-    }
-}
+use super::Head;
+use crate::{Mode, Purge, Request, Rules, Scope, Timestamp, types::StaleReason};
 
 impl Head {
     pub(crate) fn age(&self, now: Timestamp) -> Duration {
@@ -72,7 +49,7 @@ impl Head {
     fn is_unlabelled(&self, rules: &Rules) -> bool {
         matches!(rules.mode, Mode::Adaptive | Mode::Http)
             && self.stated_lifetime.is_none()
-            && self.last_modified.is_none()
+            && self.validators.unchanged_for().is_none()
             && !(self.directives.public || self.is_computed)
     }
 
@@ -81,7 +58,12 @@ impl Head {
     }
 
     /// Whether this may answer `request` although it is not fresh.
-    pub(crate) fn is_excused(&self, excuse: Excuse, request: &Request, now: Timestamp) -> bool {
+    pub(crate) fn may_serve_stale(
+        &self,
+        reason: StaleReason,
+        request: &Request,
+        now: Timestamp,
+    ) -> bool {
         let (told, asked, rules) = (&self.directives, &request.directives, &request.rules);
         if told.no_cache
             || told.must_revalidate
@@ -95,13 +77,13 @@ impl Head {
         let time = |seconds: Option<Seconds>| seconds.map(Seconds::duration);
         let if_error = time(told.stale_if_error).max(unless_shared(time(asked.stale_if_error)));
         let limited = |time: Option<Duration>| time.map(|time| time.min(rules.stale_limit));
-        let allowance = match excuse {
-            Excuse::Revalidating => time(told.stale_while_revalidate),
-            Excuse::Accepted => unless_shared(time(asked.max_stale)),
-            Excuse::Disconnected => limited(if_error.or(unless_shared(Some(Duration::MAX)))),
-            Excuse::ServerError => limited(if_error),
+        let allowance = match reason {
+            StaleReason::Revalidating => time(told.stale_while_revalidate),
+            StaleReason::Accepted => unless_shared(time(asked.max_stale)),
+            StaleReason::Disconnected => limited(if_error.or(unless_shared(Some(Duration::MAX)))),
+            StaleReason::ServerError => limited(if_error),
         };
-        let client_agrees = (excuse.is_failure() && asked.stale_if_error.is_some())
+        let client_agrees = (reason.is_failure() && asked.stale_if_error.is_some())
             || (self.is_young_enough(request, now) && !asked.rules_out_stale());
         let overdue = self.overdue(rules, now);
         rules.mode != Mode::Poll && client_agrees && allowance.is_some_and(|time| overdue < time)
@@ -143,7 +125,7 @@ impl Head {
         let is_retagged = tags(&self.headers).ne(tags(&news.headers));
         let purge = Purge::new(Scope::Url, &self.name).ok()?.soft(is_same && self.has_validator());
         // Without a validator it may have changed unseen, which matters to a client that has asked.
-        let may_differ = !self.has_validator() && !request.is_errand();
+        let may_differ = !self.has_validator() && !request.is_refresh();
         (!is_same || is_retagged || may_differ).then_some(purge)
     }
 
@@ -159,12 +141,5 @@ impl Head {
         self.arrival.at <= now
             && !asked.demands_validation()
             && asked.max_age.is_none_or(|limit| self.age(now) <= limit.duration())
-    }
-}
-
-impl Directives {
-    /// A request that sets a limit wants nothing stale, unless it says so (RFC 9111, 5.2.1.1).
-    fn rules_out_stale(&self) -> bool {
-        self.min_fresh.is_some() || (self.max_age.is_some() && self.max_stale.is_none())
     }
 }

@@ -2,17 +2,17 @@
 
 use std::{ops::Range, time::Duration};
 
+use cloudlet_http::{
+    Directives, MAX_LENGTH, Seconds, Validators, Variant, age,
+    date::stamp,
+    range::{content_length, parse_content_range, strip_content_digests},
+    validators,
+};
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
-use super::{
-    Directives, History, Validation, Variant,
-    date::{date, stamp},
-    directives::Seconds,
-    members, strip_content_digests,
-};
 use crate::{
     Key, Request, Share, Timestamp,
-    range::{MAX_LENGTH, number, parse_content_range},
+    types::{History, Validation},
 };
 
 /// Marks a copy from a route that checks tokens. As a header, it stays with the copy on disk, at a
@@ -30,11 +30,7 @@ impl Arrival {
     /// Works out the age of a reply to a request that was sent to the origin at `asked`
     /// (RFC 9111, 4.2.3).
     pub(crate) fn from_origin(headers: &HeaderMap, asked: Timestamp, at: Timestamp) -> Self {
-        let stated = members(headers, &header::AGE).next().and_then(Seconds::parse);
-        let corrected = stated.unwrap_or_default().duration() + at.since(asked);
-        // `Date` has whole seconds, so a fraction of one is no evidence of age.
-        let apparent = date(headers, header::DATE).map_or(0, |date| at.since(date).as_secs());
-        Self { at, age: corrected.max(Duration::from_secs(apparent)) }
+        Self { at, age: age::on_arrival(headers, asked.into(), at.into()) }
     }
 }
 
@@ -50,9 +46,7 @@ pub(crate) struct Head {
     pub(crate) arrival: Arrival,
     /// The length of the whole body, once it is known.
     pub(crate) length: Option<u64>,
-    pub(super) etag: Option<HeaderValue>,
-    pub(super) last_modified: Option<Timestamp>,
-    pub(super) date: Timestamp,
+    pub(crate) validators: Validators,
     pub(super) directives: Directives,
     pub(super) stated_lifetime: Option<Duration>,
     pub(crate) history: History,
@@ -79,15 +73,13 @@ impl Head {
     ) -> Self {
         let targeted = Directives::targeted(&headers);
         let directives = targeted.unwrap_or_else(|| Directives::of(&headers));
-        let sent = date(&headers, header::DATE).unwrap_or(arrival.at);
-        // An `Expires` that is no date, such as `0`, lies in the past.
-        let expires = (targeted.is_none() && headers.contains_key(header::EXPIRES))
-            .then(|| date(&headers, header::EXPIRES).unwrap_or_default().since(sent));
+        let validators = Validators::of(&headers, arrival.at.into());
+        let expires =
+            age::until_expires(&headers, validators.sent()).filter(|_| targeted.is_none());
         let max_age = directives.s_maxage.or(directives.max_age).map(Seconds::duration);
-        let last_modified = date(&headers, header::LAST_MODIFIED);
         let length = match status {
             StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED => Some(0),
-            _ => headers.get(header::CONTENT_LENGTH).and_then(|value| number(value.to_str().ok()?)),
+            _ => content_length(&headers),
         };
         Self {
             name: name.into(),
@@ -95,12 +87,10 @@ impl Head {
             variant,
             arrival,
             length: length.filter(|&length| length < MAX_LENGTH),
-            etag: headers.get(header::ETAG).cloned(),
-            last_modified,
-            date: sent,
             directives,
             stated_lifetime: max_age.or(expires),
-            history: History::new(last_modified.map(|modified| sent.since(modified))),
+            history: History::new(validators.unchanged_for()),
+            validators,
             is_computed: Key::url_in(name) != name,
             is_restricted: headers.contains_key(RESTRICTED),
             sets_cookie: headers.contains_key(header::SET_COOKIE),
@@ -123,7 +113,7 @@ impl Head {
             strip_content_digests(&mut headers);
             (status, part) = (StatusCode::OK, Some(span));
         }
-        stamp(&mut headers, arrival.at);
+        stamp(&mut headers, arrival.at.into());
         mark_if_restricted(&mut headers, request);
         let variant = Variant::of(&request.headers, &headers);
         let head = Self::new(request.key.name(), status, headers, variant, arrival);
@@ -138,17 +128,9 @@ impl Head {
         mut news: HeaderMap,
         arrival: Arrival,
     ) -> Self {
-        // These belong to the stored bytes, whatever the 304 says.
-        for name in [header::CONTENT_LENGTH, header::CONTENT_ENCODING, header::CONTENT_RANGE] {
-            news.remove(name);
-        }
-        if self.etag.is_some() {
-            news.remove(header::ETAG);
-        }
-        stamp(&mut news, arrival.at);
+        stamp(&mut news, arrival.at.into());
         let mut headers = self.headers.clone();
-        headers.remove(header::AGE);
-        headers.extend(news);
+        validators::update(&mut headers, news);
         let variant = Variant::of(&request.headers, &headers);
         // A request may select a variant without being the one that it was stored for.
         let variant = variant
@@ -162,7 +144,7 @@ impl Head {
             elapsed: earlier.age(self.arrival.at).saturating_sub(self.arrival.age),
             reads,
             changed: self.status != earlier.status || !earlier.has_validators_of(&self.headers),
-            unchanged_for: self.last_modified.map(|modified| self.date.since(modified)),
+            unchanged_for: self.validators.unchanged_for(),
         });
     }
 
@@ -202,6 +184,38 @@ impl Head {
                 .variant
                 .as_ref()
                 .is_some_and(|variant| variant.matches(&request.headers, &self.headers))
+    }
+
+    /// Whether the origin can be asked if this is still current.
+    pub(crate) fn has_validator(&self) -> bool {
+        self.validators.exist() && self.status == StatusCode::OK && !self.is_computed
+    }
+
+    /// Makes `request` ask whether this is still current.
+    pub(crate) fn add_conditions(&self, request: &mut HeaderMap) {
+        for (name, value) in validators::conditions_for(&self.headers) {
+            request.insert(name, value);
+        }
+    }
+
+    /// Whether parts from separate replies can be proved to belong to this very body.
+    pub(crate) fn is_resumable(&self) -> bool {
+        self.validators.are_strong() && self.has_validator() && self.length.is_some()
+    }
+
+    /// Whether `headers` carry this object's validators, be they weak or absent.
+    pub(crate) fn has_validators_of(&self, headers: &HeaderMap) -> bool {
+        validators::are_same(&self.headers, headers)
+    }
+
+    /// Whether `other` is certain to have the same body, byte for byte.
+    pub(crate) fn is_same_version(&self, other: &Self) -> bool {
+        self.is_resumable()
+            && other.is_resumable()
+            && self.has_validators_of(&other.headers)
+            && self.length == other.length
+            && self.headers.get(header::CONTENT_ENCODING)
+                == other.headers.get(header::CONTENT_ENCODING)
     }
 
     /// The share of all requests that the origin expects this object to get.

@@ -3,7 +3,7 @@ use std::time::Duration;
 use http::{HeaderMap, HeaderName, StatusCode};
 
 use super::*;
-use crate::{Key, Request, Timestamp};
+use crate::{Key, Mode, Request, Rules, Timestamp, strip_hop_by_hop, types::StaleReason};
 
 /// Sun, 09 Sep 2001 01:46:40 GMT
 const NOW: Timestamp = Timestamp(1_000_000_000_000);
@@ -134,7 +134,7 @@ fn a_mode_prolongs_neither_an_error_nor_a_reply_to_credentials() {
 fn a_304_confirms_only_the_version_that_it_names() {
     let stored = head(&request(""), 200, &format!("ETag: \"1\"\n{OLD}"));
     for (news, confirms) in [("", true), ("ETag: W/\"1\"", true), ("ETag: \"2\"", false)] {
-        assert_eq!(stored.is_confirmed_by(&headers(news)), confirms, "{news}");
+        assert_eq!(stored.validators.are_confirmed_by(&headers(news)), confirms, "{news}");
     }
 }
 
@@ -158,7 +158,7 @@ fn an_estimate_replaces_a_stated_lifetime_only_if_the_route_says_so() {
 
 #[test]
 fn a_stale_copy_is_served_only_with_an_excuse_and_only_for_so_long() {
-    use Excuse::*;
+    use StaleReason::*;
     let rules = Rules { stale_limit: Duration::from_secs(500), ..Rules::default() };
     // The seconds past the lifetime for Revalidating, Accepted, Disconnected and ServerError.
     for (asked, told, seconds) in [
@@ -180,14 +180,14 @@ fn a_stale_copy_is_served_only_with_an_excuse_and_only_for_so_long() {
     ] {
         let request = Request { rules, ..request(&format!("Cache-Control: {asked}")) };
         let head = head(&request, 200, &format!("Cache-Control: max-age=10, {told}"));
-        let allowed = [Revalidating, Accepted, Disconnected, ServerError].map(|excuse| {
+        let allowed = [Revalidating, Accepted, Disconnected, ServerError].map(|reason| {
             let at = |second: u64| Timestamp(NOW.0 + second * 1000);
-            (10..1010).take_while(|&s| head.is_excused(excuse, &request, at(s))).count()
+            (10..1010).take_while(|&s| head.may_serve_stale(reason, &request, at(s))).count()
         });
         assert_eq!(allowed, seconds, "{asked} / {told}");
     }
     let polled = Request { rules: Rules { mode: Mode::Poll, ..rules }, ..request("") };
-    assert!(!head(&polled, 200, OLD).is_excused(Disconnected, &polled, NOW));
+    assert!(!head(&polled, 200, OLD).may_serve_stale(Disconnected, &polled, NOW));
 }
 
 #[test]
@@ -254,7 +254,7 @@ fn conditions_come_before_ranges() {
         ("If-Range: \"0\"\nRange: bytes=0-1", Selection::Whole),
         ("Range: bytes=10-", Selection::Unsatisfiable),
     ] {
-        assert_eq!(head.select(&request(asked)), selection, "{asked}");
+        assert_eq!(Selection::of(&head, &request(asked)), selection, "{asked}");
     }
 }
 

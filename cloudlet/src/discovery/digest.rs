@@ -10,8 +10,9 @@ use fastbloom::BloomFilter;
 use futures_util::Stream;
 use tokio::sync::watch;
 
+use super::Changes;
 use super::SharedDigest;
-use crate::{key::KeyHash, store::Changes};
+use crate::types::KeyHash;
 
 /// With 11 hashes, a full filter wrongly lists one key in 2,000. That must be rare, since a miss
 /// consults up to 63 filters.

@@ -2,7 +2,7 @@
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::{Member, key::KeyHash};
+use crate::{Member, types::KeyHash};
 
 /// The home of `key` among `peers`, or `None` if it is `me`.
 ///

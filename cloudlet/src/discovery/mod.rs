@@ -9,7 +9,7 @@ use parking_lot::RwLock;
 
 use self::digest::Digest;
 pub(crate) use self::{digest::Publisher, home::home};
-use crate::{Member, NodeName, ParseError, key::KeyHash};
+use crate::{Member, NodeName, ParseError, types::KeyHash};
 pub use digest::{DigestError, DigestFollower, DigestUpdate};
 
 /// How many keys a home's directory remembers, and how many holders of each.
@@ -39,6 +39,9 @@ impl FromStr for DiscoveryMode {
         }
     }
 }
+
+/// The keys that have come (`true`) or gone, for the digest.
+pub(crate) type Changes = HashMap<KeyHash, bool>;
 
 /// One peer's digest, or `None` until it has arrived whole.
 type SharedDigest = Arc<RwLock<Option<Digest>>>;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use foldhash::HashMap;
 
-use crate::replacement::{Candidate, Slot};
+use crate::{replacement::Candidate, types::Slot};
 
 #[derive(Default)]
 pub(super) struct Aside {

@@ -1,6 +1,6 @@
 //! Notices an object that has suddenly become hot, long before decayed counts would.
 
-use crate::replacement::Slot;
+use crate::types::Slot;
 
 /// An object is hot if it makes so many of so many consecutive requests.
 const HOT: u8 = 32;

@@ -5,7 +5,6 @@
 
 mod aside;
 mod bursts;
-mod strategy;
 #[cfg(test)]
 mod tests;
 
@@ -13,12 +12,11 @@ use std::time::Duration;
 
 use foldhash::HashSet;
 
-pub use self::strategy::{Objective, PolicyKind, Share, Strategy};
 use self::{aside::Aside, bursts::Bursts};
 use crate::{
-    Member, discovery,
-    key::KeyHash,
-    replacement::{self, Asker, Candidate, Holders, Meter, Policy, Rank, Slot},
+    Member, Strategy, discovery,
+    replacement::{self, Candidate, Holders, Meter, Policy},
+    types::{Asker, Claim, KeyHash, Rank, Slot},
 };
 
 /// Copies that do not compete may take this much of a node, in tenths.
@@ -40,20 +38,6 @@ const MIN_RECENT_REQUESTS: f32 = 100.0;
 
 /// A hot object is copied without regard to its worth only up to this part of a node.
 const HOT_PART: u64 = 8;
-
-/// On what grounds a copy asks for space.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) enum Claim {
-    /// The requests that this node has seen.
-    #[default]
-    Earned,
-    /// It is said to get this share of the node's requests.
-    Expected(f32),
-    /// It was worth its space before a restart, which has cost the node its counts.
-    Recovered,
-    /// Whatever it is worth, for a period of grace.
-    Insisted,
-}
 
 /// One node's decisions about what to keep. A node and the simulator run this same code.
 pub struct Placement {

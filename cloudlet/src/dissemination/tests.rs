@@ -1,4 +1,5 @@
 use super::*;
+use crate::Share;
 
 /// A node that is full of ten objects of 10 bytes, each asked for a thousand times.
 fn busy_node() -> Placement {

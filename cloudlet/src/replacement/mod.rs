@@ -15,39 +15,10 @@ mod tests;
 
 pub(crate) use self::prices::{Meter, Prices};
 use self::{benefit::Benefit, lfu::Lfu, lru::Lru, split::Split};
-use crate::{PolicyKind, Strategy, key::KeyHash};
-
-/// A place in a node's store: one variant of one key. Successive versions take the same slot.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Slot {
-    pub(crate) key: KeyHash,
-    pub(crate) variant: u64,
-}
-
-impl Slot {
-    /// Where the catalog notes a pin on `key`: before all its variants.
-    pub(crate) fn of_pin(key: KeyHash) -> Self {
-        Self { key, variant: 0 }
-    }
-}
-
-/// What a copy is to its site.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Rank {
-    /// The one that spares the site an origin fetch.
-    Primary,
-    /// A further one, which spares only its own node the hop to a peer.
-    Secondary,
-}
-
-/// Who has asked a node for an object.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Asker {
-    /// One of its own clients.
-    Client,
-    /// A peer, by any number that tells it from most others.
-    Peer(u8),
-}
+use crate::{
+    PolicyKind, Strategy,
+    types::{Asker, Rank, Slot},
+};
 
 /// A copy that a node holds, or could.
 #[derive(Clone, Copy, Debug)]

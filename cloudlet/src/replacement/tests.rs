@@ -3,6 +3,7 @@ use std::collections::HashMap;
 use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
 
 use super::*;
+use crate::types::KeyHash;
 use crate::{Objective, Strategy};
 
 const CAPACITY: u64 = 100;

@@ -1,26 +1,21 @@
 //! Admits and evicts. Every change to the index is made here, under the one lock that keeps the
 //! index, the placement and the catalog in step.
 
-use std::{
-    collections::{BTreeSet, HashMap},
-    sync::Arc,
-};
+use std::{collections::BTreeSet, sync::Arc};
 
 use parking_lot::MutexGuard;
 
 use super::{Entry, HIT_QUEUE, Store, hot::Hot, room::LODGER};
 use crate::{
     Timestamp,
-    dissemination::{Claim, Placement},
-    key::KeyHash,
-    replacement::{Asker, Candidate, Slot},
+    discovery::Changes,
+    dissemination::Placement,
+    replacement::Candidate,
+    types::{Asker, Claim, Slot},
 };
 
 /// The most variants of one URL. One more displaces the oldest.
 const MAX_VARIANTS: usize = 16;
-
-/// The keys that have come (`true`) or gone, for the digest.
-pub(crate) type Changes = HashMap<KeyHash, bool>;
 
 pub(super) struct Books {
     pub(super) placement: Placement,

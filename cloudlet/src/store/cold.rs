@@ -12,7 +12,10 @@ use super::{
     disk::{Blob, Compact},
     tiers::Kind,
 };
-use crate::{dense::DenseMap, key::KeyHash, replacement::Slot};
+use crate::{
+    dense::DenseMap,
+    types::{KeyHash, Slot},
+};
 
 /// The index is looked through once it has grown by an eighth, and by at least this.
 const LEAST_GROWTH: usize = 4096;

@@ -19,9 +19,8 @@ use super::{
 use crate::{
     Timestamp,
     consistency::purge::Mark,
-    dissemination::Claim,
-    range::{SLICE, slices_of},
-    replacement::{Candidate, Rank, Slot},
+    replacement::Candidate,
+    types::{Claim, Rank, SLICE, Slot, slices_of},
 };
 
 /// One version of one object. Slices of another version never get in: that gets a new entry.

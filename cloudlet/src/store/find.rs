@@ -3,6 +3,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use cloudlet_http::Variant;
 use smallvec::SmallVec;
 use tokio::time::{Instant, sleep};
 
@@ -10,12 +11,11 @@ use super::{Entry, Store, tiers::Part};
 use crate::{
     Request, Timestamp,
     consistency::{
-        Excuse, Head, Variant,
-        purge::{Mark, Standing},
+        Head,
+        purge::{Mark, PurgeStatus},
     },
-    key::KeyHash,
     machine::{JANITOR, spawn_blocking},
-    replacement::Slot,
+    types::{KeyHash, Slot, StaleReason},
 };
 
 /// A sweep checks this many keys at a time, and then rests for so many times as long as that took.
@@ -27,18 +27,23 @@ const SWEEP_REST: u32 = 4;
 pub(crate) struct Stored {
     pub(crate) head: Arc<Head>,
     pub(crate) entry: Arc<Entry>,
-    pub(crate) standing: Standing,
+    pub(crate) purge_status: PurgeStatus,
 }
 
 impl Stored {
     pub(crate) fn is_fresh(&self, request: &Request, now: Timestamp) -> bool {
-        self.standing == Standing::Clear && self.head.is_fresh(request, now)
+        self.purge_status == PurgeStatus::Clear && self.head.is_fresh(request, now)
     }
 
     /// After a soft purge, only a failing origin excuses the old version.
-    pub(crate) fn is_excused(&self, excuse: Excuse, request: &Request, now: Timestamp) -> bool {
-        let at_worst = if excuse.is_failure() { Standing::Outdated } else { Standing::Clear };
-        self.standing <= at_worst && self.head.is_excused(excuse, request, now)
+    pub(crate) fn may_serve_stale(
+        &self,
+        reason: StaleReason,
+        request: &Request,
+        now: Timestamp,
+    ) -> bool {
+        let at_worst = if reason.is_failure() { PurgeStatus::Outdated } else { PurgeStatus::Clear };
+        self.purge_status <= at_worst && self.head.may_serve_stale(reason, request, now)
     }
 
     pub(crate) fn is_whole(&self) -> bool {
@@ -54,12 +59,24 @@ impl Store {
                 if request.rules.lease.is_some() {
                     let now = self.clock.now();
                     let leased = self.purges.under_lease(&stored.head, &request.rules, now);
-                    stored.standing = stored.standing.max(leased);
+                    stored.purge_status = stored.purge_status.max(leased);
                 }
                 return Some(stored);
             }
         }
         None
+    }
+
+    /// The copy that has other slices of the body that `head` describes.
+    pub(crate) async fn find_version(
+        self: &Arc<Self>,
+        request: &Request,
+        head: &Head,
+    ) -> Option<Stored> {
+        let same = |stored: &Stored| {
+            stored.head.is_same_version(head) && stored.head.variant == head.variant
+        };
+        self.find(request).await.filter(same)
     }
 
     /// What the origin has varied on for this key, if a copy is here to tell.
@@ -125,12 +142,17 @@ impl Store {
         head: Option<Arc<Head>>,
     ) -> Option<Stored> {
         let latest = self.purges.mark();
-        let standing = head.as_ref().map_or(Standing::Purged, |head| self.purges.judge(head, mark));
-        match standing {
-            Standing::Purged => self.remove(&entry),
-            Standing::Clear if mark != latest => entry.advance(part, latest),
+        let purge_status =
+            head.as_ref().map_or(PurgeStatus::Purged, |head| self.purges.judge(head, mark));
+        match purge_status {
+            PurgeStatus::Purged => self.remove(&entry),
+            PurgeStatus::Clear if mark != latest => entry.advance(part, latest),
             _ => {}
         }
-        Some(Stored { head: head.filter(|_| standing != Standing::Purged)?, entry, standing })
+        Some(Stored {
+            head: head.filter(|_| purge_status != PurgeStatus::Purged)?,
+            entry,
+            purge_status,
+        })
     }
 }

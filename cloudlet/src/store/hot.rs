@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use crate::replacement::Slot;
+use crate::types::Slot;
 
 /// When so many are being counted, the less popular half is forgotten.
 const COUNTED: usize = 1024;

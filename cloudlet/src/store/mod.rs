@@ -18,6 +18,7 @@ mod tiers;
 use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use cloudlet_http::Variant;
 use crossbeam_queue::ArrayQueue;
 use dashmap::DashMap;
 use parking_lot::Mutex;
@@ -31,7 +32,6 @@ use self::{
     tiers::{Content, Kind, Tiers},
 };
 pub(crate) use self::{
-    books::Changes,
     disk::{decode_head, encode_head},
     entry::Entry,
     find::Stored,
@@ -40,13 +40,13 @@ pub(crate) use self::{
 use crate::{
     ByteSize, Clock, Request, Strategy, Timestamp,
     consistency::{
-        Head, Variant,
+        Head,
         purge::{Mark, Purges},
     },
-    dissemination::{Claim, Placement},
-    key::KeyHash,
-    range::SLICE,
-    replacement::{Asker, Candidate, Rank, Slot},
+    discovery::Changes,
+    dissemination::Placement,
+    replacement::Candidate,
+    types::{Asker, Claim, KeyHash, Rank, SLICE, Slot},
 };
 #[cfg(feature = "fuzzing")]
 pub(crate) use disk::fuzz_record;

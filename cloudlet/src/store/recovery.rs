@@ -16,10 +16,8 @@ use parking_lot::Mutex;
 use super::{Entry, Store, disk::Record};
 use crate::{
     consistency::purge::Mark,
-    dissemination::Claim,
-    key::KeyHash,
     machine::{CLERK, spawn_blocking},
-    replacement::Slot,
+    types::{Claim, KeyHash, Slot},
 };
 
 const BATCH: usize = 512;

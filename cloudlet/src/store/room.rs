@@ -5,9 +5,8 @@ use std::sync::Arc;
 
 use super::Store;
 use crate::{
-    dissemination::Claim,
-    key::KeyHash,
-    replacement::{Asker, Candidate, Rank, Slot},
+    replacement::Candidate,
+    types::{Asker, Claim, KeyHash, Rank, Slot},
 };
 
 /// No object's variant hashes to this, but by a chance of one in 2⁶⁴.

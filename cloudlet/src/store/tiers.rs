@@ -10,7 +10,7 @@ use moka::policy::EvictionPolicy;
 use tokio::sync::Semaphore;
 
 use super::disk::{Blob, Blobs, decode_head, encode_head};
-use crate::{ByteSize, consistency::Head, machine::spawn_blocking, range::SLICE};
+use crate::{ByteSize, consistency::Head, machine::spawn_blocking, types::SLICE};
 
 /// A longer head, URL included, is not stored.
 const MAX_HEAD: usize = 128 * 1024;

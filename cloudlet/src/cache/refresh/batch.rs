@@ -14,9 +14,10 @@ use crate::{
     Cache, Key, Purge, Request, Rules, Scope,
     batch::{Answer, Call, Get, Headers, MAX_BYTES, anything},
     cache::renew::inherit,
-    consistency::{Arrival, FOLLOW_EVERY},
+    consistency::Arrival,
     discovery::home,
     strip_hop_by_hop,
+    types::FOLLOW_EVERY,
 };
 
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -50,7 +51,9 @@ impl Cache {
         for due in riders {
             let news =
                 replies.next().filter(|reply| reply.status == 304).map(|r| r.headers.to_map());
-            let Some(mut news) = news.filter(|news| due.stored.head.is_confirmed_by(news)) else {
+            let Some(mut news) =
+                news.filter(|news| due.stored.head.validators.are_confirmed_by(news))
+            else {
                 left.push(due);
                 continue;
             };
@@ -92,7 +95,7 @@ impl Cache {
         let json = [(header::CONTENT_TYPE, HeaderValue::from_static("application/json"))];
         let input = serde_json::to_vec(call).ok()?.into();
         let request = Request::post(endpoint, HeaderMap::from_iter(json), input, Rules::default());
-        let reply = self.origin.fetch(&request).await.ok()?;
+        let reply = self.gateway.send(&request).await.ok()?;
         let (mut body, mut text) = (reply.body.into_stream(), Vec::new());
         while text.len() <= MAX_BYTES
             && let Some(bytes) = body.try_next().await.ok()?

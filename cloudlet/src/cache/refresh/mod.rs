@@ -21,10 +21,9 @@ pub use self::budget::RefreshBudget;
 use super::{Cache, Role};
 use crate::{
     Key, Mode, Request, Rules, Source, Timestamp,
-    consistency::{Errand, Head, History, MAX_WAITING, PER_CONTACT, purge::Standing},
-    message::Forward,
-    replacement::Slot,
+    consistency::{Head, purge::PurgeStatus},
     store::Stored,
+    types::{Forward, History, MAX_WAITING, PER_CONTACT, Refresh, Slot},
 };
 
 const TICK: Duration = Duration::from_millis(100);
@@ -43,7 +42,7 @@ pub(super) struct Refresher {
 struct Due {
     stored: Stored,
     request: Request,
-    errand: Errand,
+    errand: Refresh,
 }
 
 impl Refresher {
@@ -57,7 +56,7 @@ impl Refresher {
         if reads <= 2
             && rules.mode == Mode::Adaptive
             && !(request.authorized || head.is_computed)
-            && head.history.errand(reads, head.lifetime(rules)).is_some()
+            && head.history.refresh(reads, head.lifetime(rules)).is_some()
             && let Some(due) = nearly_expired_from(head, rules)
             // One that came nearly expired is from a cache, which has nothing newer to give.
             && due > head.arrival.at.after(TICK).unwrap_or(due)
@@ -111,7 +110,7 @@ impl Cache {
 
     async fn attend_to(self: &Arc<Self>, (slot, rules): (Slot, Rules)) {
         let Some(due) = self.due(slot, rules).await else { return };
-        let is_done = due.errand == Errand::Prefetch && self.refresh(&due).await;
+        let is_done = due.errand == Refresh::Prefetch && self.refresh(&due).await;
         if !is_done && due.stored.head.has_validator() {
             self.origins.with(due.request.key.root(), |origin| {
                 origin.waiting.truncate(MAX_WAITING - 1);
@@ -131,7 +130,7 @@ impl Cache {
             && let Some((slot, rules)) = self.origins.with(root, |o| o.waiting.pop_front())
         {
             if let Some(due) = self.due(slot, rules).await
-                && (endpoint.is_some() || due.errand != Errand::Batched)
+                && (endpoint.is_some() || due.errand != Refresh::Batched)
                 && self.validator(slot.key).is_none()
             {
                 riders.push(due);
@@ -151,12 +150,14 @@ impl Cache {
         let stored = self.store.at(slot).await?;
         let (head, now) = (&stored.head, self.clock.now());
         let (lifetime, age) = (head.lifetime(&rules), head.age(now));
-        let errand = head.history.errand(stored.entry.reads(), lifetime)?;
+        let errand = head.history.refresh(stored.entry.reads(), lifetime)?;
         // With this limit, a peer that has validated lately answers, and any other has to.
         let max_age = (age.min(lifetime).as_secs() / 2).max(1);
         let selectors = head.variant.as_ref()?.selectors();
-        let request = Request::errand(Key::new(&*head.name), selectors, max_age, rules);
-        (History::is_due(age, lifetime) && stored.is_whole() && stored.standing == Standing::Clear)
+        let request = Request::refresh(Key::new(&*head.name), selectors, max_age, rules);
+        (History::is_due(age, lifetime)
+            && stored.is_whole()
+            && stored.purge_status == PurgeStatus::Clear)
             .then_some(Due { stored, request, errand })
     }
 

@@ -183,7 +183,8 @@ impl World {
         let (cache, oldest) = (self.nodes[node].cache.clone(), self.oldest[node][object]);
         self.gets.spawn(async move {
             let Ok(reply) = cache.get(request(&names(object)[0], "")).await else { return false };
-            let stands_in = matches!(reply.forward, message::Forward::Excused(excuse, _) if excuse.is_failure());
+            let stands_in =
+                matches!(reply.forward, types::Forward::Stale(reason, _) if reason.is_failure());
             let Ok(body) = read(reply).await else { return false };
             let version = u64::from_be_bytes(body[..].try_into().unwrap());
             let oldest = if stands_in { oldest.hard } else { oldest.soft };

@@ -114,6 +114,7 @@ struct Batching {
 
 #[async_trait]
 impl Origin for Batching {
+    #[expect(clippy::disallowed_methods, reason = "this origin wraps another")]
     async fn fetch(&self, request: &Request) -> Result<Reply, Error> {
         let Some(json) = request.key().input() else { return self.objects.fetch(request).await };
         assert_eq!(request.key().url(), "http://one/batch");

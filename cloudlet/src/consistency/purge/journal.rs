@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use http::HeaderMap;
 
 use super::{
-    Mark, Purge, Standing,
+    Mark, Purge, PurgeStatus,
     positions::{LogId, MAX_LOGS, Positions},
     target::Index,
 };
@@ -93,15 +93,16 @@ impl Journal {
     }
 
     /// What the purges after `since` mean for an object.
-    pub(super) fn judge(&self, url: &str, headers: &HeaderMap, since: Mark) -> Standing {
+    pub(super) fn judge(&self, url: &str, headers: &HeaderMap, since: Mark) -> PurgeStatus {
         let is_known = (self.floor..=self.head).contains(&since);
-        let at_best = if is_known { Standing::Clear } else { Standing::Doubtful };
+        let at_best = if is_known { PurgeStatus::Clear } else { PurgeStatus::Doubtful };
         self.index.judge(url, headers, since).max(at_best)
     }
 
     /// Whether a purge after `since` may apply to a reply that has yet to show its tags.
     pub(super) fn may_void(&self, url: &str, since: Mark) -> bool {
-        self.index.last_tag > since || self.judge(url, &HeaderMap::new(), since) != Standing::Clear
+        self.index.last_tag > since
+            || self.judge(url, &HeaderMap::new(), since) != PurgeStatus::Clear
     }
 
     /// The last mark up to which someone at `theirs` has every entry.

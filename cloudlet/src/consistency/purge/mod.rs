@@ -32,14 +32,14 @@ use http::HeaderMap;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
+pub(crate) use self::positions::Positions;
 pub use self::{
     exchange::Report,
     target::{Purge, Scope},
 };
 use self::{file::LogFile, journal::Journal, roster::Roster};
-pub(crate) use self::{positions::Positions, target::tags};
-use super::{Head, Rules};
-use crate::{Key, NodeName, Timestamp, machine::spawn_blocking};
+use super::Head;
+use crate::{Key, NodeName, Rules, Timestamp, machine::spawn_blocking};
 
 /// A place in this node's journal. It means nothing to any other node.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -63,7 +63,7 @@ impl Mark {
 
 /// What purges mean for a copy, from best to worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Standing {
+pub(crate) enum PurgeStatus {
     Clear,
     /// It must be validated, but may stand in for an origin that fails.
     Outdated,
@@ -81,7 +81,7 @@ pub(crate) struct Purges {
     roster: Mutex<Roster>,
     /// Copies with an earlier mark are from before this run, and stand no better than `recovered`.
     first: Mark,
-    recovered: watch::Sender<Standing>,
+    recovered: watch::Sender<PurgeStatus>,
     leaving: AtomicBool,
     file: Arc<tokio::sync::Mutex<LogFile>>,
     /// The last mark that is durable. Held during a sync, so that all who wait share the next.
@@ -107,7 +107,7 @@ impl Purges {
             first: journal.head(),
             head: AtomicU64::new(journal.head().0),
             changed: watch::Sender::new(()),
-            recovered: watch::Sender::new(roster.standing_of_recovered()),
+            recovered: watch::Sender::new(roster.status_of_recovered()),
             leaving: AtomicBool::new(false),
             file: Arc::new(file.into()),
             synced: journal.head().into(),
@@ -135,12 +135,13 @@ impl Purges {
         self.journal.read().positions().clone()
     }
 
-    /// The standing of a copy that was clear at `since`.
-    pub(crate) fn judge(&self, head: &Head, since: Mark) -> Standing {
+    /// The status of a copy that was clear at `since`.
+    pub(crate) fn judge(&self, head: &Head, since: Mark) -> PurgeStatus {
         if since == self.mark() {
-            return Standing::Clear;
+            return PurgeStatus::Clear;
         }
-        let at_best = if since < self.first { *self.recovered.borrow() } else { Standing::Clear };
+        let at_best =
+            if since < self.first { *self.recovered.borrow() } else { PurgeStatus::Clear };
         self.journal.read().judge(Key::url_in(&head.name), &head.headers, since).max(at_best)
     }
 
@@ -154,7 +155,7 @@ impl Purges {
     ) -> bool {
         let journal = self.journal.read();
         let known = journal.mark_of(theirs);
-        known >= mark || journal.judge(key.url(), headers, known) == Standing::Clear
+        known >= mark || journal.judge(key.url(), headers, known) == PurgeStatus::Clear
     }
 
     /// Whether a fetch of `key` that began at `since` may bring what has been purged.
@@ -162,12 +163,12 @@ impl Purges {
         since != self.mark() && self.journal.read().may_void(key.url(), since)
     }
 
-    /// The best standing that a route's lease allows: none, once both the origin and some member
+    /// The best status that a route's lease allows: none, once both the origin and some member
     /// were last heard longer ago.
-    pub(crate) fn under_lease(&self, head: &Head, rules: &Rules, now: Timestamp) -> Standing {
+    pub(crate) fn under_lease(&self, head: &Head, rules: &Rules, now: Timestamp) -> PurgeStatus {
         let has_lapsed =
             |lease| head.age(now) >= lease && self.roster.lock().is_behind(now.before(lease));
-        if rules.lease.is_some_and(has_lapsed) { Standing::Doubtful } else { Standing::Clear }
+        if rules.lease.is_some_and(has_lapsed) { PurgeStatus::Doubtful } else { PurgeStatus::Clear }
     }
 
     /// Returns once this node has every purge that was made while it was down, or has nobody
@@ -181,7 +182,7 @@ impl Purges {
     pub(crate) fn review(&self, now: Timestamp) {
         let mut roster = self.roster.lock();
         roster.review(now);
-        self.recovered.send_replace(roster.standing_of_recovered());
+        self.recovered.send_replace(roster.status_of_recovered());
     }
 
     /// Tells whenever the journal grows.
@@ -206,16 +207,16 @@ impl Purges {
     /// that `head` now has: past that purge, unless another has voided it.
     pub(crate) fn append_for(&self, purge: Purge, head: &Head, since: Mark) -> Mark {
         self.change(|journal| {
-            let standing = journal.judge(Key::url_in(&head.name), &head.headers, since);
+            let status = journal.judge(Key::url_in(&head.name), &head.headers, since);
             journal.append(Some(purge));
-            if standing == Standing::Clear { journal.head() } else { since }
+            if status == PurgeStatus::Clear { journal.head() } else { since }
         })
     }
 
     /// Whether this node has had word of every member since it started, and if it `expects_peers`, of any.
     pub(crate) fn has_met_the_site(&self, expects_peers: bool) -> bool {
         let roster = self.roster.lock();
-        roster.standing_of_recovered() == Standing::Clear
+        roster.status_of_recovered() == PurgeStatus::Clear
             && (!expects_peers || roster.has_heard_anyone())
     }
 

@@ -5,7 +5,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use super::Standing;
+use super::PurgeStatus;
 use crate::{NodeName, Timestamp};
 
 const MAX_MEMBERS: usize = 256;
@@ -35,8 +35,8 @@ struct Member {
 pub(super) struct Roster {
     members: BTreeMap<NodeName, Member>,
     started: Timestamp,
-    /// Once it is [`Standing::Clear`], it stays so.
-    recovered: Standing,
+    /// Once it is [`PurgeStatus::Clear`], it stays so.
+    recovered: PurgeStatus,
 }
 
 impl Roster {
@@ -44,7 +44,7 @@ impl Roster {
     pub(super) fn new(members: Vec<(NodeName, bool)>, started: Timestamp) -> Self {
         let members = members.into_iter().map(|(name, left)| (name, Member { heard: None, left }));
         let mut roster =
-            Self { members: members.collect(), started, recovered: Standing::Doubtful };
+            Self { members: members.collect(), started, recovered: PurgeStatus::Doubtful };
         roster.review(started);
         roster
     }
@@ -54,8 +54,8 @@ impl Roster {
         self.members.iter().map(|(name, member)| (name.clone(), member.left)).collect()
     }
 
-    /// The best standing of a copy from before the start. Any member may have purged it meanwhile.
-    pub(super) fn standing_of_recovered(&self) -> Standing {
+    /// The best status of a copy from before the start. Any member may have purged it meanwhile.
+    pub(super) fn status_of_recovered(&self) -> PurgeStatus {
         self.recovered
     }
 
@@ -69,7 +69,7 @@ impl Roster {
     }
 
     pub(super) fn is_awaiting_anyone(&self) -> bool {
-        self.recovered != Standing::Clear && self.is_behind(self.started)
+        self.recovered != PurgeStatus::Clear && self.is_behind(self.started)
     }
 
     pub(super) fn sightings(&self, now: Timestamp) -> Vec<Sighting> {
@@ -110,9 +110,9 @@ impl Roster {
         // A member that had left may have come back while this node was down.
         let is_complete = heard == all && self.members.values().all(|m| m.heard.is_some());
         self.recovered = self.recovered.min(match () {
-            () if is_complete => Standing::Clear,
-            () if 2 * heard > all => Standing::Outdated,
-            () => Standing::Doubtful,
+            () if is_complete => PurgeStatus::Clear,
+            () if 2 * heard > all => PurgeStatus::Outdated,
+            () => PurgeStatus::Doubtful,
         });
     }
 

@@ -7,10 +7,11 @@ use std::{
     sync::Arc,
 };
 
+use cloudlet_http::tags;
 use http::HeaderMap;
 use serde::{Deserialize, Serialize};
 
-use super::{Mark, Standing};
+use super::{Mark, PurgeStatus};
 use crate::ParseError;
 
 /// As long as the longest URL, with room for a route's origin in front of it.
@@ -118,16 +119,6 @@ impl From<Purge> for Json {
     }
 }
 
-/// The tags that the origin has given a reply.
-pub(crate) fn tags(headers: &HeaderMap) -> impl Iterator<Item = &str> {
-    let split = |name, separators: &'static [u8]| {
-        let lines = headers.get_all(name).into_iter();
-        lines.flat_map(move |line| line.as_bytes().split(move |byte| separators.contains(byte)))
-    };
-    let all = split("surrogate-key", b" \t").chain(split("cache-tag", b","));
-    all.filter_map(|tag| str::from_utf8(tag.trim_ascii()).ok())
-}
-
 /// The latest purges of each URL, prefix and tag.
 #[derive(Default)]
 pub(super) struct Index {
@@ -162,16 +153,16 @@ impl Index {
     }
 
     /// What the purges after `since` mean for an object.
-    pub(super) fn judge(&self, url: &str, headers: &HeaderMap, since: Mark) -> Standing {
+    pub(super) fn judge(&self, url: &str, headers: &HeaderMap, since: Mark) -> PurgeStatus {
         let by_url = self.by_scope[Scope::Url as usize].get(url);
         let by_tag = tags(headers).filter_map(|tag| self.by_scope[Scope::Tag as usize].get(tag));
-        let standing = |latest: &Latest| match latest {
-            Latest { hard, .. } if *hard > since => Standing::Purged,
-            Latest { any, .. } if *any > since => Standing::Outdated,
-            _ => Standing::Clear,
+        let status = |latest: &Latest| match latest {
+            Latest { hard, .. } if *hard > since => PurgeStatus::Purged,
+            Latest { any, .. } if *any > since => PurgeStatus::Outdated,
+            _ => PurgeStatus::Clear,
         };
         let all = by_url.into_iter().chain(by_tag).chain(self.prefixes_of(url));
-        all.map(standing).max().unwrap_or(Standing::Clear)
+        all.map(status).max().unwrap_or(PurgeStatus::Clear)
     }
 
     /// The last text that sorts before the URL is a prefix of it, or else shares a start with it

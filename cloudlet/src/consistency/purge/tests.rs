@@ -15,7 +15,7 @@ fn journal() -> Journal {
     Journal::new(1, Mark(1))
 }
 
-fn judge(journal: &Journal, url: &str, since: Mark) -> Standing {
+fn judge(journal: &Journal, url: &str, since: Mark) -> PurgeStatus {
     journal.judge(url, &HeaderMap::new(), since)
 }
 
@@ -45,12 +45,12 @@ fn a_purge_voids_what_it_names_and_was_fetched_before_it() {
         (Scope::Tag, "d", false),
         (Scope::Tag, "B", false),
     ] {
-        for (soft, standing) in [(false, Standing::Purged), (true, Standing::Outdated)] {
+        for (soft, status) in [(false, PurgeStatus::Purged), (true, PurgeStatus::Outdated)] {
             let mut journal = journal();
             journal.append(purge(scope, text).map(|purge| purge.soft(soft)));
-            let expected = if matches { standing } else { Standing::Clear };
+            let expected = if matches { status } else { PurgeStatus::Clear };
             assert_eq!(journal.judge("/é/1", &tags, Mark(1)), expected, "{scope} {text}");
-            assert_eq!(journal.judge("/é/1", &tags, journal.head()), Standing::Clear);
+            assert_eq!(journal.judge("/é/1", &tags, journal.head()), PurgeStatus::Clear);
         }
     }
 }
@@ -60,12 +60,12 @@ fn the_journal_is_bounded_and_doubts_what_it_no_longer_covers() {
     let (mut full, mut behind) = (journal(), journal());
     (0..MAX_ENTRIES + 10).for_each(|n| full.append(purge(Scope::Url, &n.to_string())));
     assert_eq!(full.after(Mark(0)).count(), MAX_ENTRIES);
-    assert_eq!(judge(&full, "other", Mark(10)), Standing::Doubtful);
-    assert_eq!(judge(&full, "other", Mark(11)), Standing::Clear);
+    assert_eq!(judge(&full, "other", Mark(10)), PurgeStatus::Doubtful);
+    assert_eq!(judge(&full, "other", Mark(11)), PurgeStatus::Clear);
 
     catch_up(&mut behind, &full);
-    assert_eq!(judge(&behind, "0", Mark(1)), Standing::Doubtful);
-    assert_eq!(judge(&behind, "10", Mark(1)), Standing::Purged);
+    assert_eq!(judge(&behind, "0", Mark(1)), PurgeStatus::Doubtful);
+    assert_eq!(judge(&behind, "10", Mark(1)), PurgeStatus::Purged);
 
     let mut heavy = journal();
     (0..1000).for_each(|n| heavy.append(purge(Scope::Url, &format!("{n:16384}"))));
@@ -86,7 +86,7 @@ fn a_site_with_too_many_logs_starts_an_era_and_loses_no_purge() {
     let fetched = site.head();
     catch_up(&mut cut_off, &site);
     catch_up(&mut site, &cut_off);
-    assert_eq!(judge(&site, "late", fetched), Standing::Doubtful);
+    assert_eq!(judge(&site, "late", fetched), PurgeStatus::Doubtful);
 }
 
 #[tokio::test]
@@ -102,16 +102,16 @@ async fn the_log_outlasts_a_restart_and_any_damage_to_it_casts_doubt_on_every_co
     let standings =
         || ["/b", "/c"].map(|url| judge(&open(dir.path(), 1).journal.read(), url, fetched));
     for _ in 0..2 {
-        assert_eq!(standings(), [Standing::Purged, Standing::Clear]);
+        assert_eq!(standings(), [PurgeStatus::Purged, PurgeStatus::Clear]);
     }
     for at in 0..saved.len() {
         let mut damaged = saved.clone();
         damaged[at] ^= 0x10;
         fs::write(&path, damaged).unwrap();
-        assert_eq!(standings(), [Standing::Doubtful; 2], "byte {at}");
+        assert_eq!(standings(), [PurgeStatus::Doubtful; 2], "byte {at}");
     }
     fs::remove_file(&path).unwrap();
-    assert_eq!(standings(), [Standing::Doubtful; 2]);
+    assert_eq!(standings(), [PurgeStatus::Doubtful; 2]);
 }
 
 #[tokio::test]
@@ -132,13 +132,13 @@ fn a_member_is_forgotten_after_a_day_but_not_by_a_node_that_is_cut_off() {
     let mut roster = Roster::new(vec![(b.clone(), false), (c, false)], NOW);
     let later = Timestamp(NOW.0 + 25 * 3_600_000);
     roster.review(later);
-    assert_eq!((roster.members().len(), roster.standing_of_recovered()), (2, Standing::Doubtful));
+    assert_eq!((roster.members().len(), roster.status_of_recovered()), (2, PurgeStatus::Doubtful));
 
     roster.note(roster::Sighting { name: b.clone(), ago: Default::default(), left: false }, later);
     roster.review(later);
     assert_eq!(
-        (roster.members(), roster.standing_of_recovered()),
-        (vec![(b, false)], Standing::Clear)
+        (roster.members(), roster.status_of_recovered()),
+        (vec![(b, false)], PurgeStatus::Clear)
     );
 }
 
@@ -153,7 +153,7 @@ proptest! {
         prefixes.iter().for_each(|prefix| journal.append(purge(Scope::Prefix, prefix)));
         let since = since.min(prefixes.len());
         let is_purged = prefixes[since..].iter().any(|prefix| url.starts_with(prefix));
-        prop_assert_eq!(judge(&journal, &url, Mark(1 + since as u64)) == Standing::Purged, is_purged);
+        prop_assert_eq!(judge(&journal, &url, Mark(1 + since as u64)) == PurgeStatus::Purged, is_purged);
     }
 
     #[test]

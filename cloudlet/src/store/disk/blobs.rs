@@ -16,7 +16,7 @@ use super::{
     record::{Blob, Extent},
     space::{GRAIN, Space},
 };
-use crate::{machine::read_if_cached, range::SLICE};
+use crate::{machine::read_if_cached, types::SLICE};
 
 /// What one blob adds to the catalog, whose pages are about half full.
 const CATALOG_SHARE: u64 = 96;

@@ -20,9 +20,8 @@ use tokio::{sync::Notify, time::sleep};
 use super::Record;
 use crate::{
     files::{seal, unseal},
-    key::KeyHash,
     machine::CLERK,
-    replacement::Slot,
+    types::{KeyHash, Slot},
 };
 
 /// (key hash, variant id) to sealed record.

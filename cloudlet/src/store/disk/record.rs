@@ -3,12 +3,14 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use bytes::Bytes;
+use cloudlet_http::Variant;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use prost::Message;
 
 use crate::{
     Timestamp,
-    consistency::{Arrival, Head, History, Variant},
+    consistency::{Arrival, Head},
+    types::History,
 };
 
 /// Where the parts of one object are.
@@ -88,12 +90,12 @@ pub(crate) fn encode_head(head: &Head) -> Option<Vec<u8>> {
         name: Bytes::copy_from_slice(name.as_ref()),
         value: value.map(Bytes::copy_from_slice),
     };
-    let variant = head.variant.as_ref()?.0.iter();
+    let variant = head.variant.as_ref()?.fields();
     let stored = StoredHead {
         name: head.name.to_string(),
         status: head.status.as_u16().into(),
         headers: head.headers.iter().map(|(n, v)| field(n, Some(v.as_bytes()))).collect(),
-        variant: variant.map(|(name, value)| field(name, value.as_deref())).collect(),
+        variant: variant.map(|(name, value)| field(name, value)).collect(),
         arrived_millis: head.arrival.at.0,
         age_millis: head.arrival.age.as_millis() as u64,
         history: Some(head.history),
@@ -112,7 +114,7 @@ pub(crate) fn decode_head(bytes: Bytes) -> Option<Head> {
     }
     let selector =
         |Field { name, value }| Some((HeaderName::from_bytes(&name).ok()?, value.map(Vec::from)));
-    let variant = Variant(stored.variant.into_iter().map(selector).collect::<Option<_>>()?);
+    let variant = stored.variant.into_iter().map(selector).collect::<Option<Variant>>()?;
     let at = Timestamp(stored.arrived_millis);
     let arrival = Arrival { at, age: Duration::from_millis(stored.age_millis) };
     // A copy has no spare room, which would take hundreds of bytes.

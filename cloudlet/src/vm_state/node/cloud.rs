@@ -6,6 +6,7 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::{Bytes, BytesMut};
+use cloudlet_http::range::parse_content_range;
 use futures_util::TryStreamExt;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 use tokio::{
@@ -17,7 +18,6 @@ use super::{States, peer::Call};
 use crate::{
     Key, Request, Rules,
     discovery::home,
-    range::parse_content_range,
     vm_state::{
         Fault, StateName,
         error::Result,
@@ -160,8 +160,8 @@ impl States {
         let failed = |error| Fault::Unavailable.because(error);
         let reply = self
             .host
-            .origin
-            .fetch(&Request::get(key, headers, Rules::default()))
+            .gateway
+            .send(&Request::get(key, headers, Rules::default()))
             .await
             .map_err(failed)?;
         let cut = || Fault::Damaged.because("the file is cut short");

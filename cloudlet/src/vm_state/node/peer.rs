@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     NodeName,
-    replacement::Asker,
+    types::Asker,
     vm_state::{Fault, StateError, error::Result, format::ChunkId},
 };
 

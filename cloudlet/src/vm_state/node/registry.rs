@@ -12,8 +12,8 @@ use super::{
     shelf::{Shelf, no_room},
 };
 use crate::{
-    replacement::Asker,
     store::{Lodger, Terms},
+    types::Asker,
     vm_state::{
         Fault, StateError,
         error::Result,

@@ -22,8 +22,8 @@ use tokio::sync::Notify;
 use self::table::{Pack, Place, Table};
 pub(super) use self::{collect::Marks, hold::Hold, table::PackNumber};
 use crate::{
-    replacement::Asker,
     store::{Room, Terms},
+    types::Asker,
     vm_state::{
         Fault, StateError,
         error::Result,

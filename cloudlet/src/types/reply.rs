@@ -8,8 +8,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 
 use crate::{
     Error,
-    consistency::{Excuse, History},
-    replacement::{Rank, Slot},
+    types::{History, Rank, Slot, StaleReason},
 };
 
 const CLOUDLET_SOURCE: HeaderName = HeaderName::from_static("cloudlet-source");
@@ -54,7 +53,7 @@ pub(crate) enum Forward {
     /// The client wanted a stored copy or nothing.
     Withheld,
     /// A copy was used so many seconds past its lifetime.
-    Excused(Excuse, u32),
+    Stale(StaleReason, u32),
     /// The same, in place of this answer from the origin.
     Masked(StatusCode, u32),
 }
@@ -144,10 +143,10 @@ impl Reply {
             text.try_into().expect("words and digits make a valid header")
         };
         HeaderValue::from_static(match (self.source, self.forward) {
-            (_, Forward::Excused(excuse, overdue)) => {
-                let what = match excuse {
-                    Excuse::Revalidating => "hit; detail=stale-while-revalidate",
-                    Excuse::Accepted => "hit; detail=max-stale",
+            (_, Forward::Stale(reason, overdue)) => {
+                let what = match reason {
+                    StaleReason::Revalidating => "hit; detail=stale-while-revalidate",
+                    StaleReason::Accepted => "hit; detail=max-stale",
                     _ => "fwd=stale; detail=origin-unreachable",
                 };
                 return stale(what, overdue);

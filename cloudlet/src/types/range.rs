@@ -2,13 +2,11 @@
 
 use std::{fmt, ops::Range};
 
+use cloudlet_http::number;
 use http::HeaderValue;
 
 /// The size of a slice: the unit in which bodies are stored, and ranges fetched.
 pub(crate) const SLICE: u64 = 1 << 20;
-
-/// No object is longer than this, so offsets can be added and rounded without overflow.
-pub(crate) const MAX_LENGTH: u64 = 1 << 60;
 
 /// The one range of a `Range` header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,25 +77,9 @@ impl fmt::Display for ByteRange {
     }
 }
 
-/// Reads `Content-Range: bytes first-last/length` into the span and the length.
-pub(crate) fn parse_content_range(header: &HeaderValue) -> Option<(Range<u64>, u64)> {
-    let (unit, rest) = header.to_str().ok()?.split_once(' ')?;
-    let (span, length) = rest.split_once('/')?;
-    let (first, last) = span.split_once('-')?;
-    let (first, last, length) = (number(first)?, number(last)?, number(length)?);
-    let valid = first <= last && last < length && length < MAX_LENGTH;
-    (valid && unit.eq_ignore_ascii_case("bytes")).then_some((first..last + 1, length))
-}
-
 /// The numbers of the slices that `span` touches.
 pub(crate) fn slices_of(span: &Range<u64>) -> Range<u64> {
     if span.is_empty() { 0..0 } else { span.start / SLICE..span.end.div_ceil(SLICE) }
-}
-
-/// Reads digits and nothing else. A number past [`MAX_LENGTH`] counts as that.
-pub(crate) fn number(digits: &str) -> Option<u64> {
-    let valid = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
-    valid.then(|| digits.parse().unwrap_or(MAX_LENGTH).min(MAX_LENGTH))
 }
 
 #[cfg(test)]
@@ -124,15 +106,6 @@ mod tests {
     fn anything_but_one_byte_range_is_ignored() {
         for header in ["bytes=0-1,5-6", "bytes=5-2", "bytes=-", "lines=1-2", "bytes=+1-2", ""] {
             assert_eq!(select(header, 10), None, "{header}");
-        }
-    }
-
-    #[test]
-    fn a_content_range_must_lie_within_its_length() {
-        let parse = |header| parse_content_range(&HeaderValue::from_static(header));
-        assert_eq!(parse("bytes 2-4/10"), Some((2..5, 10)));
-        for header in ["bytes 2-10/10", "bytes 4-2/10", "bytes 2-4/*", "bytes */10"] {
-            assert_eq!(parse(header), None, "{header}");
         }
     }
 

@@ -104,7 +104,7 @@ pub struct History {
 /// A renewal that no client has asked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Errand {
+pub enum Refresh {
     /// Worth a request of its own, before the copy expires.
     Prefetch,
     /// Worth a request if the node contacts the origin anyway.
@@ -148,7 +148,7 @@ impl History {
     ///
     /// A renewal starts a lifetime that may see few requests, so it gets a message of its own only
     /// if several are expected.
-    pub fn errand(&self, reads: u32, lifetime: Duration) -> Option<Errand> {
+    pub fn refresh(&self, reads: u32, lifetime: Duration) -> Option<Refresh> {
         let next = self.after(Validation { elapsed: lifetime, reads, ..Validation::default() });
         let expected = next.read_rate() * lifetime.as_secs_f64();
         let read_more_than_changed =
@@ -156,13 +156,18 @@ impl History {
         match reads {
             _ if lifetime < SHORTEST_RENEWED => None,
             2.. if expected >= READS_FOR_PREFETCH && read_more_than_changed => {
-                Some(Errand::Prefetch)
+                Some(Refresh::Prefetch)
             }
-            2.. if expected >= READS_FOR_PIGGYBACK => Some(Errand::Piggyback),
+            2.. if expected >= READS_FOR_PIGGYBACK => Some(Refresh::Piggyback),
             // One read is no pattern, unless earlier lifetimes have had theirs.
-            1.. if next.reads > 1.0 => Some(Errand::Batched),
+            1.. if next.reads > 1.0 => Some(Refresh::Batched),
             _ => None,
         }
+    }
+
+    /// Another name for [`History::refresh`].
+    pub fn errand(&self, reads: u32, lifetime: Duration) -> Option<Refresh> {
+        self.refresh(reads, lifetime)
     }
 
     /// How long before the end of a `lifetime` a copy counts as nearly expired.
@@ -246,18 +251,18 @@ mod tests {
 
     #[test]
     fn a_copy_is_renewed_as_eagerly_as_it_is_read() {
-        let errand = |reads| History::new(None).errand(reads, seconds(60));
+        let refresh = |reads| History::new(None).refresh(reads, seconds(60));
         let [batched, piggyback, prefetch] =
-            [Errand::Batched, Errand::Piggyback, Errand::Prefetch].map(Some);
+            [Refresh::Batched, Refresh::Piggyback, Refresh::Prefetch].map(Some);
         assert_eq!(
-            [0, 1, 2, 3, 5, 6].map(errand),
+            [0, 1, 2, 3, 5, 6].map(refresh),
             [None, None, batched, piggyback, piggyback, prefetch]
         );
         assert_eq!(
-            watched(2, 0).errand(10, seconds(60)),
+            watched(2, 0).refresh(10, seconds(60)),
             piggyback,
             "it changes more than it is read"
         );
-        assert_eq!(History::new(None).errand(100, seconds(1)), None);
+        assert_eq!(History::new(None).refresh(100, seconds(1)), None);
     }
 }

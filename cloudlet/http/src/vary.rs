@@ -5,15 +5,15 @@ use std::borrow::Cow;
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 use xxhash_rust::xxh3::Xxh3;
 
-use super::members;
+use crate::members;
 
 /// The request headers that selected a reply, with the values that they had.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Variant(pub(crate) Vec<(HeaderName, Option<Vec<u8>>)>);
+pub struct Variant(Vec<(HeaderName, Option<Vec<u8>>)>);
 
 impl Variant {
     /// What selected a reply, or `None` if no later request can be known to match (`Vary: *`).
-    pub(crate) fn of(request: &HeaderMap, reply: &HeaderMap) -> Option<Self> {
+    pub fn of(request: &HeaderMap, reply: &HeaderMap) -> Option<Self> {
         let name = |name: &[u8]| HeaderName::from_bytes(name).ok().filter(|name| name != "*");
         let mut names = members(reply, &header::VARY).map(name).collect::<Option<Vec<_>>>()?;
         // Some origins compress without saying that they vary. A client that asked for no coding
@@ -31,19 +31,25 @@ impl Variant {
     }
 
     /// Whether `request` selects the `reply` that this is the variant of.
-    pub(crate) fn matches(&self, request: &HeaderMap, reply: &HeaderMap) -> bool {
+    pub fn matches(&self, request: &HeaderMap, reply: &HeaderMap) -> bool {
         self.0.iter().all(|(name, value)| {
             normalised(request, name).as_deref() == value.as_deref()
                 || (name == header::ACCEPT_LANGUAGE && is_in_first_language(request, reply))
         })
     }
 
-    pub(super) fn has_names_of(&self, other: &Self) -> bool {
+    /// The headers, sorted by name, each with its normalised value unless the request lacked it.
+    pub fn fields(&self) -> impl Iterator<Item = (&HeaderName, Option<&[u8]>)> {
+        self.0.iter().map(|(name, value)| (name, value.as_deref()))
+    }
+
+    /// Whether both vary on the same headers, whatever their values.
+    pub fn has_names_of(&self, other: &Self) -> bool {
         self.0.iter().map(|(name, _)| name).eq(other.0.iter().map(|(name, _)| name))
     }
 
     /// The headers of a request that selects this variant.
-    pub(crate) fn selectors(&self) -> HeaderMap {
+    pub fn selectors(&self) -> HeaderMap {
         let present = self.0.iter().filter_map(|(name, value)| {
             Some((name.clone(), HeaderValue::from_bytes(value.as_ref()?).ok()?))
         });
@@ -51,12 +57,12 @@ impl Variant {
     }
 
     /// Whether two requests would get the same variant, if the origin varies as it did for this one.
-    pub(crate) fn treats_alike(&self, a: &HeaderMap, b: &HeaderMap) -> bool {
+    pub fn treats_alike(&self, a: &HeaderMap, b: &HeaderMap) -> bool {
         self.0.iter().all(|(name, _)| normalised(a, name) == normalised(b, name))
     }
 
-    /// Tells the variants of one URL apart in the index.
-    pub(crate) fn id(&self) -> u64 {
+    /// Tells the variants of one URL apart. It is stored on disk, so it must never change.
+    pub fn id(&self) -> u64 {
         let mut hasher = Xxh3::new();
         for (name, value) in &self.0 {
             hasher.update(name.as_ref());
@@ -65,6 +71,13 @@ impl Variant {
             hasher.update(b"\n");
         }
         hasher.digest()
+    }
+}
+
+/// Rebuilds a variant from its [fields](Variant::fields).
+impl FromIterator<(HeaderName, Option<Vec<u8>>)> for Variant {
+    fn from_iter<I: IntoIterator<Item = (HeaderName, Option<Vec<u8>>)>>(fields: I) -> Self {
+        Self(fields.into_iter().collect())
     }
 }
 

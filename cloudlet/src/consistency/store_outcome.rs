@@ -5,7 +5,7 @@ use crate::Request;
 
 /// What became of a fetch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Fate {
+pub(crate) enum StoreOutcome {
     Stored,
     NotWorthIt,
     TooLarge,
@@ -22,7 +22,7 @@ pub(crate) enum Fate {
     NoLifetime,
 }
 
-impl Fate {
+impl StoreOutcome {
     pub(crate) const ALL: [Self; 14] = [
         Self::Stored,
         Self::NotWorthIt,

@@ -5,26 +5,27 @@ use std::time::Duration;
 use http::{HeaderMap, header};
 use sfv::{BareItem, Dictionary, Item, ListEntry};
 
-use super::members;
-use crate::range::number;
+use crate::{members, number};
 
 /// The cache directives of a request or a reply.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Directives {
-    pub(crate) no_store: bool,
-    pub(crate) no_cache: bool,
-    pub(crate) private: bool,
-    pub(crate) public: bool,
-    pub(crate) must_revalidate: bool,
-    pub(crate) proxy_revalidate: bool,
-    pub(crate) must_understand: bool,
-    pub(crate) only_if_cached: bool,
-    pub(crate) max_age: Option<Seconds>,
-    pub(crate) s_maxage: Option<Seconds>,
-    pub(crate) min_fresh: Option<Seconds>,
-    pub(crate) max_stale: Option<Seconds>,
-    pub(crate) stale_while_revalidate: Option<Seconds>,
-    pub(crate) stale_if_error: Option<Seconds>,
+#[non_exhaustive]
+#[expect(missing_docs, reason = "each field is the directive of its name")]
+pub struct Directives {
+    pub no_store: bool,
+    pub no_cache: bool,
+    pub private: bool,
+    pub public: bool,
+    pub must_revalidate: bool,
+    pub proxy_revalidate: bool,
+    pub must_understand: bool,
+    pub only_if_cached: bool,
+    pub max_age: Option<Seconds>,
+    pub s_maxage: Option<Seconds>,
+    pub min_fresh: Option<Seconds>,
+    pub max_stale: Option<Seconds>,
+    pub stale_while_revalidate: Option<Seconds>,
+    pub stale_if_error: Option<Seconds>,
 }
 
 /// Where a directive goes.
@@ -57,7 +58,7 @@ impl Directives {
     }
 
     /// Reads `Cache-Control`.
-    pub(crate) fn of(headers: &HeaderMap) -> Self {
+    pub fn of(headers: &HeaderMap) -> Self {
         let mut found = Self::default();
         for directive in members(headers, &header::CACHE_CONTROL) {
             let mut parts = directive.splitn(2, |&byte| byte == b'=');
@@ -77,7 +78,7 @@ impl Directives {
     }
 
     /// Reads `CDN-Cache-Control` (RFC 9213). One that is empty or malformed counts as absent.
-    pub(crate) fn targeted(headers: &HeaderMap) -> Option<Self> {
+    pub fn targeted(headers: &HeaderMap) -> Option<Self> {
         let lines = headers.get_all(header::CDN_CACHE_CONTROL).into_iter();
         let text = lines.map(|line| line.as_bytes()).collect::<Vec<_>>().join(&b',');
         let members: Dictionary = sfv::Parser::new(&text).parse().ok()?;
@@ -98,7 +99,8 @@ impl Directives {
         (!members.is_empty()).then_some(found)
     }
 
-    pub(crate) fn of_request(headers: &HeaderMap) -> Self {
+    /// Reads `Cache-Control`, or without that `Pragma`.
+    pub fn of_request(headers: &HeaderMap) -> Self {
         if headers.contains_key(header::CACHE_CONTROL) {
             return Self::of(headers);
         }
@@ -108,14 +110,20 @@ impl Directives {
     }
 
     /// Whether a request accepts nothing that the origin has not confirmed for it.
-    pub(crate) fn demands_validation(&self) -> bool {
+    pub fn demands_validation(&self) -> bool {
         self.no_cache || self.max_age == Some(Seconds(0))
+    }
+
+    /// Whether a request wants nothing stale. One that sets a limit does not, unless it also has
+    /// `max-stale` (RFC 9111, 5.2.1.1).
+    pub fn rules_out_stale(&self) -> bool {
+        self.min_fresh.is_some() || (self.max_age.is_some() && self.max_stale.is_none())
     }
 }
 
 /// HTTP's delta-seconds, which stop at 2³¹ rather than overflow (RFC 9111, 1.2.2).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Seconds(u32);
+pub struct Seconds(u32);
 
 impl Seconds {
     const MAX: Self = Self(1 << 31);
@@ -124,11 +132,13 @@ impl Seconds {
         Self(seconds.min(Self::MAX.0.into()) as u32)
     }
 
-    pub(crate) fn parse(text: &[u8]) -> Option<Self> {
+    /// Reads digits, which may be in quotes.
+    pub fn parse(text: &[u8]) -> Option<Self> {
         number(str::from_utf8(text).ok()?.trim_matches('"')).map(Self::new)
     }
 
-    pub(crate) fn duration(self) -> Duration {
+    /// The time.
+    pub fn duration(self) -> Duration {
         Duration::from_secs(self.0.into())
     }
 }

@@ -100,7 +100,7 @@ impl Default for Rules {
 
 impl Rules {
     /// Whether a copy may outlast the lifetime that the origin has stated.
-    pub(super) fn overrides(&self) -> bool {
+    pub(crate) fn overrides(&self) -> bool {
         matches!(self.mode, Mode::Fixed | Mode::Push)
             || (self.mode == Mode::Adaptive && self.override_lifetime)
     }

@@ -1,4 +1,4 @@
-//! The two places where a node gets what it lacks: the origin, and its peers.
+//! What a node can ask of its peers, and what they answer.
 
 use std::sync::Arc;
 
@@ -6,14 +6,6 @@ use async_trait::async_trait;
 use bytes::Bytes;
 
 use crate::{Delivery, Error, Member, NodeName, Reply, Request};
-
-/// Sends requests across the slow link.
-#[async_trait]
-pub trait Origin: Send + Sync + 'static {
-    /// Sends one request, with its key's input as the body, and follows no redirect. The reply has
-    /// no hop-by-hop header, and its body fails rather than end early or stall for ever.
-    async fn fetch(&self, request: &Request) -> Result<Reply, Error>;
-}
 
 /// The other nodes of the site.
 #[async_trait]

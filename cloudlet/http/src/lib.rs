@@ -1,0 +1,32 @@
+//! The rules of HTTP caching (RFC 9110 and 9111) that a Cloudlet node and its SDK share.
+//!
+//! Everything here is a function of headers. Nothing does I/O or reads a clock.
+
+pub mod age;
+pub mod date;
+mod directives;
+mod fields;
+mod hop_by_hop;
+pub mod personal;
+pub mod range;
+mod tags;
+pub mod validators;
+mod vary;
+
+pub use self::{
+    directives::{Directives, Seconds},
+    fields::{MAX_LENGTH, members, number},
+    hop_by_hop::strip_hop_by_hop,
+    tags::tags,
+    validators::Validators,
+    vary::Variant,
+};
+
+#[cfg(test)]
+fn headers(lines: &str) -> http::HeaderMap {
+    let parse = |line: &str| {
+        let (name, value) = line.split_once(':').unwrap();
+        (name.parse().unwrap(), value.trim().parse().unwrap())
+    };
+    lines.lines().map(parse).collect()
+}

@@ -1,0 +1,152 @@
+//! `ETag` and `Last-Modified`: telling versions apart, asking whether one is current, and applying
+//! the 304 that says so.
+
+use std::time::{Duration, SystemTime};
+
+use http::{HeaderMap, HeaderName, HeaderValue, header};
+
+use crate::{
+    date::{date, time_between},
+    members,
+};
+
+/// The request headers that a cache evaluates itself, against the whole object.
+pub const CONDITIONS: [HeaderName; 4] =
+    [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE, header::IF_RANGE, header::RANGE];
+
+/// The request headers that only the origin may evaluate (RFC 9111, 4.3.2).
+pub const ORIGIN_CONDITIONS: [HeaderName; 2] = [header::IF_MATCH, header::IF_UNMODIFIED_SINCE];
+
+/// A reply's validators, parsed once.
+#[derive(Clone, Debug)]
+pub struct Validators {
+    etag: Option<HeaderValue>,
+    last_modified: Option<SystemTime>,
+    sent: SystemTime,
+}
+
+impl Validators {
+    /// Reads the validators of a reply. Without a `Date`, it counts as sent when it was `received`.
+    pub fn of(reply: &HeaderMap, received: SystemTime) -> Self {
+        Self {
+            etag: reply.get(header::ETAG).cloned(),
+            last_modified: date(reply, header::LAST_MODIFIED),
+            sent: date(reply, header::DATE).unwrap_or(received),
+        }
+    }
+
+    /// When the reply was sent.
+    pub fn sent(&self) -> SystemTime {
+        self.sent
+    }
+
+    /// For how long the object had not changed when the reply was sent, if `Last-Modified` tells.
+    pub fn unchanged_for(&self) -> Option<Duration> {
+        self.last_modified.map(|modified| time_between(modified, self.sent))
+    }
+
+    /// Whether there is one, so that the origin can be asked if the reply is still current.
+    pub fn exist(&self) -> bool {
+        self.etag.is_some() || self.last_modified.is_some()
+    }
+
+    /// Whether they change with every byte of the body, so that ranges can be put together.
+    pub fn are_strong(&self) -> bool {
+        match &self.etag {
+            Some(etag) => !etag.as_bytes().starts_with(b"W/"),
+            None => self.has_strong_date(),
+        }
+    }
+
+    /// Whether a 304 with `headers` is about this version. It need not be: `If-Modified-Since` also
+    /// gets a 304 from a sender whose version is older, or has changed within the same second.
+    pub fn are_confirmed_by(&self, headers: &HeaderMap) -> bool {
+        let theirs = date(headers, header::LAST_MODIFIED);
+        match (&self.etag, headers.get(header::ETAG)) {
+            (Some(ours), Some(theirs)) => opaque(ours.as_bytes()) == opaque(theirs.as_bytes()),
+            (ours, _) => ours.is_some() || theirs.is_none() || theirs == self.last_modified,
+        }
+    }
+
+    /// Whether the client has this version, by `If-None-Match` or else `If-Modified-Since`.
+    pub fn are_known_to(&self, request: &HeaderMap) -> bool {
+        if request.contains_key(header::IF_NONE_MATCH) {
+            let ours = self.etag.as_ref().map(|etag| opaque(etag.as_bytes()));
+            return members(request, &header::IF_NONE_MATCH)
+                .any(|tag| tag == b"*" || Some(opaque(tag)) == ours);
+        }
+        date(request, header::IF_MODIFIED_SINCE)
+            .is_some_and(|since| self.last_modified.unwrap_or(self.sent) <= since)
+    }
+
+    /// Whether the request has no `If-Range`, or one that names this version by a strong validator.
+    pub fn pass_if_range(&self, request: &HeaderMap) -> bool {
+        let Some(validator) = request.get(header::IF_RANGE) else { return true };
+        match date(request, header::IF_RANGE) {
+            Some(date) => self.has_strong_date() && self.last_modified == Some(date),
+            None => self.are_strong() && self.etag.as_ref() == Some(validator),
+        }
+    }
+
+    /// An object can change twice within the second that `Last-Modified` names, unless that second
+    /// was over when the reply was sent (RFC 9110, 8.8.2.2).
+    fn has_strong_date(&self) -> bool {
+        self.unchanged_for().is_some_and(|time| time >= Duration::from_secs(1))
+    }
+}
+
+/// Whether `other` has the `ETag` of `stored`, be it weak; or neither has one, and they agree in
+/// `Last-Modified`, be it absent.
+pub fn are_same(stored: &HeaderMap, other: &HeaderMap) -> bool {
+    let same = |name| stored.get(&name) == other.get(&name);
+    same(header::ETAG) && (stored.contains_key(header::ETAG) || same(header::LAST_MODIFIED))
+}
+
+/// The request headers that ask whether the `stored` reply is still current, the better one first.
+pub fn conditions_for(stored: &HeaderMap) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
+    [(header::ETAG, header::IF_NONE_MATCH), (header::LAST_MODIFIED, header::IF_MODIFIED_SINCE)]
+        .into_iter()
+        .filter_map(|(validator, condition)| Some((condition, stored.get(validator)?.clone())))
+}
+
+/// Updates the `stored` headers with those of a 304 (RFC 9111, 3.2).
+pub fn update(stored: &mut HeaderMap, mut not_modified: HeaderMap) {
+    // These describe the stored bytes, whatever the 304 says.
+    for name in [header::CONTENT_LENGTH, header::CONTENT_ENCODING, header::CONTENT_RANGE] {
+        not_modified.remove(name);
+    }
+    if stored.contains_key(header::ETAG) {
+        not_modified.remove(header::ETAG);
+    }
+    stored.remove(header::AGE);
+    stored.extend(not_modified);
+}
+
+fn opaque(tag: &[u8]) -> &[u8] {
+    tag.strip_prefix(b"W/").unwrap_or(tag)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::headers;
+
+    #[test]
+    fn a_date_is_strong_once_its_second_is_over() {
+        let modified = "Last-Modified: Sun, 09 Sep 2001 01:46:40 GMT";
+        let is_strong = |lines: &str| {
+            let reply = headers(&format!("{modified}\n{lines}"));
+            Validators::of(&reply, SystemTime::UNIX_EPOCH).are_strong()
+        };
+        assert!(is_strong("Date: Sun, 09 Sep 2001 01:46:41 GMT"));
+        assert!(!is_strong("Date: Sun, 09 Sep 2001 01:46:40 GMT"));
+        assert!(!is_strong("Date: Sun, 09 Sep 2001 01:46:41 GMT\nETag: W/\"1\""));
+    }
+
+    #[test]
+    fn a_304_changes_nothing_that_describes_the_stored_bytes() {
+        let mut stored = headers("ETag: \"1\"\nContent-Length: 5\nAge: 9\nX-Note: old");
+        update(&mut stored, headers("ETag: W/\"1\"\nContent-Length: 0\nX-Note: new"));
+        assert_eq!(stored, headers("ETag: \"1\"\nContent-Length: 5\nX-Note: new"));
+    }
+}

@@ -1,0 +1,43 @@
+//! The types that the other modules share. They depend on nothing else in this crate but the clock.
+
+mod error;
+mod history;
+mod interim;
+mod key;
+mod node;
+mod placement;
+mod range;
+mod reply;
+mod request;
+mod rules;
+mod share;
+mod size;
+mod stale_reason;
+mod strategy;
+mod tariff;
+mod time;
+
+pub use self::{
+    error::{Error, ParseError},
+    history::{Estimator, FOLLOW_EVERY, History, MAX_WAITING, PER_CONTACT, Refresh, Validation},
+    interim::{Interim, InterimSender, relay_interims},
+    key::Key,
+    node::{Member, NodeName},
+    placement::{Asker, Rank, Slot},
+    range::ByteRange,
+    reply::{Body, ByteStream, Reply, Source},
+    request::{Purpose, Request},
+    rules::{Mode, Rules},
+    share::Share,
+    size::ByteSize,
+    strategy::{Objective, PolicyKind, Strategy},
+    tariff::{Delivery, Price, Tariff},
+    time::{Clock, Timestamp},
+};
+pub(crate) use self::{
+    key::KeyHash,
+    placement::Claim,
+    range::{SLICE, slices_of},
+    reply::Forward,
+    stale_reason::StaleReason,
+};

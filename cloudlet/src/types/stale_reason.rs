@@ -1,0 +1,27 @@
+//! Why a stale copy may be served.
+
+use http::StatusCode;
+
+/// A reason to serve a copy that is no longer fresh.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum StaleReason {
+    /// The origin lets it be used while it is validated (RFC 5861, 3).
+    Revalidating,
+    /// The client accepts a stale reply, by `max-stale`.
+    Accepted,
+    /// The origin cannot be reached (RFC 9111, 4.2.4).
+    Disconnected,
+    /// The origin has answered 500, 502, 503 or 504 (RFC 5861, 4).
+    ServerError,
+}
+
+impl StaleReason {
+    pub(crate) fn is_failure(self) -> bool {
+        matches!(self, Self::Disconnected | Self::ServerError)
+    }
+
+    /// The reason that the origin gives by answering with `status`.
+    pub(crate) fn of_status(status: StatusCode) -> Option<Self> {
+        matches!(status.as_u16(), 500 | 502 | 503 | 504).then_some(Self::ServerError)
+    }
+}

@@ -1,0 +1,33 @@
+//! The one way from the cache to origins.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+use crate::{Error, Reply, Request};
+
+/// Sends requests across the slow link.
+#[async_trait]
+pub trait Origin: Send + Sync + 'static {
+    /// Sends one request to its [target](Request::target), with its key's input as the body, and
+    /// follows no redirect. The reply has no hop-by-hop header, and its body fails rather than end
+    /// early or stall for ever. Dropping the future or the body cancels the request.
+    async fn fetch(&self, request: &Request) -> Result<Reply, Error>;
+}
+
+/// The only holder of the node's [`Origin`]. Fills, uncached requests, batch calls, requests to
+/// child sites and VM packs all leave through [`Gateway::send`].
+#[derive(Clone)]
+pub(crate) struct Gateway(Arc<dyn Origin>);
+
+impl Gateway {
+    pub(crate) fn new(origin: Arc<dyn Origin>) -> Self {
+        Self(origin)
+    }
+
+    /// The request's [purpose](Request::purpose) says whether anybody waits for the reply.
+    #[expect(clippy::disallowed_methods, reason = "this is the gateway")]
+    pub(crate) async fn send(&self, request: &Request) -> Result<Reply, Error> {
+        self.0.fetch(request).await
+    }
+}
