@@ -32,7 +32,8 @@ class Rig(Lab):
 
     def __enter__(self):
         super().__enter__()
-        self.origin, self.files = new_address(), self.folder()
+        self.origin = new_address()
+        self.files = self.folder()
         for name, size in SIZES.items():
             (self.files / name).write_bytes(os.urandom(size))
         directives = conf("nginx-origin.conf", listen=self.origin)
@@ -45,7 +46,8 @@ class Rig(Lab):
 
     def pair(self, *flags):
         """The process and the address of a node, and of nginx."""
-        (ours, node), address = self.node(*flags), new_address()
+        ours, node = self.node(*flags)
+        address = new_address()
         directives = conf("nginx-cache.conf", listen=address, origin=self.origin, capacity="10g")
         # It saves nginx a packet here. In the replays it would hold some replies back for 40 ms.
         directives += "tcp_nopush on;"
@@ -66,7 +68,8 @@ class Rig(Lab):
             stat = Path(f"/proc/{process.pid}/stat").read_text().split()
             return int(stat[13]) + int(stat[14]), (self.files / "requests").stat().st_size
 
-        (ticks, fetches), replies = counts(), load()
+        ticks, fetches = counts()
+        replies = load()
         ticks_now, fetches_now = counts()
         require(fetches_now == fetches, f"{fetches_now - fetches} of {replies} were misses")
         return (ticks_now - ticks) / os.sysconf("SC_CLK_TCK") * 1e6 / replies
@@ -130,9 +133,11 @@ def grpc(options):
         process, node = rig.node()
         for name, bar in [("small", 1.2), ("large", 0.8)]:
             rig.fill(node.http, name)
-            url, message = f"http://{rig.origin}/{name}/0".encode(), rig.folder() / "message"
+            url = f"http://{rig.origin}/{name}/0".encode()
+            message = rig.folder() / "message"
             message.write_bytes(struct.pack(">BIBB", 0, 2 + len(url), 0x0A, len(url)) + url)
-            size, address = SIZES[name], new_address()
+            size = SIZES[name]
+            address = new_address()
             bare = rig.start(address, *ON_SERVER_CORE, "bare-tonic", address, size)
             cases = [(process, node.grpc, message, size), (bare, address, message, size)]
             what = f"CPU per gRPC hit, {size // 1024} KiB"
@@ -183,7 +188,8 @@ def peer(options):
 
     def passes():
         with Rig() as rig:
-            key, trace = new_key(rig), rig.folder() / "trace.csv"
+            key = new_key(rig)
+            trace = rig.folder() / "trace.csv"
             trace.write_text("key,size\n" + "".join(f"{number},1024\n" for number in range(500)))
             holder = Node(rig, rig.origin, key=key)
             rig.fill(holder.http, "small", 500)

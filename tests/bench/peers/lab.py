@@ -15,7 +15,8 @@ from pathlib import Path
 from string import Template
 
 HOME = Path(os.environ["PEERS_HOME"])
-ON_SERVER_CORE, ON_CLIENT_CORE = ("taskset", "-c", 0), ("taskset", "-c", 1)
+ON_SERVER_CORE = ("taskset", "-c", 0)
+ON_CLIENT_CORE = ("taskset", "-c", 1)
 # Below those that the system hands out to clients.
 PORTS = cycle(range(18500, 19500))
 

@@ -19,7 +19,8 @@ PACER_TICK_MS = 40
 def cloudlet(lab, origin, capacity, _seconds, objective="time"):
     """On disk, as nginx is. Its RAM tier comes out of the same budget."""
     flags = ("--memory", RAM_TIER, "--disk", capacity - RAM_TIER, "--objective", objective)
-    key, nodes = new_key(lab), []
+    key = new_key(lab)
+    nodes = []
     for _ in range(NODES):
         nodes.append(Node(lab, origin, *flags, key=key, join=nodes))
     return [node.http for node in nodes]
@@ -43,7 +44,8 @@ def nginx_cluster(lab, origin, capacity, seconds):
 
 
 def nginx_cache(lab, address, origin, capacity, seconds, more=""):
-    folder, pacer = lab.folder(), new_address()
+    folder = lab.folder()
+    pacer = new_address()
     more += conf("nginx-cache.conf", listen=address, origin=origin, capacity=capacity)
     more += conf("nginx-pacer.conf", listen=pacer, tick=PACER_TICK_MS)
     process = lab.nginx(address, more, folder, master="on")
@@ -57,7 +59,8 @@ def nginx_cache(lab, address, origin, capacity, seconds, more=""):
 
 def watch_space(lab, folders, capacity):
     """nginx alone can exceed its size for a while, so its files are measured during the run."""
-    done, samples = threading.Event(), [0]
+    done = threading.Event()
+    samples = [0]
 
     def sizes(folder):
         for entry in os.scandir(folder):

@@ -11,7 +11,8 @@ import sites
 from figures import Figure, spread, table
 from lab import Lab, bench, get_all, new_address, require, run
 
-OURS, OURS_FOR_BYTES = "Cloudlet", "Cloudlet, `--objective bytes`"
+OURS = "Cloudlet"
+OURS_FOR_BYTES = "Cloudlet, `--objective bytes`"
 PEERS = {
     "nginx, one cache": sites.nginx_alone,
     "nginx, hashed": sites.nginx_cluster,
@@ -29,7 +30,9 @@ BY_SIZE = {
 
 class Trace:
     def __init__(self, folder, name, size=None):
-        self.name, self.file, self.size = name, folder / f"{name}.csv.zst", size
+        self.name = name
+        self.file = folder / f"{name}.csv.zst"
+        self.size = size
         rows = list(csv.DictReader(run("zstd", "-dc", self.file).splitlines()))
         self.requests = len(rows)
         self.objects = {row["key"]: size or int(row["size"]) for row in rows}
@@ -70,8 +73,10 @@ def compare(trace, time_bar, options):
         return [report[field] * scale for report in runs[name]]
 
     def row(name):
-        hits, held = median(column(name, "hit")), runs[name][0]["held"]
-        means, sent = column(name, "mean_ms"), column(name, "origin_bytes", 1e-6)
+        hits = median(column(name, "hit"))
+        held = runs[name][0]["held"]
+        means = column(name, "mean_ms")
+        sent = column(name, "origin_bytes", 1e-6)
         return [name, spread(means), f"{hits:.1%}", spread(sent, 0), f"{held:.0%}"]
 
     table([trace.name, "Mean, ms", "Hits", "Backhaul, MB", "Held"], map(row, runs))

@@ -19,12 +19,13 @@ use crate::harness::*;
 
 /// Answers every request with the bytes that `reply` gives, and closes the connection.
 async fn raw_origin(reply: impl Fn() -> &'static str + Send + 'static) -> Origin {
-    let (listener, mut origin) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), echo().await);
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let mut origin = echo().await;
     origin.url = format!("http://{}", listener.local_addr().unwrap());
     tokio::spawn(async move {
         loop {
-            let (mut stream, mut head) =
-                (BufReader::new(listener.accept().await.unwrap().0), String::new());
+            let mut stream = BufReader::new(listener.accept().await.unwrap().0);
+            let mut head = String::new();
             while !head.ends_with("\r\n\r\n")
                 && stream.read_line(&mut head).await.is_ok_and(|n| n > 0)
             {}

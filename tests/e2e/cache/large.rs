@@ -11,9 +11,10 @@ async fn get(node: &Node, path: &str, headers: Headers<'_>) -> Vec<u8> {
 #[tokio::test]
 async fn an_object_larger_than_any_disk_is_spread_and_crosses_the_link_once() {
     let (origin, version) = versioned(WithBody::sized).await;
-    let (site, size) = (Site::new(&origin), 24 * MIB + 5);
-    let (nodes, path) =
-        (site.nodes::<4>(&["--disk=16MiB", "--memory=4MiB"]).await, format!("/{size}"));
+    let site = Site::new(&origin);
+    let size = 24 * MIB + 5;
+    let nodes = site.nodes::<4>(&["--disk=16MiB", "--memory=4MiB"]).await;
+    let path = format!("/{size}");
     for round in 1..=2 {
         let body = content(version.get(), size);
         for node in &nodes {
@@ -32,9 +33,11 @@ async fn an_object_larger_than_any_disk_is_spread_and_crosses_the_link_once() {
 #[tokio::test]
 async fn only_the_share_of_a_lost_node_is_fetched_again() {
     let (origin, _) = versioned(WithBody::sized).await;
-    let (site, size) = (Site::new(&origin), 24 * MIB);
+    let site = Site::new(&origin);
+    let size = 24 * MIB;
     let [a, b, c, mut d] = site.nodes(&["--disk=20MiB", "--memory=4MiB"]).await;
-    let (path, body) = (format!("/{size}"), content(0, size));
+    let path = format!("/{size}");
+    let body = content(0, size);
     assert!(get(&a, &path, &[]).await == body && get(&b, &path, &[]).await == body);
     let share = d.metric("cloudlet_store_used_bytes").await as usize / MIB;
     d.end(Signal::KILL).await;
@@ -47,8 +50,11 @@ async fn only_the_share_of_a_lost_node_is_fetched_again() {
 #[tokio::test]
 async fn slices_come_from_every_holder() {
     let (origin, _) = versioned(WithBody::sized).await;
-    let (site, size) = (Site::new(&origin), 32 * MIB);
-    let (holders, path, body) = (site.nodes::<2>(&[]).await, format!("/{size}"), content(0, size));
+    let site = Site::new(&origin);
+    let size = 32 * MIB;
+    let holders = site.nodes::<2>(&[]).await;
+    let path = format!("/{size}");
+    let body = content(0, size);
     for node in &holders {
         assert!(get(node, &path, &[]).await == body);
     }
@@ -68,13 +74,16 @@ async fn slices_come_from_every_holder() {
 #[tokio::test]
 async fn a_download_that_a_purge_overtakes_does_not_bring_the_old_head_back() {
     let (origin, version) = versioned(WithBody::sized).await;
-    let (site, size) = (Site::new(&origin), 64 * MIB);
-    let (small, path) = (site.nodes::<3>(&["--disk=40MiB"]).await, format!("/{size}"));
+    let site = Site::new(&origin);
+    let size = 64 * MIB;
+    let small = site.nodes::<3>(&["--disk=40MiB"]).await;
+    let path = format!("/{size}");
     get(&small[0], &path, &[]).await;
     let other = site.node("d", &small, &["--disk=1GiB"]).await;
     other.sees(&["a", "b", "c", "d"]).await;
     for node in [&small[1], &other] {
-        let (old, mut download) = (version.get(), node.get(Door::Http1, &path, &[]).await);
+        let old = version.get();
+        let mut download = node.get(Door::Http1, &path, &[]).await;
         download.body.next().await.unwrap().unwrap();
         let new = version.next();
         assert_eq!(node.purge(&format!(r#"{{"url": "ORIGIN{path}"}}"#)).await.0, 200);

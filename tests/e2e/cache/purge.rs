@@ -34,7 +34,8 @@ async fn once_a_purge_returns_no_node_serves_its_copy_of_a_hot_object() {
             let is_local = async || node.get(Door::Grpc, "/10/menu", &[]).await.source() == "local";
             eventually("it has a copy", is_local).await;
         }
-        let (new, fetches) = (version.next(), origin.fetches());
+        let new = version.next();
+        let fetches = origin.fetches();
         assert_eq!(purger.purge(way).await, (200, ALL_CONFIRMED.into()));
         for (node, door) in nodes.iter().zip(DOORS) {
             assert_eq!(version_of(node.get(door, "/10/menu", &[]).await).await, new, "{way}");
@@ -56,7 +57,8 @@ async fn a_request_after_a_purge_does_not_join_the_fill_that_was_in_flight() {
     for (way, door) in WAYS.into_iter().zip(DOORS) {
         a.purge(way).await;
         gate.set_open(false);
-        let (old, before) = (version.get(), a.get(door, "/10/menu", &[]).await);
+        let old = version.get();
+        let before = a.get(door, "/10/menu", &[]).await;
         let new = version.next();
         b.purge(way).await;
         let after = [a.get(door, "/10/menu", &[]).await, c.get(door, "/10/menu", &[]).await];
@@ -136,7 +138,8 @@ async fn a_purge_takes_every_slice_that_is_stored() {
     let (origin, version) = versioned(WithBody::sized).await;
     let site = Site::new(&origin);
     let [a, b] = &site.nodes(&[]).await;
-    let (path, slices) = (format!("/{}/film", 5 * MIB), [0, 3 * MIB]);
+    let path = format!("/{}/film", 5 * MIB);
+    let slices = [0, 3 * MIB];
     for door in DOORS {
         for at in slices {
             let got = a.get(door, &path, &[("range", &format!("bytes={at}-{}", at + 9))]).await;
@@ -208,7 +211,8 @@ async fn a_mistaken_purge_is_refused_with_its_cause() {
         let (status, text) = node.purge(json).await;
         assert!(status == 400 && text.contains(cause), "{json}: {status} {text}");
     }
-    let (admin, page) = (node.process.addresses().admin, [("origin", "https://elsewhere.test")]);
+    let admin = node.process.addresses().admin;
+    let page = [("origin", "https://elsewhere.test")];
     assert_eq!(send(admin, false, "POST", "/api/v1/purge", &page, WAYS[2]).await.status, 403);
     assert_eq!(node.metric("cloudlet_purges_total").await, 0);
 }

@@ -9,8 +9,10 @@ use crate::harness::*;
 
 #[tokio::test]
 async fn ten_clients_share_one_fetch_though_the_first_hangs_up_halfway() {
-    let (gate, body) = (Gate::closed(), content(1, 3 * MIB));
-    let (held, object) = (gate.clone(), body.clone());
+    let gate = Gate::closed();
+    let body = content(1, 3 * MIB);
+    let held = gate.clone();
+    let object = body.clone();
     let origin = Origin::new(move |_| {
         let halves = held.between(object.slice(..3 * MIB / 2), Ok(object.slice(3 * MIB / 2..)));
         fresh().header("content-length", object.len()).streaming(halves)

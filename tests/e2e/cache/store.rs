@@ -25,7 +25,8 @@ async fn a_range_of_a_cold_object_brings_one_slice_for_the_whole_site() {
     let (origin, sent) = origin_with_ranges().await;
     let site = Site::new(&origin);
     let nodes = site.nodes::<3>(&[]).await;
-    let (path, body) = (format!("/{}", 8 * MIB), content(1, 8 * MIB));
+    let path = format!("/{}", 8 * MIB);
+    let body = content(1, 8 * MIB);
     for (node, door) in nodes.iter().zip(DOORS) {
         let got = node.get(door, &path, &[("range", "bytes=5242890-5242899")]).await;
         assert_eq!(

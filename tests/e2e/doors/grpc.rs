@@ -32,7 +32,8 @@ async fn a_slow_or_failed_request_does_not_hold_up_its_batch() {
     let mut client = CacheServiceClient::new(node.channel());
     let mut events = client.batch_get(BatchGetRequest { requests }).await.unwrap().into_inner();
 
-    let (mut bodies, mut codes) = (vec![Vec::new(); 4], [None; 4]);
+    let mut bodies = vec![Vec::new(); 4];
+    let mut codes = [None; 4];
     while let Some(event) = events.message().await.unwrap() {
         match event.event.unwrap() {
             Event::Piece(piece) => bodies[event.index as usize].extend(piece.data),

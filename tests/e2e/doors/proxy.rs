@@ -16,7 +16,8 @@ use crate::harness::*;
 
 #[tokio::test]
 async fn only_what_a_route_covers_is_served() {
-    let (origin, other) = (echo().await, echo().await);
+    let origin = echo().await;
+    let other = echo().await;
     let site = Site::new(&origin);
     let config = site.dir().join("routes.toml");
     fs::write(

@@ -46,18 +46,22 @@ async fn after_a_replay_through_four_nodes_it_equals_the_origins_and_the_clients
     let site = Site::new(&origin);
     let nodes: [_; 4] = site.nodes(&[&PRICES[..], &["--disk=0", "--memory=1MiB"]].concat()).await;
 
-    let (mut rebates, mut spared, mut random) = (0, 0, 1_u64);
+    let mut rebates = 0;
+    let mut spared = 0;
+    let mut random = 1_u64;
     for row in 0..600 {
         random = random.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
         let object = (random >> 33) % 150 * ((random >> 50) % 150) / 150;
         let reply =
             nodes[row % 4].get(DOORS[row % 3], &format!("/{}/{object}", object * 1000), &[]).await;
         if reply.source() == "peer" {
-            (rebates, spared) = (rebates + 100 + 2000 * object, spared + 1000 + 7000 * object);
+            rebates += 100 + 2000 * object;
+            spared += 1000 + 7000 * object;
         }
         assert_eq!(reply.bytes().await.unwrap().len() as u64, object * 1000);
     }
-    let (billed, all) = (billed.load(SeqCst), total(&site, &nodes[0], "").await);
+    let billed = billed.load(SeqCst);
+    let all = total(&site, &nodes[0], "").await;
     assert!(rebates > 0 && all["relayed_by_peers"] != 0);
     let figures = ["download_cost", "earned", "paid", "alone", "downloads"]
         .map(|name| all[name].as_u64().unwrap());
@@ -124,7 +128,8 @@ async fn kill_9_of_either_side_loses_no_acknowledged_receipt_and_counts_none_twi
 
 #[tokio::test]
 async fn a_peers_body_that_fails_its_digest_is_never_whole_stored_or_receipted() {
-    let (is_honest, size) = (Arc::new(AtomicU64::new(0)), 5 * MIB);
+    let is_honest = Arc::new(AtomicU64::new(0));
+    let size = 5 * MIB;
     let honest = is_honest.clone();
     // The origin's one wrong reply stands in for a peer that has altered its copy.
     let origin = Origin::new(move |_| {

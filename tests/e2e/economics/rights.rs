@@ -58,7 +58,8 @@ async fn one_copy_serves_all_who_are_entitled_and_nobody_else() {
         false => http::Response::builder().status(401).sized("the origin says no"),
     })
     .await;
-    let (site, provider) = (Site::new(&origin), Provider::new());
+    let site = Site::new(&origin);
+    let provider = Provider::new();
     let pem = provider.0.public_key_pem();
     fs::write(site.dir().join("provider.pem"), format!("\u{feff}{}", pem.replace('\n', "\r\n")))
         .unwrap();
@@ -76,8 +77,8 @@ async fn one_copy_serves_all_who_are_entitled_and_nobody_else() {
             "film"
         );
     }
-    let (url, token) =
-        (format!("{}/paid/film", origin.url), provider.token(json!({})).replace("Bearer ", ""));
+    let url = format!("{}/paid/film", origin.url);
+    let token = provider.token(json!({})).replace("Bearer ", "");
     let app = Client::builder()
         .cloudlet(guarded[0].process.addresses().grpc.to_string())
         .deadline(std::time::Duration::from_secs(9));
@@ -106,7 +107,8 @@ async fn one_copy_serves_all_who_are_entitled_and_nobody_else() {
         (provider.token(json!({"scope": "/paid/fil http:// http://127.0.0.1/"})), 403),
         (provider.token(json!({"scope": ""})), 403),
     ] {
-        let (node, headers) = (&guarded[0], [("authorization", &*token)]);
+        let node = &guarded[0];
+        let headers = [("authorization", &*token)];
         for door in [Door::Http1, Door::Http2] {
             let refused = node.get(door, "/paid/film", &headers).await;
             assert_eq!(refused.status, status, "{token}");
@@ -140,7 +142,8 @@ async fn one_copy_serves_all_who_are_entitled_and_nobody_else() {
 
 #[tokio::test]
 async fn keys_are_fetched_renewed_and_kept_for_a_restart_while_the_cloud_is_down() {
-    let (old, new) = (Provider::new(), Provider::new());
+    let old = Provider::new();
+    let new = Provider::new();
     let published = Arc::new(Mutex::new(Some(old.jwks())));
     let keys = published.clone();
     let origin =

@@ -20,9 +20,10 @@ async fn a_parent_keeps_what_is_small_and_points_to_a_child_for_the_rest() {
         &config("parent", "".into()),
     ];
     let parent = site.bare("parent", &flags).await;
-    let [to_parent, own] = [format!("--origin={}", proxy(&parent)), config("first", "".into())];
-    let (first, second) =
-        (site.bare("first", &[&to_parent, &own]).await, site.bare("second", &[&to_parent]).await);
+    let to_parent = format!("--origin={}", proxy(&parent));
+    let own = config("first", "".into());
+    let first = site.bare("first", &[&to_parent, &own]).await;
+    let second = site.bare("second", &[&to_parent]).await;
     config("first", format!("child-url = '{}'", proxy(&first)));
     config("parent", format!("child = ['{}']", proxy(&first)));
     eventually("both know", async || {
@@ -52,7 +53,8 @@ async fn a_parent_keeps_what_is_small_and_points_to_a_child_for_the_rest() {
     parent.purge(r#"{"tag": "b"}"#).await;
     get(&second, 3 * MIB, "b").await;
 
-    let (stranger, path) = (echo().await, format!("/{}/c", 3 * MIB));
+    let stranger = echo().await;
+    let path = format!("/{}/c", 3 * MIB);
     let planted = [("cloudlet-holder", &*format!("{}{path}", stranger.url))];
     parent.get(Door::Http1, &path, &planted).await.bytes().await.unwrap();
     get(&second, 3 * MIB, "c").await;

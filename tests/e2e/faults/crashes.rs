@@ -24,11 +24,15 @@ fn client_of(addresses: &[String]) -> Client {
 #[tokio::test]
 async fn kill_9_during_writes_gives_no_wrong_byte_and_loses_no_purge_and_no_state() {
     let (origin, version) = versioned(|head, body| head.sized(body)).await;
-    let (site, flags) = (Site::new(&origin), ["--memory=4MiB", "--disk=256MiB"]);
+    let site = Site::new(&origin);
+    let flags = ["--memory=4MiB", "--disk=256MiB"];
     let mut nodes = Vec::from(site.nodes::<2>(&flags).await);
-    let (floor, acknowledged, checked) = (Cell::new(0), RefCell::new(Vec::new()), Cell::new(0));
+    let floor = Cell::new(0);
+    let acknowledged = RefCell::new(Vec::new());
+    let checked = Cell::new(0);
     let state = |number: usize| noise(number as u64, 40_000);
-    let (rounds, mut pushes) = (amount("ROUNDS", 9), 0..);
+    let rounds = amount("ROUNDS", 9);
+    let mut pushes = 0..;
 
     // Whatever comes whole must be one version, and none that a purge has ruled out.
     let get = async |node: &Node, size: usize, name: usize| {
@@ -47,7 +51,8 @@ async fn kill_9_during_writes_gives_no_wrong_byte_and_loses_no_purge_and_no_stat
     };
     for round in 0..rounds {
         let victims = [0..1, 1..2, 0..2][round % 3].clone();
-        let (is_over, kill_at) = (Cell::new(false), checked.get() + 8 + round * 7 % 24);
+        let is_over = Cell::new(false);
+        let kill_at = checked.get() + 8 + round * 7 % 24;
         let kill = || {
             if !is_over.replace(true) {
                 nodes[victims.clone()].iter().for_each(|node| node.signal(Signal::KILL));
@@ -119,18 +124,20 @@ async fn soak_with_a_node_killed_every_half_minute() {
     let (origin, _) = versioned(|head, body| head.sized(body)).await;
     let site = Site::new(&origin);
     // The first node is never killed, so it would show a leak. So would the client.
-    let (names, flags) =
-        (["a", "b", "c"], ["--memory=16MiB", "--disk=64MiB", "--peer-timeout=250ms"]);
+    let names = ["a", "b", "c"];
+    let flags = ["--memory=16MiB", "--disk=64MiB", "--peer-timeout=250ms"];
     let mut nodes = Vec::from(site.nodes::<3>(&flags).await);
     let addresses: Vec<_> =
         nodes.iter().map(|node| node.process.addresses().grpc.to_string()).collect();
     let end = Instant::now() + Duration::from_secs(60) * amount("MINUTES", 15) as u32;
 
     let apps = (0..6).map(|app| {
-        let (client, url) = (client_of(&addresses[app % 3..][..1]), origin.url.clone());
+        let client = client_of(&addresses[app % 3..][..1]);
+        let url = origin.url.clone();
         tokio::spawn(async move {
-            let (mut pace, mut random, mut counts) =
-                (interval(Duration::from_millis(25)), app as u64, [0; 2]);
+            let mut pace = interval(Duration::from_millis(25));
+            let mut random = app as u64;
+            let mut counts = [0; 2];
             while pace.tick().await < end {
                 random = random.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
                 let object = (random >> 33) % 3000 * ((random >> 48) % 3000) / 3000;
@@ -142,8 +149,9 @@ async fn soak_with_a_node_killed_every_half_minute() {
             counts
         })
     });
-    let (apps, mut pace, mut samples) =
-        (Vec::from_iter(apps), interval(Duration::from_secs(30)), Vec::new());
+    let apps = Vec::from_iter(apps);
+    let mut pace = interval(Duration::from_secs(30));
+    let mut samples = Vec::new();
     pace.tick().await;
     while pace.tick().await < end {
         // The origin is in the clients' process.

@@ -7,8 +7,9 @@ use super::*;
 #[tokio::test]
 async fn flipped_bits_or_a_cut_in_any_file_give_no_wrong_byte_and_lose_no_state() {
     let (origin, version) = versioned(|head, body| head.sized(body)).await;
-    let (site, flags, state) =
-        (Site::new(&origin), ["--price=10", "--rebate=1"], noise(1, 300_000));
+    let site = Site::new(&origin);
+    let flags = ["--price=10", "--rebate=1"];
+    let state = noise(1, 300_000);
     let [peer, mut node] = site.nodes(&flags).await;
     let get = async |node: &Node, path: &str| {
         node.get(Door::Http1, path, &[]).await.bytes().await.unwrap()
@@ -22,7 +23,9 @@ async fn flipped_bits_or_a_cut_in_any_file_give_no_wrong_byte_and_lose_no_state(
     assert_eq!(peer.purge(r#"{"tag": "purged"}"#).await.0, 200);
     eventually("the ledger is written", async || site.dir().join("b/ledger.redb").exists()).await;
     node.end(Signal::KILL).await;
-    let (folder, sound, peer) = (site.dir().join("b"), site.dir().join("sound"), [peer]);
+    let folder = site.dir().join("b");
+    let sound = site.dir().join("sound");
+    let peer = [peer];
     copy_folder(&folder, &sound);
 
     let flip: fn(&mut Vec<u8>) =
@@ -58,7 +61,7 @@ async fn flipped_bits_or_a_cut_in_any_file_give_no_wrong_byte_and_lose_no_state(
 }
 
 #[tokio::test]
-async fn case_18_a_disk_that_fills_during_a_fill_costs_no_client_a_byte_and_is_used_again() {
+async fn a_disk_that_fills_during_a_fill_costs_no_client_a_byte_and_is_used_again() {
     let (origin, _) = versioned(|head, body| head.sized(body)).await;
     let site = Site::new(&origin);
     let [mut node] = site.nodes(&["--memory=1MiB"]).await;
@@ -94,7 +97,8 @@ async fn case_18_a_disk_that_fills_during_a_fill_costs_no_client_a_byte_and_is_u
     eventually("the disk is well", async || node.metric("cloudlet_store_disk_failing").await == 0)
         .await;
     node.end(Signal::KILL).await;
-    let ([node], fetches) = (site.nodes(&[]).await, origin.fetches());
+    let [node] = site.nodes(&[]).await;
+    let fetches = origin.fetches();
     assert_eq!(
         (&*get(&node, Door::Grpc, 8 * MIB, "later").await, origin.fetches()),
         ("local", fetches)

@@ -122,7 +122,9 @@ async fn what_real_clients_send_is_served_and_more_is_refused() {
     let origin = echo().await;
     let site = Site::new(&origin);
     let nodes: [_; 2] = site.nodes(&[]).await;
-    let (node, path, cookie) = (&nodes[0], format!("/{}", "p".repeat(8000)), "c".repeat(7000));
+    let node = &nodes[0];
+    let path = format!("/{}", "p".repeat(8000));
+    let cookie = "c".repeat(7000);
     for door in DOORS {
         assert_eq!(
             node.get(door, &path, &[("cookie", &cookie), ("x-more", &cookie)]).await.text().await,
@@ -140,7 +142,7 @@ async fn what_real_clients_send_is_served_and_more_is_refused() {
 }
 
 #[tokio::test]
-async fn case_20_fifty_readers_that_stall_hold_little_of_their_bodies() {
+async fn fifty_readers_that_stall_hold_little_of_their_bodies() {
     // So much that a node which read ahead of its clients could not hide it.
     let piece = content(0, MIB);
     let origin = Origin::new(move |_| {

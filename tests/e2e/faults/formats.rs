@@ -113,7 +113,8 @@ fn promises(descriptors: &[u8]) -> Vec<String> {
             })
             .collect()
     };
-    let (mut promises, mut messages) = (Vec::new(), Vec::<(String, DescriptorProto)>::new());
+    let mut promises = Vec::new();
+    let mut messages = Vec::<(String, DescriptorProto)>::new();
     for file in FileDescriptorSet::decode(descriptors).unwrap().file {
         let package = file.package().to_owned();
         for service in &file.service {
@@ -158,8 +159,8 @@ fn the_proto_files_keep_all_that_they_have_promised() {
         let files = files_below(&Path::new(folder).join("cloudlet"));
         promises(&protox::compile(files, [folder]).unwrap().encode_to_vec())
     };
-    let (then, now) =
-        (compile(&format!("{FIXTURES}/1/proto")), compile(&format!("{FIXTURES}/../../proto")));
+    let then = compile(&format!("{FIXTURES}/1/proto"));
+    let now = compile(&format!("{FIXTURES}/../../proto"));
     let broken: Vec<_> = then.iter().filter(|promise| !now.contains(promise)).collect();
     assert!(then.len() > 200 && broken.is_empty(), "{broken:#?}");
 }

@@ -13,8 +13,8 @@ impl Ca {
 
     /// A certificate for `name`, and its key.
     pub(crate) fn issue(&self, name: &str) -> String {
-        let (key, params) =
-            (KeyPair::generate().unwrap(), CertificateParams::new([name.into()]).unwrap());
+        let key = KeyPair::generate().unwrap();
+        let params = CertificateParams::new([name.into()]).unwrap();
         params.signed_by(&key, &self.0).unwrap().pem() + &key.serialize_pem()
     }
 }

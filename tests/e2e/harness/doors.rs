@@ -144,7 +144,8 @@ impl Node {
 
     /// Posts a purge to the admin API, with `ORIGIN` standing for the origin's URL.
     pub(crate) async fn purge(&self, json: &str) -> (u16, String) {
-        let (admin, json) = (self.process.addresses().admin, json.replace("ORIGIN", &self.origin));
+        let admin = self.process.addresses().admin;
+        let json = json.replace("ORIGIN", &self.origin);
         let reply = send(admin, false, "POST", "/api/v1/purge", &[], &json).await;
         (reply.status, reply.text().await)
     }

@@ -118,7 +118,8 @@ impl Site {
 
     /// Starts nodes named a, b, c and so on, and waits until each sees all.
     pub(crate) async fn nodes<const N: usize>(&self, flags: &[&str]) -> [Node; N] {
-        let (names, mut nodes) = (&["a", "b", "c", "d"][..N], Vec::new());
+        let names = &["a", "b", "c", "d"][..N];
+        let mut nodes = Vec::new();
         for name in names {
             nodes.push(self.node(name, &nodes, flags).await);
         }

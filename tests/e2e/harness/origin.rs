@@ -111,12 +111,15 @@ impl Origin {
             url: format!("{scheme}://{}", listener.local_addr().unwrap()),
             asked: Arc::default(),
         };
-        let (asked, answer) = (origin.asked.clone(), Arc::new(answer));
+        let asked = origin.asked.clone();
+        let answer = Arc::new(answer);
         tokio::spawn(async move {
             for connection in 0.. {
                 let (stream, _) = listener.accept().await.unwrap();
                 stream.set_nodelay(true).unwrap();
-                let (asked, answer, tls) = (asked.clone(), answer.clone(), tls.clone());
+                let asked = asked.clone();
+                let answer = answer.clone();
+                let tls = tls.clone();
                 let service = service_fn(move |request: Request<Incoming>| {
                     asked.lock().unwrap().push((connection, request.headers().clone()));
                     std::future::ready(Ok::<_, Infallible>(answer(request)))
@@ -181,11 +184,14 @@ pub(crate) async fn versioned(
     let version = Version::default();
     let current = version.clone();
     let origin = Origin::new(move |request| {
-        let (version, mut path) = (current.get(), request.uri().path().split('/').skip(1));
-        let (size, etag) = (path.next().unwrap().parse().unwrap(), format!("\"{version}\""));
+        let version = current.get();
+        let mut path = request.uri().path().split('/').skip(1);
+        let size = path.next().unwrap().parse().unwrap();
+        let etag = format!("\"{version}\"");
         let head =
             fresh().header("etag", &etag).header("surrogate-key", path.next().unwrap_or("none"));
-        let (asked, body) = (request.headers(), content(version, size));
+        let asked = request.headers();
+        let body = content(version, size);
         match asked.get("range").and_then(ByteRange::parse).and_then(|r| r.within(size as u64)) {
             _ if asked.get("if-none-match").is_some_and(|held| *held == etag) => {
                 head.status(304).sized("")

@@ -22,7 +22,8 @@ async fn a_page_of_another_site_is_refused_even_under_a_name_that_leads_here() {
             send(at.admin, false, "POST", "/api/v1/purge", headers, r#"{"tag": "a"}"#).await;
         assert_eq!(purge.status, status, "{headers:?}");
     }
-    let (call, page) = ("/cloudlet.v1.SiteService/Purge", [("origin", "http://other.example")]);
+    let call = "/cloudlet.v1.SiteService/Purge";
+    let page = [("origin", "http://other.example")];
     let posted = send(at.grpc, false, "POST", call, &page, "\0\0\0\0\x03\x1a\x01a").await;
     assert_eq!(posted.header("grpc-status"), "7");
     assert_eq!(node.metric("cloudlet_purges_total").await, 2);

@@ -83,7 +83,8 @@ async fn explain_says_where_a_url_is_stored_or_why_not_and_fetches_nothing() {
     }
 
     a.get(Door::Http1, "/menu", &[]).await.text().await;
-    let (fetches, url) = (origin.fetches(), format!("{}/menu", origin.url));
+    let fetches = origin.fetches();
+    let url = format!("{}/menu", origin.url);
     let shown = command(b, &["explain", &url]).await;
     for fact in [
         "Stored and fresh on ",

@@ -8,8 +8,10 @@ use super::*;
 #[tokio::test]
 async fn routes_follow_a_swapped_folder_and_a_bad_file_is_reported_and_ignored() {
     let named = |name: &'static str| Origin::new(move |_| fresh().sized(name));
-    let (old, new) = (named("old").await, named("new").await);
-    let (site, to) = (Site::new(&old), |origin: &Origin| format!("origin = '{}'\r\n", origin.url));
+    let old = named("old").await;
+    let new = named("new").await;
+    let site = Site::new(&old);
+    let to = |origin: &Origin| format!("origin = '{}'\r\n", origin.url);
     let mut mount = Mount::new(&site, "a", &[("config", &to(&old))]);
     let node = site.bare("a", &[&mount.flag("config", "config")]).await;
     let served = async || node.get(Door::Http1, "/", &[]).await.text().await;
@@ -42,7 +44,8 @@ async fn routes_follow_a_swapped_folder_and_a_bad_file_is_reported_and_ignored()
 
 #[tokio::test]
 async fn certificates_and_tokens_are_replaced_without_a_restart() {
-    let (origin, cas) = (echo().await, [Ca::new(), Ca::new()]);
+    let origin = echo().await;
+    let cas = [Ca::new(), Ca::new()];
     let site = Site::new(&origin);
     let mut mount = Mount::new(&site, "a", &[("tls", &cas[0].issue("a")), ("token", "old\n")]);
     let flags = [("tls-cert-file", "tls"), ("tls-key-file", "tls"), ("admin-token-file", "token")];
@@ -65,7 +68,8 @@ async fn certificates_and_tokens_are_replaced_without_a_restart() {
 
 #[tokio::test]
 async fn the_cluster_key_changes_node_by_node_and_then_the_old_one_is_shut_out() {
-    let (origin, [old, new]) = (echo().await, [(); 2].map(|()| generate_secret()));
+    let origin = echo().await;
+    let [old, new] = [(); 2].map(|()| generate_secret());
     let site = Site::new(&origin);
     let mut mounts = ["a", "b", "c"].map(|name| Mount::new(&site, name, &[("key", &old)]));
     let start = async |name: &str, mount: &Mount, seed: Option<&Node>| {

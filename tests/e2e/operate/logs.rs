@@ -6,7 +6,8 @@ use super::*;
 async fn the_simulator_reads_the_access_log_and_no_log_has_a_secret() {
     let origin = echo().await;
     let site = Site::new(&origin);
-    let (path, rotated) = (site.dir().join("access"), site.dir().join("access.1"));
+    let path = site.dir().join("access");
+    let rotated = site.dir().join("access.1");
     let flags =
         [&format!("--access-log={}", path.display()), "--log-format=json", "--log-level=trace"];
     let [mut node] = site.nodes(&flags).await;
@@ -29,7 +30,8 @@ async fn the_simulator_reads_the_access_log_and_no_log_has_a_secret() {
     assert!(node.grpc_get(unrouted).await.is_err());
     node.end(Signal::TERM).await;
 
-    let (access, log) = (fs::read_to_string(&path).unwrap(), site.log("a"));
+    let access = fs::read_to_string(&path).unwrap();
+    let log = site.log("a");
     assert_eq!(access.lines().count(), 8, "{access}");
     assert!(!access.contains("sesame") && !log.contains("sesame"), "{access}{log}");
     let events: Vec<Value> = log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();

@@ -81,8 +81,8 @@ async fn headers_decide_what_is_kept_validated_and_used_offline() {
         }
     })
     .await;
-    let (site, link) =
-        (Site::new(&origin), Wire::to_address(origin.url.replace("http://", "")).await);
+    let site = Site::new(&origin);
+    let link = Wire::to_address(origin.url.replace("http://", "")).await;
     let cache = DeviceCache::new(MIB as u64).disk(site.dir(), 0);
     let client =
         builder(&[]).device_cache(cache).cloud_timeout(Duration::from_secs(1)).build().unwrap();
@@ -159,9 +159,11 @@ async fn the_folder_keeps_to_its_budget_and_damage_is_a_miss() {
 async fn a_stale_reply_does_not_lift_a_soft_purge() {
     let (origin, version) = versioned(|head, body| head.sized(body)).await;
     let backhaul = Wire::to_address(origin.url.replace("http://", "")).await;
-    let (site, root) = (Site::new(&origin), format!("http://{}", backhaul.address));
+    let site = Site::new(&origin);
+    let root = format!("http://{}", backhaul.address);
     let node = site.bare("a", &["--origin", &root, "--origin-timeout=1s"]).await;
-    let (client, url) = (phone(&site, &[&address(&node)]), format!("{root}/1/a"));
+    let client = phone(&site, &[&address(&node)]);
+    let url = format!("{root}/1/a");
     assert_eq!(summary(client.get(&url)).await, "origin: \0");
 
     version.next();

@@ -14,7 +14,8 @@ use super::*;
 async fn a_frozen_or_dead_cloudlet_gives_way_to_the_next_and_then_to_the_cloud() {
     let origin = echo().await;
     let site = Site::new(&origin);
-    let (first, mut second) = (site.node("a", &[], &[]).await, site.node("b", &[], &[]).await);
+    let first = site.node("a", &[], &[]).await;
+    let mut second = site.node("b", &[], &[]).await;
     let both = builder(&[&address(&first), &address(&second)]).build().unwrap();
     let only_first = client(&first);
     source(&only_first, &origin, "/a").await;
@@ -32,7 +33,7 @@ async fn a_frozen_or_dead_cloudlet_gives_way_to_the_next_and_then_to_the_cloud()
 }
 
 #[tokio::test]
-async fn case_21_under_load_the_app_sees_no_error_and_no_wrong_byte_and_returns_later() {
+async fn under_load_the_app_sees_no_error_and_no_wrong_byte_and_returns_later() {
     let (origin, _) = versioned(|head, body| head.sized(body)).await;
     let site = Site::new(&origin);
     let [mut node] = site.nodes(&[]).await;
@@ -42,8 +43,8 @@ async fn case_21_under_load_the_app_sees_no_error_and_no_wrong_byte_and_returns_
 
     let load =
         stream::iter([10, 100_000, 3 * MIB].into_iter().cycle()).for_each_concurrent(8, |size| {
-            let (request, counts) =
-                (client.get(format!("{}/{size}", origin.url)), [&direct, &cached]);
+            let request = client.get(format!("{}/{size}", origin.url));
+            let counts = [&direct, &cached];
             async move {
                 let reply = request.await.unwrap();
                 let source = reply.source();
@@ -126,8 +127,8 @@ async fn after_a_change_of_network_nothing_waits_on_a_dead_connection() {
     let origin = echo().await;
     let site = Site::new(&origin);
     let [node] = &site.nodes(&[]).await;
-    let (to_node, to_cloud) =
-        (Wire::to(node).await, Wire::to_address(origin.url.replace("http://", "")).await);
+    let to_node = Wire::to(node).await;
+    let to_cloud = Wire::to_address(origin.url.replace("http://", "")).await;
     let hour = Duration::from_secs(3600);
     let client = builder(&[&to_node.address]).deadline(hour).cloud_timeout(hour).build().unwrap();
     client.discover().await;
@@ -148,8 +149,10 @@ async fn after_a_change_of_network_nothing_waits_on_a_dead_connection() {
 async fn a_request_that_is_not_safe_to_repeat_is_sent_once() {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("http://{}/order", listener.local_addr().unwrap());
-    let (client, orders) = (builder(&[]).build().unwrap(), Arc::new(AtomicUsize::new(0)));
-    let (moving, taken) = (client.clone(), orders.clone());
+    let client = builder(&[]).build().unwrap();
+    let orders = Arc::new(AtomicUsize::new(0));
+    let moving = client.clone();
+    let taken = orders.clone();
     tokio::spawn(async move {
         loop {
             let (mut stream, _) = listener.accept().await.unwrap();
@@ -168,7 +171,8 @@ async fn an_idle_client_sends_nothing_even_to_a_cloudlet_that_is_down() {
     let origin = echo().await;
     let site = Site::new(&origin);
     let [node] = &site.nodes(&[]).await;
-    let (well, down) = (Wire::to(node).await, Wire::to(node).await);
+    let well = Wire::to(node).await;
+    let down = Wire::to(node).await;
     down.set(Fault::Drop);
     let client = builder(&[&well.address, &down.address]).build().unwrap();
     client.discover().await;
@@ -214,7 +218,8 @@ async fn cancelling_hangs_up_on_the_origin_and_dropping_the_client_on_the_node()
 async fn a_site_that_is_cut_off_from_the_origin_is_waited_for_once() {
     let origin = echo().await;
     let direct = origin.url.replace("http://", "");
-    let (backhaul, site) = (Wire::to_address(direct).await, Site::new(&origin));
+    let backhaul = Wire::to_address(direct).await;
+    let site = Site::new(&origin);
     backhaul.set(Fault::Drop);
     let routes = format!("[[route]]\nhost = '127.0.0.1'\norigin = 'http://{}'", backhaul.address);
     std::fs::write(site.dir().join("routes"), routes).unwrap();
@@ -232,7 +237,8 @@ async fn a_site_that_is_cut_off_from_the_origin_is_waited_for_once() {
 async fn a_cloudlet_that_sheds_its_load_gives_way_to_the_cloud() {
     let shed =
         |_| fresh().header("content-type", "application/grpc").header("grpc-status", "8").sized("");
-    let (origin, overloaded) = (echo().await, Origin::new(shed).await);
+    let origin = echo().await;
+    let overloaded = Origin::new(shed).await;
     let client = builder(&[overloaded.url.trim_start_matches("http://")]).build().unwrap();
     assert_eq!(source(&client, &origin, "/a").await, Source::Direct);
     assert!(overloaded.fetches() > 0);

@@ -46,12 +46,14 @@ async fn source(client: &Client, origin: &Origin, path: &str) -> Source {
 
 #[tokio::test]
 async fn every_reply_says_where_it_came_from() {
-    let (origin, unrouted) = (echo().await, echo().await);
+    let origin = echo().await;
+    let unrouted = echo().await;
     let site = Site::new(&origin);
     let home = [site.node("a", &[], &["--disk=1000TiB"]).await];
     let other = site.node("b", &home, &["--disk=0"]).await;
     other.sees(&["a", "b"]).await;
-    let (at_home, elsewhere) = (client(&home[0]), client(&other));
+    let at_home = client(&home[0]);
+    let elsewhere = client(&other);
 
     assert_eq!(source(&at_home, &origin, "/a").await, Source::Origin);
     assert_eq!(source(&elsewhere, &origin, "/a").await, Source::Peer);
@@ -79,7 +81,8 @@ async fn a_name_leads_to_one_node_and_that_to_the_rest_of_its_site() {
 async fn the_nearest_cloudlet_is_asked() {
     let origin = echo().await;
     let site = Site::new(&origin);
-    let (far, near) = (site.node("a", &[], &[]).await, site.node("b", &[], &[]).await);
+    let far = site.node("a", &[], &[]).await;
+    let near = site.node("b", &[], &[]).await;
     let wire = Wire::to(&far).await;
     wire.set(Fault::Delay(Duration::from_millis(200)));
     let client = builder(&[&wire.address, &address(&near)]).build().unwrap();
@@ -94,7 +97,8 @@ async fn the_nearest_cloudlet_is_asked() {
 async fn the_requests_of_a_batch_run_together_and_fail_apart() {
     let all = std::sync::Arc::new(Barrier::new(8));
     let origin = Origin::new(move |request| {
-        let (all, path) = (all.clone(), request.uri().path().to_owned());
+        let all = all.clone();
+        let path = request.uri().path().to_owned();
         let body = async move {
             all.wait().await;
             Ok(path.into())
@@ -121,7 +125,8 @@ async fn a_computation_is_shared_and_a_change_shows_in_the_next_get() {
     let (origin, version) = versioned(|head, body| head.sized(body)).await;
     let site = Site::new(&origin);
     let [node] = &site.nodes(&["--cache-post=1KiB"]).await;
-    let (client, url) = (client(node), format!("{}/1", origin.url));
+    let client = client(node);
+    let url = format!("{}/1", origin.url);
     assert_eq!(summary(client.compute(&url, "x")).await, "origin: \0");
     assert_eq!(summary(client.compute(&url, "x")).await, "local: \0");
     assert_eq!(summary(client.compute(&url, vec![0; 2048])).await, "direct: \0");

@@ -16,8 +16,10 @@ async fn download(request: Request, fault: impl Future<Output = ()>) -> Result<V
 #[tokio::test]
 async fn the_rest_comes_by_range_from_another_node_and_then_from_the_cloud() {
     let (origin, _) = versioned(|head, body| head.sized(body)).await;
-    let (site, path) = (Site::new(&origin), format!("/{SIZE}"));
-    let (a, mut b) = (site.node("a", &[], &[]).await, site.node("b", &[], &[]).await);
+    let site = Site::new(&origin);
+    let path = format!("/{SIZE}");
+    let a = site.node("a", &[], &[]).await;
+    let mut b = site.node("b", &[], &[]).await;
     for node in [&a, &b] {
         node.get(Door::Grpc, &path, &[]).await.bytes().await.unwrap();
     }
@@ -45,8 +47,10 @@ async fn only_the_same_object_is_joined_with_a_validator_or_without() {
     for (origin, version) in
         [versioned(|head, body| head.sized(body)).await, versioned(without_validator).await]
     {
-        let (site, url) = (Site::new(&origin), format!("{}/{SIZE}", origin.url));
-        let (mut a, mut b) = (site.node("a", &[], &[]).await, site.node("b", &[], &[]).await);
+        let site = Site::new(&origin);
+        let url = format!("{}/{SIZE}", origin.url);
+        let mut a = site.node("a", &[], &[]).await;
+        let mut b = site.node("b", &[], &[]).await;
         let body = download(client(&a).get(&url), async { _ = a.end(Signal::KILL).await }).await;
         assert!(body.unwrap() == content(0, SIZE));
 

@@ -16,7 +16,8 @@ impl Ca {
 
 #[tokio::test]
 async fn only_a_cloudlet_with_a_certificate_from_the_apps_ca_is_used() {
-    let (origin, ca) = (echo().await, Ca::new());
+    let origin = echo().await;
+    let ca = Ca::new();
     let site = Site::new(&origin);
     let ours = ca.node(&site, "edge.example").await;
     let strangers =
@@ -43,7 +44,8 @@ async fn only_a_cloudlet_with_a_certificate_from_the_apps_ca_is_used() {
 
 #[tokio::test]
 async fn the_clouds_certificate_is_checked_by_its_own_roots_and_name() {
-    let (origin, ca) = (echo().await, Ca::new());
+    let origin = echo().await;
+    let ca = Ca::new();
     let site = Site::new(&origin);
     let server = ca.node(&site, "localhost").await;
     let url = |host| format!("https://{host}:{}/a", server.process.addresses().http.port());

@@ -78,8 +78,8 @@ impl State {
     async fn carry(self: Arc<Self>, mut client: TcpStream, mut server: TcpStream) {
         self.open.fetch_add(1, SeqCst);
         [&client, &server].into_iter().for_each(|end| end.set_nodelay(true).unwrap());
-        let ((mut from_client, to_client), (from_server, to_server)) =
-            (client.split(), server.split());
+        let (mut from_client, to_client) = client.split();
+        let (from_server, to_server) = server.split();
         let mut fault = self.fault.subscribe();
         let is_dropped = tokio::select! {
             biased;

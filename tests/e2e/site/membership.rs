@@ -13,7 +13,8 @@ async fn an_object_crosses_the_link_once_in_every_mode_of_discovery() {
     for (round, modes) in
         [["digest"; 3], ["query"; 3], ["digest", "query", "digest"]].into_iter().enumerate()
     {
-        let (site, mut nodes) = (Site::new(&origin), Vec::new());
+        let site = Site::new(&origin);
+        let mut nodes = Vec::new();
         for (name, mode) in ["a", "b", "c"].into_iter().zip(modes) {
             nodes.push(site.node(name, &nodes, &["--discovery", mode]).await);
         }
@@ -59,7 +60,8 @@ async fn a_newcomer_finds_ten_thousand_keys_whose_home_it_has_become() {
 #[tokio::test]
 async fn a_node_of_another_site_at_a_dead_nodes_address_gets_and_gives_nothing() {
     let origin = echo().await;
-    let (ours, theirs) = (Site::new(&origin), Site::new(&origin));
+    let ours = Site::new(&origin);
+    let theirs = Site::new(&origin);
     let [a, mut b] = ours.nodes(&[]).await;
     let address = format!("--peer-listen={}", b.process.addresses().peer.unwrap());
     b.end(Signal::KILL).await;
@@ -106,7 +108,8 @@ async fn a_frozen_peer_costs_a_request_one_timeout_and_is_used_again_once_it_tha
 #[tokio::test]
 async fn a_body_outlives_a_peer_that_freezes_while_sending_it() {
     let gate = Gate::closed();
-    let (held, body) = (gate.clone(), content(1, 2 * MIB));
+    let held = gate.clone();
+    let body = content(1, 2 * MIB);
     let origin = Origin::new(move |_| {
         fresh().streaming(held.between(body.slice(..MIB / 2), Ok(body.slice(MIB / 2..))))
     })

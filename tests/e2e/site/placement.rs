@@ -46,7 +46,8 @@ async fn warming_fetches_each_url_once_and_keeps_the_copies_asked_for() {
 #[tokio::test]
 async fn a_pinned_object_outlasts_popular_ones_and_a_restart_until_it_is_unpinned() {
     let origin = Origin::new(|_| fresh().sized(content(1, 400_000))).await;
-    let (site, flags) = (Site::new(&origin), ["--memory=0", "--disk=1MiB"]);
+    let site = Site::new(&origin);
+    let flags = ["--memory=0", "--disk=1MiB"];
     let [mut node] = site.nodes(&flags).await;
     let url = format!("{}/pinned", origin.url);
     assert_eq!(run(site.dir(), &warm(&node, &format!("--pin {url}"))).await.0, 0);

@@ -19,13 +19,16 @@ struct Web {
 
 impl Web {
     async fn new() -> Self {
-        let (dir, sent) = (tempfile::tempdir().unwrap(), Arc::<AtomicUsize>::default());
-        let (root, count) = (dir.path().join("web"), sent.clone());
+        let dir = tempfile::tempdir().unwrap();
+        let sent = Arc::<AtomicUsize>::default();
+        let root = dir.path().join("web");
+        let count = sent.clone();
         let origin = Origin::new(move |request| {
             let Ok(file) = fs::read(root.join(&request.uri().path()[1..])) else {
                 return Response::builder().status(404).sized("");
             };
-            let (head, size) = (Response::builder(), file.len());
+            let head = Response::builder();
+            let size = file.len();
             let range = request.headers().get("range").and_then(ByteRange::parse);
             let (head, body) = match range.map(|range| range.within(size as u64)) {
                 None => (head, &file[..]),
@@ -61,7 +64,8 @@ impl Web {
 
 #[tokio::test]
 async fn a_state_crosses_the_backhaul_once_and_a_relative_costs_its_difference() {
-    let (web, site) = (Web::new().await, site().await);
+    let web = Web::new().await;
+    let site = site().await;
     let base = noise(1, 8 * MIB);
     // New pages, moved pages, and pages with one byte changed.
     let mut child = [&noise(2, MIB / 4), &base[4 * MIB..], &base[..4 * MIB]].concat();
@@ -74,7 +78,8 @@ async fn a_state_crosses_the_backhaul_once_and_a_relative_costs_its_difference()
     let sent = web.take_sent();
     assert!((base.len()..base.len() * 102 / 100).contains(&sent), "{sent}");
 
-    let (pulled, sent) = (pull(c, "child", &child).await.unwrap(), web.take_sent());
+    let pulled = pull(c, "child", &child).await.unwrap();
+    let sent = web.take_sent();
     assert!(sent < MIB / 2 && pulled.backhaul_bytes == sent as u64, "{sent} {pulled:?}");
     assert_eq!(pulled.peer_bytes, 6 * MIB as u64);
     pull(a, "child", &child).await.unwrap();
@@ -87,7 +92,9 @@ async fn a_state_crosses_the_backhaul_once_and_a_relative_costs_its_difference()
 
 #[tokio::test]
 async fn damage_at_the_origin_is_named_and_the_next_pull_keeps_what_had_come() {
-    let (web, site, state) = (Web::new().await, site().await, noise(1, 12 * MIB));
+    let web = Web::new().await;
+    let site = site().await;
+    let state = noise(1, 12 * MIB);
     web.export("one", &state).await;
     let [a] = &site.nodes(&[&web.flag()]).await;
     let folder = web.dir.path().join("web");
@@ -96,7 +103,8 @@ async fn damage_at_the_origin_is_named_and_the_next_pull_keeps_what_had_come() {
     };
     let pack = files_in(&folder.join("packs")).into_iter().find(has_the_end).unwrap();
     for path in [folder.join("states/one"), pack] {
-        let (whole, name) = (fs::read(&path).unwrap(), path.strip_prefix(&folder).unwrap());
+        let whole = fs::read(&path).unwrap();
+        let name = path.strip_prefix(&folder).unwrap();
         let cut = |path: &Path| fs::write(path, &whole[..whole.len() / 2]).unwrap();
         for spoil in [&flip_middle as &dyn Fn(&Path), &cut] {
             spoil(&path);
@@ -110,7 +118,9 @@ async fn damage_at_the_origin_is_named_and_the_next_pull_keeps_what_had_come() {
 
 #[tokio::test]
 async fn states_from_the_cloud_are_cache_and_give_way_to_a_push() {
-    let (web, site, state) = (Web::new().await, site().await, noise(1, 20 * MIB));
+    let web = Web::new().await;
+    let site = site().await;
+    let state = noise(1, 20 * MIB);
     web.export("large", &state).await;
     let [a] = &site.nodes(&[&web.flag(), "--disk=12MiB"]).await;
     pull(a, "large", &state).await.unwrap();

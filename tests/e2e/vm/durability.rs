@@ -24,7 +24,8 @@ async fn kill_9_during_a_push_loses_no_acknowledged_state_and_shows_no_half_one(
     {
         let (folder, kind) = point.split_once('/').unwrap();
         let folder = site.dir().join(["a", "b"][victims.start]).join("vm").join(folder);
-        let (before, name) = (files_in(&folder), format!("s{round:02}"));
+        let before = files_in(&folder);
+        let name = format!("s{round:02}");
         let pushing = states(&nodes[0]).push(&name).reader("f", Cursor::new(contents(round)));
         let pushing = tokio::spawn(pushing.into_future());
         let is_new =
@@ -61,7 +62,8 @@ async fn kill_9_during_a_push_loses_no_acknowledged_state_and_shows_no_half_one(
 #[tokio::test]
 async fn a_lost_copy_is_made_again() {
     let site = site().await;
-    let (mut nodes, state) = (site.nodes::<2>(&[]).await, noise(1, 3 * MIB));
+    let mut nodes = site.nodes::<2>(&[]).await;
+    let state = noise(1, 3 * MIB);
     push(&nodes[0], "one", &state).await.unwrap();
     let c = site.node("c", &nodes, &[]).await;
     nodes[1].sees(&["a", "b", "c"]).await;
@@ -74,7 +76,8 @@ async fn a_lost_copy_is_made_again() {
 #[tokio::test]
 async fn a_damaged_copy_is_mended_from_the_other_and_with_both_damaged_a_pull_says_so() {
     let site = site().await;
-    let ([a, b], state) = (&site.nodes(&[]).await, noise(1, MIB));
+    let [a, b] = &site.nodes(&[]).await;
+    let state = noise(1, MIB);
     push(a, "one", &state).await.unwrap();
     flip_middle(&packs(&site, "a")[0]);
     assert!(pull(a, "one", &state).await.unwrap().peer_bytes > 0);
@@ -92,7 +95,8 @@ async fn a_damaged_copy_is_mended_from_the_other_and_with_both_damaged_a_pull_sa
 async fn a_full_node_refuses_a_push_and_no_traffic_evicts_a_state() {
     let (origin, _) = versioned(WithBody::sized).await;
     let site = Site::new(&origin);
-    let ([a], state) = (&site.nodes(&["--disk=16MiB", "--memory=1MiB"]).await, noise(1, 10 * MIB));
+    let [a] = &site.nodes(&["--disk=16MiB", "--memory=1MiB"]).await;
+    let state = noise(1, 10 * MIB);
     let traffic = async || {
         for n in (0..24).flat_map(|n| [n; 3]) {
             a.get(Door::Http1, &format!("/{MIB}/{n}"), &[]).await.bytes().await.unwrap();
@@ -114,13 +118,14 @@ async fn a_full_node_refuses_a_push_and_no_traffic_evicts_a_state() {
 async fn removing_a_parent_frees_its_own_pages_and_spares_a_child_that_is_still_on_its_way() {
     let site = site().await;
     let [a, b] = &site.nodes(&[]).await;
-    let (shared, own) = (noise(1, 8 * MIB), noise(2, 16 * MIB));
+    let shared = noise(1, 8 * MIB);
+    let own = noise(2, 16 * MIB);
     push(a, "parent", &[own, shared.clone()].concat()).await.unwrap();
 
     // The child stops on its way, once it has sent more than any buffer holds.
     let child = [shared, noise(3, 8 * MIB)].concat();
-    let ((is_held, held), (go_on, may_go_on)) =
-        (oneshot::channel(), std::sync::mpsc::channel::<()>());
+    let (is_held, held) = oneshot::channel();
+    let (go_on, may_go_on) = std::sync::mpsc::channel::<()>();
     let hold = Mutex::new(Some((is_held, may_go_on)));
     let pushing = states(a).push("child").parent("parent").cutting(Cutting::Pages);
     let pushing = pushing.reader("f", Cursor::new(child.clone())).progress(move |sent, _| {
@@ -157,7 +162,8 @@ async fn a_node_that_was_down_does_not_bring_a_removed_state_back() {
 #[tokio::test]
 async fn a_copy_that_nobody_reads_is_mended_too() {
     let site = site().await;
-    let ([a, mut b], state) = (site.nodes(&[]).await, noise(1, MIB));
+    let [a, mut b] = site.nodes(&[]).await;
+    let state = noise(1, MIB);
     push(&a, "one", &state).await.unwrap();
     packs(&site, "a").iter().for_each(|pack| fs::remove_file(pack).unwrap());
     let is_mended = async || pack_bytes(&site, "a") > MIB && holders(&a).await == ["a", "b"];
@@ -169,7 +175,8 @@ async fn a_copy_that_nobody_reads_is_mended_too() {
 #[tokio::test]
 async fn the_same_contents_cut_otherwise_are_not_kept_twice() {
     let site = site().await;
-    let ([a], state) = (&site.nodes(&[]).await, noise(1, MIB));
+    let [a] = &site.nodes(&[]).await;
+    let state = noise(1, MIB);
     push(a, "one", &state).await.unwrap();
     states(a).push("one").reader("other", Cursor::new(state)).await.unwrap();
     eventually("the second is collected", async || packs(&site, "a").len() == 1).await;
@@ -178,7 +185,8 @@ async fn the_same_contents_cut_otherwise_are_not_kept_twice() {
 #[tokio::test]
 async fn a_start_that_cannot_read_a_record_at_first_deletes_nothing() {
     let site = site().await;
-    let ([mut a], state) = (site.nodes(&[]).await, noise(1, MIB));
+    let [mut a] = site.nodes(&[]).await;
+    let state = noise(1, MIB);
     push(&a, "one", &state).await.unwrap();
     push(&a, "two", &noise(2, MIB)).await.unwrap();
     a.end(Signal::KILL).await;

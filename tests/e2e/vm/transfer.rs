@@ -85,7 +85,8 @@ async fn of_two_pushes_under_one_name_one_wins_everywhere() {
     let site = site().await;
     let [a, b, c] = &site.nodes(&[]).await;
     for round in 0..5 {
-        let (name, [x, y]) = (format!("s{round}"), [0, 9].map(|n| noise(n + round, PAGE)));
+        let name = format!("s{round}");
+        let [x, y] = [0, 9].map(|n| noise(n + round, PAGE));
         let (winner, error) = match tokio::join!(push(a, &name, &x), push(b, &name, &y)) {
             (Ok(_), Err(error)) => (x, error),
             (Err(error), Ok(_)) => (y, error),
@@ -116,7 +117,8 @@ impl io::Write for Held {
 
 /// Pulls a state, with `fault` coming after its first bytes. The SDK checks the file's hash.
 async fn pull_through(states: States, name: &str, fault: impl Future) -> Pulled {
-    let ((begun, has_begun), (go_on, may_go_on)) = (oneshot::channel(), mpsc::channel());
+    let (begun, has_begun) = oneshot::channel();
+    let (go_on, may_go_on) = mpsc::channel();
     let pull = tokio::spawn(states.pull(name).to_writer(Held(Some((begun, may_go_on)))));
     has_begun.await.unwrap();
     fault.await;
@@ -130,10 +132,8 @@ async fn a_pull_goes_on_when_a_holder_freezes_or_dies_or_its_own_node_does() {
     let holders = site.nodes::<2>(&[]).await;
     // Longer than all that can be on its way at once.
     push(&holders[0], "one", &noise(1, 64 * MIB)).await.unwrap();
-    let [mut c, d] = [
-        site.node("c", &holders, &["--disk=0"]).await,
-        site.node("d", &holders, &["--disk=0"]).await,
-    ];
+    let mut c = site.node("c", &holders, &["--disk=0"]).await;
+    let d = site.node("d", &holders, &["--disk=0"]).await;
     for node in [&c, &d] {
         node.sees(&["a", "b", "c", "d"]).await;
     }

@@ -17,8 +17,11 @@ LIMITS = ["--ulimit=nofile=4096:4096", "--ulimit=nproc=4096:4096"]
 
 class Cluster:
     def __init__(self, folder, spawn):
-        self.folder, self.spawn = folder, spawn
-        self.pods, self.ready, self.hosts = {}, set(), itertools.count(2)
+        self.folder = folder
+        self.spawn = spawn
+        self.pods = {}
+        self.ready = set()
+        self.hosts = itertools.count(2)
         self.podman = [
             "podman",
             f"--root={folder}/images",
@@ -47,7 +50,8 @@ class Cluster:
 
     def build(self, image):
         """No image can be assumed, so the builder is this machine's busybox and C library."""
-        builder, context = self.folder / "builder", self.folder / "context"
+        builder = self.folder / "builder"
+        context = self.folder / "context"
         for path in ["/bin/busybox", *re.findall(r"/\S+", run("ldd", BINARY))]:
             Path(f"{builder}{path}").parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(path, f"{builder}{path}")
@@ -80,7 +84,8 @@ class Cluster:
         self.names = [
             f"{self.set['metadata']['name']}-{n}" for n in range(self.set["spec"]["replicas"])
         ]
-        secret, config = only(manifests, "Secret"), only(manifests, "ConfigMap")
+        secret = only(manifests, "Secret")
+        config = only(manifests, "ConfigMap")
         for volume in self.spec["volumes"]:
             if "secret" in volume:
                 assert volume["secret"]["secretName"] == secret["metadata"]["name"]
@@ -129,7 +134,8 @@ class Cluster:
             re.sub(r"\$\((\w+)\)", lambda found: env[found[1]], arg)
             for arg in self.container["args"]
         ]
-        pod, own = self.spec["securityContext"], self.container["securityContext"]
+        pod = self.spec["securityContext"]
+        own = self.container["securityContext"]
         assert (
             own["readOnlyRootFilesystem"]
             and not own["allowPrivilegeEscalation"]

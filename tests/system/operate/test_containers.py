@@ -62,7 +62,8 @@ def test_they_form_a_site_by_dns_and_pass_a_rolling_restart_under_load(spawn):
 
 async def under_load(client, url, action):
     """Any error or wrong byte is raised."""
-    sources, choose = Counter(), random.Random(1)
+    sources = Counter()
+    choose = random.Random(1)
     acting = asyncio.create_task(asyncio.to_thread(action))
 
     async def load():

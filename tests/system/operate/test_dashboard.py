@@ -15,7 +15,8 @@ def page(request):
     """A page that must raise no error, and ask no host but the node."""
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
-        errors, hosts = [], set()
+        errors = []
+        hosts = set()
         page.on("pageerror", lambda error: errors.append(error))
         page.on("console", lambda line: "Security Policy" in line.text and errors.append(line.text))
         page.on("request", lambda request: hosts.add(request.url.split("/")[2]))
