@@ -76,6 +76,7 @@ async fn without_the_cloud_every_node_serves_the_sites_stale_copy_up_to_the_rout
     for path in ["/a", "/strict"] {
         nodes[0].get(Door::Http1, path, &[]).await.text().await;
     }
+    all_committed(nodes).await;
     is_down.store(true, SeqCst);
     for (node, door) in nodes.iter().zip(DOORS) {
         let got = node.get(door, "/a", &[]).await;

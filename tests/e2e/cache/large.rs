@@ -19,6 +19,7 @@ async fn an_object_larger_than_any_disk_is_spread_and_crosses_the_link_once() {
         let body = content(version.get(), size);
         for node in &nodes {
             assert!(get(node, &path, &[]).await == body);
+            all_committed(&nodes).await;
             assert!(
                 get(node, &path, &[("range", "bytes=9000000-19999999")]).await
                     == body[9_000_000..20_000_000]
@@ -38,7 +39,10 @@ async fn only_the_share_of_a_lost_node_is_fetched_again() {
     let [a, b, c, mut d] = site.nodes(&["--disk=20MiB", "--memory=4MiB"]).await;
     let path = format!("/{size}");
     let body = content(0, size);
-    assert!(get(&a, &path, &[]).await == body && get(&b, &path, &[]).await == body);
+    assert!(get(&a, &path, &[]).await == body);
+    all_committed([&a, &b, &c, &d]).await;
+    assert!(get(&b, &path, &[]).await == body);
+    all_committed([&a, &b, &c, &d]).await;
     let share = d.metric("cloudlet_store_used_bytes").await as usize / MIB;
     d.end(Signal::KILL).await;
     // At once, so that each is asked for slices while it waits for the others'.
@@ -58,6 +62,7 @@ async fn slices_come_from_every_holder() {
     for node in &holders {
         assert!(get(node, &path, &[]).await == body);
     }
+    all_committed(&holders).await;
     let c = site.node("c", &holders, &["--disk=0", "--memory=0"]).await;
     c.sees(&["a", "b", "c"]).await;
     // Each holder sends at least a tenth, once the digests have shown that there are two.
@@ -79,8 +84,9 @@ async fn a_download_that_a_purge_overtakes_does_not_bring_the_old_head_back() {
     let small = site.nodes::<3>(&["--disk=40MiB"]).await;
     let path = format!("/{size}");
     get(&small[0], &path, &[]).await;
+    all_committed(&small).await;
     let other = site.node("d", &small, &["--disk=1GiB"]).await;
-    other.sees(&["a", "b", "c", "d"]).await;
+    all_see(small.iter().chain([&other]), &["a", "b", "c", "d"]).await;
     for node in [&small[1], &other] {
         let old = version.get();
         let mut download = node.get(Door::Http1, &path, &[]).await;

@@ -111,8 +111,7 @@ async fn a_node_that_was_down_is_named_and_does_not_bring_its_copy_back() {
     for path in ["/10/menu", "/10/form", "/11/kept"] {
         b.get(Door::Http1, path, &[]).await.bytes().await.unwrap();
     }
-    eventually("all is committed", async || b.metric("cloudlet_store_uncommitted").await == 0)
-        .await;
+    b.committed().await;
     b.end(Signal::KILL).await;
     version.next();
     assert_eq!(a.purge(WAYS[2]).await, (202, r#"{"confirmed":["a"],"unreachable":["b"]}"#.into()));
@@ -181,8 +180,7 @@ async fn the_old_version_stays_gone_when_the_new_one_is_refused_space() {
     let get =
         async |node: &Node, door, headers| version_of(node.get(door, "/10/a", headers).await).await;
     assert_eq!(get(&node, Door::Http1, &[]).await, 0);
-    eventually("all is committed", async || node.metric("cloudlet_store_uncommitted").await == 0)
-        .await;
+    node.committed().await;
     version.next();
     assert_eq!(get(&node, Door::Http1, &[("cache-control", "no-cache")]).await, 1);
     for door in DOORS {

@@ -204,6 +204,7 @@ async fn a_stale_copy_is_validated_and_a_clients_own_copy_confirmed() {
             assert_eq!(got.header("cache-status"), format!("cloudlet; {status}"));
             assert_eq!(got.headers.contains_key("age"), status == "hit");
             assert_eq!(got.text().await, "x");
+            node.committed().await;
         }
         assert_eq!(node.get(door, &path, &[("if-none-match", "\"1\"")]).await.status, 304);
     }

@@ -35,6 +35,7 @@ async fn a_range_of_a_cold_object_brings_one_slice_for_the_whole_site() {
         );
         assert_eq!(got.bytes().await.unwrap(), body[5_242_890..][..10]);
     }
+    all_committed(&nodes).await;
     assert_eq!(*sent.lock().unwrap(), MIB);
 
     for (node, door) in nodes.iter().zip(DOORS) {
@@ -60,8 +61,7 @@ async fn a_node_is_warm_after_kill_9_and_mends_what_is_damaged() {
     };
     let [mut node] = site.nodes(&[]).await;
     fetch_all(&node).await;
-    eventually("all is committed", async || node.metric("cloudlet_store_uncommitted").await == 0)
-        .await;
+    node.committed().await;
     node.end(Signal::KILL).await;
 
     let [mut node] = site.nodes(&[]).await;

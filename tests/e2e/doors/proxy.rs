@@ -161,14 +161,14 @@ async fn an_origin_that_is_down_or_silent_gives_502_or_504() {
     let silent = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let closed = tokio::net::TcpSocket::new_v4().unwrap();
     closed.bind("127.0.0.1:0".parse().unwrap()).unwrap();
-    for (address, status, code) in [
-        (closed.local_addr().unwrap(), 502, Code::Unavailable),
-        (silent.local_addr().unwrap(), 504, Code::DeadlineExceeded),
+    for (address, timeout, status, code) in [
+        (closed.local_addr().unwrap(), "--origin-timeout=1h", 502, Code::Unavailable),
+        (silent.local_addr().unwrap(), "--origin-timeout=200ms", 504, Code::DeadlineExceeded),
     ] {
         let mut origin = echo().await;
         origin.url = format!("http://{address}");
         let site = Site::new(&origin);
-        for node in &site.nodes::<2>(&["--origin-timeout=200ms"]).await {
+        for node in &site.nodes::<2>(&[timeout]).await {
             let got = node.get(Door::Http1, "/a", &[]).await;
             assert_eq!(got.status, status);
             assert!(got.text().await.contains(&address.to_string()));

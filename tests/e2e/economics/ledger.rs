@@ -60,6 +60,7 @@ async fn after_a_replay_through_four_nodes_it_equals_the_origins_and_the_clients
         }
         assert_eq!(reply.bytes().await.unwrap().len() as u64, object * 1000);
     }
+    all_committed(&nodes).await;
     let billed = billed.load(SeqCst);
     let all = total(&site, &nodes[0], "").await;
     assert!(rebates > 0 && all["relayed_by_peers"] != 0);
@@ -93,6 +94,8 @@ async fn kill_9_of_either_side_loses_no_acknowledged_receipt_and_counts_none_twi
             assert_eq!(receiver[0].get(Door::Http1, &path, &[]).await.source(), "peer");
             delivered += 120;
         }
+        // A delivery counts once the receiver has all of its body.
+        receiver[0].committed().await;
         match round % 3 {
             // The receipt is signed, and on its way to a provider that never acknowledges it.
             0 => {
@@ -161,6 +164,7 @@ async fn a_peers_body_that_fails_its_digest_is_never_whole_stored_or_receipted()
 
     peer[0].get(Door::Http1, "/good", &[]).await.bytes().await.unwrap();
     assert!(node.get(Door::Http1, "/good", &[]).await.bytes().await.unwrap() == content(1, size));
+    node.committed().await;
     assert_eq!(total(&site, &node, "").await["earned"], 100 + 2 * size);
 }
 

@@ -61,7 +61,9 @@ async fn kill_9_during_writes_gives_no_wrong_byte_and_loses_no_purge_and_no_stat
         let reads = join_all(nodes.iter().map(async |node| {
             for step in (round..).take_while(|_| !is_over.get()) {
                 get(node, SIZES[step % SIZES.len()], step % 7).await;
-                if checked.get() >= kill_at && !round.is_multiple_of(4) {
+                // However slow pushes are beside reads, some state is there to be lost.
+                let is_due = checked.get() >= kill_at && !acknowledged.borrow().is_empty();
+                if is_due && !round.is_multiple_of(4) {
                     kill();
                 }
             }
@@ -100,7 +102,7 @@ async fn kill_9_during_writes_gives_no_wrong_byte_and_loses_no_purge_and_no_stat
             assert!(get(&node, SIZES[round % SIZES.len()], round % 7).await);
             nodes.insert(victim, node);
         }
-        join_all(nodes.iter().map(|node| node.sees(&["a", "b"]))).await;
+        all_see(&nodes, &["a", "b"]).await;
     }
     let acknowledged = acknowledged.into_inner();
     println!("{} bodies checked, {} states acknowledged", checked.get(), acknowledged.len());
@@ -126,7 +128,16 @@ async fn soak_with_a_node_killed_every_half_minute() {
     // The first node is never killed, so it would show a leak. So would the client.
     let names = ["a", "b", "c"];
     let flags = ["--memory=16MiB", "--disk=64MiB", "--peer-timeout=250ms"];
-    let mut nodes = Vec::from(site.nodes::<3>(&flags).await);
+    let ports = names.map(|_| ReservedPort::new());
+    let start = async |index: usize, peers: &[Node]| {
+        let address = ports[index].flag("grpc-listen");
+        site.node(names[index], peers, &[&flags[..], &[&address]].concat()).await
+    };
+    let mut nodes = Vec::new();
+    for index in 0..names.len() {
+        nodes.push(start(index, &nodes).await);
+    }
+    all_see(&nodes, &names).await;
     let addresses: Vec<_> =
         nodes.iter().map(|node| node.process.addresses().grpc.to_string()).collect();
     let end = Instant::now() + Duration::from_secs(60) * amount("MINUTES", 15) as u32;
@@ -163,8 +174,7 @@ async fn soak_with_a_node_killed_every_half_minute() {
         );
         let victim = 1 + samples.len() % 2;
         nodes.remove(victim).end(Signal::KILL).await;
-        let address = format!("--grpc-listen={}", addresses[victim]);
-        let node = site.node(names[victim], &nodes, &[&flags[..], &[&address]].concat()).await;
+        let node = start(victim, &nodes).await;
         nodes.insert(victim, node);
     }
     let counts = join_all(apps).await.into_iter().map(Result::unwrap);

@@ -18,7 +18,7 @@ async fn flipped_bits_or_a_cut_in_any_file_give_no_wrong_byte_and_lose_no_state(
         get(&node, path).await;
     }
     states(&node).push("s").reader("f", Cursor::new(state.clone())).await.unwrap();
-    committed(&node).await;
+    node.committed().await;
     let new = version.next();
     assert_eq!(peer.purge(r#"{"tag": "purged"}"#).await.0, 200);
     eventually("the ledger is written", async || site.dir().join("b/ledger.redb").exists()).await;
@@ -93,7 +93,7 @@ async fn a_disk_that_fills_during_a_fill_costs_no_client_a_byte_and_is_used_agai
 
     limit_files(&node, None);
     get(&node, Door::Http1, 8 * MIB, "later").await;
-    committed(&node).await;
+    node.committed().await;
     eventually("the disk is well", async || node.metric("cloudlet_store_disk_failing").await == 0)
         .await;
     node.end(Signal::KILL).await;

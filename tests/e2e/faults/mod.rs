@@ -45,8 +45,3 @@ fn copy_folder(from: &Path, to: &Path) {
         fs::copy(file, copy).unwrap();
     }
 }
-
-async fn committed(node: &Node) {
-    eventually("all is committed", async || node.metric("cloudlet_store_uncommitted").await == 0)
-        .await;
-}

@@ -4,6 +4,7 @@ mod ca;
 mod commands;
 mod doors;
 mod origin;
+mod port;
 
 use std::{fs, path::Path, time::Duration};
 
@@ -13,7 +14,7 @@ pub(crate) use rustix::process::Signal;
 use rustix::process::{WaitId, WaitIdOptions, waitid};
 use tempfile::TempDir;
 
-pub(crate) use self::{ca::Ca, commands::*, doors::*, origin::*};
+pub(crate) use self::{ca::Ca, commands::*, doors::*, origin::*, port::ReservedPort};
 
 pub(crate) const BINARY: &str = env!("CARGO_BIN_EXE_cloudlet");
 pub(crate) const MIB: usize = 1 << 20;
@@ -64,11 +65,33 @@ impl Node {
         eventually(&format!("the members are {members:?}"), sees).await;
     }
 
+    /// Waits until the node's fills have ended, and what they brought is stored and committed.
+    ///
+    /// A client has the last byte of a body before that, so the end of a reply proves none of it.
+    pub(crate) async fn committed(&self) {
+        let is_committed = async || self.metric("cloudlet_store_uncommitted").await == 0;
+        eventually("all is committed", is_committed).await;
+    }
+
     /// The value of one line of the node's metrics.
     pub(crate) async fn metric(&self, series: &str) -> u64 {
         let text = self.admin("/metrics", &[]).await.text().await;
         let value = text.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
         value.unwrap_or_else(|| panic!("no {series} in {text}")).parse().unwrap()
+    }
+}
+
+/// Waits for [`Node::committed`] on each node.
+pub(crate) async fn all_committed(nodes: impl IntoIterator<Item = &Node>) {
+    for node in nodes {
+        node.committed().await;
+    }
+}
+
+/// Waits until each of `nodes` takes exactly `members` to be alive.
+pub(crate) async fn all_see(nodes: impl IntoIterator<Item = &Node>, members: &[&str]) {
+    for node in nodes {
+        node.sees(members).await;
     }
 }
 
@@ -123,9 +146,7 @@ impl Site {
         for name in names {
             nodes.push(self.node(name, &nodes, flags).await);
         }
-        for node in &nodes {
-            node.sees(names).await;
-        }
+        all_see(&nodes, names).await;
         nodes.try_into().ok().unwrap()
     }
 

@@ -83,6 +83,7 @@ async fn explain_says_where_a_url_is_stored_or_why_not_and_fetches_nothing() {
     }
 
     a.get(Door::Http1, "/menu", &[]).await.text().await;
+    all_committed([a, b]).await;
     let fetches = origin.fetches();
     let url = format!("{}/menu", origin.url);
     let shown = command(b, &["explain", &url]).await;

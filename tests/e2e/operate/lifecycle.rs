@@ -89,9 +89,7 @@ async fn the_cluster_key_changes_node_by_node_and_then_the_old_one_is_shut_out()
     let c = start("c", &mounts[2], Some(&a)).await;
     mounts[1].swap(&[("key", &new), ("previous", &old)]);
     let b = start("b", &mounts[1], Some(&c)).await;
-    for node in [&a, &b, &c] {
-        node.sees(&["a", "b", "c"]).await;
-    }
+    all_see([&a, &b, &c], &["a", "b", "c"]).await;
 
     mounts[..2].iter_mut().for_each(|mount| mount.swap(&[("key", &new), ("previous", "")]));
     eventually("both have dropped it", async || [reloads("a"), reloads("b")] == [2, 1]).await;

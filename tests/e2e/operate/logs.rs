@@ -1,5 +1,7 @@
 //! The log and the access log.
 
+use std::time::Instant;
+
 use super::*;
 
 #[tokio::test]
@@ -12,12 +14,15 @@ async fn the_simulator_reads_the_access_log_and_no_log_has_a_secret() {
         [&format!("--access-log={}", path.display()), "--log-format=json", "--log-level=trace"];
     let [mut node] = site.nodes(&flags).await;
 
+    let began = Instant::now();
     node.get(Door::Http1, "/\"first\"", &[]).await.text().await;
     eventually("it is logged", async || fs::read_to_string(&path).unwrap().ends_with('\n')).await;
     fs::rename(&path, &rotated).unwrap();
     let first = fs::read_to_string(&rotated).unwrap();
-    let expected = format!(r#" +0000] "GET {}/\"first\" HTTP/1.1" 200 8 origin 0."#, origin.url);
+    let expected = format!(r#" +0000] "GET {}/\"first\" HTTP/1.1" 200 8 origin "#, origin.url);
     assert!(first.starts_with("127.0.0.1 - - [") && first.contains(&expected), "{first}");
+    let seconds: f64 = first.split_once(&expected).unwrap().1.trim_end().parse().unwrap();
+    assert!(0.0 < seconds && seconds <= began.elapsed().as_secs_f64(), "{first}");
 
     for door in DOORS {
         for target in ["/a?token=sesame-1", "/a?token=sesame-2"] {

@@ -225,12 +225,11 @@ async fn a_site_that_is_cut_off_from_the_origin_is_waited_for_once() {
     std::fs::write(site.dir().join("routes"), routes).unwrap();
     let config = format!("--config={}", site.dir().join("routes").display());
     let node = site.bare("a", &[&config, "--origin-timeout=1h"]).await;
-    let client = builder(&[&address(&node)]).deadline(Duration::from_millis(500));
-    let client = client.cloud_timeout(Duration::from_secs(3)).build().unwrap();
+    let client = builder(&[&address(&node)]).cloud_timeout(Duration::from_secs(5)).build().unwrap();
     assert_eq!(source(&client, &origin, "/a").await, Source::Direct);
 
     let next = client.get(format!("{}/b", origin.url)).reach(Reach::Cloudlets).await;
-    assert!(next.unwrap_err().to_string().ends_with(" 500ms"));
+    assert!(next.unwrap_err().to_string().ends_with(&format!(" {DEADLINE:?}")));
 }
 
 #[tokio::test]

@@ -15,13 +15,16 @@ use tokio::sync::Barrier;
 use self::wire::{Fault, Wire};
 use crate::harness::*;
 
+/// A healthy node meets it even on a busy machine.
+const DEADLINE: Duration = Duration::from_secs(2);
+
 fn address(node: &Node) -> String {
     node.process.addresses().grpc.to_string()
 }
 
-/// For these addresses alone, with a deadline that a healthy node meets even on a busy machine.
+/// For these addresses alone.
 fn builder(addresses: &[&str]) -> ClientBuilder {
-    let builder = Client::builder().members(false).deadline(Duration::from_secs(2));
+    let builder = Client::builder().members(false).deadline(DEADLINE);
     addresses.iter().copied().fold(builder, ClientBuilder::cloudlet)
 }
 

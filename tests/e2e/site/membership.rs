@@ -1,6 +1,9 @@
 //! Nodes finding each other, and going on without each other.
 
-use std::time::{Duration, Instant};
+use std::{
+    slice,
+    time::{Duration, Instant},
+};
 
 use cloudlet_proto::v1::{BatchGetRequest, cache_service_client::CacheServiceClient};
 use futures_util::{StreamExt, future::join_all};
@@ -18,7 +21,7 @@ async fn an_object_crosses_the_link_once_in_every_mode_of_discovery() {
         for (name, mode) in ["a", "b", "c"].into_iter().zip(modes) {
             nodes.push(site.node(name, &nodes, &["--discovery", mode]).await);
         }
-        join_all(nodes.iter().map(|node| node.sees(&["a", "b", "c"]))).await;
+        all_see(&nodes, &["a", "b", "c"]).await;
 
         let everywhere = (0..30)
             .flat_map(|key| nodes.iter().zip(DOORS).map(move |(node, door)| (key, node, door)));
@@ -62,10 +65,13 @@ async fn a_node_of_another_site_at_a_dead_nodes_address_gets_and_gives_nothing()
     let origin = echo().await;
     let ours = Site::new(&origin);
     let theirs = Site::new(&origin);
-    let [a, mut b] = ours.nodes(&[]).await;
-    let address = format!("--peer-listen={}", b.process.addresses().peer.unwrap());
+    let port = ReservedPort::new();
+    let address = port.flag("peer-listen");
+    let a = ours.node("a", &[], &[]).await;
+    let mut b = ours.node("b", slice::from_ref(&a), &[&address]).await;
+    all_see([&a, &b], &["a", "b"]).await;
     b.end(Signal::KILL).await;
-    let stranger = theirs.node("b", std::slice::from_ref(&a), &[&address]).await;
+    let stranger = theirs.node("b", slice::from_ref(&a), &[&address]).await;
 
     for (key, door) in DOORS.into_iter().cycle().take(12).enumerate() {
         let order = if key % 2 == 0 { [&a, &stranger] } else { [&stranger, &a] };
@@ -154,8 +160,11 @@ async fn a_node_leaves_cleanly_on_sigterm_and_finishes_what_it_was_sending() {
 async fn a_node_that_joins_nobody_is_found_again_after_it_restarts() {
     let origin = echo().await;
     let site = Site::new(&origin);
-    let [mut a, b] = site.nodes(&[]).await;
-    let address = format!("--peer-listen={}", a.process.addresses().peer.unwrap());
+    let port = ReservedPort::new();
+    let address = port.flag("peer-listen");
+    let mut a = site.node("a", &[], &[&address]).await;
+    let b = site.node("b", slice::from_ref(&a), &[]).await;
+    all_see([&a, &b], &["a", "b"]).await;
     a.end(Signal::KILL).await;
     let a = site.node("a", &[], &[&address]).await;
     a.sees(&["a", "b"]).await;
@@ -167,8 +176,8 @@ async fn two_nodes_with_one_name_are_told_so() {
     let origin = echo().await;
     let site = Site::new(&origin);
     let [a, b] = site.nodes(&[]).await;
-    let _joins_its_twin = site.node("twin", std::slice::from_ref(&b), &["--name=b"]).await;
+    let _joins_its_twin = site.node("twin", slice::from_ref(&b), &["--name=b"]).await;
     eventually("it says why", async || site.log("twin").contains("is also named b")).await;
-    let _joins_a_third = site.node("triplet", std::slice::from_ref(&a), &["--name=b"]).await;
+    let _joins_a_third = site.node("triplet", slice::from_ref(&a), &["--name=b"]).await;
     eventually("that one says why", async || site.log("a").contains("two nodes are named b")).await;
 }

@@ -77,6 +77,7 @@ async fn a_leaving_node_hands_over_its_most_valuable_unique_objects() {
     for path in paths(0..40).chain(paths(30..35).cycle().take(25)) {
         leaver[0].get(Door::Http1, &path, &[]).await.bytes().await.unwrap();
     }
+    leaver[0].committed().await;
     let heir = site.node("b", &leaver, &["--memory=1MiB", "--disk=0"]).await;
     leaver[0].sees(&["a", "b"]).await;
     heir.sees(&["a", "b"]).await;

@@ -42,9 +42,7 @@ async fn kill_9_during_a_push_loses_no_acknowledged_state_and_shows_no_half_one(
             let node = site.node(["a", "b"][victim], &nodes, &[]).await;
             nodes.insert(victim, node);
         }
-        for node in &nodes {
-            node.sees(&["a", "b"]).await;
-        }
+        all_see(&nodes, &["a", "b"]).await;
     }
     let visible = names(&nodes[0]).await;
     assert!((3..15).contains(&acknowledged.len()), "{acknowledged:?}");

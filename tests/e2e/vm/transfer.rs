@@ -134,9 +134,7 @@ async fn a_pull_goes_on_when_a_holder_freezes_or_dies_or_its_own_node_does() {
     push(&holders[0], "one", &noise(1, 64 * MIB)).await.unwrap();
     let mut c = site.node("c", &holders, &["--disk=0"]).await;
     let d = site.node("d", &holders, &["--disk=0"]).await;
-    for node in [&c, &d] {
-        node.sees(&["a", "b", "c", "d"]).await;
-    }
+    all_see([&c, &d], &["a", "b", "c", "d"]).await;
     let [a, mut b] = holders;
     let pulled = pull_through(states(&c), "one", async { a.signal(Signal::STOP) }).await;
     assert_eq!(pulled.peer_bytes, 64 * MIB as u64);
