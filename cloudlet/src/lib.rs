@@ -1,7 +1,19 @@
 //! The cache layer of Cloudlet.
 //!
-//! [`Cache`] is the read path that every door of a node leads to. This crate opens no socket: the
-//! daemon hands it an [`Origin`] and its [`Peers`].
+//! [`Cache`] is one node's part of a site's cache. This crate opens no socket: the daemon hands it
+//! an [`Origin`] and its [`Peers`].
+//!
+//! Each line of modules uses only the lines above it. To follow a request, start in `read`.
+//!
+//! 1. `types`
+//! 2. `consistency`, `replacement`, `discovery`
+//! 3. `dissemination`
+//! 4. `store`
+//! 5. `upstream`
+//! 6. `fill`
+//! 7. `read`, `purge_sync`, `vm_state`
+//! 8. `refresh`
+//! 9. `cache`
 
 pub mod batch;
 mod cache;
@@ -10,12 +22,16 @@ mod dense;
 mod discovery;
 mod dissemination;
 mod files;
+mod fill;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzzing;
 mod lanes;
 #[doc(hidden)]
 pub mod machine;
+mod purge_sync;
+mod read;
+mod refresh;
 mod replacement;
 mod store;
 mod types;
@@ -23,19 +39,18 @@ mod upstream;
 pub mod vm_state;
 mod wire;
 
-pub use cache::{
-    Cache, CacheBuilder, Confirmation, CopyFacts, Finding, HOLDER, HotObject, Keep, NotKept,
-    RefreshBudget, Stats,
-};
+pub use cache::{Cache, CacheBuilder, CopyFacts, Finding, HotObject, Keep, NotKept, Stats};
 pub use consistency::purge::{Purge, Report, Scope};
 pub use discovery::{DigestError, DigestFollower, DigestUpdate, DiscoveryMode};
+pub use purge_sync::Confirmation;
+pub use refresh::RefreshBudget;
 pub use store::{DataDir, OpenError};
 pub use types::{
     Body, ByteRange, ByteSize, ByteStream, Clock, Delivery, Error, Estimator, Interim,
     InterimSender, Key, Member, Mode, NodeName, Objective, ParseError, PolicyKind, Price, Purpose,
     Reply, Request, Rules, Share, Source, Strategy, Tariff, Timestamp, relay_interims,
 };
-pub use upstream::{Answer, Ask, Origin, PeerError, Peers};
+pub use upstream::{Answer, Ask, HOLDER, Origin, PeerError, Peers};
 
 /// Removes hop-by-hop headers, and those that `Connection` names (RFC 9110, 7.6.1).
 pub fn strip_hop_by_hop(headers: &mut http::HeaderMap) {

@@ -1,27 +1,20 @@
-//! Sets up a cache, and does its upkeep.
+//! Opens a cache's parts, from the lowest up, and hands each what it needs.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
-use tokio::time::{Instant, sleep};
-
-use super::{
-    Cache, RefreshBudget, fates::Fates, fill::Fills, loans::Loans, origins::Origins, paths::Paths,
-    refresh::Refresher, stats::Counters,
-};
+use super::{Cache, Host, Inspector, ReplyCounts, Warmer};
 use crate::{
-    ByteSize, Clock, DataDir, DiscoveryMode, Member, NodeName, OpenError, Origin, Peers, Strategy,
-    consistency::purge::Purges,
+    ByteSize, Clock, DataDir, DiscoveryMode, Member, NodeName, OpenError, Origin, Peers,
+    RefreshBudget, Strategy,
+    consistency::{Watchlist, purge::Purges},
     discovery::{Discovery, Publisher},
-    machine::JANITOR,
-    store::Store,
-    upstream::Gateway,
+    fill::{Fills, Revalidator},
+    purge_sync::PurgeSync,
+    read::{LocalCopies, PeerService, ReadPath},
+    refresh::{BatchClient, Refresher},
+    store::{Elsewhere, Store},
+    upstream::{ChildPointers, Gateway, OriginTable, Site, Startup, Upstream},
 };
-
-/// How often the policy hears of hits, and peers of new keys.
-const SETTLE_EVERY: Duration = Duration::from_millis(50);
-
-const REPRICE_EVERY: Duration = Duration::from_secs(2);
-const HOT_HALF_LIFE: Duration = Duration::from_secs(60);
 
 /// The settings of a [`Cache`].
 #[derive(Debug)]
@@ -39,6 +32,20 @@ pub struct CacheBuilder {
 }
 
 impl CacheBuilder {
+    pub(super) fn new(name: NodeName, dir: DataDir) -> Self {
+        Self {
+            name,
+            dir,
+            memory: ByteSize::mib(256),
+            disk: ByteSize::new(0),
+            discovery: DiscoveryMode::default(),
+            strategy: Strategy::default(),
+            refresh: RefreshBudget::default(),
+            in_site: true,
+            expects_peers: false,
+        }
+    }
+
     /// The budget of the RAM tier. The default is 256 MiB.
     pub fn memory(self, memory: ByteSize) -> Self {
         Self { memory, ..self }
@@ -81,13 +88,12 @@ impl CacheBuilder {
         origin: Arc<dyn Origin>,
         peers: Arc<dyn Peers>,
     ) -> Result<Arc<Cache>, OpenError> {
-        let (discovery, clock) = (Arc::new(Discovery::new()), Clock::start());
-        let (digests, site) = (discovery.clone(), peers.clone());
-        // Without digests to tell otherwise, a secondary copy is taken to have a primary.
-        let elsewhere =
-            Box::new(move |key| digests.is_held(key, &site.reachable()).unwrap_or(true));
+        let clock = Clock::start();
         let log = self.dir.purge_log();
         let purges = Arc::new(Purges::open(self.name.clone(), log, self.in_site, clock.now()));
+        let discovery = Arc::new(Discovery::new());
+        let watchlist = Arc::new(Watchlist::default());
+        let elsewhere = is_held_elsewhere(discovery.clone(), peers.clone());
         let store = Arc::new(Store::open(
             self.dir,
             self.memory,
@@ -97,102 +103,92 @@ impl CacheBuilder {
             purges.clone(),
             clock,
         )?);
-        Ok(Arc::new(Cache {
-            me: Member::new(self.name, store.capacity()),
+
+        let me = Member::new(self.name, store.capacity());
+        let site =
+            Arc::new(Site::new(me.clone(), peers.clone(), discovery.clone(), purges.clone()));
+        let gateway = Gateway::new(origin);
+        let children = Arc::new(ChildPointers::new(gateway.clone(), purges.clone(), clock));
+        let origins = Arc::new(OriginTable::default());
+        let upstream = Upstream {
+            site: site.clone(),
+            children: children.clone(),
+            gateway: gateway.clone(),
+            origins: origins.clone(),
+        };
+        let startup = Startup::begin(self.expects_peers, peers.clone(), purges.clone());
+
+        let purge_sync = Arc::new(PurgeSync::new(
+            purges.clone(),
+            store.clone(),
+            site.clone(),
+            origins.clone(),
+            startup.clone(),
             clock,
+        ));
+        let revalidator =
+            Arc::new(Revalidator::new(store.clone(), purge_sync.clone(), purges.clone(), clock));
+        let fills = Arc::new(Fills::new(
+            store.clone(),
+            site.clone(),
+            children,
+            revalidator.clone(),
+            purges.clone(),
+            clock,
+        ));
+        let read = Arc::new(ReadPath::new(
+            LocalCopies::new(store.clone(), site.clone(), origins, watchlist.clone(), clock),
+            fills.clone(),
+            upstream.clone(),
+            revalidator.clone(),
+            startup.clone(),
+            purges.clone(),
+            clock,
+        ));
+        let batches = BatchClient::new(
+            gateway.clone(),
+            site.clone(),
+            revalidator,
+            purge_sync.clone(),
+            purges.clone(),
+            clock,
+        );
+        let refresher = Refresher::new(
+            self.refresh,
+            watchlist,
+            batches,
+            read.clone(),
+            store.clone(),
+            upstream,
+            clock,
+        );
+
+        Ok(Arc::new(Cache {
+            peer_service: PeerService::new(
+                read.clone(),
+                fills.clone(),
+                store.clone(),
+                site.clone(),
+                purges.clone(),
+            ),
+            warmer: Warmer::new(read.clone(), store.clone(), site.clone(), clock),
+            inspector: Inspector::new(store.clone(), site.clone(), clock),
+            host: Host { me, clock, gateway, peers, purges: purges.clone(), startup },
+            digest: (self.discovery == DiscoveryMode::Digest).then(|| Publisher::new().into()),
+            refresher: Arc::new(refresher),
+            replies: ReplyCounts::default(),
+            read,
+            purge_sync,
+            fills,
+            site,
             store,
-            started: Instant::now(),
-            expects_peers: self.expects_peers,
             purges,
-            fills: Fills::new(),
-            loans: Loans::new(),
-            fates: Fates::new(),
-            refresher: Refresher::new(self.refresh),
-            origins: Origins::default(),
-            paths: Paths::new(),
             discovery,
-            digest: (self.discovery == DiscoveryMode::Digest).then(Publisher::new),
-            gateway: Gateway::new(origin),
-            peers,
-            counters: Counters::default(),
         }))
     }
 }
 
-impl Cache {
-    /// Starts to describe the cache of the node `name`.
-    pub fn builder(name: NodeName, dir: DataDir) -> CacheBuilder {
-        let (memory, disk) = (ByteSize::mib(256), ByteSize::new(0));
-        CacheBuilder {
-            name,
-            dir,
-            memory,
-            disk,
-            discovery: DiscoveryMode::default(),
-            strategy: Strategy::default(),
-            refresh: RefreshBudget::default(),
-            in_site: true,
-            expects_peers: false,
-        }
-    }
-
-    /// Reads what earlier runs stored into the index. Call it once. Requests need not wait for it,
-    /// but nothing is written to disk until it is done.
-    pub async fn recover(self: Arc<Self>) {
-        self.store.recover().await;
-    }
-
-    /// Keeps the catalog, the policy, the digest and the purge log up to date, and renews copies, for ever.
-    pub async fn run(self: Arc<Self>) {
-        let settle = async {
-            loop {
-                sleep(SETTLE_EVERY).await;
-                let changes = self.store.settle();
-                if self.digest.is_some() && !changes.is_empty() {
-                    let cache = self.clone();
-                    let publish = move || {
-                        cache.digest.as_ref().map(|d| d.update(changes, || cache.store.keys()))
-                    };
-                    _ = JANITOR.spawn(publish).await;
-                }
-            }
-        };
-        let freeze = async {
-            loop {
-                sleep(SETTLE_EVERY).await;
-                if self.store.has_much_to_freeze() {
-                    let store = self.store.clone();
-                    _ = JANITOR.spawn(move || store.freeze()).await;
-                }
-            }
-        };
-        let reprice = async {
-            loop {
-                sleep(REPRICE_EVERY).await;
-                let store = self.store.clone();
-                _ = JANITOR.spawn(move || store.reprice()).await;
-            }
-        };
-        let cool = async {
-            loop {
-                sleep(HOT_HALF_LIFE).await;
-                self.store.cool();
-            }
-        };
-        tokio::join!(
-            self.store.keep_catalog(),
-            settle,
-            freeze,
-            reprice,
-            cool,
-            self.keep_purges(),
-            self.refresh_for_ever()
-        );
-    }
-
-    /// Makes every finished fill durable, as before a clean stop.
-    pub async fn flush(&self) {
-        self.purges.save(true).await;
-        self.store.flush().await;
-    }
+/// Without digests to tell otherwise, a secondary copy is taken to have a primary.
+fn is_held_elsewhere(discovery: Arc<Discovery>, peers: Arc<dyn Peers>) -> Elsewhere {
+    Box::new(move |key| discovery.is_held(key, &peers.reachable()).unwrap_or(true))
 }

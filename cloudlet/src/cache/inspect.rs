@@ -1,13 +1,16 @@
 //! What a node holds, for an operator to see. Nothing here fetches, or counts as a request.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use cloudlet_http::tags;
 use futures_util::{StreamExt, stream};
 use http::StatusCode;
 
-use super::Cache;
-use crate::{ByteSize, Key, Request, store::Stored};
+use crate::{
+    ByteSize, Clock, Key, Request,
+    store::{Store, Stored},
+    upstream::Site,
+};
 
 /// The keys from which the shares of unique and duplicate bytes are worked out.
 const SAMPLE: usize = 4096;
@@ -58,13 +61,23 @@ pub struct HotObject {
     pub bytes: u64,
 }
 
-impl Cache {
-    /// The copies of `request`'s URL, and why there is none if that is so.
-    pub async fn explain(&self, request: &Request) -> Finding {
-        let (key, now) = (request.key.hash(), self.clock.now());
+pub(super) struct Inspector {
+    store: Arc<Store>,
+    site: Arc<Site>,
+    clock: Clock,
+}
+
+impl Inspector {
+    pub(super) fn new(store: Arc<Store>, site: Arc<Site>, clock: Clock) -> Self {
+        Self { store, site, clock }
+    }
+
+    /// Every variant of `request`'s URL, judged for that request.
+    pub(super) async fn copies(&self, request: &Request) -> Vec<CopyFacts> {
+        let now = self.clock.now();
         let describe = |stored: &Stored| {
-            let (head, selectors) =
-                (&stored.head, stored.head.variant.iter().flat_map(|v| v.fields()));
+            let head = &stored.head;
+            let selectors = head.variant.iter().flat_map(|variant| variant.fields());
             CopyFacts {
                 status: head.status,
                 bytes: head.length.unwrap_or(0),
@@ -77,16 +90,12 @@ impl Cache {
                 tags: tags(&head.headers).filter(|tag| !tag.is_empty()).map(String::from).collect(),
             }
         };
-        let stored = self.store.copies(key).await;
+        let stored = self.store.copies(request.key.hash()).await;
         let copies = stored.iter().filter(|stored| *stored.head.name == *request.key.name());
-        Finding {
-            copies: copies.map(describe).collect(),
-            last_fetch: self.fates.of(key).map(|fate| fate.as_str()),
-        }
+        copies.map(describe).collect()
     }
 
-    /// Up to `count` of the stored objects that this node's clients ask for most.
-    pub async fn hot_objects(&self, count: usize) -> Vec<HotObject> {
+    pub(super) async fn hot_objects(&self, count: usize) -> Vec<HotObject> {
         let describe = |(slot, recent_requests)| async move {
             let head = self.store.at(slot).await?.head;
             Some(HotObject {
@@ -98,13 +107,12 @@ impl Cache {
         stream::iter(self.store.hottest()).filter_map(describe).take(count).collect().await
     }
 
-    /// What objects take that no peer has, and what the others take. `None` without the peers'
-    /// digests. For a large store it is an estimate.
-    pub fn unique_and_duplicate(&self) -> Option<(ByteSize, ByteSize)> {
-        let (sample, peers, mut bytes) =
-            (self.store.sample(SAMPLE), self.peers.reachable(), [0, 0]);
+    /// The space of the objects that no peer has, and that of the others.
+    pub(super) fn unique_and_duplicate(&self) -> Option<(ByteSize, ByteSize)> {
+        let sample = self.store.sample(SAMPLE);
+        let mut bytes = [0, 0];
         for &(key, size) in &sample {
-            bytes[usize::from(self.discovery.is_held(key, &peers)?)] += size;
+            bytes[usize::from(self.site.is_held(key)?)] += size;
         }
         let scale = self.store.len() as f64 / sample.len().max(1) as f64;
         Some(bytes.map(|bytes| ByteSize::new((bytes as f64 * scale) as u64)).into())

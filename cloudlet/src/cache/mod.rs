@@ -1,111 +1,94 @@
-//! The read path.
-//!
-//! A request is answered from the store if it can be ([`lookup`]). Otherwise it waits for a
-//! [`fill`], which finds the object at a peer or the origin ([`search`]), decides who may have it
-//! ([`judge`]), and streams it to the store ([`pump`]) and every waiter ([`window`], [`reader`]).
-//! If that fails, a [`stale`] copy may stand in. Meanwhile [`purge`] keeps the site in step, and
-//! [`refresh`] renews copies before they are asked for.
+//! [`Cache`], the crate's public face. Each method hands its work to one of the parts that the
+//! [`builder`] has wired together.
 
-mod answer;
 mod builder;
-mod fates;
-mod fill;
 mod host;
 mod inspect;
-mod judge;
-mod keep;
-mod loans;
-mod lookup;
-mod origins;
-mod paths;
-mod provenance;
-mod pump;
-mod purge;
-mod reader;
-mod refresh;
-mod renew;
-mod respond;
-mod search;
-mod spread;
-mod stale;
 mod stats;
-mod stripes;
 #[cfg(test)]
 mod tests;
-mod window;
+mod upkeep;
+mod warm;
 
 use std::sync::Arc;
 
-use cloudlet_http::validators::CONDITIONS;
+use bytes::Bytes;
 use futures_util::Stream;
-use http::{StatusCode, header};
-use tokio::time::Instant;
 
 pub(crate) use self::host::Host;
 pub use self::{
     builder::CacheBuilder,
     inspect::{CopyFacts, Finding, HotObject},
-    keep::{Keep, NotKept},
-    paths::HOLDER,
-    purge::Confirmation,
-    refresh::RefreshBudget,
     stats::Stats,
+    warm::{Keep, NotKept},
 };
-use self::{
-    fates::Fates,
-    fill::{Company, Fills, Outcome},
-    loans::Loans,
-    lookup::{Lookup, Need},
-    origins::Origins,
-    paths::Paths,
-    refresh::Refresher,
-    stats::Counters,
-};
+use self::{inspect::Inspector, stats::ReplyCounts, upkeep::Upkeep, warm::Warmer};
 use crate::{
-    Clock, DigestFollower, DigestUpdate, Error, Interim, Member, NodeName, Peers, Reply, Request,
-    consistency::{StoreOutcome, mark_if_restricted, purge::Purges},
+    Answer, Ask, ByteSize, Confirmation, DataDir, DigestFollower, DigestUpdate, Error, Interim,
+    Key, Member, NodeName, Purge, Reply, Report, Request, Rules,
+    consistency::purge::Purges,
     discovery::{Discovery, Publisher},
-    relay_interims,
+    fill::Fills,
+    purge_sync::PurgeSync,
+    read::{PeerService, ReadPath},
+    refresh::Refresher,
     store::Store,
-    upstream::Gateway,
+    upstream::Site,
 };
-
-/// How many fills a request waits for before it gives up on sharing one.
-const MAX_ROUNDS: usize = 4;
 
 /// One node's part of the site's cache.
 pub struct Cache {
-    me: Member,
-    clock: Clock,
-    started: Instant,
-    expects_peers: bool,
+    read: Arc<ReadPath>,
+    peer_service: PeerService,
+    purge_sync: Arc<PurgeSync>,
+    refresher: Arc<Refresher>,
+    warmer: Warmer,
+    inspector: Inspector,
+    replies: ReplyCounts,
+    fills: Arc<Fills>,
+    site: Arc<Site>,
     store: Arc<Store>,
     purges: Arc<Purges>,
-    fills: Fills,
-    loans: Loans,
-    fates: Fates,
-    refresher: Refresher,
-    origins: Origins,
-    paths: Paths,
     discovery: Arc<Discovery>,
     /// Absent in query mode.
-    digest: Option<Publisher>,
-    gateway: Gateway,
-    peers: Arc<dyn Peers>,
-    counters: Counters,
+    digest: Option<Arc<Publisher>>,
+    host: Host,
 }
 
-/// For whom a node is reading, which decides whom it may ask in turn.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Role {
-    /// A client of its own: it may ask peers, and the origin.
-    Client,
-    /// A peer that takes it for the key's home: it may ask the origin only.
-    Home,
-    /// A peer that wants a stored copy: it may ask nobody.
-    Holder,
+/// Starting and stopping.
+impl Cache {
+    /// Starts to describe the cache of the node `name`.
+    pub fn builder(name: NodeName, dir: DataDir) -> CacheBuilder {
+        CacheBuilder::new(name, dir)
+    }
+
+    /// Reads what earlier runs stored into the index. Call it once. Requests need not wait for it,
+    /// but nothing is written to disk until it is done.
+    pub async fn recover(self: Arc<Self>) {
+        self.store.recover().await;
+    }
+
+    /// Keeps the catalog, the policy, the digest and the purge log up to date, and renews copies,
+    /// for ever.
+    pub async fn run(self: Arc<Self>) {
+        let upkeep =
+            Upkeep { store: &self.store, purges: &self.purges, digest: self.digest.as_ref() };
+        tokio::join!(upkeep.run(), self.purge_sync.run(), self.refresher.run());
+    }
+
+    /// Tells the site that this node is going, so that purges no longer name it as unreachable.
+    pub async fn say_farewell(&self) {
+        self.purge_sync.say_farewell().await;
+    }
+
+    /// Makes every finished fill durable, as before a clean stop.
+    pub async fn flush(&self) {
+        self.purges.save(true).await;
+        self.store.flush().await;
+    }
 }
 
+/// Reading.
 impl Cache {
     /// Answers a client.
     pub async fn get(self: &Arc<Self>, request: Request) -> Result<Reply, Error> {
@@ -118,106 +101,98 @@ impl Cache {
         request: Request,
         deliver: impl Fn(Interim) -> D,
     ) -> Result<Reply, Error> {
-        let reply = match self.lookup(&request, Role::Client).await {
-            Lookup::Hit(reply) => Ok(reply),
-            Lookup::Miss(need) => {
-                let miss = |interims| self.miss(Arc::new(request.with_interims(interims)), need);
-                // Boxed, so that hits do not pay for the size of this future.
-                Box::pin(relay_interims(miss, deliver)).await
-            }
-        };
-        self.counters.count(&reply);
+        let reply = self.read.get(request, deliver).await;
+        self.replies.count(&reply);
         reply
     }
 
-    async fn miss(self: &Arc<Self>, request: Arc<Request>, need: Need) -> Result<Reply, Error> {
-        let mut reply = if let Some(reply) = self.stale_at_once(&request, need).await {
-            reply
-        } else if request.directives.only_if_cached {
-            self.stored_or_nothing(&request).await
-        } else {
-            self.read_or_stale(&request).await?
-        };
-        // A child site may store what this node only passes on.
-        mark_if_restricted(&mut reply.headers, &request);
-        Ok(reply)
-    }
-
-    /// Gets a reply that is fresh, or that the origin has just sent.
-    async fn read(self: &Arc<Self>, request: &Arc<Request>) -> Result<Reply, Error> {
-        if let Some(reply) = self.read_shared(request, Role::Client).await? {
-            return Ok(reply);
-        }
-        let (mark, asked) = (self.purges.mark(), self.clock.now());
-        let reply = self.gateway.send(request).await;
-        self.origins.note(request, reply.as_ref());
-        let reply = reply?;
-        if request.head_only && reply.status == StatusCode::OK {
-            self.learn_from_head(request, reply.headers.clone(), mark, asked).await;
-        }
-        Ok(reply)
-    }
-
-    /// Answers from the store or a fill. `None` if the request must go to the origin as it came.
-    async fn read_shared(
+    /// Answers what the peer `asker` asks about an object.
+    pub async fn answer(
         self: &Arc<Self>,
-        request: &Arc<Request>,
-        role: Role,
-    ) -> Result<Option<Reply>, Error> {
-        let known = self.store.any_variant(request.key.hash()).await;
-        if known.is_some() {
-            self.wait_to_catch_up().await;
-        }
-        let mut company = known.map_or(Company::Anyone, Company::Alike);
-        for _ in 0..MAX_ROUNDS {
-            let need = match self.lookup(request, role).await {
-                Lookup::Hit(reply) => return Ok(Some(reply)),
-                Lookup::Miss(_) if self.goes_straight_through(request, role) => {
-                    if !self.fills.is_uncacheable(request) {
-                        self.fates.note(request.key.hash(), StoreOutcome::Bypassed);
-                    }
-                    break;
-                }
-                Lookup::Miss(need) => need,
-            };
-            let mut seat = self.join_or_start(request, role, need, &company)?;
-            match seat.outcome().await {
-                Outcome::Shared(shared) => {
-                    let leads = seat.leads();
-                    if let Some(others) = seat.regroup(&shared.head, request, self.clock.now()) {
-                        company = others;
-                    } else if let Some(reply) = self.reply_from_fill(request, role, &shared, seat) {
-                        return Ok(Some(reply));
-                    } else if leads {
-                        break;
-                    }
-                }
-                Outcome::Failed(error) => return Err(error),
-                Outcome::Own(reply) => return Ok(Some(*reply)),
-                Outcome::Released if role == Role::Client => company = Company::Nobody,
-                Outcome::Again => {}
-                Outcome::Released | Outcome::Unusable => break,
-            }
-        }
-        Ok(None)
+        asker: &NodeName,
+        ask: Ask,
+        request: Request,
+    ) -> Result<Answer, Error> {
+        self.peer_service.answer(asker, ask, request).await
+    }
+}
+
+/// Placing objects on purpose.
+impl Cache {
+    /// Brings an object to this node ahead of its request, as that request would.
+    pub async fn prefetch(self: &Arc<Self>, request: Request) -> Result<(), Error> {
+        self.warmer.prefetch(request).await
     }
 
-    /// Whether a miss is sent to the origin as it came, because no fill would do for it.
-    fn goes_straight_through(&self, request: &Request, role: Role) -> bool {
-        let narrowed = CONDITIONS.iter().any(|c| request.headers.contains_key(c));
-        request.head_only
-            || request.directives.no_store
-            || request.has_origin_condition()
-            || request
-                .headers
-                .get(header::ACCEPT)
-                .is_some_and(|wanted| wanted == "text/event-stream")
-            || ((narrowed || role == Role::Home) && self.fills.is_uncacheable(request))
+    /// Brings an object to this node and keeps it. Returns the length of its body.
+    pub async fn keep(
+        self: &Arc<Self>,
+        request: Request,
+        keep: Keep,
+    ) -> Result<Result<u64, NotKept>, Error> {
+        self.warmer.keep(request, keep).await
     }
 
+    /// Lets the copies of `key` on this node compete for their space again.
+    pub async fn unpin(&self, key: &Key) {
+        self.warmer.unpin(key).await;
+    }
+
+    /// The nodes that should hold copies of `key`: its home, then the home if that were gone, and
+    /// so on.
+    pub fn keepers(&self, key: &Key) -> Vec<NodeName> {
+        self.site.homes(key.hash())
+    }
+
+    /// The whole, fresh objects that the site would lose with this node, the most valuable first.
+    /// Each comes as the request that selects it, with the claim that it has on a peer's space.
+    pub fn unique_objects(
+        &self,
+        rules_for: impl Fn(&str) -> Option<Rules>,
+    ) -> impl Stream<Item = (Request, Keep)> {
+        self.warmer.unique_objects(rules_for)
+    }
+}
+
+/// Purging.
+impl Cache {
+    /// Purges the whole site. Returns once every reachable node has the purges on its disk.
+    pub async fn purge(&self, purges: Vec<Purge>) -> Confirmation {
+        self.purge_sync.purge(purges).await
+    }
+
+    /// Purges URLs that a client has changed. It does not wait for the disks, so a power cut on
+    /// every node within the next second can undo it.
+    pub async fn invalidate(&self, keys: &[Key]) {
+        self.purge_sync.invalidate(keys).await;
+    }
+
+    /// Gets the purges that `peer` has, and gives it those that it lacks. Call it every second or so.
+    pub async fn sync_with(&self, peer: &NodeName) -> bool {
+        self.purge_sync.sync_with(peer).await
+    }
+
+    /// Answers a peer's call about purges.
+    pub async fn answer_exchange(&self, peer: &NodeName, call: Bytes) -> Result<Bytes, Error> {
+        self.purge_sync.answer(peer, call).await
+    }
+
+    /// What has been purged since `cursor`, which may come from any node of the site.
+    pub fn report(&self, cursor: Bytes) -> Report {
+        self.purges.report(cursor)
+    }
+
+    /// The same, at once and then whenever there is more.
+    pub fn reports(self: Arc<Self>, cursor: Bytes) -> impl Stream<Item = Report> {
+        self.purge_sync.reports(cursor)
+    }
+}
+
+/// The node in its site.
+impl Cache {
     /// This node, as its peers should see it.
     pub fn member(&self) -> &Member {
-        &self.me
+        self.site.me()
     }
 
     /// Greater with each run from the same data folder, even if the clock has gone back.
@@ -227,17 +202,56 @@ impl Cache {
 
     /// The other members of the site, also those that have been out of reach for a while.
     pub fn roster(&self) -> Vec<NodeName> {
-        self.purges.members().into_iter().collect()
+        self.purges.members()
     }
 
     /// This node's digest and every later change to it, or `None` in query mode.
     pub fn digest_updates(&self) -> Option<impl Stream<Item = DigestUpdate> + use<>> {
-        self.digest.as_ref().map(Publisher::updates)
+        self.digest.as_deref().map(Publisher::updates)
     }
 
     /// Starts to follow the digest of `peer`, or returns `None` in query mode. A peer whose digest
     /// is not at hand is queried on each miss.
     pub fn follow_digest(&self, peer: NodeName) -> Option<DigestFollower> {
         self.digest.is_some().then(|| self.discovery.follow(peer))
+    }
+}
+
+/// What an operator sees.
+impl Cache {
+    /// The counts and sizes as they are now.
+    pub fn stats(&self) -> Stats {
+        Stats {
+            local: self.replies.local.get(),
+            peer: self.replies.peer.get(),
+            origin: self.replies.origin.get(),
+            stale: self.replies.stale.get(),
+            failed: self.replies.failed.get(),
+            purges: self.purge_sync.count(),
+            refreshes: self.refresher.count(),
+            objects: self.store.len() as u64,
+            disk_problem: self.store.disk_problem(),
+            used: self.store.used(),
+            memory_used: self.store.memory_used(),
+            uncommitted: (self.fills.table.len() + self.store.uncommitted()) as u64,
+        }
+    }
+
+    /// The copies of `request`'s URL, and why there is none if that is so.
+    pub async fn explain(&self, request: &Request) -> Finding {
+        let copies = self.inspector.copies(request).await;
+        let last_fetch = self.fills.outcomes.of(request.key.hash());
+        Finding { copies, last_fetch: last_fetch.map(|outcome| outcome.as_str()) }
+    }
+
+    /// Up to `count` of the stored objects that this node's clients ask for most.
+    pub async fn hot_objects(&self, count: usize) -> Vec<HotObject> {
+        self.inspector.hot_objects(count).await
+    }
+
+    /// What objects take that no peer has, and what the others take. `None` without the peers'
+    /// digests. For a large store it is an estimate.
+    pub fn unique_and_duplicate(&self) -> Option<(ByteSize, ByteSize)> {
+        self.inspector.unique_and_duplicate()
     }
 }

@@ -2,7 +2,6 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::Cache;
 use crate::{ByteSize, Error, Reply, Source, types::Forward};
 
 /// A cache's counts since it started, and its present size.
@@ -35,18 +34,20 @@ pub struct Stats {
     pub disk_problem: Option<&'static str>,
 }
 
+/// Clients' requests, by where their replies came from.
 #[derive(Default)]
-pub(super) struct Counters {
-    local: AtomicU64,
-    peer: AtomicU64,
-    origin: AtomicU64,
-    stale: AtomicU64,
-    failed: AtomicU64,
-    pub(super) purges: AtomicU64,
-    pub(super) refreshes: AtomicU64,
+pub(super) struct ReplyCounts {
+    pub(super) local: Counter,
+    pub(super) peer: Counter,
+    pub(super) origin: Counter,
+    pub(super) stale: Counter,
+    pub(super) failed: Counter,
 }
 
-impl Counters {
+#[derive(Default)]
+pub(super) struct Counter(AtomicU64);
+
+impl ReplyCounts {
     pub(super) fn count(&self, reply: &Result<Reply, Error>) {
         let counter = match reply.as_ref().map(|reply| (reply.source, reply.forward)) {
             Ok((_, Forward::Withheld)) | Err(_) => &self.failed,
@@ -55,26 +56,12 @@ impl Counters {
             Ok((Source::Origin, _)) => &self.origin,
             Ok((Source::Stale, _)) => &self.stale,
         };
-        counter.fetch_add(1, Relaxed);
+        counter.0.fetch_add(1, Relaxed);
     }
 }
 
-impl Cache {
-    /// The counts and sizes as they are now.
-    pub fn stats(&self) -> Stats {
-        Stats {
-            local: self.counters.local.load(Relaxed),
-            peer: self.counters.peer.load(Relaxed),
-            origin: self.counters.origin.load(Relaxed),
-            stale: self.counters.stale.load(Relaxed),
-            purges: self.counters.purges.load(Relaxed),
-            refreshes: self.counters.refreshes.load(Relaxed),
-            failed: self.counters.failed.load(Relaxed),
-            objects: self.store.len() as u64,
-            disk_problem: self.store.disk_problem(),
-            used: self.store.used(),
-            memory_used: self.store.memory_used(),
-            uncommitted: (self.fills.len() + self.store.uncommitted()) as u64,
-        }
+impl Counter {
+    pub(super) fn get(&self) -> u64 {
+        self.0.load(Relaxed)
     }
 }

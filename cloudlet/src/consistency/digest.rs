@@ -5,7 +5,13 @@ use futures_util::{StreamExt, TryStreamExt};
 use http::{HeaderMap, StatusCode, header};
 use sfv::{BareItem, Dictionary, Item, ListEntry};
 
-use crate::{ByteStream, Error};
+use crate::{Body, ByteStream, Error, Reply};
+
+/// A reply from another cache, whose body now fails unless it has the origin's digest.
+pub(crate) fn with_digest_check(reply: Reply) -> Reply {
+    let Some(digests) = Digests::of(reply.status, &reply.headers) else { return reply };
+    Reply { body: Body::Stream(digests.check(reply.body.into_stream())), ..reply }
+}
 
 /// The digests that a whole body must have.
 pub(crate) struct Digests {

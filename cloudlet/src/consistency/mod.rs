@@ -11,10 +11,12 @@ mod selection;
 mod store_outcome;
 #[cfg(test)]
 pub(crate) mod tests;
+mod watchlist;
 
 pub(crate) use self::{
-    digest::Digests,
+    digest::{Digests, with_digest_check},
     head::{Arrival, Head, mark_if_restricted},
     selection::Selection,
     store_outcome::StoreOutcome,
+    watchlist::Watchlist,
 };

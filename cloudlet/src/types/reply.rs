@@ -115,18 +115,35 @@ pub struct Reply {
 impl Reply {
     /// A reply that has just arrived from the origin.
     pub fn from_origin(status: StatusCode, headers: HeaderMap, body: Body) -> Self {
-        let (source, forward) = (Source::Origin, Forward::Bypassed);
         Self {
             status,
             headers,
             body,
-            source,
+            source: Source::Origin,
             age: None,
             rank: Rank::Primary,
             provenance: Bytes::new(),
             history: None,
             slot: None,
-            forward,
+            forward: Forward::Bypassed,
+        }
+    }
+
+    /// The 504 for `only-if-cached`, when the site has no copy (RFC 9111, 5.2.1.7).
+    pub(crate) fn not_cached() -> Self {
+        let body = Body::Full(Bytes::new());
+        let reply = Self::from_origin(StatusCode::GATEWAY_TIMEOUT, HeaderMap::new(), body);
+        Self { source: Source::Local, forward: Forward::Withheld, ..reply }
+    }
+
+    /// 1 if the body starts with the object's first byte, 0 for another part, and `None` for no object.
+    pub fn objects_begun(&self) -> Option<u64> {
+        let range = self.headers.get(header::CONTENT_RANGE);
+        let is_first = || range.is_some_and(|range| range.as_bytes().starts_with(b"bytes 0-"));
+        match self.status {
+            StatusCode::OK => Some(1),
+            StatusCode::PARTIAL_CONTENT => Some(is_first().into()),
+            _ => None,
         }
     }
 

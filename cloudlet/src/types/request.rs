@@ -128,6 +128,12 @@ impl Request {
         Self { target: Some(target.into()).filter(|target| **target != *self.key.url()), ..self }
     }
 
+    /// This request, now that no client waits for it.
+    pub(crate) fn in_background(self) -> Self {
+        let purpose = if self.is_refresh() { Purpose::Refresh } else { Purpose::Background };
+        Self { purpose, interims: None, ..self }
+    }
+
     /// What is sent upstream for this request: one for the object itself, with `headers`.
     pub(crate) fn upstream(&self, headers: HeaderMap) -> Self {
         Self {

@@ -2,6 +2,8 @@
 
 use http::StatusCode;
 
+use super::{Error, Reply};
+
 /// A reason to serve a copy that is no longer fresh.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum StaleReason {
@@ -18,6 +20,17 @@ pub(crate) enum StaleReason {
 impl StaleReason {
     pub(crate) fn is_failure(self) -> bool {
         matches!(self, Self::Disconnected | Self::ServerError)
+    }
+
+    /// The reason that a read gives by ending like this.
+    pub(crate) fn of_result(result: &Result<Reply, Error>) -> Option<Self> {
+        match result {
+            Ok(reply) => Self::of_status(reply.status),
+            Err(
+                Error::Unreachable(_) | Error::Origin(_) | Error::Timeout(_) | Error::CutOff(_),
+            ) => Some(Self::Disconnected),
+            Err(_) => None,
+        }
     }
 
     /// The reason that the origin gives by answering with `status`.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use crate::{Delivery, Error, Member, NodeName, Reply, Request};
+use crate::{Delivery, Error, Member, NodeName, Reply, Request, types::StaleReason};
 
 /// The other nodes of the site.
 #[async_trait]
@@ -50,6 +50,16 @@ pub enum Ask {
         /// It answered with a server error, rather than not at all.
         origin_answered: bool,
     },
+}
+
+impl Ask {
+    /// Why the answer may be a stale copy, should it be one.
+    pub(crate) fn stale_reason(&self) -> StaleReason {
+        match self {
+            Self::Stale { origin_answered: true } => StaleReason::ServerError,
+            _ => StaleReason::Disconnected,
+        }
+    }
 }
 
 /// What a peer answers.

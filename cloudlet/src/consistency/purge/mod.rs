@@ -145,6 +145,17 @@ impl Purges {
         self.journal.read().judge(Key::url_in(&head.name), &head.headers, since).max(at_best)
     }
 
+    /// The same, for a request by a route with these `rules`, whose lease may have lapsed.
+    pub(crate) fn judge_for(
+        &self,
+        head: &Head,
+        since: Mark,
+        rules: &Rules,
+        now: Timestamp,
+    ) -> PurgeStatus {
+        self.judge(head, since).max(self.under_lease(head, rules, now))
+    }
+
     /// Whether a peer at `theirs` knew of every purge up to `mark` that applies to its reply.
     pub(crate) fn were_heeded(
         &self,

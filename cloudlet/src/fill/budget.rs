@@ -10,14 +10,14 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 const SLICES: usize = 8;
 
-/// What a reader gets at a time without a loan.
-pub(super) const MORSEL: usize = 64 * 1024;
+/// What a reader gets at a time while the budget is spent.
+pub(super) const SMALL_COPY: usize = 64 * 1024;
 
-pub(super) struct Loans(Arc<Semaphore>);
+pub(crate) struct SliceBudget(Arc<Semaphore>);
 
 struct Lent {
     bytes: Bytes,
-    _loan: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 impl AsRef<[u8]> for Lent {
@@ -26,21 +26,21 @@ impl AsRef<[u8]> for Lent {
     }
 }
 
-impl Loans {
+impl SliceBudget {
     pub(super) fn new() -> Self {
         Self(Semaphore::new(SLICES).into())
     }
 
-    /// Leave to hold so many slices, until it is dropped.
+    /// A permit to hold so many slices, until it is dropped.
     pub(super) fn take(&self, slices: u32) -> Option<OwnedSemaphorePermit> {
         self.0.clone().try_acquire_many_owned(slices).ok()
     }
 
     /// All of `bytes`, or else a copy of their start.
-    pub(super) fn lend(&self, bytes: Bytes) -> Bytes {
+    pub(crate) fn lend(&self, bytes: Bytes) -> Bytes {
         match self.take(1) {
-            Some(_loan) => Bytes::from_owner(Lent { bytes, _loan }),
-            None => Bytes::copy_from_slice(&bytes[..bytes.len().min(MORSEL)]),
+            Some(_permit) => Bytes::from_owner(Lent { bytes, _permit }),
+            None => Bytes::copy_from_slice(&bytes[..bytes.len().min(SMALL_COPY)]),
         }
     }
 }

@@ -7,15 +7,11 @@ use cloudlet_http::{MAX_LENGTH, validators::CONDITIONS};
 use futures_util::{StreamExt, TryStreamExt, stream::try_unfold};
 use xxhash_rust::xxh3::Xxh3;
 
-use super::{
-    Cache, Role,
-    fill::{Company, Outcome},
-    lookup::Need,
-    window::{Read, Tap},
-};
+use super::ReadPath;
 use crate::{
     Body, ByteStream, Error, Request,
     consistency::{Head, purge::Mark},
+    fill::{CollapseScope, Need, Outcome, Read, Role, Tap},
     store::Entry,
     types::SLICE,
 };
@@ -24,7 +20,7 @@ use crate::{
 const MAX_REFILLS: usize = 3;
 
 pub(super) struct Reader {
-    cache: Arc<Cache>,
+    path: Arc<ReadPath>,
     request: Arc<Request>,
     role: Role,
     head: Arc<Head>,
@@ -43,7 +39,7 @@ pub(super) struct Reader {
 
 impl Reader {
     pub(super) fn new(
-        cache: &Arc<Cache>,
+        path: &Arc<ReadPath>,
         request: Arc<Request>,
         role: Role,
         head: &Arc<Head>,
@@ -51,7 +47,7 @@ impl Reader {
         span: &Range<u64>,
     ) -> Self {
         Self {
-            cache: cache.clone(),
+            path: path.clone(),
             request,
             role,
             head: head.clone(),
@@ -98,7 +94,7 @@ impl Reader {
             }
             if let Some(tap) = &self.tap {
                 match tap.read(at).await {
-                    Read::Slice(bytes) => return Ok(Some(self.cache.loans.lend(bytes))),
+                    Read::Slice(bytes) => return Ok(Some(self.path.fills.budget.lend(bytes))),
                     Read::Copy(bytes) => return Ok(Some(bytes)),
                     Read::Ended => return Ok(None),
                     Read::Elsewhere | Read::Failed(Error::Peer(_)) => {}
@@ -109,16 +105,13 @@ impl Reader {
                 && let Some(slice) = entry.slice(at / SLICE).await
                 && at % SLICE < slice.len() as u64
             {
-                return Ok(Some(self.cache.loans.lend(slice.slice((at % SLICE) as usize..))));
+                return Ok(Some(self.path.fills.budget.lend(slice.slice((at % SLICE) as usize..))));
             }
             self.tap = None;
             match self.role {
                 Role::Holder => break,
-                // The peer that is reading can ask the keepers, as a home may not.
-                Role::Home
-                    if self.left.end - self.start > SLICE
-                        && self.cache.may_be_spread(&self.head) =>
-                {
+                // A home may not ask the keepers of a spread object. The peer that is reading can.
+                Role::Home if self.left.end - self.start > SLICE && self.may_be_spread() => {
                     break;
                 }
                 _ if self.sent.is_some() || refills == MAX_REFILLS => {
@@ -133,24 +126,25 @@ impl Reader {
     /// Fetches the next run of missing slices. The validator proves that they belong.
     async fn refill(&mut self) -> Result<(), Error> {
         let gap = self.entry.as_ref().and_then(|entry| entry.first_gap(&self.left));
-        let gap = gap.filter(|_| !self.cache.may_be_spread(&self.head));
+        let gap = gap.filter(|_| !self.may_be_spread());
         let need = Need::gap(
             &self.head,
             self.mark,
             self.left.start..gap.map_or(self.left.end, |gap| gap.end),
         );
-        let mut seat = self.cache.join_or_start(&self.request, self.role, need, &self.company())?;
-        match seat.outcome().await {
+        let scope = CollapseScope::of_variant(&self.head);
+        let mut waiter = self.path.join_or_start(&self.request, self.role, need, &scope)?;
+        match waiter.outcome().await {
             Outcome::Shared(shared) if shared.head.is_same_version(&self.head) => {
                 self.entry = shared.entry.or(self.entry.take());
-                self.tap = Some(seat.into_tap());
+                self.tap = Some(waiter.into_tap());
             }
             // A reply without a length proves nothing by itself, but a replay can.
             Outcome::Shared(shared) if shared.head.length.is_none() => {
-                drop(seat);
+                drop(waiter);
                 self.replay = Some(self.replay().await?);
             }
-            Outcome::Shared(_) if seat.leads() => return Err(Error::Changed),
+            Outcome::Shared(_) if waiter.is_first() => return Err(Error::Changed),
             Outcome::Failed(error) => return Err(error),
             Outcome::Own(_) | Outcome::Unusable => self.replay = Some(self.replay().await?),
             Outcome::Shared(_) | Outcome::Released | Outcome::Again => {}
@@ -158,8 +152,8 @@ impl Reader {
         Ok(())
     }
 
-    fn company(&self) -> Company {
-        self.head.variant.clone().map_or(Company::Nobody, Company::Alike)
+    fn may_be_spread(&self) -> bool {
+        self.path.upstream.site.may_be_spread(&self.head)
     }
 
     /// Fetches the whole object again, and skips what has been sent, having checked that it is
@@ -167,7 +161,7 @@ impl Reader {
     async fn replay(&mut self) -> Result<ByteStream, Error> {
         let mut headers = self.request.headers.clone();
         CONDITIONS.iter().for_each(|name| _ = headers.remove(name));
-        let reply = self.cache.gateway.send(&self.request.upstream(headers)).await?;
+        let reply = self.path.upstream.gateway.send(&self.request.upstream(headers)).await?;
         let again = Head::new("", reply.status, reply.headers, None, self.head.arrival);
         if again.status != self.head.status
             || !self.head.has_validators_of(&again.headers)
@@ -175,7 +169,9 @@ impl Reader {
         {
             return Err(Error::Changed);
         }
-        let (mut body, mut at, mut seen) = (reply.body.into_stream(), 0, Box::<Xxh3>::default());
+        let mut body = reply.body.into_stream();
+        let mut at = 0;
+        let mut seen = Box::<Xxh3>::default();
         let mut rest = Bytes::new();
         while at < self.left.start {
             rest = body.try_next().await?.ok_or(Error::Changed)?;

@@ -12,11 +12,11 @@ use tokio::{
     time::{Instant, timeout},
 };
 
-use super::loans::MORSEL;
+use super::budget::SMALL_COPY;
 use crate::Error;
 
 /// How long, in all, slow readers may keep a fast one waiting before they are left behind.
-const PATIENCE: Duration = Duration::from_secs(2);
+const MAX_WAIT: Duration = Duration::from_secs(2);
 
 pub(super) struct Window {
     state: Mutex<State>,
@@ -46,7 +46,7 @@ impl State {
 }
 
 /// What a reader finds at its position.
-pub(super) enum Read {
+pub(crate) enum Read {
     /// It keeps the whole of a slice alive.
     Slice(Bytes),
     Copy(Bytes),
@@ -101,7 +101,8 @@ impl Window {
     /// Closes the open slice, which displaces the one before. Returns it, with its offset.
     pub(super) fn seal(&self) -> (u64, Bytes) {
         let mut state = self.state.lock();
-        let (offset, slice) = (state.boundary, std::mem::take(&mut state.open).into_boxed_slice());
+        let offset = state.boundary;
+        let slice = std::mem::take(&mut state.open).into_boxed_slice();
         state.boundary += slice.len() as u64;
         state.sealed = slice.into();
         (offset, state.sealed.clone())
@@ -116,33 +117,33 @@ impl Window {
         }
     }
 
-    /// Waits until the readers are done with the sealed slice: the back pressure on a body that
+    /// Waits until the readers are done with the sealed slice: the backpressure on a body that
     /// is not being stored. False if no reader is left.
     pub(super) async fn wait_for_readers(&self) -> bool {
         loop {
             let mut consumed = pin!(self.consumed.notified());
             consumed.as_mut().enable();
-            let patience_left = {
+            let wait_left = {
                 let mut state = self.state.lock();
                 let held = state.held();
                 if state.sealed.is_empty() || state.taps.values().all(|&at| at >= state.boundary) {
                     return !state.taps.is_empty();
                 }
                 let starving = state.taps.values().any(|&at| at >= held.end);
-                if starving && state.waited >= PATIENCE {
+                if starving && state.waited >= MAX_WAIT {
                     let boundary = state.boundary;
                     state.taps.retain(|_, &mut at| at >= boundary);
                     state.waited = Duration::ZERO;
                     return true;
                 }
-                starving.then(|| PATIENCE - state.waited)
+                starving.then(|| MAX_WAIT - state.waited)
             };
-            let Some(patience) = patience_left else {
+            let Some(wait) = wait_left else {
                 consumed.await;
                 continue;
             };
             let since = Instant::now();
-            _ = timeout(patience, consumed).await;
+            _ = timeout(wait, consumed).await;
             self.state.lock().waited += since.elapsed();
         }
     }
@@ -165,14 +166,14 @@ impl Window {
 }
 
 /// One reader's hold on a window.
-pub(super) struct Tap {
+pub(crate) struct Tap {
     window: Arc<Window>,
     id: u64,
 }
 
 impl Tap {
     /// The bytes from `at` on, as soon as there are any. All before `at` counts as consumed.
-    pub(super) async fn read(&self, at: u64) -> Read {
+    pub(crate) async fn read(&self, at: u64) -> Read {
         loop {
             let mut arrived = pin!(self.window.arrived.notified());
             arrived.as_mut().enable();
@@ -196,7 +197,7 @@ impl Tap {
             Read::Slice(state.sealed.slice((at - held.start) as usize..))
         } else if at < held.end {
             let rest = &state.open[(at - state.boundary) as usize..];
-            Read::Copy(Bytes::copy_from_slice(&rest[..rest.len().min(MORSEL)]))
+            Read::Copy(Bytes::copy_from_slice(&rest[..rest.len().min(SMALL_COPY)]))
         } else {
             state.end.clone()?.map_or_else(Read::Failed, |()| Read::Ended)
         })

@@ -1,0 +1,52 @@
+//! Decides how a miss is filled: whether it may share a fill, and whom a new one would ask.
+
+use super::{CollapseScope, Need, Role, UncacheableKeys};
+use crate::{NodeName, Request, consistency::purge::Mark, types::Claim, upstream::Site};
+
+pub(super) struct Plan {
+    pub(super) role: Role,
+    /// The request may wait for a fill that is under way.
+    pub(super) may_join: bool,
+    /// A new fill asks peers before it goes to the origin.
+    pub(super) asks_peers: bool,
+    /// The peer that a new fill asks to fetch for it.
+    pub(super) home: Option<NodeName>,
+    /// The mark of a new fill, if that is not the present one.
+    pub(super) mark: Option<Mark>,
+}
+
+impl Plan {
+    pub(super) fn new(
+        request: &Request,
+        role: Role,
+        need: &Need,
+        scope: &CollapseScope,
+        site: &Site,
+        uncacheable: &UncacheableKeys,
+    ) -> Self {
+        // The origin must see this very request. A peer would only pass it on.
+        let validates_alone = need.to_validate().is_some_and(|stale| {
+            request.directives.demands_validation() || stale.head.is_validated_for_each(request)
+        });
+        let alone = validates_alone
+            || uncacheable.contains(request)
+            || matches!(scope, CollapseScope::Nobody);
+        let home = match need.to_validate() {
+            _ if alone || role == Role::Home => None,
+            // A home is told only the key, so it would fetch another URL.
+            _ if request.target.is_some() => None,
+            Some(_) => site.validator(request.key.hash()),
+            None => site.home(request.key.hash()),
+        };
+        let wants_own_fetch =
+            alone || request.directives.demands_validation() || request.claim != Claim::Earned;
+        Self {
+            role,
+            may_join: need.version.is_some() || !wants_own_fetch,
+            asks_peers: !alone && role == Role::Client,
+            home,
+            // Slices from their keepers go under the head at hand, so they are as old as that.
+            mark: need.mark.filter(|_| need.spread_version(role, site).is_some()),
+        }
+    }
+}

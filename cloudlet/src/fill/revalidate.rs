@@ -1,0 +1,143 @@
+//! Applies what the origin has just said about a stored copy: that it is current, or that it is not.
+//!
+//! Every 304 ends in [`Revalidator::renew`], whether it came to a fill or in a batch, and so does
+//! the reply to a HEAD that confirms a copy.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use http::{HeaderMap, StatusCode};
+
+use crate::{
+    Clock, Purge, Request, Timestamp,
+    consistency::{
+        Arrival, Head,
+        purge::{Mark, PurgeStatus, Purges},
+    },
+    store::{Store, Stored},
+    types::History,
+    upstream::Sender,
+};
+
+/// Takes a purge to the rest of the site.
+#[async_trait]
+pub(crate) trait PurgeSender: Send + Sync {
+    /// Sends the `purge` that the origin's reply `head` has caused, to a fetch that began at
+    /// `since`. Returns the mark that `head` now has, so that its own purge does not void it.
+    async fn send(&self, purge: Purge, head: &Head, since: Mark) -> Mark;
+}
+
+/// Word that a stored copy is still current.
+pub(crate) struct NotModified {
+    pub(super) headers: HeaderMap,
+    pub(super) arrival: Arrival,
+    pub(super) sender: Sender,
+    /// The object's history, if a peer has told it.
+    pub(super) history: Option<History>,
+}
+
+impl NotModified {
+    pub(crate) fn from_origin(headers: HeaderMap, asked: Timestamp, now: Timestamp) -> Self {
+        let arrival = Arrival::from_origin(&headers, asked, now);
+        Self { headers, arrival, sender: Sender::Origin, history: None }
+    }
+}
+
+pub(crate) struct Revalidator {
+    store: Arc<Store>,
+    site: Arc<dyn PurgeSender>,
+    purges: Arc<Purges>,
+    clock: Clock,
+}
+
+impl Revalidator {
+    pub(crate) fn new(
+        store: Arc<Store>,
+        site: Arc<dyn PurgeSender>,
+        purges: Arc<Purges>,
+        clock: Clock,
+    ) -> Self {
+        Self { store, site, purges, clock }
+    }
+
+    /// Gives `stale` the head that follows from `news`, the reply to a `request` that was sent at
+    /// `mark`. Returns that head and its mark.
+    pub(crate) async fn renew(
+        &self,
+        stale: &Stored,
+        request: &Request,
+        news: NotModified,
+        mut mark: Mark,
+    ) -> (Arc<Head>, Mark) {
+        let mut renewed = stale.head.refreshed(request, news.headers, news.arrival);
+        inherit_history(&mut renewed, news.history, Some(stale), request);
+        // Even a 304 can outdate the peers' copies, by giving the object other tags.
+        if news.sender == Sender::Origin && stale.purge_status == PurgeStatus::Clear {
+            mark = self.report(&stale.head, &renewed, request, mark).await;
+        }
+        // The old head is judged, as the new one may lack the tag by which it has been purged.
+        let is_purged = self.purges.judge(&stale.head, mark) != PurgeStatus::Clear;
+        if !renewed.is_storable(request) || renewed.variant != stale.head.variant {
+            self.store.remove(&stale.entry);
+        } else if !is_purged {
+            self.store.set_head(&stale.entry, &renewed, mark).await;
+            self.store.commit(&stale.entry).await;
+        }
+        (Arc::new(renewed), mark)
+    }
+
+    /// Purges the site's copies of `earlier`, if the origin's `news` outdates them. The `request`
+    /// for it was sent at `mark`. Returns the mark that `news` now has.
+    pub(super) async fn report(
+        &self,
+        earlier: &Head,
+        news: &Head,
+        request: &Request,
+        mark: Mark,
+    ) -> Mark {
+        match earlier.outdated_by(news, request, self.clock.now()) {
+            Some(purge) => self.site.send(purge, news, mark).await,
+            None => mark,
+        }
+    }
+
+    /// The origin's 200 to a HEAD renews the copy, or shows it to be outdated (RFC 9111, 4.3.5).
+    pub(crate) async fn learn_from_head(
+        &self,
+        request: &Request,
+        headers: HeaderMap,
+        mark: Mark,
+        asked: Timestamp,
+    ) {
+        if request.directives.no_store {
+            return;
+        }
+        let Some(stored) = self.store.find(request).await else { return };
+        let news = NotModified::from_origin(headers, asked, self.clock.now());
+        let told = Head::new("", StatusCode::OK, news.headers.clone(), None, news.arrival);
+        let same_length = told.length.zip(stored.head.length).is_none_or(|(new, old)| new == old);
+        if !(same_length && stored.head.has_validators_of(&told.headers)) {
+            self.store.remove(&stored.entry);
+            self.report(&stored.head, &told, request, mark).await;
+        } else if stored.head.has_validator() && stored.is_whole() {
+            self.renew(&stored, request, news, mark).await;
+        }
+    }
+}
+
+/// Gives `head` the history that a peer has `told`, or else carries on that of the `earlier` copy.
+pub(super) fn inherit_history(
+    head: &mut Head,
+    told: Option<History>,
+    earlier: Option<&Stored>,
+    request: &Request,
+) {
+    if let Some(history) = told {
+        head.history = history;
+        return;
+    }
+    if let Some(Stored { head: earlier, entry, .. }) = earlier {
+        head.succeed(earlier, entry.reads().saturating_add((!request.is_refresh()).into()));
+    }
+    head.history.is_personal = request.names_a_user();
+}

@@ -1,0 +1,123 @@
+//! What a fill's task and its waiters share.
+
+use std::{
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+};
+
+use cloudlet_http::validators::CONDITIONS;
+use http::{HeaderValue, header};
+use parking_lot::Mutex;
+use tokio::{sync::watch, time::Instant};
+
+use super::{Need, Plan, Role, window::Window};
+use crate::{
+    ByteRange, Error, NodeName, Request, Source,
+    consistency::{Head, purge::Mark},
+    replacement::Candidate,
+    store::Entry,
+    types::Forward,
+};
+
+/// One fetch, from a peer or the origin.
+pub(crate) struct Fill {
+    /// The request that started it.
+    pub(crate) request: Arc<Request>,
+    pub(crate) asks_peers: bool,
+    /// The peer that is asked to fetch, before this node does.
+    pub(crate) home: Option<NodeName>,
+    pub(super) role: Role,
+    pub(super) range: Option<ByteRange>,
+    pub(super) window: Arc<Window>,
+    pub(super) verdict: watch::Sender<Option<Verdict>>,
+    pub(super) began: Instant,
+    asks_keepers: AtomicBool,
+    mark: Mutex<Mark>,
+}
+
+/// What a fill tells all its waiters.
+#[derive(Clone)]
+pub(crate) enum Verdict {
+    Shared(Shared),
+    Failed(Error),
+    /// The reply is for the first request alone, and each of the others needs its own.
+    Released,
+    /// Nothing came that the waiters can use, but another fill may bring it.
+    Again,
+}
+
+/// An object that a fill is bringing.
+#[derive(Clone)]
+pub(crate) struct Shared {
+    pub(crate) head: Arc<Head>,
+    pub(crate) entry: Option<Arc<Entry>>,
+    /// What the waiters' requests are counted for, whether or not it is stored.
+    pub(crate) copy: Candidate,
+    /// The bytes that pass through the window.
+    pub(crate) span: Range<u64>,
+    pub(crate) source: Source,
+    /// Another cache vouches for it, so a client's reply is checked against the origin's digest.
+    pub(crate) needs_digest_check: bool,
+    pub(crate) forward: Forward,
+}
+
+impl Fill {
+    pub(super) fn new(request: Arc<Request>, need: &Need, plan: Plan, latest: Mark) -> Self {
+        Self {
+            request,
+            asks_peers: plan.asks_peers,
+            home: plan.home,
+            role: plan.role,
+            range: need.range,
+            window: Arc::new(Window::new()),
+            verdict: watch::Sender::new(None),
+            began: Instant::now(),
+            asks_keepers: false.into(),
+            mark: plan.mark.unwrap_or(latest).into(),
+        }
+    }
+
+    /// What the fill brings may be older than any purge after this.
+    pub(crate) fn mark(&self) -> Mark {
+        *self.mark.lock()
+    }
+
+    pub(super) fn set_mark(&self, mark: Mark) {
+        *self.mark.lock() = mark;
+    }
+
+    /// Call this before the fill asks the keepers of a spread object for slices.
+    pub(crate) fn begin_asking_keepers(&self) {
+        self.asks_keepers.store(true, SeqCst);
+    }
+
+    /// A fill that may be waiting for a peer's fetch must keep no peer waiting. Two nodes that
+    /// each take the other for the home would otherwise wait for each other.
+    pub(super) fn may_have_peers_wait(&self) -> bool {
+        self.home.is_none() && !self.asks_keepers.load(SeqCst)
+    }
+
+    /// The first request, with the fill's own range and conditions in place of the client's.
+    pub(crate) fn upstream_request(&self, need: &Need) -> Request {
+        let mut headers = self.request.headers.clone();
+        // A peer's conditions are about its stale copy. A home that has none passes them on, since
+        // a 304 costs the site less than the body.
+        let relays =
+            self.role == Role::Home && need.to_validate().is_none() && need.version.is_none();
+        for name in CONDITIONS {
+            if !relays || name == header::RANGE {
+                headers.remove(name);
+            }
+        }
+        if let Some(stale) = need.to_validate() {
+            stale.head.add_conditions(&mut headers);
+        }
+        if let Some(Ok(range)) = need.range.map(|range| HeaderValue::try_from(range.to_string())) {
+            headers.insert(header::RANGE, range);
+        }
+        self.request.upstream(headers)
+    }
+}

@@ -1,0 +1,266 @@
+//! A fill's own end: judges what a reply means for the store, and whom it may answer.
+
+use std::{ops::Range, sync::Arc};
+
+use http::{StatusCode, header};
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
+
+use super::{
+    Fill, Fills, Incoming, Need, NotModified, Outcome, Shape, Shared, Verdict, pump::Pump,
+    revalidate::inherit_history, table::Started,
+};
+use crate::{
+    Body, Error, Reply, Request, Source, Timestamp,
+    consistency::{Arrival, Head, StoreOutcome, purge::PurgeStatus},
+    store::{Entry, Stored},
+    types::{Claim, Forward, Rank, StaleReason},
+    upstream::Sender,
+};
+
+/// Dropping it takes the fill off the table, and leaves nobody waiting.
+pub(crate) struct FillTask {
+    fills: Arc<Fills>,
+    fill: Arc<Fill>,
+    first: Option<oneshot::Sender<Outcome>>,
+    _room: OwnedSemaphorePermit,
+}
+
+impl FillTask {
+    pub(super) fn new(fills: Arc<Fills>, Started { fill, first, room }: Started) -> Self {
+        Self { fills, fill, first: Some(first), _room: room }
+    }
+
+    pub(crate) fn fill(&self) -> &Fill {
+        &self.fill
+    }
+
+    /// Answers the waiters from the store, if that has a fresh copy of all that is needed.
+    pub(crate) async fn answer_from_store(&self, need: &Need) -> bool {
+        let request = &self.fill.request;
+        let is_enough = |stored: &Stored| {
+            let span = stored.head.length.and_then(|length| need.span(length));
+            span.is_some_and(|span| stored.entry.first_gap(&span).is_none())
+                && stored.is_fresh(request, self.fills.clock.now())
+        };
+        let Some(stored) = self.fills.store.find(request).await.filter(is_enough) else {
+            return false;
+        };
+        self.share_stored(stored.head, stored.entry, Source::Local, Forward::Fetched);
+        true
+    }
+
+    /// What is needed of an object whose slices are with their keepers, if it is such a one.
+    pub(crate) fn spread_gap(&self, need: &Need) -> Option<(Arc<Head>, Range<u64>)> {
+        let head = need.spread_version(self.fill.role, &self.fills.site)?;
+        Some((head.clone(), need.span(head.length?)?))
+    }
+
+    /// Ends a fill that has got no reply.
+    pub(crate) fn give_up(&self, verdict: Verdict) {
+        if let Verdict::Failed(_) = verdict {
+            self.fills.outcomes.note(self.fill.request.key.hash(), StoreOutcome::Failed);
+        }
+        self.announce(verdict);
+    }
+
+    /// Deals with the reply to a request that was sent at `asked`. Returns a body that may be
+    /// shared, for [`FillTask::pump`]. If there is none, the waiters have had their verdict.
+    pub(crate) async fn receive(
+        &mut self,
+        need: Need,
+        reply: Reply,
+        sender: Sender,
+        asked: Timestamp,
+    ) -> Option<Incoming> {
+        let at = self.fills.clock.now();
+        let arrival = match reply.age {
+            Some(age) => Arrival { at, age },
+            None => Arrival::from_origin(&reply.headers, asked, at),
+        };
+        match (reply.status, need.to_validate(), &need.version) {
+            (StatusCode::NOT_MODIFIED, Some(stale), _)
+                if stale.head.validators.are_confirmed_by(&reply.headers) =>
+            {
+                let Reply { headers, history, source, .. } = reply;
+                self.renew(stale, NotModified { headers, arrival, sender, history }, source).await;
+            }
+            // The sender has an older version, or one too short for the slices that are missing.
+            (StatusCode::NOT_MODIFIED, Some(Stored { head, .. }), _)
+            | (StatusCode::RANGE_NOT_SATISFIABLE, _, Some(head)) => self.start_over(head).await,
+            _ => return self.judge(need, reply, sender, arrival).await,
+        }
+        None
+    }
+
+    /// Shares a body with the waiters as it comes, and stores it if there is room.
+    pub(crate) async fn pump(&self, incoming: Incoming) {
+        Pump::run(&self.fills, &self.fill, incoming).await;
+    }
+
+    async fn renew(&self, stale: &Stored, news: NotModified, source: Source) {
+        let Fills { purges, revalidator, .. } = &*self.fills;
+        // After a purge the body may be gone, so even those who came before it look again.
+        if purges.judge(&stale.head, self.fill.mark()) != PurgeStatus::Clear {
+            return self.announce(Verdict::Again);
+        }
+        let (head, mark) =
+            revalidator.renew(stale, &self.fill.request, news, self.fill.mark()).await;
+        self.fill.set_mark(mark);
+        self.share_stored(head, stale.entry.clone(), source, Forward::Validated);
+    }
+
+    /// Drops what is stored of a version that has proved outdated, and has the waiters start over.
+    async fn start_over(&self, outdated: &Head) {
+        let found = self.fills.store.find(&self.fill.request).await;
+        if let Some(stored) = found.filter(|found| found.head.has_validators_of(&outdated.headers))
+        {
+            self.fills.store.remove(&stored.entry);
+        }
+        self.announce(Verdict::Again);
+    }
+
+    /// Decides whether a reply is stored and shared, or goes to the first request alone.
+    async fn judge(
+        &mut self,
+        need: Need,
+        reply: Reply,
+        sender: Sender,
+        arrival: Arrival,
+    ) -> Option<Incoming> {
+        let request = self.fill.request.clone();
+        let Reply { status, headers, body, source, rank, history, .. } = reply;
+        let Some((mut head, span)) = Head::of_reply(&request, status, headers, arrival) else {
+            self.answer_first(Outcome::Unusable, Verdict::Released);
+            return None;
+        };
+        let same_version = need.version.as_ref().filter(|version| version.is_same_version(&head));
+        let history = history.or(same_version.map(|version| version.history));
+        inherit_history(&mut head, history, need.stale.as_ref(), &request);
+        if sender == Sender::Origin {
+            self.report_change(&need, &head).await;
+        }
+
+        let is_storable = head.is_storable(&request)
+            && !lacks_credentials(status, &request)
+            && !is_masked_by_stale(status, &need, &request, arrival.at);
+        if is_storable || tells_of_the_object(status, &request) {
+            self.supersede(need.stale.as_ref(), is_storable.then_some(&head));
+        }
+        if !is_storable {
+            self.pass_on(&head, &span, body, source);
+            return None;
+        }
+        Some(Incoming {
+            head: Arc::new(head),
+            span,
+            body: body.into_stream(),
+            source,
+            sender,
+            // Whoever asks a node to keep an object relies on that copy, and not on the sender's.
+            rank: if request.claim == Claim::Earned { rank } else { Rank::Primary },
+            if_stored: if need.stale.is_some() { Forward::Replaced } else { Forward::Stored },
+        })
+    }
+
+    /// Tells the site if the origin's `news` outdates the copy that this node had.
+    async fn report_change(&self, need: &Need, news: &Head) {
+        let unpurged = need.stale.as_ref().filter(|stale| stale.purge_status == PurgeStatus::Clear);
+        if let Some(earlier) = unpurged.map(|stale| &stale.head).or(need.version.as_ref()) {
+            let Fill { request, .. } = &*self.fill;
+            let mark = self.fill.mark();
+            self.fill.set_mark(self.fills.revalidator.report(earlier, news, request, mark).await);
+        }
+    }
+
+    /// Takes note that the object is now `storable`, or else that it may not be stored.
+    fn supersede(&self, stale: Option<&Stored>, storable: Option<&Head>) {
+        match storable {
+            Some(_) => self.fills.uncacheable.remove(&self.fill.request),
+            None => self.fills.uncacheable.insert(&self.fill.request),
+        }
+        if let Some(stale) = stale
+            && !storable.is_some_and(|head| stale.head.is_same_version(head))
+        {
+            self.fills.store.remove(&stale.entry);
+        }
+    }
+
+    /// Gives the first request a reply that may not be stored, whose body has the bytes `span`.
+    fn pass_on(&mut self, head: &Head, span: &Range<u64>, body: Body, source: Source) {
+        let request = &self.fill.request;
+        let others = if answers_a_condition(head.status) {
+            Verdict::Again
+        } else {
+            let outcome = StoreOutcome::of_unstorable(head, request);
+            self.fills.outcomes.note(request.key.hash(), outcome);
+            Verdict::Released
+        };
+        let shape = Shape::of(head, request);
+        // Had the origin seen the client's `If-Range`, it might have sent the whole object instead.
+        let is_misled = head.status == 416 && request.headers.contains_key(header::IF_RANGE);
+        let own = if shape.lies_within(span) && !is_misled {
+            let body = shape.cut(body.into_stream(), span.start);
+            let reply = shape.reply(head, body, source, head.arrival.at);
+            Outcome::Own(Box::new(Reply { forward: Forward::Unstorable, ..reply }))
+        } else {
+            Outcome::Unusable
+        };
+        self.answer_first(own, others);
+    }
+
+    fn share_stored(&self, head: Arc<Head>, entry: Arc<Entry>, source: Source, forward: Forward) {
+        self.fills.store.note_visit(entry.candidate(), &self.fill.request);
+        self.fill.window.finish(Ok(()));
+        self.announce(Verdict::Shared(Shared {
+            head,
+            copy: entry.candidate(),
+            entry: Some(entry),
+            span: 0..0,
+            source,
+            needs_digest_check: source == Source::Peer,
+            forward,
+        }));
+    }
+
+    /// Gives the first request an outcome of its `own`, and the `others` a verdict.
+    fn answer_first(&mut self, own: Outcome, others: Verdict) {
+        _ = self.first.take().map(|first| first.send(own));
+        self.announce(others);
+    }
+
+    fn announce(&self, verdict: Verdict) {
+        self.fill.verdict.send_replace(Some(verdict));
+    }
+}
+
+impl Drop for FillTask {
+    fn drop(&mut self) {
+        self.fills.table.remove(&self.fill);
+        if self.fill.verdict.borrow().is_none() {
+            self.announce(Verdict::Again);
+        }
+        self.fill.window.finish(Err(Error::Peer("the fill was cut short".into())));
+    }
+}
+
+fn answers_a_condition(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 304 | 412 | 416)
+}
+
+/// A refresh has none of a client's credentials, so it may be refused where a client is not.
+fn lacks_credentials(status: StatusCode, request: &Request) -> bool {
+    matches!(status.as_u16(), 401 | 403) && request.is_refresh()
+}
+
+/// False for a status that is only about this request, or this moment.
+fn tells_of_the_object(status: StatusCode, request: &Request) -> bool {
+    let is_passing = status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS;
+    !(is_passing || answers_a_condition(status) || lacks_credentials(status, request))
+}
+
+/// An error that could be stored must not displace the stale copy that may be served in its place.
+fn is_masked_by_stale(status: StatusCode, need: &Need, request: &Request, now: Timestamp) -> bool {
+    StaleReason::of_status(status).zip(need.stale.as_ref()).is_some_and(|(reason, stale)| {
+        request.is_refresh() || stale.may_serve_stale(reason, request, now)
+    })
+}

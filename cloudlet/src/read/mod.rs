@@ -1,0 +1,295 @@
+//! The read path, from a request to the origin. Read it from the top:
+//!
+//! 1. [`get`](ReadPath::get) answers from the store if it can.
+//! 2. [`miss`](ReadPath::miss) decides whether a stale copy will do, at once or if the origin fails.
+//! 3. [`read_fresh`](ReadPath::read_fresh) and [`read_shared`](ReadPath::read_shared) collapse the
+//!    request into a fill, or send it to the origin as it came.
+//! 4. [`run_fill`](ReadPath::run_fill) is the fill's task, and [`fetch`](ReadPath::fetch) asks
+//!    holders, the home, a child site and at last the origin.
+//!
+//! A body comes back through the fill's window to a [`reader`], which starts further fills if it
+//! lacks slices. Peers enter at step 3, through [`answer`].
+
+mod answer;
+mod borrow;
+mod lookup;
+mod reader;
+mod search;
+mod stripes;
+
+use std::{pin::pin, sync::Arc, time::Duration};
+
+use cloudlet_http::validators::CONDITIONS;
+use http::{StatusCode, header};
+use tokio::time::timeout;
+
+pub(crate) use self::{answer::PeerService, lookup::LocalCopies};
+use self::{borrow::borrow, lookup::Lookup, search::Search, stripes::Stripes};
+use crate::{
+    Ask, Clock, Error, Interim, Reply, Request,
+    consistency::{StoreOutcome, mark_if_restricted, purge::Purges},
+    fill::{
+        CollapseScope, Fill, FillTask, Fills, Incoming, Need, Outcome, Revalidator, Role, Verdict,
+        Waiter,
+    },
+    relay_interims,
+    types::{Forward, StaleReason},
+    upstream::{Sender, Startup, Upstream},
+};
+
+/// How many fills a request waits for before it gives up on sharing one.
+const MAX_ROUNDS: usize = 4;
+
+/// Once an origin has timed out, a request that a stale copy can answer waits only this long for it.
+const WAIT_IN_OUTAGE: Duration = Duration::from_secs(1);
+
+pub(crate) struct ReadPath {
+    local: LocalCopies,
+    fills: Arc<Fills>,
+    upstream: Upstream,
+    revalidator: Arc<Revalidator>,
+    startup: Startup,
+    purges: Arc<Purges>,
+    clock: Clock,
+}
+
+impl ReadPath {
+    pub(crate) fn new(
+        local: LocalCopies,
+        fills: Arc<Fills>,
+        upstream: Upstream,
+        revalidator: Arc<Revalidator>,
+        startup: Startup,
+        purges: Arc<Purges>,
+        clock: Clock,
+    ) -> Self {
+        Self { local, fills, upstream, revalidator, startup, purges, clock }
+    }
+
+    /// Answers a client, and has `deliver` take it the interim replies that come first.
+    pub(crate) async fn get<D: Future<Output = ()>>(
+        self: &Arc<Self>,
+        request: Request,
+        deliver: impl Fn(Interim) -> D,
+    ) -> Result<Reply, Error> {
+        match self.local.lookup(self, &request, Role::Client).await {
+            Lookup::Hit(reply) => Ok(reply),
+            Lookup::Miss(need) => {
+                let miss = |interims| self.miss(Arc::new(request.with_interims(interims)), need);
+                // Boxed, so that hits do not pay for the size of this future.
+                Box::pin(relay_interims(miss, deliver)).await
+            }
+        }
+    }
+
+    async fn miss(self: &Arc<Self>, request: Arc<Request>, need: Need) -> Result<Reply, Error> {
+        let mut reply = if let Some(reply) = self.stale_at_once(&request, need).await {
+            reply
+        } else if request.directives.only_if_cached {
+            let copy = borrow(&self.upstream.site, &request, Ask::Copy, self.purges.mark()).await;
+            copy.unwrap_or_else(Reply::not_cached)
+        } else {
+            self.fresh_or_stale(&request).await?
+        };
+        // A child site may store what this node only passes on.
+        mark_if_restricted(&mut reply.headers, &request);
+        Ok(reply)
+    }
+
+    /// A stale reply, if the origin or the client has said that it need not be revalidated first.
+    async fn stale_at_once(self: &Arc<Self>, request: &Request, need: Need) -> Option<Reply> {
+        let stale = need.stale.as_ref()?;
+        let reply = self.local.stale_reply(self, request, stale, StaleReason::Revalidating).await;
+        if reply.is_none() {
+            return self.local.stale_reply(self, request, stale, StaleReason::Accepted).await;
+        }
+        if !self.fills.table.has_fill(request.key.hash()) && !request.directives.no_store {
+            let scope = CollapseScope::of_variant(&stale.head);
+            let revalidation = Request { asker: None, ..request.clone().in_background() };
+            // The fill goes on without a waiter.
+            _ = self.join_or_start(&Arc::new(revalidation), Role::Client, need, &scope);
+        }
+        reply
+    }
+
+    /// Reads, and if the origin fails, looks for a stale copy that may be served instead.
+    async fn fresh_or_stale(self: &Arc<Self>, request: &Arc<Request>) -> Result<Reply, Error> {
+        let mut fresh = pin!(self.read_fresh(request));
+        let result = if !self.upstream.origins.is_silent(&request.key) {
+            fresh.await
+        } else if let Ok(result) = timeout(WAIT_IN_OUTAGE, &mut fresh).await {
+            result
+        } else if let Some(stale) = self.find_stale(request, StaleReason::Disconnected).await {
+            return Ok(stale);
+        } else {
+            fresh.await
+        };
+        let Some(reason) = StaleReason::of_result(&result) else { return result };
+        let Some(mut stale) = self.find_stale(request, reason).await else { return result };
+        if let (Ok(error), Forward::Stale(_, overdue)) = (result, stale.forward) {
+            stale.forward = Forward::Masked(error.status, overdue);
+        }
+        Ok(stale)
+    }
+
+    /// A copy that may be served because the origin has failed: this node's, or any peer's.
+    async fn find_stale(self: &Arc<Self>, request: &Request, reason: StaleReason) -> Option<Reply> {
+        if let Some(stale) = self.local.find(request).await
+            && let Some(reply) = self.local.stale_reply(self, request, &stale, reason).await
+        {
+            return Some(reply);
+        }
+        let ask = Ask::Stale { origin_answered: reason == StaleReason::ServerError };
+        borrow(&self.upstream.site, request, ask, self.purges.mark()).await
+    }
+
+    /// Gets a reply that is fresh, or that the origin has just sent.
+    pub(crate) async fn read_fresh(
+        self: &Arc<Self>,
+        request: &Arc<Request>,
+    ) -> Result<Reply, Error> {
+        if let Some(reply) = self.read_shared(request, Role::Client).await? {
+            return Ok(reply);
+        }
+        let Upstream { gateway, origins, .. } = &self.upstream;
+        let mark = self.purges.mark();
+        let asked = self.clock.now();
+        let reply =
+            gateway.send(request).await.inspect_err(|e| origins.note_failure(request, e))?;
+        origins.note_reply(request, &reply, Sender::Origin);
+        if request.head_only && reply.status == StatusCode::OK {
+            self.revalidator.learn_from_head(request, reply.headers.clone(), mark, asked).await;
+        }
+        Ok(reply)
+    }
+
+    /// Answers from the store or a fill. `None` if the request must go to the origin as it came.
+    pub(crate) async fn read_shared(
+        self: &Arc<Self>,
+        request: &Arc<Request>,
+        role: Role,
+    ) -> Result<Option<Reply>, Error> {
+        let variant = self.local.any_variant(request).await;
+        if variant.is_some() {
+            // A copy from before a restart is in doubt until the node has the purges it missed.
+            self.startup.caught_up().await;
+        }
+        let mut scope = variant.map_or(CollapseScope::Anyone, CollapseScope::Alike);
+        for _ in 0..MAX_ROUNDS {
+            let need = match self.local.lookup(self, request, role).await {
+                Lookup::Hit(reply) => return Ok(Some(reply)),
+                Lookup::Miss(_) if self.bypasses_fills(request, role) => {
+                    // For an uncacheable object, `explain` keeps the reason that a fill has found.
+                    if !self.fills.uncacheable.contains(request) {
+                        self.fills.outcomes.note(request.key.hash(), StoreOutcome::Bypassed);
+                    }
+                    break;
+                }
+                Lookup::Miss(need) => need,
+            };
+            let mut waiter = self.join_or_start(request, role, need, &scope)?;
+            match waiter.outcome().await {
+                Outcome::Shared(shared) => {
+                    if let Some(narrower) = waiter.regroup(&shared.head, request, self.clock.now())
+                    {
+                        scope = narrower;
+                        continue;
+                    }
+                    let is_first = waiter.is_first();
+                    let reply = self.local.reply_from_fill(self, request, role, &shared, waiter);
+                    if reply.is_some() || is_first {
+                        return Ok(reply);
+                    }
+                }
+                Outcome::Failed(error) => return Err(error),
+                Outcome::Own(reply) => return Ok(Some(*reply)),
+                Outcome::Released if role == Role::Client => scope = CollapseScope::Nobody,
+                Outcome::Again => {}
+                Outcome::Released | Outcome::Unusable => break,
+            }
+        }
+        Ok(None)
+    }
+
+    /// Waits until the fills that `request` has started have stored what they brought.
+    pub(crate) async fn stored_for(&self, request: &Arc<Request>) {
+        self.fills.table.finished_for(request).await;
+    }
+
+    /// Whether a miss is sent to the origin as it came, because no fill would do for it.
+    fn bypasses_fills(&self, request: &Request, role: Role) -> bool {
+        let accept = request.headers.get(header::ACCEPT);
+        let is_narrowed = CONDITIONS.iter().any(|name| request.headers.contains_key(name));
+        request.head_only
+            || request.directives.no_store
+            || request.has_origin_condition()
+            || accept.is_some_and(|wanted| wanted == "text/event-stream")
+            || ((is_narrowed || role == Role::Home) && self.fills.uncacheable.contains(request))
+    }
+
+    fn join_or_start(
+        self: &Arc<Self>,
+        request: &Arc<Request>,
+        role: Role,
+        need: Need,
+        scope: &CollapseScope,
+    ) -> Result<Waiter, Error> {
+        let (waiter, task) = self.fills.join_or_start(request, role, &need, scope)?;
+        if let Some(task) = task {
+            tokio::spawn(self.clone().run_fill(task, need));
+        }
+        Ok(waiter)
+    }
+
+    async fn run_fill(self: Arc<Self>, mut task: FillTask, need: Need) {
+        // Another fill may have finished between the lookup that missed and the start of this one.
+        if task.answer_from_store(&need).await {
+            return;
+        }
+        if let Some((head, span)) = task.spread_gap(&need) {
+            let body = Stripes::fetch(&self, task.fill(), &head, &span);
+            return task.pump(Incoming::from_keepers(head, span, body)).await;
+        }
+        let origins = &self.upstream.origins;
+        let asked = self.clock.now();
+        let (reply, sender) = match self.fetch(task.fill(), &need).await {
+            Ok(fetched) => fetched,
+            Err(verdict) => {
+                if let Verdict::Failed(error) = &verdict {
+                    origins.note_failure(&task.fill().request, error);
+                }
+                return task.give_up(verdict);
+            }
+        };
+        origins.note_reply(&task.fill().request, &reply, sender);
+        let Some(mut incoming) = task.receive(need, reply, sender, asked).await else { return };
+        if Stripes::are_faster(&self.upstream.site, task.fill(), &incoming) {
+            incoming.body = Stripes::fetch(&self, task.fill(), &incoming.head, &incoming.span);
+        }
+        task.pump(incoming).await;
+    }
+
+    /// Gets the object from the nearest place that has it. If no reply comes, this returns what the
+    /// waiters are told instead.
+    async fn fetch(&self, fill: &Fill, need: &Need) -> Result<(Reply, Sender), Verdict> {
+        let Upstream { site, children, gateway, .. } = &self.upstream;
+        let request = fill.upstream_request(need);
+        if fill.asks_peers {
+            let mut search = Search::new(site, fill, need, &request);
+            if let Some(reply) = search.ask_holders().await {
+                return Ok((reply, Sender::Cache));
+            }
+            if let Some(reply) = search.ask_home().await? {
+                return Ok((reply, Sender::Cache));
+            }
+        }
+        if need.stale.is_none()
+            && let Some(reply) = children.fetch(&request).await
+            && need.is_met_by(&reply)
+        {
+            return Ok((reply, Sender::Cache));
+        }
+        let reply = gateway.send(&request).await.map_err(Verdict::Failed)?;
+        Ok((reply, Sender::Origin))
+    }
+}
