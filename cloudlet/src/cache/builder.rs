@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Cache, Host, Inspector, ReplyCounts, Warmer};
+use super::{Cache, Inspector, ReplyCounts, Warmer};
 use crate::{
     ByteSize, Clock, DataDir, DiscoveryMode, Member, NodeName, OpenError, Origin, Peers,
     RefreshBudget, Strategy,
@@ -14,6 +14,7 @@ use crate::{
     refresh::{BatchClient, Refresher},
     store::{Elsewhere, Store},
     upstream::{ChildPointers, Gateway, OriginTable, Site, Startup, Upstream},
+    vm_state::Host,
 };
 
 /// The settings of a [`Cache`].
@@ -173,7 +174,16 @@ impl CacheBuilder {
             ),
             warmer: Warmer::new(read.clone(), store.clone(), site.clone(), clock),
             inspector: Inspector::new(store.clone(), site.clone(), clock),
-            host: Host { me, clock, gateway, peers, purges: purges.clone(), startup },
+            host: Host {
+                me,
+                clock,
+                gateway,
+                peers,
+                purges: purges.clone(),
+                startup,
+                space: crate::store::Room(store.clone()),
+                folder: store.dir().vm_states(),
+            },
             digest: (self.discovery == DiscoveryMode::Digest).then(|| Publisher::new().into()),
             refresher: Arc::new(refresher),
             replies: ReplyCounts::default(),

@@ -15,7 +15,6 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::Stream;
 
-pub(crate) use self::host::Host;
 pub use self::{
     builder::CacheBuilder,
     inspect::{CopyFacts, Finding, HotObject},
@@ -34,6 +33,7 @@ use crate::{
     refresh::Refresher,
     store::Store,
     upstream::Site,
+    vm_state::Host,
 };
 
 /// One node's part of the site's cache.
@@ -52,6 +52,7 @@ pub struct Cache {
     discovery: Arc<Discovery>,
     /// Absent in query mode.
     digest: Option<Arc<Publisher>>,
+    /// What the node's VM states share with the cache.
     host: Host,
 }
 

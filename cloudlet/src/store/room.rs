@@ -29,6 +29,7 @@ pub(crate) enum Terms {
     Pinned,
 }
 
+#[derive(Clone)]
 pub(crate) struct Room(pub(crate) Arc<Store>);
 
 impl Room {

@@ -20,7 +20,8 @@ pub fn qemu_streams(input: &[u8]) {
             _ => file.extend(piece),
         }
     }
-    let (mut ingest, mut chunks) = (Ingest::default(), HashMap::<ChunkId, Vec<u8>>::default());
+    let mut ingest = Ingest::default();
+    let mut chunks = HashMap::<ChunkId, Vec<u8>>::default();
     let mut keep = |id, bytes: &[u8]| {
         chunks.insert(id, bytes.into());
         Ok(())
@@ -30,7 +31,8 @@ pub fn qemu_streams(input: &[u8]) {
     ingest.end_file(&mut keep).expect("a small file");
     let manifest = ingest.finish().expect("an ended file").0;
     let manifest = Manifest::decode(&*manifest.encode(None), None, &manifest.id());
-    let (manifest, mut rebuilt) = (Arc::new(manifest.expect("a sound manifest")), Vec::new());
+    let manifest = Arc::new(manifest.expect("a sound manifest"));
+    let mut rebuilt = Vec::new();
     for window in Windows::new(manifest.clone(), 0) {
         for part in
             window.render(&manifest, 0, |chunk| Some(chunks.get(&chunk.id)?)).expect("all chunks")

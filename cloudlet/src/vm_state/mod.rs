@@ -13,6 +13,7 @@ mod node;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use self::node::Host;
 pub use self::{
     error::{Fault, StateError},
     export::{Export, Exported},

@@ -32,7 +32,8 @@ fn stream(address: u64, pages: &[u64]) -> Vec<u8> {
 
 /// Feeds `file` in pieces of `step` bytes.
 fn ingest(file: &[u8], cutting: Cutting, step: usize) -> (Manifest, Chunks) {
-    let (mut ingest, mut chunks) = (Ingest::default(), Chunks::default());
+    let mut ingest = Ingest::default();
+    let mut chunks = Chunks::default();
     let mut keep = |id, bytes: &[u8]| {
         chunks.insert(id, bytes.into());
         Ok(())
@@ -44,7 +45,8 @@ fn ingest(file: &[u8], cutting: Cutting, step: usize) -> (Manifest, Chunks) {
 }
 
 fn rebuild(manifest: Manifest, chunks: &Chunks, offset: u64) -> Vec<u8> {
-    let (manifest, mut out) = (Arc::new(manifest), Vec::new());
+    let manifest = Arc::new(manifest);
+    let mut out = Vec::new();
     for window in Windows::new(manifest.clone(), 0) {
         for part in window.render(&manifest, offset, |c| Some(chunks.get(&c.id)?)).unwrap() {
             match part {
@@ -90,7 +92,8 @@ proptest! {
         file in files(), step in 1000..100_000_usize, offset: usize,
     ) {
         for cutting in [Cutting::Auto, Cutting::Pages, Cutting::Content] {
-            let ((manifest, chunks), offset) = (ingest(&file, cutting, step), offset % (file.len() + 1));
+            let (manifest, chunks) = ingest(&file, cutting, step);
+let offset = offset % (file.len() + 1);
             prop_assert!(manifest == ingest(&file, cutting, usize::MAX).0);
             prop_assert!(rebuild(manifest.clone(), &chunks, 0) == file);
             prop_assert!(rebuild(manifest, &chunks, offset as u64) == file[offset..]);
@@ -102,7 +105,8 @@ proptest! {
         child in files(), parent in files(), at: usize, flip in 1..=255_u8,
     ) {
         let [child, parent] = [child, parent].map(|file| ingest(&file, Cutting::Auto, usize::MAX).0);
-        let (mut bytes, id) = (child.encode(Some(&parent)), child.id());
+        let mut bytes = child.encode(Some(&parent));
+let id = child.id();
         let decode = |bytes: &[u8]| Manifest::decode(bytes, Some(&parent), &id);
         prop_assert!(decode(&bytes).as_ref() == Some(&child));
         let at = at % bytes.len();
@@ -115,7 +119,8 @@ proptest! {
     fn a_damaged_frame_yields_only_chunks_that_match_their_ids(at: usize, flip in 1..=255_u8) {
         let pages: Vec<_> = (0..8).map(|seed| noise(seed, 512).repeat(8)).collect();
         let frames = Batch::frames(pages.iter().map(|page| (ChunkId::of(page), page.clone().into())));
-        let (mut bytes, known) = (frames[0].bytes.to_vec(), HashSet::from_iter(&frames[0].ids));
+        let mut bytes = frames[0].bytes.to_vec();
+let known = HashSet::from_iter(&frames[0].ids);
         let at = at % bytes.len();
         bytes[at] ^= flip;
         if let Some((frame, chunks)) = Frame::verify(bytes.into()) {
@@ -188,7 +193,8 @@ fn an_export_adds_only_what_is_new_and_a_long_line_of_parents_is_no_obstacle() {
 
 #[test]
 fn an_export_builds_on_no_damaged_pack_and_mends_a_state_once_that_is_deleted() {
-    let (folder, file) = (tempfile::tempdir().unwrap(), noise(0, 64 * PAGE));
+    let folder = tempfile::tempdir().unwrap();
+    let file = noise(0, 64 * PAGE);
     let export = |name: &str, file: &[u8]| {
         let mut export = Export::begin(folder.path(), name.parse()?, None)?;
         export.add_file("f", None, Cutting::Pages, file)?;

@@ -14,14 +14,14 @@ use crate::vm_state::{
     error::Result,
     format::{
         ChunkId, Frame, FrameAt, Locations, Manifest, PackName, Published, Unpacked, files,
-        pack::{self, Listed},
+        pack::{self, FrameInfo},
     },
 };
 
 pub(super) struct Folder {
     pub(super) path: PathBuf,
     /// Every frame in the folder, and then those that wait for their pack.
-    frames: Vec<(PackName, Listed)>,
+    frames: Vec<(PackName, FrameInfo)>,
     waiting: Vec<Frame>,
     /// A chunk's frame, and its place in that.
     places: HashMap<ChunkId, (u32, u16)>,
@@ -42,9 +42,15 @@ impl Folder {
             Ok((lock, files::list(&path.join("packs"))?))
         };
         let (lock, packs) = lock().map_err(StateError::io(path))?;
-        let (frames, waiting, places) = Default::default();
-        let mut folder =
-            Self { path: path.into(), frames, waiting, places, written: 0, _lock: lock };
+
+        let mut folder = Self {
+            path: path.into(),
+            frames: Vec::new(),
+            waiting: Vec::new(),
+            places: HashMap::default(),
+            written: 0,
+            _lock: lock,
+        };
         for path in packs {
             let name =
                 path.file_name().and_then(|name| u128::from_str_radix(name.to_str()?, 16).ok());
@@ -83,7 +89,7 @@ impl Folder {
         Ok(())
     }
 
-    pub(super) fn frame(&self, number: u32) -> &(PackName, Listed) {
+    pub(super) fn frame(&self, number: u32) -> &(PackName, FrameInfo) {
         &self.frames[number as usize]
     }
 

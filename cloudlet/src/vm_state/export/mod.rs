@@ -68,8 +68,15 @@ impl Export {
         // Nothing is written beside a file of that name which this version cannot read.
         folder.published(&name)?;
         let parent = parent.map(|name| Parent::load(&folder, name)).transpose()?;
-        let (batch, batched, patches, patch_of) = Default::default();
-        let packer = Packer { folder, parent, batch, batched, patches, patch_of };
+
+        let packer = Packer {
+            folder,
+            parent,
+            batch: Batch::default(),
+            batched: HashSet::default(),
+            patches: Vec::new(),
+            patch_of: HashMap::default(),
+        };
         Ok(Self { name, ingest: Ingest::default(), packer })
     }
 
@@ -101,10 +108,11 @@ impl Export {
 
     /// Publishes the state. If the folder has the very same under that name, it does nothing.
     pub fn finish(self) -> Result<Exported> {
-        let (Self { name, ingest, mut packer }, now) = (self, Clock::start().now());
+        let Self { name, ingest, mut packer } = self;
+        let now = Clock::start().now();
         let (manifest, files) = ingest.finish()?;
-        let (id, bytes) =
-            (manifest.id().to_vec(), manifest.files.iter().map(|file| file.size).sum());
+        let id = manifest.id().to_vec();
+        let bytes = manifest.files.iter().map(|file| file.size).sum();
         packer.batch.take().map_or(Ok(()), |rest| packer.seal(&rest))?;
         packer.folder.close_pack()?;
         // A state must not be published on top of a frame that has gone bad.
@@ -146,8 +154,8 @@ impl Export {
 
 impl Parent {
     fn load(folder: &Folder, name: &StateName) -> Result<Self> {
-        let ((published, manifest), mut similar) =
-            (folder.state(name, u32::MAX)?, Similar::default());
+        let (published, manifest) = folder.state(name, u32::MAX)?;
+        let mut similar = Similar::default();
         let placed = manifest
             .chunks
             .iter()
@@ -177,7 +185,8 @@ impl Packer {
     }
 
     fn seal(&mut self, batch: &Batch) -> Result<()> {
-        let (frame, bases) = (batch.seal(Batch::TIGHT), self.bases_for(batch)?);
+        let frame = batch.seal(Batch::TIGHT);
+        let bases = self.bases_for(batch)?;
         let patch = (!bases.is_empty()).then(|| batch.seal_against(&bases));
         // A patch costs a node more work, and the folder more space, so it must save a tenth.
         let patch = patch.filter(|patch| patch.len() * 10 < frame.bytes.len() * 9);
@@ -213,7 +222,8 @@ impl Packer {
     }
 
     fn locate(&self, manifest: &Manifest) -> Locations {
-        let (mut locations, mut listed) = (Locations::default(), HashMap::default());
+        let mut locations = Locations::default();
+        let mut listed = HashMap::default();
         for (number, _) in
             manifest.chunks.iter().filter_map(|chunk| self.folder.place_of(&chunk.id))
         {

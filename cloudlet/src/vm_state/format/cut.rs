@@ -94,7 +94,8 @@ impl Cutter {
 }
 
 pub(super) fn by_content<'a>(data: &'a [u8], is_last: bool, out: &mut Vec<Piece<'a>>) -> usize {
-    let (chunker, mut at) = (FastCDC::new(data, MIN_CHUNK, MEAN_CHUNK, MAX_CHUNK), 0);
+    let chunker = FastCDC::new(data, MIN_CHUNK, MEAN_CHUNK, MAX_CHUNK);
+    let mut at = 0;
     while data.len() - at > if is_last { 0 } else { MAX_CHUNK } {
         let (_, end) = chunker.cut(at, data.len() - at);
         out.push(Piece::of(&data[at..end]));

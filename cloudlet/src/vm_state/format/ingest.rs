@@ -20,10 +20,10 @@ pub(in crate::vm_state) struct Ingest {
     manifest: Manifest,
     names: Vec<String>,
     runs: usize,
-    open: Option<Open>,
+    open: Option<OpenFile>,
 }
 
-struct Open {
+struct OpenFile {
     cutting: Cutting,
     stated_size: Option<u64>,
     /// Chosen once the first page is here.
@@ -48,8 +48,15 @@ impl Ingest {
             return Err(past_limits());
         }
         self.names.push(name.into());
-        let (uncut, hasher, layout) = Default::default();
-        self.open = Some(Open { cutting, stated_size: size, cutter: None, uncut, hasher, layout });
+
+        self.open = Some(OpenFile {
+            cutting,
+            stated_size: size,
+            cutter: None,
+            uncut: Vec::new(),
+            hasher: blake3::Hasher::new(),
+            layout: Layout::default(),
+        });
         Ok(())
     }
 
@@ -64,7 +71,7 @@ impl Ingest {
     /// Returns the file's hash.
     pub(in crate::vm_state) fn end_file(&mut self, sink: impl Sink) -> Result<[u8; 32]> {
         self.cut(true, sink)?;
-        let Open { stated_size, hasher, layout, .. } = self.open.take().ok_or_else(no_file)?;
+        let OpenFile { stated_size, hasher, layout, .. } = self.open.take().ok_or_else(no_file)?;
         if let Some(stated) = stated_size.filter(|&stated| stated != layout.size) {
             let why = format!("the file has {} bytes, and should have {stated}", layout.size);
             return Err(Fault::Damaged.because(why));
@@ -84,7 +91,7 @@ impl Ingest {
     }
 
     fn cut(&mut self, is_last: bool, mut sink: impl Sink) -> Result<()> {
-        let Open { cutting, stated_size, cutter, uncut, layout, .. } =
+        let OpenFile { cutting, stated_size, cutter, uncut, layout, .. } =
             self.open.as_mut().ok_or_else(no_file)?;
         let cutter = cutter.get_or_insert_with(|| Cutter::choose(*cutting, uncut, *stated_size));
         let mut pieces = Vec::new();

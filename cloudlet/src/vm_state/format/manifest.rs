@@ -1,6 +1,9 @@
 //! How a state's files are put together from chunks.
 
-use std::io::{BufRead, Read};
+use std::{
+    io::{BufRead, Read},
+    ops::Range,
+};
 
 use foldhash::HashMap;
 
@@ -114,12 +117,19 @@ impl Manifest {
         hasher.finalize().into()
     }
 
-    /// After a small change the hashes outweigh the data, so those that `parent` has are copied
-    /// from it. The list is pairs of new chunks, and a stretch of the parent's.
+    /// The ids of some of its chunks, by their places.
+    pub(in crate::vm_state) fn ids(&self, chunks: Range<usize>) -> impl Iterator<Item = ChunkId> {
+        self.chunks[chunks].iter().map(|chunk| chunk.id)
+    }
+
+    /// After a small change to a state, the list of chunks would be larger than the new data. So it
+    /// is encoded relative to `parent`: some new chunks, a stretch to copy from the parent, and so on.
     pub(in crate::vm_state) fn encode(&self, parent: Option<&Self>) -> Vec<u8> {
         let theirs = parent.map_or(&[][..], |parent| &parent.chunks);
         let places: HashMap<_, _> = theirs.iter().zip(0_u32..).map(|(c, at)| (c.id, at)).collect();
-        let (mut out, mut rest, mut next) = (self.layouts(), &self.chunks[..], 0);
+        let mut out = self.layouts();
+        let mut rest = &self.chunks[..];
+        let mut next = 0;
         // These are large, and growing them by steps would leave as much again with the allocator.
         out.0.reserve(rest.len().saturating_sub(theirs.len()) * size_of::<Chunk>());
         while !rest.is_empty() {
@@ -150,18 +160,19 @@ impl Manifest {
     }
 
     pub(in crate::vm_state) fn decode_any(bytes: impl Read, parent: Option<&Self>) -> Option<Self> {
-        let (mut input, mut runs_left) = (decompressing(bytes, MAX_ENCODED)?, MAX_RUNS);
+        let mut input = decompressing(bytes, MAX_ENCODED)?;
+        let mut runs_left = MAX_RUNS;
         let files = input.list(MAX_FILES, |input| {
-            let (size, hash) =
-                (input.number().filter(|&size| size <= MAX_FILE_SIZE)?, input.array()?);
+            let size = input.number().filter(|&size| size <= MAX_FILE_SIZE)?;
+            let hash = input.array()?;
             let runs = input.list(runs_left, read_run)?;
             runs_left -= runs.len();
             Some(Layout { size, hash, runs })
         })?;
         let runs = files.iter().flat_map(|file| &file.runs).filter(|run| run.has_chunks());
         let count = runs.map(|run| run.count).sum::<u64>().min(MAX_CHUNKS as u64);
-        let (theirs, mut chunks) =
-            (parent.map_or(&[][..], |parent| &parent.chunks), Vec::with_capacity(count as usize));
+        let theirs = parent.map_or(&[][..], |parent| &parent.chunks);
+        let mut chunks = Vec::with_capacity(count as usize);
         while !input.is_at_end()? {
             for _ in 0..input.up_to(MAX_CHUNKS - chunks.len())? {
                 chunks.push(Chunk {
@@ -169,7 +180,8 @@ impl Manifest {
                     len: input.up_to(MAX_CHUNK)? as u32,
                 });
             }
-            let (from, count) = (input.up_to(MAX_CHUNKS)?, input.up_to(MAX_CHUNKS - chunks.len())?);
+            let from = input.up_to(MAX_CHUNKS)?;
+            let count = input.up_to(MAX_CHUNKS - chunks.len())?;
             chunks.extend_from_slice(theirs.get(from..from + count)?);
         }
         Some(Self { files, chunks }).filter(Self::adds_up)
@@ -213,7 +225,8 @@ fn write_chunk(chunk: &Chunk, out: &mut Writer) {
 }
 
 fn read_run(input: &mut Reader<impl BufRead>) -> Option<Run> {
-    let (both, header) = (input.number()?, input.number()?);
+    let both = input.number()?;
+    let header = input.number()?;
     let kind = [Kind::Chunks, Kind::Zeros, Kind::RamPages, Kind::RamZeros][both as usize % 4];
     Some(Run { kind, count: both >> 2, header })
         .filter(|run| (1..=MAX_FILE_SIZE).contains(&run.count))

@@ -17,12 +17,12 @@ const MAX_TABLE: u64 = 64 << 20;
 #[derive(Message)]
 struct Table {
     #[prost(message, repeated, tag = "1")]
-    frames: Vec<Listed>,
+    frames: Vec<FrameInfo>,
 }
 
 /// One frame of a pack.
 #[derive(Clone, Message)]
-pub(in crate::vm_state) struct Listed {
+pub(in crate::vm_state) struct FrameInfo {
     #[prost(uint32, tag = "1")]
     pub(in crate::vm_state) offset: u32,
     #[prost(uint32, tag = "2")]
@@ -40,11 +40,14 @@ pub(in crate::vm_state) fn is_full(frames: &[Frame]) -> bool {
 }
 
 /// The file's bytes, and its table.
-pub(in crate::vm_state) fn encode(frames: &[Frame]) -> (Vec<u8>, Vec<Listed>) {
-    let (mut file, mut table) = (Vec::new(), Table::default());
+pub(in crate::vm_state) fn encode(frames: &[Frame]) -> (Vec<u8>, Vec<FrameInfo>) {
+    let mut file = Vec::new();
+    let mut table = Table::default();
     for Frame { bytes, ids } in frames {
-        let (offset, len, checksum) = (file.len() as u32, bytes.len() as u32, xxh3_64(bytes));
-        table.frames.push(Listed {
+        let offset = file.len() as u32;
+        let len = bytes.len() as u32;
+        let checksum = xxh3_64(bytes);
+        table.frames.push(FrameInfo {
             offset,
             len,
             checksum,
@@ -58,20 +61,21 @@ pub(in crate::vm_state) fn encode(frames: &[Frame]) -> (Vec<u8>, Vec<Listed>) {
     (file, table.frames)
 }
 
-pub(in crate::vm_state) fn read_table(file: &File) -> io::Result<Vec<Listed>> {
+pub(in crate::vm_state) fn read_table(file: &File) -> io::Result<Vec<FrameInfo>> {
     let damaged = || io::Error::new(io::ErrorKind::InvalidData, "the pack is cut or damaged");
-    let (end, mut len) = (file.metadata()?.len().checked_sub(4).ok_or_else(damaged)?, [0; 4]);
+    let end = file.metadata()?.len().checked_sub(4).ok_or_else(damaged)?;
+    let mut len = [0; 4];
     file.read_exact_at(&mut len, end)?;
     let len = u64::from(u32::from_le_bytes(len));
     let start = end.checked_sub(len).filter(|_| len <= MAX_TABLE).ok_or_else(damaged)?;
     let mut sealed = vec![0; len as usize];
     file.read_exact_at(&mut sealed, start)?;
-    let is_within = |frame: &Listed| u64::from(frame.offset) + u64::from(frame.len) <= start;
+    let is_within = |frame: &FrameInfo| u64::from(frame.offset) + u64::from(frame.len) <= start;
     let table = files::unseal::<Table>(&sealed).filter(|table| table.frames.iter().all(is_within));
     table.map(|table| table.frames).ok_or_else(damaged)
 }
 
-impl Listed {
+impl FrameInfo {
     pub(in crate::vm_state) fn without_ids(&self) -> Self {
         Self { ids: Vec::new(), ..*self }
     }

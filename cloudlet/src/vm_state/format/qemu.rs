@@ -30,7 +30,7 @@ pub(super) struct Scanner {
     in_records: bool,
 }
 
-struct Record {
+struct RamRecord {
     header: u64,
     /// Where the page or the fill byte starts, and where it ends.
     body: usize,
@@ -45,12 +45,13 @@ impl Scanner {
         out: &mut Vec<Piece<'a>>,
     ) -> usize {
         let limit = if is_last { data.len() } else { data.len().saturating_sub(LOOKAHEAD) };
-        let (mut other, mut at) = (0, 0);
+        let mut other = 0;
+        let mut at = 0;
         while at < limit {
             let rest = &data[at..];
             let found = record(rest).filter(|r| self.in_records || can_follow(&rest[r.end..]));
             self.in_records = found.is_some();
-            let Some(Record { header, body, end }) = found else {
+            let Some(RamRecord { header, body, end }) = found else {
                 at += 1;
                 continue;
             };
@@ -77,7 +78,7 @@ fn header(bytes: &[u8]) -> Option<(u64, u64)> {
     (header >> 48 == 0).then_some((header, header % PAGE as u64))
 }
 
-fn record(bytes: &[u8]) -> Option<Record> {
+fn record(bytes: &[u8]) -> Option<RamRecord> {
     let (header, flags) = header(bytes)?;
     let length = match flags & !SAME_BLOCK {
         ZERO => 1,
@@ -92,7 +93,7 @@ fn record(bytes: &[u8]) -> Option<Record> {
             .filter(|name| !name.is_empty() && name.iter().all(u8::is_ascii_graphic))?;
     }
     let content = bytes.get(body..body + length)?;
-    (length == PAGE || content == [0]).then_some(Record { header, body, end: body + length })
+    (length == PAGE || content == [0]).then_some(RamRecord { header, body, end: body + length })
 }
 
 fn can_follow(bytes: &[u8]) -> bool {

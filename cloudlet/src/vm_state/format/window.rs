@@ -48,32 +48,46 @@ impl Windows {
         let chunk = earlier.filter(|run| run.has_chunks()).map(|run| run.count as usize).sum();
         Self { manifest, file, run: 0, done: 0, chunk, offset: 0 }
     }
+
+    /// The windows of every file, one file after another.
+    pub(in crate::vm_state) fn of_all_files(
+        manifest: Arc<Manifest>,
+    ) -> impl Iterator<Item = Window> {
+        (0..manifest.files.len()).flat_map(move |file| Self::new(manifest.clone(), file))
+    }
 }
 
 impl Iterator for Windows {
     type Item = Window;
 
     fn next(&mut self) -> Option<Window> {
-        let (start, first, mut runs, mut held) = (self.offset, self.chunk, Vec::new(), 0);
+        let start = self.offset;
+        let first = self.chunk;
+        let mut runs = Vec::new();
+        let mut held = 0;
         let has_room = |held, items| held < WINDOW_BYTES && items < WINDOW_ITEMS;
         while has_room(held, runs.len() + self.chunk - first)
             && let Some(run) = self.manifest.files[self.file].runs.get(self.run)
         {
             let mut part = Run { count: 0, header: run.header_of(self.done), ..*run };
             if run.kind == Kind::Zeros {
-                (part.count, self.done) = (run.count, run.count);
+                part.count = run.count;
+                self.done = run.count;
                 self.offset += run.count;
             }
             while self.done < run.count && has_room(held, runs.len() + self.chunk - first) {
                 let chunk = run.has_chunks().then(|| self.manifest.chunks[self.chunk].len);
                 let size = run.overhead() + u64::from(chunk.unwrap_or(0));
                 self.chunk += usize::from(chunk.is_some());
-                (held, self.offset) = (held + size, self.offset + size);
-                (part.count, self.done) = (part.count + 1, self.done + 1);
+                held += size;
+                self.offset += size;
+                part.count += 1;
+                self.done += 1;
             }
             runs.push(part);
             if self.done == run.count {
-                (self.run, self.done) = (self.run + 1, 0);
+                self.run += 1;
+                self.done = 0;
             }
         }
         (!runs.is_empty()).then_some(Window {
@@ -95,7 +109,8 @@ impl Window {
         let zeros: u64 =
             self.runs.iter().filter(|run| run.kind == Kind::Zeros).map(|run| run.count).sum();
         let mut data = BytesMut::with_capacity((self.span.end - self.span.start - zeros) as usize);
-        let (mut parts, mut chunks) = (Vec::new(), manifest.chunks[self.chunks.clone()].iter());
+        let mut parts = Vec::new();
+        let mut chunks = manifest.chunks[self.chunks.clone()].iter();
         for run in &self.runs {
             if run.kind == Kind::Zeros {
                 parts.extend([Part::Data(data.split().freeze()), Part::Zeros(run.count)]);

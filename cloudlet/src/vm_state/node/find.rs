@@ -5,42 +5,55 @@ use std::sync::Arc;
 use futures_util::{FutureExt, future::BoxFuture};
 
 use super::{
-    States,
-    cloud::Wish,
-    peer::{Call, ManifestWanted},
-    record::Record,
-    registry::Share,
+    directory::Directory,
+    limits::Cores,
+    manifests::Manifests,
+    origin::VmOrigin,
+    record::StateRecord,
+    registry::Holding,
+    site::SiteClient,
+    wire::{Call, ManifestCall},
 };
 use crate::{
     NodeName,
     vm_state::{
         Fault, StateName,
         error::Result,
-        format::{MAX_CHAIN, Manifest, Published, Span},
+        format::{MAX_CHAIN, Manifest, Published},
     },
 };
 
 /// A state whose chunks can be gathered.
 pub(super) struct Found {
-    pub(super) record: Record,
+    pub(super) record: StateRecord,
     pub(super) manifest: Arc<Manifest>,
     /// Its file at the VM origin, if that had to be fetched.
     pub(super) published: Option<Published>,
+    /// The bytes that crossed the backhaul to find it.
     pub(super) backhaul: u64,
 }
 
-impl States {
-    pub(super) async fn find(self: &Arc<Self>, name: &StateName) -> Result<Found> {
-        self.sync().await?;
-        let records = self.by_name(name.as_str()).unwrap_or_default();
+impl Found {
+    pub(super) fn in_site(record: StateRecord, manifest: Arc<Manifest>) -> Self {
+        Self { record, manifest, published: None, backhaul: 0 }
+    }
+}
+
+pub(super) struct Finder {
+    pub(super) site: Arc<SiteClient>,
+    pub(super) directory: Arc<Directory>,
+    pub(super) manifests: Arc<Manifests>,
+    pub(super) origin: Arc<VmOrigin>,
+    pub(super) cores: Cores,
+}
+
+impl Finder {
+    pub(super) async fn find(&self, name: &StateName) -> Result<Found> {
+        self.directory.sync().await?;
+        let records = self.directory.by_name(name.as_str()).unwrap_or_default();
         for record in &records {
-            if let Some(manifest) = self.sites_manifest(record, None).await {
-                return Ok(Found {
-                    record: record.clone(),
-                    manifest,
-                    published: None,
-                    backhaul: 0,
-                });
+            if let Some(manifest) = self.manifest_in_site(record, None).await {
+                return Ok(Found::in_site(record.clone(), manifest));
             }
         }
         if records.iter().any(|record| !record.is_from_cloud) {
@@ -48,12 +61,12 @@ impl States {
                 "no node that has {name} can be reached, or its manifest is damaged"
             )));
         }
-        if self.cloud.is_none() {
+        if !self.origin.is_configured() {
             return Err(Fault::NotFound.because(format_args!(
                 "the site has no state {name}, and the node no --vm-origin"
             )));
         }
-        let found = self.clouds_state(name.clone(), MAX_CHAIN).await;
+        let found = self.find_at_origin(name.clone(), MAX_CHAIN).await;
         found.map_err(|error| match error.fault() {
             Fault::NotFound => Fault::NotFound
                 .because(format_args!("neither the site nor the VM origin has a state {name}")),
@@ -61,136 +74,93 @@ impl States {
         })
     }
 
-    /// The manifest with this id, if a transfer is using it or the node has it.
-    pub(super) async fn own_manifest(self: &Arc<Self>, id: &[u8]) -> Option<Arc<Manifest>> {
-        if let Some(manifest) = self.manifest_in_use(id) {
-            return Some(manifest);
-        }
-        for entry in self
-            .registry
-            .select(|entry| entry.share() > Share::Nothing && entry.record.manifest == id)
-        {
-            let read = move |states: &Self| {
-                let manifest = states.registry.manifest(&entry.record);
-                if manifest.is_none() {
-                    states.registry.drop_cached(entry.record.serial());
-                    states.registry.lower(entry.record.serial(), Share::Damaged)?;
-                }
-                Ok(manifest)
-            };
-            if let Ok(Some(manifest)) = self.on_core(read).await {
-                return Some(self.share(id, manifest));
-            }
-        }
-        None
-    }
-
-    pub(super) fn manifest_in_use(&self, id: &[u8]) -> Option<Arc<Manifest>> {
-        self.manifests.lock().get(id)?.upgrade()
-    }
-
-    /// Lets other transfers, and peers, use a manifest for as long as this one does.
-    pub(super) fn share(&self, id: &[u8], manifest: Manifest) -> Arc<Manifest> {
-        let (mut all, manifest) = (self.manifests.lock(), Arc::new(manifest));
-        all.retain(|_, manifest| manifest.strong_count() > 0);
-        let shared = all.entry(id.into()).or_insert_with(|| Arc::downgrade(&manifest));
-        shared.upgrade().unwrap_or_else(|| {
-            *shared = Arc::downgrade(&manifest);
-            manifest
-        })
-    }
-
     /// A state's manifest from this node, from `source`, or from any peer that lists the state.
-    pub(super) async fn sites_manifest(
-        self: &Arc<Self>,
-        record: &Record,
+    pub(super) async fn manifest_in_site(
+        &self,
+        record: &StateRecord,
         source: Option<&NodeName>,
     ) -> Option<Arc<Manifest>> {
-        if let Some(manifest) = self.own_manifest(&record.manifest).await {
+        if let Some(manifest) = self.manifests.get(&record.manifest).await {
             return Some(manifest);
         }
-        let parent =
-            self.by_name(&record.parent).map(|same| same[0].manifest.clone()).unwrap_or_default();
-        let base = self.own_manifest(&parent).await;
-        let wanted = ManifestWanted {
+        let parent = self.directory.by_name(&record.parent);
+        let parent_id = parent.map(|same| same[0].manifest.clone()).unwrap_or_default();
+        let base = self.manifests.get(&parent_id).await;
+        let call = ManifestCall {
             id: record.manifest.clone(),
-            base: base.as_ref().map_or(Vec::new(), |_| parent),
+            base: if base.is_some() { parent_id } else { Vec::new() },
         };
-        for peer in
-            source.cloned().into_iter().chain(self.peers_with(record.serial(), Share::Cached))
-        {
-            let Ok(answer) = self.call(&peer, Call::Manifest(wanted.clone())).await else {
+        let listed = self.directory.peers_with(record.serial(), Holding::Cached);
+        for peer in source.cloned().into_iter().chain(listed) {
+            let Ok(answer) = self.site.call(&peer, Call::Manifest(call.clone())).await else {
                 continue;
             };
-            let (base, id) = (base.clone(), wanted.id.clone());
-            let decode = move |_: &Self| {
-                Ok(answer
-                    .data
-                    .first()
-                    .and_then(|bytes| Manifest::decode(&bytes[..], base.as_deref(), &id)))
+            let base = base.clone();
+            let id = call.id.clone();
+            let decode = move || {
+                let bytes = answer.data.first();
+                Ok(bytes.and_then(|bytes| Manifest::decode(&bytes[..], base.as_deref(), &id)))
             };
-            match self.on_core(decode).await {
-                Ok(Some(manifest)) => return Some(self.share(&wanted.id, manifest)),
+            match self.cores.run(decode).await {
+                Ok(Some(manifest)) => return Some(self.manifests.share(&call.id, manifest)),
                 _ => tracing::warn!(%peer, state = record.name, "a peer sent a damaged manifest"),
             }
         }
         None
     }
 
-    /// A state's file at the VM origin, and the bytes that crossed the backhaul for it.
-    pub(super) async fn published(self: &Arc<Self>, name: &StateName) -> Result<(Published, u64)> {
-        let (wish, name) = (Wish::new(Published::path(name), Span::default()), name.clone());
-        self.fetch(wish, move |bytes| Published::from_file(&bytes, &name)).await
-    }
-
-    /// A state from the VM origin, whose manifest may need `chain` ancestors.
-    fn clouds_state(self: &Arc<Self>, name: StateName, chain: u32) -> BoxFuture<'_, Result<Found>> {
+    /// A state from the VM origin, whose manifest may need up to `max_chain` ancestors.
+    fn find_at_origin(&self, name: StateName, max_chain: u32) -> BoxFuture<'_, Result<Found>> {
         let find = async move {
-            let (published, mut backhaul) = self.published(&name).await?;
+            let (published, mut backhaul) = self.origin.published(&name).await?;
             let damaged = |why| {
-                Fault::Damaged
-                    .because(why)
-                    .at(format_args!("the VM origin: {}", Published::path(&name)))
+                let path = Published::path(&name);
+                Fault::Damaged.because(why).at(format_args!("the VM origin: {path}"))
             };
-            let mut base = None;
-            if published.chain > chain {
+            if published.chain > max_chain {
                 return Err(damaged("its ancestors form a loop, or are too many"));
             }
-            for parent in
-                self.records(|record| published.chain > 0 && record.manifest == published.parent_id)
-            {
-                base = self.sites_manifest(&parent, None).await;
-                if base.is_some() {
-                    break;
-                }
+            let mut base = None;
+            if published.chain > 0 {
+                base = self.manifest_by_id(&published.parent_id).await;
             }
             if published.chain > 0 && base.is_none() {
-                let parent =
-                    self.clouds_state(published.parent.parse()?, published.chain - 1).await;
-                let parent = parent.map_err(|error| match error.fault() {
+                let parent = self.find_at_origin(published.parent.parse()?, published.chain - 1);
+                let parent = parent.await.map_err(|error| match error.fault() {
                     Fault::NotFound => damaged("its parent is missing"),
                     _ => error,
                 })?;
-                (base, backhaul) = (Some(parent.manifest), backhaul + parent.backhaul);
+                base = Some(parent.manifest);
+                backhaul += parent.backhaul;
             }
-            let (bytes, id) = (published.manifest.clone(), published.id.clone());
-            let manifest = self
-                .on_core(move |_| Ok(Manifest::decode(&bytes[..], base.as_deref(), &id)))
-                .await?;
-            let manifest =
-                manifest.filter(|manifest| manifest.files.len() == published.files.len());
-            let manifest = self.share(
-                &published.id,
-                manifest
-                    .ok_or_else(|| damaged("the manifest does not match its hash or its parent"))?,
-            );
-            Ok(Found {
-                record: Record::from_cloud(&published, &manifest),
-                manifest,
-                published: Some(published),
-                backhaul,
-            })
+            let manifest = self.decode(&published, base).await?;
+            let mismatch = || damaged("the manifest does not match its hash or its parent");
+            let manifest = self.manifests.share(&published.id, manifest.ok_or_else(mismatch)?);
+            let record = StateRecord::from_cloud(&published, &manifest);
+            Ok(Found { record, manifest, published: Some(published), backhaul })
         };
         find.boxed()
+    }
+
+    /// The manifest with this id, if any state of the site has it.
+    async fn manifest_by_id(&self, id: &[u8]) -> Option<Arc<Manifest>> {
+        for record in self.directory.records(|record| record.manifest == id) {
+            if let Some(manifest) = self.manifest_in_site(&record, None).await {
+                return Some(manifest);
+            }
+        }
+        None
+    }
+
+    async fn decode(
+        &self,
+        published: &Published,
+        base: Option<Arc<Manifest>>,
+    ) -> Result<Option<Manifest>> {
+        let bytes = published.manifest.clone();
+        let id = published.id.clone();
+        let decode = move || Ok(Manifest::decode(&bytes[..], base.as_deref(), &id));
+        let manifest = self.cores.run(decode).await?;
+        Ok(manifest.filter(|manifest| manifest.files.len() == published.files.len()))
     }
 }

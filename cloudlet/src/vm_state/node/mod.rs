@@ -1,126 +1,224 @@
 //! A node's part in keeping the site's VM states.
 //!
-//! Chunks are on the [`shelf`], and records and manifests in the [`registry`]. Nodes tell each
-//! other what they have ([`site`], [`peer`]). A [`push`] makes a state durable on two nodes, and
-//! [`upkeep`] keeps it so. A [`pull`] has to [`find`] a state, and [`gather`] its chunks from the
-//! shelf, from peers and from the [`cloud`].
+//! [`States`] is a facade over the parts below. Each line uses only the lines above it.
+//!
+//! | Parts | Job |
+//! |---|---|
+//! | [`host`], [`record`], [`wire`], [`limits`] | The shared types, and the bounds on work |
+//! | [`packs`], [`registry`], [`loader`], [`manifests`] | This node's chunks, records and manifests |
+//! | [`site`], [`origin`] | Calls to peers, and fetches from the VM origin |
+//! | [`directory`], [`claims`] | Which states the site has and where, and which names are taken |
+//! | [`find`], [`gather`] | Get a state's manifest and its chunks, from wherever they are |
+//! | [`replicate`] | Makes durable copies |
+//! | [`push`], [`pull`], [`service`] | Serve clients and peers |
+//! | [`repair`], [`upkeep`] | Keep two copies of each pushed state, and free unused space |
 
-mod cloud;
+mod claims;
+mod directory;
 mod find;
 mod gather;
-mod peer;
+mod host;
+mod limits;
+mod loader;
+mod manifests;
+mod origin;
+mod packs;
 mod pull;
 mod push;
 mod record;
 mod registry;
-mod shelf;
+mod repair;
+mod replicate;
+mod service;
 mod site;
 mod upkeep;
+mod wire;
 
-use std::{
-    fs::DirBuilder,
-    io,
-    os::unix::fs::DirBuilderExt,
-    path::PathBuf,
-    sync::{Arc, Weak},
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+pub(crate) use self::host::Host;
+use self::{
+    claims::NameClaims,
+    directory::Directory,
+    find::Finder,
+    gather::Sources,
+    limits::{Cores, Transfers},
+    loader::Loader,
+    manifests::Manifests,
+    origin::{Downloader, VmOrigin},
+    packs::PackStore,
+    pull::Puller,
+    push::Pusher,
+    registry::Registry,
+    repair::Repairer,
+    replicate::Replicator,
+    service::StatesService,
+    site::SiteClient,
+    upkeep::DiskUpkeep,
 };
-
-use foldhash::HashMap;
-use parking_lot::Mutex;
-use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore};
-
-use self::{cloud::Cloud, peer::Claims, registry::Registry, shelf::Shelf, site::Listing};
 pub use self::{
-    gather::Tally,
-    pull::{Pull, Stretch},
+    directory::StateInfo,
+    pull::{Pull, Stretch, Tally},
     push::{Push, Pushed},
-    site::StateInfo,
 };
-use super::{Fault, StateError, error::Result, format::Manifest};
-use crate::{Cache, NodeName, cache::Host, files, machine::spawn_blocking};
-
-/// The most pushes, pulls and copies at a time.
-const MAX_TRANSFERS: usize = 64;
+use super::{StateName, error::Result};
+use crate::NodeName;
 
 /// The site's VM states, as one node serves them.
 pub struct States {
-    host: Host,
-    folder: PathBuf,
-    shelf: Arc<Shelf>,
-    registry: Registry,
-    /// Set once the shelf and the registry have been read: to false if a record was damaged.
-    loaded: OnceCell<bool>,
-    cloud: Option<Cloud>,
-    listings: Mutex<HashMap<NodeName, Arc<Listing>>>,
-    /// The manifests that transfers are using, by their ids.
-    manifests: Mutex<HashMap<Vec<u8>, Weak<Manifest>>>,
-    claims: Claims,
-    transfers: Arc<Semaphore>,
-    /// Hashing and compressing must leave threads for hits.
-    cores: Arc<Semaphore>,
+    loader: Arc<Loader>,
+    directory: Arc<Directory>,
+    pusher: Pusher,
+    puller: Puller,
+    service: StatesService,
+    repairer: Repairer,
+    upkeep: Arc<DiskUpkeep>,
 }
 
 impl States {
-    /// The states of the node that has `cache`. `origin` is the URL of a folder of exported ones.
-    /// [`States::run`] must be running.
-    pub fn new(cache: &Cache, origin: Option<&str>) -> Arc<Self> {
-        let (host, (room, folder)) = (cache.host(), cache.lodging());
-        let shelf = Arc::new(Shelf::new(folder.join("packs"), room));
-        let cores = std::thread::available_parallelism().map_or(1, usize::from).clamp(2, 8);
-        Arc::new(Self {
-            registry: Registry::new(folder.join("states"), shelf.clone()),
-            loaded: OnceCell::new(),
-            cloud: origin.map(Cloud::new),
-            listings: Mutex::default(),
-            manifests: Mutex::default(),
-            claims: Claims::default(),
-            transfers: Semaphore::new(MAX_TRANSFERS).into(),
-            cores: Semaphore::new(cores).into(),
-            host,
-            folder,
-            shelf,
-        })
-    }
+    /// Wires the parts together. The public constructor, [`States::new`], takes `host` from a cache.
+    pub(crate) fn on(host: Host, origin_url: Option<&str>) -> Arc<Self> {
+        let Host { me, clock, gateway, peers, purges, startup, space, folder } = host;
+        let site = Arc::new(SiteClient::new(me, peers, purges, startup));
+        let downloader = origin_url.map(|url| Downloader::new(url, gateway));
+        let cores = Cores::new();
+        let transfers = Transfers::new();
 
-    /// Returns once what earlier runs have left is known. False if a record was damaged.
-    async fn ready(self: &Arc<Self>) -> Result<bool> {
-        let load = || self.on_disk(|states| states.load().map_err(StateError::io(&states.folder)));
-        self.loaded.get_or_try_init(load).await.copied()
-    }
+        let packs = Arc::new(PackStore::new(folder.join("packs"), space.clone()));
+        let registry = Arc::new(Registry::new(folder.join("states"), space.clone()));
+        let loader = Arc::new(Loader::new(folder, packs.clone(), registry.clone()));
+        let manifests = Arc::new(Manifests::new(registry.clone(), cores.clone()));
+        let origin = Arc::new(VmOrigin::new(downloader, site.clone(), cores.clone()));
+        let claims = Arc::new(NameClaims::new(site.clone(), registry.clone()));
+        let directory = Arc::new(Directory {
+            site: site.clone(),
+            loader: loader.clone(),
+            registry: registry.clone(),
+            packs: packs.clone(),
+            origin: origin.clone(),
+            clock,
+            listings: Default::default(),
+        });
+        let finder = Arc::new(Finder {
+            site: site.clone(),
+            directory: directory.clone(),
+            manifests: manifests.clone(),
+            origin: origin.clone(),
+            cores: cores.clone(),
+        });
+        let sources = Arc::new(Sources {
+            packs: packs.clone(),
+            site: site.clone(),
+            directory: directory.clone(),
+            origin: origin.clone(),
+            cores: cores.clone(),
+        });
+        let replicator = Arc::new(Replicator {
+            site: site.clone(),
+            directory: directory.clone(),
+            finder: finder.clone(),
+            sources: sources.clone(),
+            packs: packs.clone(),
+            registry: registry.clone(),
+            transfers: transfers.clone(),
+            cores: cores.clone(),
+        });
 
-    fn load(&self) -> io::Result<bool> {
-        DirBuilder::new().recursive(true).mode(0o700).create(&self.folder)?;
-        self.shelf.load()?;
-        let is_whole = self.registry.load()?;
-        self.folder.ancestors().take(2).try_for_each(files::sync_folder).map(|()| is_whole)
-    }
-
-    /// A place among the node's transfers, and how many there are now.
-    fn admit(&self) -> Result<(OwnedSemaphorePermit, usize)> {
-        let busy = |_| {
-            Fault::NoRoom.because(format_args!("the node has {MAX_TRANSFERS} transfers under way"))
+        let pusher = Pusher {
+            site: site.clone(),
+            directory: directory.clone(),
+            finder: finder.clone(),
+            manifests: manifests.clone(),
+            claims: claims.clone(),
+            replicator: replicator.clone(),
+            packs: packs.clone(),
+            registry: registry.clone(),
+            transfers: transfers.clone(),
+            cores: cores.clone(),
+            clock,
         };
-        let permit = self.transfers.clone().try_acquire_owned().map_err(busy)?;
-        Ok((permit, MAX_TRANSFERS - self.transfers.available_permits()))
+        let puller = Puller {
+            directory: directory.clone(),
+            finder,
+            sources,
+            registry: registry.clone(),
+            transfers,
+            cores: cores.clone(),
+        };
+        let service = StatesService {
+            loader: loader.clone(),
+            directory: directory.clone(),
+            manifests: manifests.clone(),
+            packs: packs.clone(),
+            origin,
+            claims,
+            replicator: replicator.clone(),
+            cores,
+        };
+        let repairer = Repairer {
+            site,
+            directory: directory.clone(),
+            replicator,
+            packs: packs.clone(),
+            registry: registry.clone(),
+        };
+        let upkeep =
+            Arc::new(DiskUpkeep { loader: loader.clone(), packs, registry, manifests, space });
+        Arc::new(Self { loader, directory, pusher, puller, service, repairer, upkeep })
     }
 
-    /// Runs work that mostly waits for the disk.
-    async fn on_disk<T: Send + 'static>(
+    /// Starts a push. The `parent` must be known to the site or to the VM origin.
+    pub async fn push(
         self: &Arc<Self>,
-        work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let states = self.clone();
-        spawn_blocking(move || work(&states))
-            .await
-            .map_err(|error| Fault::Unavailable.because(error))?
+        name: StateName,
+        parent: Option<StateName>,
+    ) -> Result<Push> {
+        self.pusher.begin(name, parent).await
     }
 
-    /// Runs work that keeps a core busy.
-    async fn on_core<T: Send + 'static>(
+    /// Starts to stream the `file` of a state, or else its first, from `offset` on.
+    pub async fn pull(
         self: &Arc<Self>,
-        work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let turn = self.cores.clone().acquire_owned().await;
-        self.on_disk(move |states| (work(states), turn).0).await
+        name: &StateName,
+        file: Option<&str>,
+        offset: u64,
+    ) -> Result<Pull> {
+        self.puller.begin(name, file, offset).await
+    }
+
+    /// Every state of the site, by name.
+    pub async fn list(self: &Arc<Self>) -> Result<Vec<StateInfo>> {
+        self.directory.list().await
+    }
+
+    /// Deletes a pushed state, or drops the site's copies of one from the cloud. Returns the
+    /// members that could not be told, and will do so when contact returns.
+    pub async fn remove(self: &Arc<Self>, name: &StateName) -> Result<Vec<String>> {
+        self.directory.remove(name).await
+    }
+
+    /// Answers a call from the peer `asker`.
+    pub async fn answer(self: &Arc<Self>, asker: &NodeName, call: Bytes) -> Bytes {
+        self.service.answer(asker, call).await
+    }
+
+    /// Does the node's upkeep of VM states, for ever.
+    pub async fn run(self: Arc<Self>) {
+        self.loader.retry_until_loaded().await;
+        tokio::join!(
+            self.upkeep.evict_for_ever(),
+            self.repairer.repair_for_ever(),
+            self.upkeep.collect_for_ever(),
+            self.upkeep.scrub_for_ever()
+        );
+    }
+
+    /// Before the node leaves: gives away the states that no other node holds.
+    pub async fn hand_over(self: &Arc<Self>) {
+        if self.loader.is_loaded() {
+            self.repairer.hand_over().await;
+        }
     }
 }

@@ -1,24 +1,21 @@
 //! Streams a file of a state, in order, while the windows further on are being gathered.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::{ops::AddAssign, sync::Arc};
 
-use futures_util::{Stream, StreamExt, stream, stream::BoxStream};
-use tokio_util::task::AbortOnDropHandle;
+use futures_util::{StreamExt, stream::BoxStream};
 
 use super::{
-    StateInfo, States,
-    gather::{Gatherer, Haul, Tally, Whence},
-    registry::Share,
+    directory::{Directory, StateInfo},
+    find::{Finder, Found},
+    gather::{ChunkSet, ChunkSource, Gatherer, Sources, run_windows},
+    limits::{Cores, Transfers, on_disk},
+    registry::{Holding, Registry},
 };
 use crate::vm_state::{
     Fault, Part, StateName,
     error::Result,
     format::{Window, Windows},
 };
-
-/// The windows that a node's transfers have under way together, and the least and most of each.
-const WINDOWS: usize = 32;
-const WINDOWS_EACH: (usize, usize) = (2, 10);
 
 /// A file of a state, on its way.
 #[non_exhaustive]
@@ -41,37 +38,65 @@ pub struct Stretch {
     pub tally: Tally,
 }
 
-impl States {
-    /// Starts to stream the `file` of a state, or else its first, from `offset` on.
-    pub async fn pull(
-        self: &Arc<Self>,
+/// Where the bytes of a pull have come from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Tally {
+    /// Bytes of the file that this node had.
+    pub local: u64,
+    /// Those that peers had.
+    pub peers: u64,
+    /// Those that came from the VM origin.
+    pub cloud: u64,
+    /// What those took on the backhaul: compressed, and with the manifest.
+    pub backhaul: u64,
+}
+
+impl AddAssign for Tally {
+    fn add_assign(&mut self, more: Self) {
+        self.local += more.local;
+        self.peers += more.peers;
+        self.cloud += more.cloud;
+        self.backhaul += more.backhaul;
+    }
+}
+
+/// Starts pulls.
+pub(super) struct Puller {
+    pub(super) directory: Arc<Directory>,
+    pub(super) finder: Arc<Finder>,
+    pub(super) sources: Arc<Sources>,
+    pub(super) registry: Arc<Registry>,
+    pub(super) transfers: Transfers,
+    pub(super) cores: Cores,
+}
+
+impl Puller {
+    pub(super) async fn begin(
+        &self,
         name: &StateName,
         file: Option<&str>,
         offset: u64,
     ) -> Result<Pull> {
-        let (place, transfers) = self.admit()?;
-        let found = self.find(name).await?;
-        let (state, files) = (self.describe(name.to_string(), &found.record), &found.record.files);
-        let file = files.iter().position(|info| file.is_none_or(|file| info.name == file));
-        let file = file.filter(|&file| file < found.manifest.files.len()).ok_or_else(|| {
-            let names: Vec<_> = files.iter().map(|file| format!("{:?}", file.name)).collect();
-            Fault::NotFound
-                .because(format_args!("{name} has no such file, only {}", names.join(", ")))
-        })?;
-
-        let gatherer = Gatherer::new(self.clone(), found, None);
-        // From here on, what arrives is safe from collection, and there for a pull that resumes.
-        let cached = gatherer.clone();
-        let cache = move |states: &Self| states.registry.cache(&cached.record, &cached.manifest);
-        // Without room for it, the state still streams through.
-        _ = self.on_core(cache).await;
-
-        let windows = Windows::new(gatherer.manifest.clone(), file)
+        let permit = self.transfers.admit()?;
+        let found = self.finder.find(name).await?;
+        let state = self.directory.describe(name.to_string(), &found.record);
+        let file = choose_file(name, &found, file)?;
+        let windows = Windows::new(found.manifest.clone(), file)
             .filter(move |window| window.span.end > offset);
+
+        let reader = Arc::new(WindowReader {
+            gatherer: self.sources.gatherer(found, None),
+            registry: self.registry.clone(),
+            cores: self.cores.clone(),
+            offset,
+        });
+        reader.register().await;
         let mut stretches =
-            gatherer.each(windows, transfers, move |this, window| this.stretch(window, offset));
+            run_windows(windows, permit.under_way, move |window| reader.clone().read(window));
         let stretches = async_stream::try_stream! {
-            let (_place, mut tally) = (place, Tally::default());
+            let _permit = permit;
+            let mut tally = Tally::default();
             while let Some(stretch) = stretches.next().await {
                 let Stretch { parts, tally: more } = stretch?;
                 tally += more;
@@ -82,67 +107,85 @@ impl States {
     }
 }
 
-impl Gatherer {
-    /// The results of `work` on each window, in order. Each is a task of its own, since other
-    /// transfers may wait for what it fetches, and must not depend on this one's reader.
-    pub(super) fn each<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
-        self: Arc<Self>,
-        windows: impl Iterator<Item = Window> + Send + 'static,
-        transfers: usize,
-        work: impl Fn(Arc<Self>, Window) -> F + Send + 'static,
-    ) -> impl Stream<Item = Result<T>> + Send + Unpin {
-        let tasks = windows
-            .map(move |window| AbortOnDropHandle::new(tokio::spawn(work(self.clone(), window))));
-        let results = stream::iter(tasks)
-            .buffered((WINDOWS / transfers.max(1)).clamp(WINDOWS_EACH.0, WINDOWS_EACH.1));
-        results.map(|result| result.map_err(|error| Fault::Unavailable.because(error))?).boxed()
-    }
+/// The number of the file called `wanted`, or else of the first.
+fn choose_file(state: &StateName, found: &Found, wanted: Option<&str>) -> Result<usize> {
+    let files = &found.record.files;
+    let file = files.iter().position(|file| wanted.is_none_or(|wanted| file.name == wanted));
+    file.filter(|&file| file < found.manifest.files.len()).ok_or_else(|| {
+        let names: Vec<_> = files.iter().map(|file| format!("{:?}", file.name)).collect();
+        Fault::NotFound.because(format_args!("{state} has no such file, only {}", names.join(", ")))
+    })
+}
 
-    async fn stretch(self: Arc<Self>, window: Window, offset: u64) -> Result<Stretch> {
-        let (this, window) = (self.clone(), Arc::new(window));
-        let at_hand = window.clone();
-        // In one go if the shelf has it all, while the chunks are still in the processor's cache.
-        let read = move |_: &States| {
-            let haul = this.read_shelf(this.ids(at_hand.chunks.clone()).collect());
-            Ok(if haul.wanted.is_empty() {
-                Ok(this.render(&at_hand, offset, haul)?)
-            } else {
-                Err(haul)
-            })
-        };
-        let mut haul = match self.states.on_core(read).await? {
-            Ok(stretch) => return Ok(stretch),
-            Err(haul) => haul,
-        };
-        let serial = self.record.serial();
-        if self.states.registry.get(serial).is_some_and(|entry| entry.share() == Share::Held) {
-            _ = self
-                .states
-                .on_disk(move |states| states.registry.lower(serial, Share::Damaged))
-                .await;
-        }
-        self.complete(&mut haul, window.chunks.clone()).await?;
+/// Turns the windows of one pull into the file's bytes.
+struct WindowReader {
+    gatherer: Gatherer,
+    registry: Arc<Registry>,
+    cores: Cores,
+    /// Where in the file the pull starts.
+    offset: u64,
+}
+
+impl WindowReader {
+    /// Lists the state as cached here. The chunks that arrive are then safe from garbage collection,
+    /// and still there for a pull that resumes.
+    async fn register(self: &Arc<Self>) {
         let this = self.clone();
-        self.states.on_core(move |_| this.render(&window, offset, haul)).await
+        let cache = move || this.registry.cache(&this.gatherer.record, &this.gatherer.manifest);
+        // Without room for it, the state still streams through.
+        _ = self.cores.run(cache).await;
     }
 
-    fn render(&self, window: &Window, offset: u64, haul: Haul) -> Result<Stretch> {
-        self.shelve(haul.frames);
-        let mut tally = Tally { backhaul: self.backhaul.swap(0, Relaxed), ..Tally::default() };
-        for chunk in &self.manifest.chunks[window.chunks.clone()] {
-            *match haul.chunks.get(&chunk.id).map(|(_, whence)| whence) {
-                Some(Whence::Peer) => &mut tally.peers,
-                Some(Whence::Cloud) => &mut tally.cloud,
+    /// The window's bytes, with a tally of this window alone.
+    async fn read(self: Arc<Self>, window: Window) -> Result<Stretch> {
+        let window = Arc::new(window);
+        let mut set = match self.read_local(window.clone()).await? {
+            Ok(stretch) => return Ok(stretch),
+            Err(incomplete) => incomplete,
+        };
+        // A durable copy that lacks a chunk needs repair.
+        let serial = self.gatherer.record.serial();
+        if self.registry.holding_of(serial) == Holding::Held {
+            let registry = self.registry.clone();
+            _ = on_disk(move || registry.lower(serial, Holding::Damaged)).await;
+        }
+        self.gatherer.complete(&mut set, window.chunks.clone()).await?;
+        let this = self.clone();
+        self.cores.run(move || this.render(&window, set)).await
+    }
+
+    /// The window's bytes if this node has all of its chunks, and else those that it has. Reading
+    /// and rendering are one job, so that the chunks are still in the processor's cache.
+    async fn read_local(
+        self: &Arc<Self>,
+        window: Arc<Window>,
+    ) -> Result<std::result::Result<Stretch, ChunkSet>> {
+        let this = self.clone();
+        let read = move || {
+            let set = this.gatherer.read_local(window.chunks.clone());
+            Ok(if set.is_complete() { Ok(this.render(&window, set)?) } else { Err(set) })
+        };
+        self.cores.run(read).await
+    }
+
+    /// Caches what has been fetched, and puts the window together. Blocks.
+    fn render(&self, window: &Window, set: ChunkSet) -> Result<Stretch> {
+        let Gatherer { record, manifest, .. } = &self.gatherer;
+        self.gatherer.cache(set.frames);
+        let mut tally = Tally { backhaul: self.gatherer.take_backhaul(), ..Tally::default() };
+        for chunk in &manifest.chunks[window.chunks.clone()] {
+            let count = match set.chunks.get(&chunk.id).map(|(_, source)| source) {
+                Some(ChunkSource::Peer) => &mut tally.peers,
+                Some(ChunkSource::Origin) => &mut tally.cloud,
                 _ => &mut tally.local,
-            } += u64::from(chunk.len);
+            };
+            *count += u64::from(chunk.len);
         }
         let parts =
-            window.render(&self.manifest, offset, |chunk| Some(&haul.chunks.get(&chunk.id)?.0));
+            window.render(manifest, self.offset, |chunk| Some(&set.chunks.get(&chunk.id)?.0));
         let damaged = || {
-            Fault::Damaged.because(format_args!(
-                "the manifest of {} does not match its chunks",
-                self.record.name
-            ))
+            let name = &record.name;
+            Fault::Damaged.because(format_args!("the manifest of {name} does not match its chunks"))
         };
         Ok(Stretch { parts: parts.ok_or_else(damaged)?, tally })
     }

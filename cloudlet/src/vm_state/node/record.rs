@@ -20,8 +20,9 @@ impl fmt::Display for Serial {
     }
 }
 
+/// Describes a state, on disk and between nodes.
 #[derive(Clone, PartialEq, prost::Message)]
-pub(super) struct Record {
+pub(super) struct StateRecord {
     #[prost(fixed64, tag = "1")]
     serial: u64,
     #[prost(string, tag = "2")]
@@ -29,13 +30,14 @@ pub(super) struct Record {
     /// Empty if it has none.
     #[prost(string, tag = "3")]
     pub(super) parent: String,
+    /// The id of its manifest.
     #[prost(bytes = "vec", tag = "4")]
     pub(super) manifest: Vec<u8>,
     #[prost(message, repeated, tag = "5")]
     pub(super) files: Vec<FileInfo>,
     #[prost(uint64, tag = "6")]
     pub(super) created_millis: u64,
-    /// It is cache, and not users' data.
+    /// It came from the VM origin. So it is cache, and not users' data.
     #[prost(bool, tag = "7")]
     pub(super) is_from_cloud: bool,
     /// Unless this is 0, the record stays only to tell nodes that the state has been removed.
@@ -43,7 +45,7 @@ pub(super) struct Record {
     pub(super) removed_millis: u64,
 }
 
-impl Record {
+impl StateRecord {
     pub(super) fn pushed(
         name: String,
         parent: String,

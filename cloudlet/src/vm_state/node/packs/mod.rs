@@ -4,7 +4,7 @@
 //! cache. A frame is checked whenever it is read, and one that fails counts as absent.
 
 mod collect;
-mod hold;
+mod pins;
 mod table;
 
 use std::{
@@ -20,7 +20,11 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use self::table::{Pack, Place, Table};
-pub(super) use self::{collect::Marks, hold::Hold, table::PackNumber};
+pub(super) use self::{
+    collect::{CollectOnDrop, Collection},
+    pins::PinnedPacks,
+    table::PackNumber,
+};
 use crate::{
     store::{Room, Terms},
     types::Asker,
@@ -37,29 +41,28 @@ const UNPACKED_BYTES: u64 = 32 << 20;
 /// The ids of packs start here, clear of small numbers.
 const FIRST_ID: u64 = 1 << 48;
 
-pub(super) struct Shelf {
+pub(super) struct PackStore {
     folder: PathBuf,
-    pub(super) room: Room,
-    /// Asks for a collection, which also finds the states that have lost a part.
-    pub(super) collect_soon: Notify,
+    space: Room,
+    collection_wanted: Notify,
     table: Mutex<Table>,
     unpacked: moka::sync::Cache<(PackNumber, u16), Unpacked>,
 }
 
 /// The wanted chunks that one frame has.
-struct Wanted {
+struct WantedInFrame {
     pack: Arc<Pack>,
     places: Vec<(Place, ChunkId)>,
 }
 
-impl Shelf {
-    pub(super) fn new(folder: PathBuf, room: Room) -> Self {
+impl PackStore {
+    pub(super) fn new(folder: PathBuf, space: Room) -> Self {
         let unpacked = moka::sync::Cache::builder()
             .max_capacity(UNPACKED_BYTES)
             .weigher(|_, chunks: &Unpacked| (chunks.size() + 32 * chunks.0.len()) as u32)
             .eviction_policy(moka::policy::EvictionPolicy::lru())
             .build();
-        Self { folder, room, collect_soon: Notify::new(), table: Mutex::default(), unpacked }
+        Self { folder, space, collection_wanted: Notify::new(), table: Mutex::default(), unpacked }
     }
 
     /// Reads the tables of the packs that earlier runs have left.
@@ -73,7 +76,7 @@ impl Shelf {
         let mut found: Vec<_> = files::list(&self.folder)?.into_iter().filter_map(named).collect();
         // Of two packs with one chunk, a kept one is safer, and the newer may be the other's repair.
         found.sort_unstable_by(|a, b| b.cmp(a));
-        // An earlier try may have got some of the way.
+        // An earlier call may have loaded some of them before it failed.
         let known: HashSet<_> = self.table.lock().packs.values().map(|s| s.pack.file.id).collect();
         for (is_kept, id, path) in found.into_iter().filter(|(_, id, _)| !known.contains(id)) {
             let read = |file: File| Ok((file.metadata()?.len(), pack::read_table(&file)?));
@@ -81,7 +84,8 @@ impl Shelf {
                 Ok(found) => found,
                 Err(error) if is_damage(&error) => {
                     tracing::warn!(path = %path.display(), %error, "a pack of VM states is lost");
-                    // The disk may give users' data back at the next start.
+                    // A kept pack is users' data. After an I/O error it stays, since the disk
+                    // may be able to read it at the next start.
                     if !is_kept || error.raw_os_error().is_none() {
                         _ = fs::remove_file(path);
                     }
@@ -93,7 +97,7 @@ impl Shelf {
             };
             let pack = Pack::new(id, bytes, &table);
             // Users' data stays, even if the budget has shrunk below it.
-            if self.room.claim(pack.file, if is_kept { Terms::Pinned } else { Terms::Proven })
+            if self.space.claim(pack.file, if is_kept { Terms::Pinned } else { Terms::Proven })
                 || is_kept
             {
                 self.table.lock().insert(pack, is_kept);
@@ -102,6 +106,16 @@ impl Shelf {
             }
         }
         Ok(())
+    }
+
+    /// Asks for a garbage collection, which also finds the states that have lost a part.
+    pub(super) fn collect_soon(&self) {
+        self.collection_wanted.notify_one();
+    }
+
+    /// Returns once a collection has been asked for since the last call.
+    pub(super) async fn collection_wanted(&self) {
+        self.collection_wanted.notified().await;
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -113,10 +127,12 @@ impl Shelf {
         &self,
         ids: impl Iterator<Item = ChunkId>,
     ) -> Vec<(ChunkId, Bytes, PackNumber)> {
-        let (mut found, mut to_read) = (Vec::new(), self.locate(ids));
+        let mut found = Vec::new();
+        let mut to_read = self.locate(ids);
         to_read.reverse();
         while let Some(wanted) = to_read.pop() {
-            let (before, pack) = (found.len(), wanted.at().pack);
+            let before = found.len();
+            let pack = wanted.at().pack;
             found.extend(self.chunks(&wanted).map(|(id, bytes)| (id, bytes, pack)));
             // A collection may just have moved them.
             if found.len() == before && !self.table.lock().packs.contains_key(&pack) {
@@ -132,7 +148,9 @@ impl Shelf {
         ids: impl Iterator<Item = ChunkId>,
         asker: Asker,
     ) -> Vec<Bytes> {
-        let (mut frames, mut loose, mut visited) = (Vec::new(), Vec::new(), HashSet::default());
+        let mut frames = Vec::new();
+        let mut loose = Vec::new();
+        let mut visited = HashSet::default();
         for wanted in self.locate(ids) {
             if 4 * wanted.places.len() >= 3 * wanted.in_frame() {
                 frames.extend(self.frame(&wanted.pack, wanted.at()));
@@ -140,7 +158,7 @@ impl Shelf {
                 loose.extend(self.chunks(&wanted));
             }
             if visited.insert(wanted.at().pack) {
-                self.room.visit(wanted.pack.file, asker);
+                self.space.visit(wanted.pack.file, asker);
             }
         }
         frames.extend(Batch::frames(loose).into_iter().map(|frame| frame.bytes));
@@ -175,8 +193,8 @@ impl Shelf {
 
     /// Counts a client's request for a pack.
     pub(super) fn visit(&self, number: PackNumber) {
-        if let Some(shelved) = self.table.lock().packs.get(&number) {
-            self.room.visit(shelved.pack.file, Asker::Client);
+        if let Some(state) = self.table.lock().packs.get(&number) {
+            self.space.visit(state.pack.file, Asker::Client);
         }
     }
 
@@ -193,7 +211,8 @@ impl Shelf {
 
     /// Deletes those of the files `evicted` that are packs.
     pub(super) fn evict(&self, evicted: &[u64]) {
-        let (mut table, evicted) = (self.table.lock(), HashSet::from_iter(evicted));
+        let mut table = self.table.lock();
+        let evicted = HashSet::from_iter(evicted);
         let gone =
             table.packs.iter().filter(|(_, s)| evicted.contains(&s.pack.file.id) && !s.is_pinned());
         for number in gone.map(|(&number, _)| number).collect::<Vec<_>>() {
@@ -201,21 +220,45 @@ impl Shelf {
         }
     }
 
-    /// Returns a pack that is on disk and has its space, and is not on the shelf yet.
+    /// Returns a pack that is on disk and has its space, and is not in the table yet.
     fn write(&self, frames: &[Frame], terms: Terms) -> Result<Pack> {
-        let (bytes, listed) = pack::encode(frames);
+        let (bytes, info) = pack::encode(frames);
         let id = {
             let mut table = self.table.lock();
             table.last_id = table.last_id.max(FIRST_ID).wrapping_add(1);
             table.last_id
         };
-        let (pack, path) = (Pack::new(id, bytes.len() as u64, &listed), self.path(id, false));
-        let written = match self.room.claim(pack.file, terms) {
+        let pack = Pack::new(id, bytes.len() as u64, &info);
+        let path = self.path(id, false);
+        let written = match self.space.claim(pack.file, terms) {
             true => files::replace(&path, &bytes, false).map_err(StateError::io(&path)),
             false => Err(no_room()),
         };
-        written.inspect_err(|_| self.room.release(id))?;
+        written.inspect_err(|_| self.space.release(id))?;
         Ok(pack)
+    }
+
+    /// Syncs packs, which must be pinned, and names them as kept.
+    fn keep(&self, numbers: &[PackNumber]) -> Result<()> {
+        for number in numbers {
+            let pack =
+                self.table.lock().packs.get(number).filter(|s| !s.is_kept).map(|s| s.pack.clone());
+            if let Some(pack) = pack {
+                self.sync_as_kept(&pack)?;
+                self.table.lock().packs.entry(*number).and_modify(|state| state.is_kept = true);
+            }
+        }
+        files::sync_folder(&self.folder).map_err(StateError::io(&self.folder))
+    }
+
+    fn sync_as_kept(&self, pack: &Pack) -> Result<()> {
+        let [from, to] = [false, true].map(|is_kept| self.path(pack.file.id, is_kept));
+        let renamed = File::open(&from)
+            .and_then(|file| file.sync_data())
+            .and_then(|()| fs::rename(&from, &to));
+        // Another push may have got there first.
+        renamed
+            .or_else(|error| if to.exists() { Ok(()) } else { Err(StateError::io(&from)(error)) })
     }
 
     fn delete(&self, table: &mut Table, number: PackNumber) {
@@ -228,23 +271,26 @@ impl Shelf {
         [false, true]
             .into_iter()
             .for_each(|is_kept| _ = fs::remove_file(self.path(pack.file.id, is_kept)));
-        self.room.release(pack.file.id);
+        self.space.release(pack.file.id);
     }
 
-    fn locate(&self, ids: impl Iterator<Item = ChunkId>) -> Vec<Wanted> {
+    fn locate(&self, ids: impl Iterator<Item = ChunkId>) -> Vec<WantedInFrame> {
         let table = self.table.lock();
         let mut places: Vec<_> = ids.filter_map(|id| Some((table.find(&id)?.0, id))).collect();
         places.sort_unstable_by_key(|&(place, _)| place);
         places.dedup();
         let by_frame = places.chunk_by(|(a, _), (b, _)| (a.pack, a.frame) == (b.pack, b.frame));
-        let wanted = |places: &[(Place, ChunkId)]| Wanted {
+        let wanted = |places: &[(Place, ChunkId)]| WantedInFrame {
             pack: table.packs[&places[0].0.pack].pack.clone(),
             places: places.into(),
         };
         by_frame.map(wanted).collect()
     }
 
-    fn chunks<'a>(&self, wanted: &'a Wanted) -> impl Iterator<Item = (ChunkId, Bytes)> + use<'a> {
+    fn chunks<'a>(
+        &self,
+        wanted: &'a WantedInFrame,
+    ) -> impl Iterator<Item = (ChunkId, Bytes)> + use<'a> {
         let key = (wanted.at().pack, wanted.at().frame);
         let unpacked = self.unpacked.get(&key).or_else(|| {
             let unpacked = Unpacked::of(&self.frame(&wanted.pack, wanted.at())?)?;
@@ -270,12 +316,12 @@ impl Shelf {
             Ok(bytes) => return Some(bytes),
             Err(error) => error,
         };
-        if let Some(shelved) = self.table.lock().packs.get_mut(&at.pack) {
-            let path = self.path(pack.file.id, shelved.is_kept);
+        if let Some(state) = self.table.lock().packs.get_mut(&at.pack) {
+            let path = self.path(pack.file.id, state.is_kept);
             tracing::warn!(path = %path.display(), %error, "cannot read a frame of a VM state");
-            if is_damage(&error) && !shelved.damaged_frames.contains(&at.frame) {
-                shelved.damaged_frames.push(at.frame);
-                self.collect_soon.notify_one();
+            if is_damage(&error) && !state.damaged_frames.contains(&at.frame) {
+                state.damaged_frames.push(at.frame);
+                self.collect_soon();
             }
         }
         None
@@ -286,7 +332,7 @@ impl Shelf {
     }
 }
 
-impl Wanted {
+impl WantedInFrame {
     fn at(&self) -> Place {
         self.places[0].0
     }

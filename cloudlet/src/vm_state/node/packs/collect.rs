@@ -1,29 +1,41 @@
 //! Deletes what no state needs, beside running pushes and pulls.
 //!
 //! A collection marks the chunks of every manifest on the node, and then sweeps. It passes over any
-//! pack that has been added or held since it began, which a manifest that it missed may need.
+//! pack that has been added or pinned since it began, since a state that is newer than the
+//! marking may need it.
 
 use std::{fs, sync::Arc};
 
 use foldhash::HashMap;
 
 use super::{
-    Hold, Pack, PackNumber, Shelf, Wanted,
-    table::{Place, Shelved, Table},
+    Pack, PackNumber, PackStore, PinnedPacks, WantedInFrame,
+    table::{PackState, Place, Table},
 };
 use crate::{
     store::Terms,
     vm_state::format::{Batch, Chunk, ChunkId, files},
 };
 
-/// The state of one collection.
-pub(in crate::vm_state::node) struct Marks {
-    shelf: Arc<Shelf>,
-    collection: u64,
+/// Asks for a collection when a push or a copy ends, whether it succeeds, fails or is dropped.
+pub(in crate::vm_state::node) struct CollectOnDrop(pub(in crate::vm_state::node) Arc<PackStore>);
+
+impl Drop for CollectOnDrop {
+    fn drop(&mut self) {
+        self.0.collect_soon();
+    }
+}
+
+/// One run of mark and sweep.
+pub(in crate::vm_state::node) struct Collection {
+    store: Arc<PackStore>,
+    /// How many collections had begun with this one.
+    number: u64,
     packs: HashMap<PackNumber, Marked>,
-    /// A pushed state's manifest cannot be read, so any kept pack may be its own.
-    pub(in crate::vm_state::node) spares_kept: bool,
-    /// A pushed state lacks a chunk, which a frame that failed to be read once may yet yield.
+    /// No kept pack is deleted.
+    spares_kept: bool,
+    /// No kept pack with a damaged frame is deleted. A pushed state lacks a chunk, and a later read
+    /// of that frame may yet succeed.
     spares_damaged: bool,
 }
 
@@ -35,29 +47,28 @@ struct Marked {
     pushed: Option<ChunkId>,
 }
 
-impl Marks {
-    pub(in crate::vm_state::node) fn begin(shelf: Arc<Shelf>) -> Self {
-        let collection = {
-            let mut table = shelf.table.lock();
+impl Collection {
+    pub(in crate::vm_state::node) fn begin(store: Arc<PackStore>) -> Self {
+        let number = {
+            let mut table = store.table.lock();
             table.collection += 1;
             table.collection
         };
-        Self {
-            shelf,
-            collection,
-            packs: HashMap::default(),
-            spares_kept: false,
-            spares_damaged: false,
-        }
+        Self { store, number, packs: HashMap::default(), spares_kept: false, spares_damaged: false }
+    }
+
+    /// For when a pushed state's record or manifest cannot be read, so that any kept pack may be its.
+    pub(in crate::vm_state::node) fn spare_kept_packs(&mut self) {
+        self.spares_kept = true;
     }
 
     /// Marks a state's chunks. False if one is missing.
     pub(in crate::vm_state::node) fn mark(&mut self, chunks: &[Chunk], is_pushed: bool) -> bool {
         let mut is_whole = true;
         for some in chunks.chunks(4096) {
-            let table = self.shelf.table.lock();
+            let table = self.store.table.lock();
             for Chunk { id, .. } in some {
-                let Some((place, Shelved { pack, .. })) = table.find(id) else {
+                let Some((place, PackState { pack, .. })) = table.find(id) else {
                     is_whole = false;
                     continue;
                 };
@@ -79,41 +90,44 @@ impl Marks {
         let unkept = |(number, marked): (&PackNumber, &Marked)| {
             marked
                 .pushed
-                .filter(|_| self.shelf.table.lock().packs.get(number).is_some_and(|s| !s.is_kept))
+                .filter(|_| self.store.table.lock().packs.get(number).is_some_and(|s| !s.is_kept))
         };
-        // That may need the room which this sweep frees.
-        if let Err(error) = Hold::new(self.shelf.clone()).keep(self.packs.iter().filter_map(unkept))
+        // The sweep goes on if that fails, since it may free the space that was lacking.
+        if let Err(error) =
+            PinnedPacks::new(self.store.clone()).keep(self.packs.iter().filter_map(unkept))
         {
             tracing::warn!(%error, "cannot keep the mended part of a VM state");
             self.spares_damaged = true;
         }
 
-        let numbers: Vec<_> = self.shelf.table.lock().packs.keys().copied().collect();
+        let numbers: Vec<_> = self.store.table.lock().packs.keys().copied().collect();
         let mut passed_over = false;
         for number in numbers {
-            let (mut table, marked) = (self.shelf.table.lock(), self.packs.get(&number));
-            let Some(shelved) = self.untouched(&mut table, number) else {
+            let mut table = self.store.table.lock();
+            let marked = self.packs.get(&number);
+            let Some(state) = self.untouched(&mut table, number) else {
                 passed_over |= marked.is_none();
                 continue;
             };
-            let is_damaged = !shelved.damaged_frames.is_empty();
-            if shelved.is_kept && (self.spares_kept || (self.spares_damaged && is_damaged)) {
+            let is_damaged = !state.damaged_frames.is_empty();
+            if state.is_kept && (self.spares_kept || (self.spares_damaged && is_damaged)) {
                 continue;
             }
             let Some(marked) = marked else {
-                self.shelf.delete(&mut table, number);
+                self.store.delete(&mut table, number);
                 continue;
             };
-            if shelved.is_kept && marked.pushed.is_none() {
+            if state.is_kept && marked.pushed.is_none() {
                 let [to, from] =
-                    [false, true].map(|is_kept| self.shelf.path(shelved.pack.file.id, is_kept));
-                shelved.is_kept = fs::rename(from, to).is_err();
-                if !shelved.is_kept && !self.shelf.room.claim(shelved.pack.file, Terms::Proven) {
-                    self.shelf.delete(&mut table, number);
+                    [false, true].map(|is_kept| self.store.path(state.pack.file.id, is_kept));
+                state.is_kept = fs::rename(from, to).is_err();
+                if !state.is_kept && !self.store.space.claim(state.pack.file, Terms::Proven) {
+                    self.store.delete(&mut table, number);
                     continue;
                 }
             }
-            let (pack, is_kept) = (shelved.pack.clone(), shelved.is_kept);
+            let pack = state.pack.clone();
+            let is_kept = state.is_kept;
             drop(table);
             if 3 * marked.is_needed.iter().flatten().filter(|&&is| is).count() < 2 * pack.chunks() {
                 // Without room for the new pack, the old one stays.
@@ -123,8 +137,8 @@ impl Marks {
         passed_over
     }
 
-    fn untouched<'a>(&self, table: &'a mut Table, number: PackNumber) -> Option<&'a mut Shelved> {
-        let is_untouched = |s: &&mut Shelved| s.holds == 0 && s.used_in < self.collection;
+    fn untouched<'a>(&self, table: &'a mut Table, number: PackNumber) -> Option<&'a mut PackState> {
+        let is_untouched = |s: &&mut PackState| s.pins == 0 && s.used_in < self.number;
         table.packs.get_mut(&number).filter(is_untouched)
     }
 
@@ -136,28 +150,29 @@ impl Marks {
         marked: &Marked,
         is_kept: bool,
     ) -> Option<()> {
-        let (shelf, mut chunks) = (&self.shelf, Vec::new());
+        let store = &self.store;
+        let mut chunks = Vec::new();
         for (is_needed, frame) in
             marked.is_needed.iter().zip(0..).filter(|(is, _)| is.contains(&true))
         {
             let needed = is_needed.iter().zip(0..).filter(|(is, _)| **is);
             let places =
                 needed.map(|(_, chunk)| (Place { pack: number, frame, chunk }, ChunkId([0; 16])));
-            let (wanted, before) =
-                (Wanted { pack: old.clone(), places: places.collect() }, chunks.len());
-            chunks.extend(shelf.chunks(&wanted).map(|(_, bytes)| (ChunkId::of(&bytes), bytes)));
+            let wanted = WantedInFrame { pack: old.clone(), places: places.collect() };
+            let before = chunks.len();
+            chunks.extend(store.chunks(&wanted).map(|(_, bytes)| (ChunkId::of(&bytes), bytes)));
             (chunks.len() - before == wanted.places.len()).then_some(())?;
         }
         let terms = if is_kept { Terms::Pinned } else { Terms::Proven };
-        let pack = shelf.write(&Batch::frames(chunks), terms).ok()?;
+        let pack = store.write(&Batch::frames(chunks), terms).ok()?;
         let is_safe = !is_kept
-            || (shelf.sync_as_kept(&pack).is_ok() && files::sync_folder(&shelf.folder).is_ok());
-        let mut table = shelf.table.lock();
+            || (store.sync_as_kept(&pack).is_ok() && files::sync_folder(&store.folder).is_ok());
+        let mut table = store.table.lock();
         if is_safe && self.untouched(&mut table, number).is_some() {
-            shelf.delete(&mut table, number);
+            store.delete(&mut table, number);
             table.insert(pack, is_kept);
         } else {
-            shelf.unlink(&pack);
+            store.unlink(&pack);
         }
         Some(())
     }

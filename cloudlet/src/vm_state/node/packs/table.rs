@@ -7,7 +7,7 @@ use hashbrown::HashTable;
 
 use crate::{
     store::Lodger,
-    vm_state::format::{ChunkId, pack::Listed},
+    vm_state::format::{ChunkId, pack::FrameInfo},
 };
 
 /// A chunk counts as this much disk at least, which bounds the memory that the index takes.
@@ -21,15 +21,16 @@ pub(super) struct Pack {
     /// Its id is the file's name. A newer pack has a higher one.
     pub(super) file: Lodger,
     /// Each with how many chunks it has.
-    pub(super) frames: Vec<(Listed, usize)>,
+    pub(super) frames: Vec<(FrameInfo, usize)>,
 }
 
-pub(super) struct Shelved {
+/// A pack, with what changes about it.
+pub(super) struct PackState {
     pub(super) pack: Arc<Pack>,
     /// It is durable and pinned, since a pushed state needs it.
     pub(super) is_kept: bool,
     /// How many pushes and copies rely on it now. It is pinned for them too.
-    pub(super) holds: u32,
+    pub(super) pins: u32,
     /// The last collection that had begun when it was added or relied on.
     pub(super) used_in: u64,
     pub(super) damaged_frames: Vec<u16>,
@@ -44,8 +45,9 @@ pub(super) struct Place {
 
 #[derive(Default)]
 pub(super) struct Table {
-    pub(super) packs: HashMap<PackNumber, Shelved>,
-    /// By the id that its pack has at the place. A map with ids of its own would be thrice the size.
+    pub(super) packs: HashMap<PackNumber, PackState>,
+    /// Finds a chunk's place by its id. It stores only places, and looks the ids up in the packs'
+    /// own tables: a map that stored them again would be three times the size.
     index: HashTable<Place>,
     hasher: RandomState,
     last_number: PackNumber,
@@ -55,8 +57,8 @@ pub(super) struct Table {
 }
 
 impl Pack {
-    pub(super) fn new(id: u64, bytes: u64, table: &[Listed]) -> Self {
-        let counted = |frame: &Listed| (frame.clone(), ChunkId::split(&frame.ids).count());
+    pub(super) fn new(id: u64, bytes: u64, table: &[FrameInfo]) -> Self {
+        let counted = |frame: &FrameInfo| (frame.clone(), ChunkId::split(&frame.ids).count());
         let mut pack =
             Self { file: Lodger { id, size: 0 }, frames: table.iter().map(counted).collect() };
         pack.file.size = bytes.next_multiple_of(4096).max(pack.chunks() as u64 * LEAST_PER_CHUNK);
@@ -64,8 +66,8 @@ impl Pack {
     }
 
     fn places(&self, pack: PackNumber) -> impl Iterator<Item = (ChunkId, Place)> {
-        self.frames.iter().zip(0..=u16::MAX).flat_map(move |((listed, _), frame)| {
-            let ids = ChunkId::split(&listed.ids).zip(0..=u16::MAX);
+        self.frames.iter().zip(0..=u16::MAX).flat_map(move |((info, _), frame)| {
+            let ids = ChunkId::split(&info.ids).zip(0..=u16::MAX);
             ids.map(move |(id, chunk)| (id, Place { pack, frame, chunk }))
         })
     }
@@ -75,29 +77,31 @@ impl Pack {
     }
 }
 
-impl Shelved {
+impl PackState {
     pub(super) fn is_pinned(&self) -> bool {
-        self.is_kept || self.holds > 0
+        self.is_kept || self.pins > 0
     }
 }
 
 impl Table {
-    pub(super) fn find(&self, id: &ChunkId) -> Option<(Place, &Shelved)> {
+    pub(super) fn find(&self, id: &ChunkId) -> Option<(Place, &PackState)> {
         let place =
             *self.index.find(self.hasher.hash_one(id), |place| id_at(&self.packs, place) == *id)?;
-        let shelved = &self.packs[&place.pack];
-        (!shelved.damaged_frames.contains(&place.frame)).then_some((place, shelved))
+        let state = &self.packs[&place.pack];
+        (!state.damaged_frames.contains(&place.frame)).then_some((place, state))
     }
 
-    /// Adds a pack. A chunk that is on the shelf already stays where it is.
+    /// Adds a pack. A chunk that is in the table already stays where it is.
     pub(super) fn insert(&mut self, pack: Pack, is_kept: bool) -> PackNumber {
         self.last_number += 1;
         self.last_id = self.last_id.max(pack.file.id);
-        let (number, used_in, pack) = (self.last_number, self.collection, Arc::new(pack));
+        let number = self.last_number;
+        let used_in = self.collection;
+        let pack = Arc::new(pack);
         let Self { packs, index, hasher, .. } = self;
         packs.insert(
             number,
-            Shelved { pack: pack.clone(), is_kept, holds: 0, used_in, damaged_frames: Vec::new() },
+            PackState { pack: pack.clone(), is_kept, pins: 0, used_in, damaged_frames: Vec::new() },
         );
         for (id, place) in pack.places(number) {
             let rehash = |place: &Place| hasher.hash_one(id_at(packs, place));
@@ -110,7 +114,7 @@ impl Table {
         number
     }
 
-    pub(super) fn remove(&mut self, number: PackNumber) -> Option<Shelved> {
+    pub(super) fn remove(&mut self, number: PackNumber) -> Option<PackState> {
         let gone = self.packs.remove(&number)?;
         for (id, place) in gone.pack.places(number) {
             _ = self
@@ -122,7 +126,7 @@ impl Table {
     }
 }
 
-fn id_at(packs: &HashMap<PackNumber, Shelved>, place: &Place) -> ChunkId {
+fn id_at(packs: &HashMap<PackNumber, PackState>, place: &Place) -> ChunkId {
     let ids = &packs[&place.pack].pack.frames[usize::from(place.frame)].0.ids;
     ChunkId(ids.as_chunks().0[usize::from(place.chunk)])
 }

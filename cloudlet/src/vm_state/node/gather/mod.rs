@@ -1,0 +1,133 @@
+//! Gets the chunks of one window of a state: from this node's packs ([`local`]), then from
+//! [`peers`], and the rest from the VM [`origin`].
+
+mod chunk_set;
+mod local;
+mod origin;
+mod peers;
+
+use std::{ops::Range, sync::Arc, time::Duration};
+
+use futures_util::{StreamExt, stream, stream::BoxStream};
+use tokio::time::sleep;
+use tokio_util::task::AbortOnDropHandle;
+
+pub(super) use self::chunk_set::{ChunkSet, ChunkSource};
+use self::{local::LocalSource, origin::OriginSource, peers::PeerSource};
+use super::{
+    directory::Directory, find::Found, limits::Cores, origin::VmOrigin, packs::PackStore,
+    record::StateRecord, site::SiteClient,
+};
+use crate::{
+    NodeName,
+    vm_state::{
+        Fault,
+        error::Result,
+        format::{Frame, Manifest, Window},
+    },
+};
+
+/// The windows that a node's transfers have under way together, and the least and most of each.
+const WINDOWS: usize = 32;
+const MIN_WINDOWS_EACH: usize = 2;
+const MAX_WINDOWS_EACH: usize = 10;
+
+/// A holder that seems unreachable may only have missed a probe. These are the pauses before the
+/// peers are asked again.
+const RETRIES: [Duration; 3] =
+    [Duration::from_millis(300), Duration::from_secs(1), Duration::from_secs(3)];
+
+/// The places where a node can get chunks.
+pub(super) struct Sources {
+    pub(super) packs: Arc<PackStore>,
+    pub(super) site: Arc<SiteClient>,
+    pub(super) directory: Arc<Directory>,
+    pub(super) origin: Arc<VmOrigin>,
+    pub(super) cores: Cores,
+}
+
+impl Sources {
+    /// Starts a transfer of a state. `holder` is a node that has it, whatever its listing says.
+    pub(super) fn gatherer(&self, found: Found, holder: Option<NodeName>) -> Gatherer {
+        let record = found.record.clone();
+        let manifest = found.manifest.clone();
+        let local = Arc::new(LocalSource::new(self.packs.clone()));
+        let peers = Arc::new(PeerSource::new(
+            record.serial(),
+            holder,
+            self.site.clone(),
+            self.directory.clone(),
+            self.cores.clone(),
+        ));
+        let origin = OriginSource::new(
+            found,
+            self.origin.clone(),
+            self.directory.clone(),
+            local.clone(),
+            peers.clone(),
+            self.cores.clone(),
+        );
+        Gatherer { record, manifest, local, peers, origin }
+    }
+}
+
+/// Gathers the chunks for all the windows of one transfer.
+pub(super) struct Gatherer {
+    pub(super) record: StateRecord,
+    pub(super) manifest: Arc<Manifest>,
+    local: Arc<LocalSource>,
+    peers: Arc<PeerSource>,
+    origin: OriginSource,
+}
+
+impl Gatherer {
+    /// What this node has of the manifest's `chunks`. Blocks.
+    pub(super) fn read_local(&self, chunks: Range<usize>) -> ChunkSet {
+        self.local.read(self.manifest.ids(chunks).collect())
+    }
+
+    /// Fetches what `set` still wants of the manifest's `chunks`.
+    pub(super) async fn complete(&self, set: &mut ChunkSet, chunks: Range<usize>) -> Result<()> {
+        self.peers.fetch(set).await;
+        if self.record.is_from_cloud && !set.is_complete() {
+            return self.origin.fetch(set, chunks).await;
+        }
+        for pause in RETRIES {
+            if set.is_complete() || !self.peers.exist() {
+                break;
+            }
+            sleep(pause).await;
+            self.peers.fetch(set).await;
+        }
+        let why = "are damaged, or only on nodes that cannot be reached; the nodes' logs name damaged files";
+        let lacking =
+            || Fault::Unavailable.because(format_args!("chunks of {} {why}", self.record.name));
+        set.is_complete().then_some(()).ok_or_else(lacking)
+    }
+
+    /// Stores frames that have been fetched as cache, if the policy takes them. Blocks.
+    pub(super) fn cache(&self, fetched: Vec<(Frame, ChunkSource)>) {
+        self.local.cache(fetched);
+    }
+
+    /// The bytes that have crossed the backhaul since the last call.
+    pub(super) fn take_backhaul(&self) -> u64 {
+        self.origin.take_backhaul()
+    }
+}
+
+/// The results of `work` on each window, in order. The more `transfers` the node has, the fewer
+/// windows run at a time.
+///
+/// Each window is a task of its own. Other transfers may be waiting for what it fetches, so it has
+/// to make progress even while this transfer's reader is stalled.
+pub(super) fn run_windows<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
+    windows: impl Iterator<Item = Window> + Send + 'static,
+    transfers: usize,
+    work: impl Fn(Window) -> F + Send + 'static,
+) -> BoxStream<'static, Result<T>> {
+    let tasks = windows.map(move |window| AbortOnDropHandle::new(tokio::spawn(work(window))));
+    let at_once = (WINDOWS / transfers.max(1)).clamp(MIN_WINDOWS_EACH, MAX_WINDOWS_EACH);
+    let results = stream::iter(tasks).buffered(at_once);
+    results.map(|result| result.map_err(|error| Fault::Unavailable.because(error))?).boxed()
+}

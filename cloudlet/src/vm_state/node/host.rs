@@ -1,0 +1,24 @@
+//! What VM states need from the node that they are part of.
+
+use std::{path::PathBuf, sync::Arc};
+
+use crate::{
+    Clock, Member, Peers,
+    consistency::purge::Purges,
+    store::Room,
+    upstream::{Gateway, Startup},
+};
+
+#[derive(Clone)]
+pub(crate) struct Host {
+    pub(crate) me: Member,
+    pub(crate) clock: Clock,
+    pub(crate) gateway: Gateway,
+    pub(crate) peers: Arc<dyn Peers>,
+    /// For its roster of the site's members.
+    pub(crate) purges: Arc<Purges>,
+    pub(crate) startup: Startup,
+    pub(crate) space: Room,
+    /// Where the packs and the records are kept.
+    pub(crate) folder: PathBuf,
+}

@@ -1,0 +1,122 @@
+//! Downloads a range of a file from the VM origin over HTTP, with retries.
+
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use cloudlet_http::range::parse_content_range;
+use futures_util::TryStreamExt;
+use http::{HeaderMap, HeaderValue, StatusCode, header};
+use tokio::{sync::Semaphore, time::sleep};
+
+use crate::{
+    Body, Key, Purpose, Reply, Request, Rules,
+    upstream::Gateway,
+    vm_state::{
+        Fault, StateError, StateName, error::Result, format::MAX_PUBLISHED, node::wire::OriginRange,
+    },
+};
+
+/// With frames of about 100 KiB, these fill 400 Mbit/s at a round trip of 50 ms.
+const AT_ONCE: usize = 24;
+
+/// The pauses before each try.
+const TRIES: [Duration; 3] = [Duration::ZERO, Duration::from_millis(200), Duration::from_secs(2)];
+
+pub(in crate::vm_state::node) struct Downloader {
+    url: String,
+    gateway: Gateway,
+    permits: Semaphore,
+}
+
+impl Downloader {
+    pub(in crate::vm_state::node) fn new(url: &str, gateway: Gateway) -> Self {
+        Self { url: url.trim_end_matches('/').into(), gateway, permits: Semaphore::new(AT_ONCE) }
+    }
+
+    pub(super) async fn download(&self, range: &OriginRange) -> Result<Bytes> {
+        // The path may come from a peer, and must not lead out of the origin's folder.
+        let is_plain = |(folder, name): (&str, &str)| {
+            ["states", "packs", "patches"].contains(&folder) && name.parse::<StateName>().is_ok()
+        };
+        if !range.path.split_once('/').is_some_and(is_plain) {
+            return Err(Fault::Invalid.because("that is no file of a VM origin"));
+        }
+        let _permit = self.permits.acquire().await;
+        let mut result = Ok(Bytes::new());
+        for pause in TRIES {
+            sleep(pause).await;
+            result = self.download_once(range).await;
+            if !result.as_ref().is_err_and(|error| error.fault() == Fault::Unavailable) {
+                break;
+            }
+        }
+        result.map_err(|error| error.at(format_args!("the VM origin: {}", range.path)))
+    }
+
+    async fn download_once(&self, range: &OriginRange) -> Result<Bytes> {
+        let reply = self.gateway.send(&self.request(range)).await.map_err(unavailable)?;
+        let skip = bytes_before(range.offset, &reply)?;
+        read_body(reply.body, skip, range.len as usize).await
+    }
+
+    fn request(&self, &OriginRange { ref path, offset, len }: &OriginRange) -> Request {
+        let mut headers =
+            HeaderMap::from_iter([(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"))]);
+        let last = offset.saturating_add(len.saturating_sub(1).into());
+        if len > 0
+            && let Ok(range) = format!("bytes={offset}-{last}").try_into()
+        {
+            headers.insert(header::RANGE, range);
+        }
+        // Some servers read a plus as a space.
+        let key = Key::new(format!("{}/{}", self.url, path.replace('+', "%2B")));
+        // Only pushes and pulls download, here or through a peer. Upkeep never does.
+        Request::get(key, headers, Rules::default()).with_purpose(Purpose::Client)
+    }
+}
+
+/// How much of the reply's body lies before `offset` in the file. A server may ignore a range.
+fn bytes_before(offset: u64, reply: &Reply) -> Result<u64> {
+    let range = reply.headers.get(header::CONTENT_RANGE).and_then(parse_content_range);
+    match (reply.status, range) {
+        (StatusCode::OK, _) => Ok(offset),
+        (StatusCode::PARTIAL_CONTENT, Some((span, _))) if span.start == offset => Ok(0),
+        (StatusCode::RANGE_NOT_SATISFIABLE, _) => Err(cut_short()),
+        (StatusCode::NOT_FOUND | StatusCode::GONE, _) => {
+            Err(Fault::NotFound.because("there is no such file"))
+        }
+        (status, _) => Err(Fault::Unavailable.because(format_args!("it answered {status}"))),
+    }
+}
+
+/// The `len` bytes that follow the first `skip`, or all that follow if `len` is 0.
+async fn read_body(body: Body, mut skip: u64, len: usize) -> Result<Bytes> {
+    let mut body = body.into_stream();
+    let mut bytes = BytesMut::with_capacity(len % (2 << 20));
+    let most = if len == 0 { MAX_PUBLISHED } else { len.min(MAX_PUBLISHED) };
+    // Reads on at exactly `most`, since only a body that has ended frees its connection for reuse.
+    while bytes.len() <= most
+        && let Some(piece) = body.try_next().await.map_err(unavailable)?
+    {
+        let skipped = skip.min(piece.len() as u64);
+        bytes.extend_from_slice(&piece[skipped as usize..]);
+        skip -= skipped;
+    }
+    match len {
+        0 if bytes.len() > most => {
+            Err(Fault::Invalid.because("the manifest is larger than 256 MiB"))
+        }
+        0 => Ok(bytes.freeze()),
+        len if bytes.len() < len => Err(cut_short()),
+        len if bytes.len() > len => Ok(Bytes::copy_from_slice(&bytes[..len])),
+        _ => Ok(bytes.freeze()),
+    }
+}
+
+fn unavailable(error: crate::Error) -> StateError {
+    Fault::Unavailable.because(error)
+}
+
+fn cut_short() -> StateError {
+    Fault::Damaged.because("the file is cut short")
+}

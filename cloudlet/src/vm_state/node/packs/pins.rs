@@ -1,0 +1,92 @@
+//! Pins the packs that a push or a copy relies on, from when it finds them until they are durable.
+
+use std::sync::Arc;
+
+use foldhash::HashSet;
+use parking_lot::Mutex;
+
+use super::{PackNumber, PackStore, no_room};
+use crate::{
+    store::Terms,
+    vm_state::{
+        error::Result,
+        format::{ChunkId, Frame},
+    },
+};
+
+/// Packs that are neither evicted nor collected while this lasts.
+pub(in crate::vm_state::node) struct PinnedPacks {
+    store: Arc<PackStore>,
+    packs: Mutex<HashSet<PackNumber>>,
+}
+
+impl PinnedPacks {
+    pub(in crate::vm_state::node) fn new(store: Arc<PackStore>) -> Self {
+        Self { store, packs: Mutex::default() }
+    }
+
+    /// Pins the pack that has a chunk. False if there is none, or it proves damaged.
+    pub(in crate::vm_state::node) fn pin(&self, id: &ChunkId) -> Result<bool> {
+        // Locked throughout, so that nobody relies on a pack that is still being checked.
+        let mut pinned = self.packs.lock();
+        let mut table = self.store.table.lock();
+        let Some((place, state)) = table.find(id) else { return Ok(false) };
+        if pinned.contains(&place.pack) {
+            return Ok(true);
+        }
+        if !state.is_pinned() && !self.store.space.claim(state.pack.file, Terms::Pinned) {
+            return Err(no_room());
+        }
+        table.packs.entry(place.pack).and_modify(|state| state.pins += 1);
+        pinned.insert(place.pack);
+        drop(table);
+        // It was never synced if it is cache, so a crash may have torn it. Any pack may have decayed.
+        self.store.check(place.pack);
+        Ok(self.store.table.lock().find(id).is_some_and(|(now, _)| now.pack == place.pack))
+    }
+
+    /// Stores `frames`, and pins their pack.
+    pub(in crate::vm_state::node) fn add(&self, frames: &[Frame]) -> Result<()> {
+        if frames.is_empty() {
+            return Ok(());
+        }
+        let pack = self.store.write(frames, Terms::Pinned)?;
+        let mut pinned = self.packs.lock();
+        let mut table = self.store.table.lock();
+        let number = table.insert(pack, false);
+        table.packs.entry(number).and_modify(|state| state.pins += 1);
+        pinned.insert(number);
+        Ok(())
+    }
+
+    /// Makes `chunks` durable. False if one of them is not here after all.
+    pub(in crate::vm_state::node) fn keep(
+        &self,
+        chunks: impl Iterator<Item = ChunkId>,
+    ) -> Result<bool> {
+        // Another transfer may have stored a chunk first. The index then points to that transfer's
+        // pack, which has to be pinned too.
+        for id in chunks {
+            if !self.pin(&id)? {
+                return Ok(false);
+            }
+        }
+        let pinned: Vec<_> = self.packs.lock().iter().copied().collect();
+        self.store.keep(&pinned).map(|()| true)
+    }
+}
+
+impl Drop for PinnedPacks {
+    fn drop(&mut self) {
+        let mut table = self.store.table.lock();
+        let collection = table.collection;
+        for number in self.packs.get_mut().drain() {
+            let Some(state) = table.packs.get_mut(&number) else { continue };
+            state.pins -= 1;
+            state.used_in = collection;
+            if !state.is_pinned() && !self.store.space.claim(state.pack.file, Terms::Proven) {
+                self.store.delete(&mut table, number);
+            }
+        }
+    }
+}
