@@ -82,10 +82,10 @@ impl OwnThread {
 }
 
 /// Reads and writes the catalog.
-pub(crate) static CLERK: OwnThread = OwnThread::new();
+pub(crate) static CATALOG_THREAD: OwnThread = OwnThread::new();
 
 /// Goes over the index and the policy's records, and never waits for the disk.
-pub(crate) static JANITOR: OwnThread = OwnThread::new();
+pub(crate) static INDEX_THREAD: OwnThread = OwnThread::new();
 
 #[expect(clippy::disallowed_methods, reason = "this is what `Clock` reads")]
 pub(crate) fn wall_time() -> SystemTime {

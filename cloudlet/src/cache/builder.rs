@@ -181,7 +181,7 @@ impl CacheBuilder {
                 peers,
                 purges: purges.clone(),
                 startup,
-                space: crate::store::Room(store.clone()),
+                space: store.file_space(),
                 folder: store.dir().vm_states(),
             },
             digest: (self.discovery == DiscoveryMode::Digest).then(|| Publisher::new().into()),

@@ -4,7 +4,9 @@ use std::{sync::Arc, time::Duration};
 
 use tokio::time::sleep;
 
-use crate::{consistency::purge::Purges, discovery::Publisher, machine::JANITOR, store::Store};
+use crate::{
+    consistency::purge::Purges, discovery::Publisher, machine::INDEX_THREAD, store::Store,
+};
 
 /// How often the policy hears of hits, and peers of new keys.
 const SETTLE_EVERY: Duration = Duration::from_millis(50);
@@ -39,7 +41,7 @@ impl Upkeep<'_> {
             let changes = self.store.settle();
             if let Some(digest) = self.digest.filter(|_| !changes.is_empty()).cloned() {
                 let store = self.store.clone();
-                _ = JANITOR.spawn(move || digest.update(changes, || store.keys())).await;
+                _ = INDEX_THREAD.spawn(move || digest.update(changes, || store.keys())).await;
             }
         }
     }
@@ -49,7 +51,7 @@ impl Upkeep<'_> {
             sleep(SETTLE_EVERY).await;
             if self.store.has_much_to_freeze() {
                 let store = self.store.clone();
-                _ = JANITOR.spawn(move || store.freeze()).await;
+                _ = INDEX_THREAD.spawn(move || store.freeze()).await;
             }
         }
     }
@@ -58,7 +60,7 @@ impl Upkeep<'_> {
         loop {
             sleep(REPRICE_EVERY).await;
             let store = self.store.clone();
-            _ = JANITOR.spawn(move || store.reprice()).await;
+            _ = INDEX_THREAD.spawn(move || store.reprice()).await;
         }
     }
 

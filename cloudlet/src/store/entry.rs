@@ -13,8 +13,8 @@ use parking_lot::RwLock;
 use smallvec::SmallVec;
 
 use super::{
-    disk::{Blob, Compact, Record},
-    tiers::{Kind, Part, Tiers},
+    disk::{Blob, CatalogRecord, CompactRecord},
+    tiers::{Part, PartKind, Tiers},
 };
 use crate::{
     Timestamp,
@@ -62,22 +62,23 @@ impl Entry {
     /// The entry that `record` describes, if `part` accepts each of its blobs.
     pub(super) fn from_record(
         slot: Slot,
-        record: Record,
+        record: CatalogRecord,
         tiers: &Tiers,
-        part: impl Fn(Kind, Blob) -> Option<Part>,
+        part: impl Fn(PartKind, Blob) -> Option<Part>,
     ) -> Option<Self> {
         let entry = Self::new(slot, Claim::Earned, record.perishes_millis.map(Timestamp));
-        entry.set_head(part(Kind::Head, record.head?)?, Mark(record.mark));
+        entry.set_head(part(PartKind::Head, record.head?)?, Mark(record.mark));
         for (number, blob) in record.slices {
-            entry.set_slice(number, part(Kind::Slice, blob)?);
+            entry.set_slice(number, part(PartKind::Slice, blob)?);
         }
         entry.set_reserved(entry.charge_with(&(0..0), tiers));
         Some(entry)
     }
 
-    /// Hands its space over to a compact record, if that can say all there is to it.
-    pub(super) fn freeze(&mut self) -> Option<Compact> {
-        let compact = Compact::of(&self.record()?)?;
+    /// Hands its disk space over to a compact record. `None` if a part is in use or not on disk, or if
+    /// such a record cannot describe the entry.
+    pub(super) fn freeze(&mut self) -> Option<CompactRecord> {
+        let compact = CompactRecord::of(&self.record()?)?;
         let Parts { head, slices, slice_charge, reserved, .. } = self.parts.get_mut();
         let head = Arc::get_mut(head.as_mut()?)
             .filter(|head| head.charge() + *slice_charge == *reserved)?;
@@ -153,7 +154,8 @@ impl Entry {
 
     /// The first run of slices that `span` needs and this entry lacks, in bytes.
     pub(crate) fn first_gap(&self, span: &Range<u64>) -> Option<Range<u64>> {
-        let (parts, mut wanted) = (self.parts.read(), slices_of(span));
+        let parts = self.parts.read();
+        let mut wanted = slices_of(span);
         let from = parts.position(wanted.start).unwrap_or_else(|next| next);
         for &(present, _) in parts.slices[from..].iter().filter(|(_, part)| !part.is_lost()) {
             if present != wanted.start || wanted.is_empty() {
@@ -176,11 +178,12 @@ impl Entry {
 
     pub(super) fn set_head(&self, part: Part, mark: Mark) {
         let mut parts = self.parts.write();
-        (parts.head, parts.mark) = (Some(Arc::new(part)), mark);
+        parts.head = Some(Arc::new(part));
+        parts.mark = mark;
         self.reads.store(0, Relaxed);
     }
 
-    /// No purge up to this voids the entry.
+    /// No purge up to this place in the journal applies to the entry.
     pub(crate) fn mark(&self) -> Mark {
         self.parts.read().mark
     }
@@ -199,7 +202,8 @@ impl Entry {
 
     /// What this entry will take once it holds all of `span`.
     pub(super) fn charge_with(&self, span: &Range<u64>, tiers: &Tiers) -> u64 {
-        let (parts, wanted) = (self.parts.read(), slices_of(span));
+        let parts = self.parts.read();
+        let wanted = slices_of(span);
         let [from, to] =
             [wanted.start, wanted.end].map(|n| parts.position(n).unwrap_or_else(|at| at));
         let present: u64 = parts.slices[from..to].iter().map(|(_, part)| part.charge()).sum();
@@ -216,11 +220,11 @@ impl Entry {
     }
 
     /// Where the parts are on disk, if the head is there.
-    pub(super) fn record(&self) -> Option<Record> {
+    pub(super) fn record(&self) -> Option<CatalogRecord> {
         let parts = self.parts.read();
         let head = parts.head.as_ref()?.blob()?.clone();
         let slices = parts.slices.iter().filter_map(|(n, part)| Some((*n, part.blob()?.clone())));
-        Some(Record {
+        Some(CatalogRecord {
             head: Some(head),
             slices: slices.collect(),
             perishes_millis: self.perishes.map(Timestamp::as_millis),

@@ -1,16 +1,19 @@
 //! What a node holds: an index over a RAM tier and a disk tier.
 //!
-//! The index is the only authority on what exists. A lookup takes one shard's read lock; every
-//! change goes through the [`books`].
+//! The bytes of heads and slices are in the [`tiers`], and an [`entry`] owns those of one object.
+//! The [`index`] is the only authority on which entries exist. A lookup reads it under one shard's
+//! lock, and passes the [`purge_check`]. Every change goes through the [`inventory`], which has the
+//! one global lock. After a start, [`recovery`] fills the index from the catalog.
 
-mod books;
-mod cold;
 mod disk;
 mod entry;
-mod find;
-mod hot;
+mod file_space;
+mod hit_counts;
+mod index;
+mod inventory;
+mod purge_check;
 mod recovery;
-mod room;
+mod stored;
 #[cfg(test)]
 mod tests;
 mod tiers;
@@ -19,23 +22,21 @@ use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use cloudlet_http::Variant;
-use crossbeam_queue::ArrayQueue;
-use dashmap::DashMap;
-use parking_lot::Mutex;
-use smallvec::SmallVec;
 
 use self::{
-    books::Books,
-    cold::Cold,
-    disk::{Catalog, Record},
+    disk::{Blobs, Catalog},
+    index::{Index, Variants},
+    inventory::Inventory,
+    purge_check::PurgeCheck,
     recovery::Recovery,
-    tiers::{Content, Kind, Tiers},
+    tiers::{Content, PartKind, Tiers},
 };
 pub(crate) use self::{
     disk::{decode_head, encode_head},
     entry::Entry,
-    find::Stored,
-    room::{Lodger, Room, Terms},
+    file_space::{ExternalFile, FileSpace, Retention},
+    inventory::Elsewhere,
+    stored::Stored,
 };
 use crate::{
     ByteSize, Clock, Request, Strategy, Timestamp,
@@ -44,40 +45,27 @@ use crate::{
         purge::{Mark, Purges},
     },
     discovery::Changes,
-    dissemination::Placement,
     replacement::Candidate,
-    types::{Asker, Claim, KeyHash, Rank, SLICE, Slot},
+    types::{Claim, KeyHash, Rank, SLICE, Slot},
 };
 #[cfg(feature = "fuzzing")]
 pub(crate) use disk::fuzz_record;
 pub use disk::{DataDir, OpenError};
 
-/// Hits wait in a queue until the books are next locked. Beyond this many, they go uncounted.
-const HIT_QUEUE: usize = 16 * 1024;
-
 const NO_DISK: &str =
     "the disk could not be written at the start; objects stay in RAM until a restart";
 
-/// Tells whether another node of the site holds a key.
-pub(crate) type Elsewhere = Box<dyn Fn(KeyHash) -> bool + Send + Sync>;
-
 pub(crate) struct Store {
-    /// The variants of each key, newest first.
-    index: DashMap<KeyHash, SmallVec<[Arc<Entry>; 1]>>,
-    /// Locked after the books, and before the index.
-    cold: Mutex<Cold>,
-    books: Mutex<Books>,
-    hits: ArrayQueue<(Candidate, Asker)>,
-    elsewhere: Elsewhere,
-    purges: Arc<Purges>,
-    clock: Clock,
     tiers: Arc<Tiers>,
-    catalog: Option<Catalog>,
-    recovery: Recovery,
-    dir: DataDir,
+    recovery: Arc<Recovery>,
+    purge_check: PurgeCheck,
+    purges: Arc<Purges>,
+    inventory: Arc<Inventory>,
+    clock: Clock,
     lacks_its_disk: bool,
 }
 
+/// Opening, and looking copies up.
 impl Store {
     /// Opens the store with an empty index, which [`Store::recover`] fills.
     pub(crate) fn open(
@@ -101,20 +89,72 @@ impl Store {
             tracing::warn!("{NO_DISK}");
         }
         let tiers = Arc::new(Tiers::new(memory, blobs));
-        Ok(Self {
-            index: DashMap::new(),
-            cold: Mutex::default(),
-            books: Mutex::new(Books::new(Placement::new(strategy, tiers.capacity()))),
-            elsewhere,
-            purges,
-            clock,
-            hits: ArrayQueue::new(HIT_QUEUE),
-            recovery: Recovery::new(catalog.is_some()),
-            tiers,
-            catalog,
+        let index = Index::new(tiers.clone());
+        let inventory = Arc::new(Inventory::new(
             dir,
-            lacks_its_disk,
-        })
+            index,
+            catalog,
+            tiers.capacity(),
+            strategy,
+            elsewhere,
+            clock,
+        ));
+        let recovery = Arc::new(Recovery::new(inventory.clone(), tiers.clone(), purges.clone()));
+        let purge_check = PurgeCheck::new(inventory.clone(), purges.clone());
+        Ok(Self { tiers, recovery, purge_check, purges, inventory, clock, lacks_its_disk })
+    }
+
+    /// Reads the whole catalog. Until then it is unknown which space is free, and new objects
+    /// stay in RAM.
+    pub(crate) async fn recover(&self) {
+        self.recovery.run().await;
+    }
+
+    /// The newest copy that suits `request`, fresh or not, whole or not.
+    pub(crate) async fn find(&self, request: &Request) -> Option<Stored> {
+        for entry in self.variants(request.key.hash()).await {
+            if let Some(mut stored) =
+                self.purge_check.load(entry).await.filter(|s| s.head.suits(request))
+            {
+                if request.rules.lease.is_some() {
+                    let now = self.clock.now();
+                    let leased = self.purges.under_lease(&stored.head, &request.rules, now);
+                    stored.purge_status = stored.purge_status.max(leased);
+                }
+                return Some(stored);
+            }
+        }
+        None
+    }
+
+    /// The copy that has other slices of the body that `head` describes.
+    pub(crate) async fn find_version(&self, request: &Request, head: &Head) -> Option<Stored> {
+        let same = |stored: &Stored| {
+            stored.head.is_same_version(head) && stored.head.variant == head.variant
+        };
+        self.find(request).await.filter(same)
+    }
+
+    /// What the origin has varied on for this key, if a copy is here to tell.
+    pub(crate) async fn any_variant(&self, key: KeyHash) -> Option<Variant> {
+        let newest = self.variants(key).await.into_iter().next()?;
+        self.purge_check.load(newest).await?.head.variant.clone()
+    }
+
+    /// Every variant of a key.
+    pub(crate) async fn copies(&self, key: KeyHash) -> Vec<Stored> {
+        let mut copies = Vec::new();
+        for entry in self.variants(key).await {
+            copies.extend(self.purge_check.load(entry).await);
+        }
+        copies
+    }
+
+    /// The copy in one slot.
+    pub(crate) async fn at(&self, slot: Slot) -> Option<Stored> {
+        let entry =
+            self.inventory.index.variants(slot.key).into_iter().find(|entry| entry.slot == slot)?;
+        self.purge_check.load(entry).await
     }
 
     /// Counts a request for an object, without taking a lock.
@@ -122,16 +162,24 @@ impl Store {
         if let Some(asker) = request.asker {
             let prices =
                 request.rules.tariff.map_or(copy.prices, |tariff| tariff.weights(copy.size));
-            _ = self.hits.push((Candidate { prices, ..copy }, asker));
+            self.inventory.note_hit(Candidate { prices, ..copy }, asker);
         }
     }
 
+    async fn variants(&self, key: KeyHash) -> Variants {
+        self.recovery.recover_key(key).await;
+        self.inventory.index.variants(key)
+    }
+}
+
+/// Storing and removing. A new object takes `begin`, `enter`, `add_slice` for each slice, and `commit`.
+impl Store {
     /// What a copy of an object with `bytes` of its body would be to the placement.
     pub(crate) fn candidate(&self, key: KeyHash, head: &Head, bytes: u64, rank: Rank) -> Candidate {
         let slot = Slot { key, variant: head.variant.as_ref().map_or(0, Variant::id) };
-        let size =
-            self.tiers.charge(Kind::Head, Content::of_head(head).map_or(0, |head| head.len()));
-        Candidate::new(slot, size + self.tiers.body_charge(bytes), rank)
+        let head_len = Content::of_head(head).map_or(0, |head| head.len());
+        let size = self.tiers.charge(PartKind::Head, head_len) + self.tiers.body_charge(bytes);
+        Candidate::new(slot, size, rank)
     }
 
     /// Removes the version in `slot`, and starts an entry for the next. It is not in the index yet.
@@ -141,7 +189,7 @@ impl Store {
         claim: Claim,
         perishes: Option<Timestamp>,
     ) -> Arc<Entry> {
-        self.evict(&mut self.books(), slot);
+        self.inventory.lock_with_hits().evict(slot);
         Arc::new(Entry::new(slot, claim, perishes))
     }
 
@@ -155,80 +203,31 @@ impl Store {
         mark: Mark,
     ) -> bool {
         let Some(head) = self.tiers.unwritten(head) else { return false };
-        let mut books = self.books();
-        self.evict(&mut books, copy.slot);
-        if !self.admit(&mut books, copy, entry.claim) {
+        let mut inventory = self.inventory.lock_with_hits();
+        inventory.evict(copy.slot);
+        if !inventory.admit(copy, entry.claim) {
             return false;
         }
         entry.set_head(head, mark);
         entry.set_reserved(copy.size);
-        self.link(&mut books, entry.clone());
+        inventory.link(entry.clone());
         true
-    }
-
-    /// Claims the space of a key's copies anew, having pinned or unpinned it if `pin` says so.
-    pub(crate) async fn reclaim(self: &Arc<Self>, key: KeyHash, claim: Claim, pin: Option<bool>) {
-        let entries = self.variants(key).await;
-        if let Some(pin) = pin {
-            let mut books = self.books();
-            let record = books
-                .placement
-                .set_pin(key, pin)
-                .then(|| Record { pinned: true, ..Record::default() });
-            self.catalog.as_ref().inspect(|catalog| catalog.set(Slot::of_pin(key), record));
-        }
-        for entry in entries {
-            let mut books = self.books();
-            if self.is_linked(&entry) && !self.admit(&mut books, entry.candidate(), claim) {
-                self.evict(&mut books, entry.slot);
-            }
-        }
-    }
-
-    pub(crate) fn is_pinned(&self, entry: &Entry) -> bool {
-        self.books.lock().placement.is_pinned(entry.slot)
-    }
-
-    /// The rank of the copy that `peer` gets of the object in `slot`.
-    pub(crate) fn rank_for(&self, slot: Slot, peer: u8) -> Rank {
-        self.books().placement.rank_for(slot, peer, &|slot| (self.elsewhere)(slot.key))
-    }
-
-    pub(crate) fn ranked(&self) -> Vec<(Slot, Rank, Claim)> {
-        self.books().placement.ranked()
-    }
-
-    pub(crate) fn note_fetch(
-        &self,
-        from_origin: bool,
-        head: Duration,
-        body: Option<(u64, Duration)>,
-    ) {
-        self.books.lock().placement.note_fetch(from_origin, head, body);
-    }
-
-    pub(crate) fn reprice(&self) {
-        self.books.lock().placement.reprice();
     }
 
     /// Makes room in `entry` for the slices of `span` that it lacks. False if there is none.
     pub(crate) fn reserve(&self, entry: &Entry, span: &Range<u64>) -> bool {
         let charge = entry.charge_with(span, &self.tiers);
-        let mut books = self.books();
-        if !self.is_linked(entry) {
+        let mut inventory = self.inventory.lock_with_hits();
+        if !self.inventory.index.contains(entry) {
             return false;
         }
-        charge <= entry.reserved() || {
-            let admitted = self.admit(
-                &mut books,
-                Candidate { size: charge, ..entry.candidate() },
-                entry.claim,
-            );
-            if admitted {
-                entry.set_reserved(charge);
+        if charge > entry.reserved() {
+            if !inventory.admit(Candidate { size: charge, ..entry.candidate() }, entry.claim) {
+                return false;
             }
-            admitted
+            entry.set_reserved(charge);
         }
+        true
     }
 
     /// Adds the slice that starts at `offset`. True if it can be relied on to be read back.
@@ -237,9 +236,9 @@ impl Store {
             return false;
         }
         let part = self.tiers.put(Content::Slice(bytes)).await;
-        let reliable = part.is_reliable();
+        let is_reliable = part.is_reliable();
         entry.set_slice(offset / SLICE, part);
-        reliable
+        is_reliable
     }
 
     /// Gives `entry` a newer head for the same body, from a fetch that began at `mark`.
@@ -253,48 +252,153 @@ impl Store {
     /// Has `entry`, as it is now, found again after a restart.
     pub(crate) async fn commit(&self, entry: &Entry) {
         if let Some((stand_in, _)) = entry.head()
-            && let Some(content) = stand_in.unwritten.as_deref().and_then(Content::of_head)
+            && let Some(content) = stand_in.unwritten_content()
         {
             entry.swap_head(&stand_in, self.tiers.put(content).await);
         }
-        let _books = self.books.lock();
-        if let Some(catalog) = &self.catalog
-            && self.is_linked(entry)
-        {
-            catalog.set(entry.slot, entry.record());
+        self.inventory.commit(entry);
+    }
+
+    /// Claims the space of a key's copies anew, having pinned or unpinned it if `pin` says so.
+    pub(crate) async fn reclaim(&self, key: KeyHash, claim: Claim, pin: Option<bool>) {
+        let entries = self.variants(key).await;
+        if let Some(pin) = pin {
+            self.inventory.lock_with_hits().set_pin(key, pin);
+        }
+        for entry in entries {
+            let mut inventory = self.inventory.lock_with_hits();
+            if self.inventory.index.contains(&entry) && !inventory.admit(entry.candidate(), claim) {
+                inventory.evict(entry.slot);
+            }
         }
     }
 
     pub(crate) fn remove(&self, entry: &Entry) {
-        let mut books = self.books.lock();
-        if self.is_linked(entry) {
-            self.evict(&mut books, entry.slot);
-        }
+        self.inventory.remove(entry);
     }
 
     /// Removes every variant of a key.
-    pub(crate) async fn remove_key(self: &Arc<Self>, key: KeyHash) {
+    pub(crate) async fn remove_key(&self, key: KeyHash) {
         for entry in self.variants(key).await {
             self.remove(&entry);
         }
     }
 
+    /// The node's space, for files that the store does not manage.
+    pub(crate) fn file_space(&self) -> FileSpace {
+        FileSpace::new(self.inventory.clone(), self.tiers.clone())
+    }
+}
+
+/// Upkeep, which the cache runs in the background.
+impl Store {
     /// Writes committed entries to the catalog, in batches, for ever.
     pub(crate) async fn keep_catalog(&self) {
-        if let Some(catalog) = &self.catalog {
+        if let Some(catalog) = &self.inventory.catalog {
             catalog.run().await;
         }
     }
 
     pub(crate) async fn flush(&self) {
-        if let Some(catalog) = &self.catalog {
+        if let Some(catalog) = &self.inventory.catalog {
             catalog.flush().await;
         }
     }
 
+    /// Checks every copy whose mark is before `goal` against the purge log.
+    pub(crate) async fn sweep(&self, goal: Mark) {
+        self.purge_check.sweep(goal).await;
+    }
+
+    /// Tells the placement of recent hits, and returns what has changed since the last call.
+    pub(crate) fn settle(&self) -> Changes {
+        self.inventory.lock_with_hits().take_changes()
+    }
+
+    /// Tells the placement how long a fetch took, which is what a miss costs.
+    pub(crate) fn note_fetch(
+        &self,
+        from_origin: bool,
+        head: Duration,
+        body: Option<(u64, Duration)>,
+    ) {
+        self.inventory.lock().placement().note_fetch(from_origin, head, body);
+    }
+
+    pub(crate) fn reprice(&self) {
+        self.inventory.lock().placement().reprice();
+    }
+
+    /// Halves the counts behind [`Store::hottest`].
+    pub(crate) fn cool(&self) {
+        self.inventory.lock_with_hits().hit_counts().halve();
+    }
+
+    pub(crate) fn has_much_to_freeze(&self) -> bool {
+        self.inventory.index.has_much_to_freeze()
+    }
+
+    /// Shrinks the index's idle entries. Blocks.
+    pub(crate) fn freeze(&self) {
+        self.inventory.freeze();
+    }
+}
+
+/// Questions about what is stored.
+impl Store {
+    pub(crate) fn is_recovered(&self) -> bool {
+        self.recovery.is_done()
+    }
+
+    pub(crate) fn is_pinned(&self, entry: &Entry) -> bool {
+        self.inventory.lock().placement().is_pinned(entry.slot)
+    }
+
+    /// The rank of the copy that `peer` gets of the object in `slot`.
+    pub(crate) fn rank_for(&self, slot: Slot, peer: u8) -> Rank {
+        self.inventory.lock_with_hits().rank_for(slot, peer)
+    }
+
+    pub(crate) fn ranked(&self) -> Vec<(Slot, Rank, Claim)> {
+        self.inventory.lock_with_hits().placement().ranked()
+    }
+
+    pub(crate) fn hottest(&self) -> Vec<(Slot, u32)> {
+        self.inventory.lock_with_hits().hit_counts().ranked()
+    }
+
+    pub(crate) fn keys(&self) -> Vec<KeyHash> {
+        self.inventory.index.keys()
+    }
+
+    /// Some keys, as good as random, and the space that each takes.
+    pub(crate) fn sample(&self, count: usize) -> Vec<(KeyHash, u64)> {
+        self.inventory.index.sample(count)
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.inventory.index.len()
+    }
+
+    pub(crate) fn used(&self) -> ByteSize {
+        ByteSize::new(self.inventory.lock().placement().used())
+    }
+
+    pub(crate) fn capacity(&self) -> ByteSize {
+        ByteSize::new(self.tiers.capacity())
+    }
+
+    pub(crate) fn memory_used(&self) -> ByteSize {
+        ByteSize::new(self.tiers.memory_used())
+    }
+
+    pub(crate) fn uncommitted(&self) -> usize {
+        self.inventory.catalog.as_ref().map_or(0, Catalog::backlog)
+    }
+
     pub(crate) fn disk_problem(&self) -> Option<&'static str> {
-        let is_failing = self.tiers.disk().is_some_and(disk::Blobs::is_failing)
-            || self.catalog.as_ref().is_some_and(Catalog::is_failing);
+        let is_failing = self.tiers.disk().is_some_and(Blobs::is_failing)
+            || self.inventory.catalog.as_ref().is_some_and(Catalog::is_failing);
         match () {
             () if self.lacks_its_disk => Some(NO_DISK),
             () if is_failing => Some("the disk refuses writes; new objects stay in RAM"),
@@ -305,75 +409,13 @@ impl Store {
         }
     }
 
-    pub(crate) fn uncommitted(&self) -> usize {
-        self.catalog.as_ref().map_or(0, Catalog::backlog)
-    }
-
-    /// Tells the placement of recent hits, and returns what has changed since the last call.
-    pub(crate) fn settle(&self) -> Changes {
-        std::mem::take(&mut self.books().changes)
-    }
-
-    pub(crate) fn keys(&self) -> Vec<KeyHash> {
-        let cold = self.cold.lock();
-        let mut keys = Vec::with_capacity(cold.frozen.len() + self.index.len());
-        keys.extend(cold.frozen.iter().map(|(key, _)| key));
-        keys.extend(self.index.iter().map(|variants| *variants.key()));
-        keys
-    }
-
-    /// Some keys, as good as random, and the space that each takes.
-    pub(crate) fn sample(&self, count: usize) -> Vec<(KeyHash, u64)> {
-        let (step, cold) = (self.len().div_ceil(count).max(1), self.cold.lock());
-        let space = |variants: &[Arc<Entry>]| variants.iter().map(|entry| entry.reserved()).sum();
-        let warm =
-            self.index.iter().take(self.index.len() / step).map(|all| (*all.key(), space(&all)));
-        let frozen = cold.frozen.iter().step_by(step).map(|(key, (_, compact))| {
-            let Record { head, slices, .. } = compact.record();
-            (
-                key,
-                head.iter()
-                    .chain(slices.values())
-                    .map(|blob| self.tiers.charge(Kind::Slice, blob.len()))
-                    .sum(),
-            )
-        });
-        warm.chain(frozen).collect()
-    }
-
-    pub(crate) fn hottest(&self) -> Vec<(Slot, u32)> {
-        self.books().hot.ranked()
-    }
-
-    pub(crate) fn cool(&self) {
-        self.books().hot.halve();
-    }
-
     pub(crate) fn dir(&self) -> &DataDir {
-        &self.dir
+        &self.inventory.dir
     }
 
-    pub(crate) fn len(&self) -> usize {
-        self.cold.lock().frozen.len() + self.index.len()
-    }
-
-    pub(crate) fn used(&self) -> ByteSize {
-        ByteSize::new(self.books.lock().placement.used())
-    }
-
-    pub(crate) fn capacity(&self) -> ByteSize {
-        ByteSize::new(self.tiers.capacity())
-    }
-
-    pub(crate) fn memory_used(&self) -> ByteSize {
-        ByteSize::new(self.tiers.memory_used())
-    }
-}
-
-#[cfg(test)]
-impl Store {
     /// Takes the store's one global lock.
-    pub(crate) fn hold_books(&self) -> impl Drop {
-        self.books.lock()
+    #[cfg(test)]
+    pub(crate) fn hold_global_lock(&self) -> impl Sized {
+        self.inventory.lock()
     }
 }

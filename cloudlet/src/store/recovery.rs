@@ -11,90 +11,91 @@ use std::{
     },
 };
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
-use super::{Entry, Store, disk::Record};
+use super::{disk::CatalogRecord, entry::Entry, inventory::Inventory, tiers::Tiers};
 use crate::{
-    consistency::purge::Mark,
-    machine::{CLERK, spawn_blocking},
+    consistency::purge::{Mark, Purges},
+    machine::{CATALOG_THREAD, spawn_blocking},
     types::{Claim, KeyHash, Slot},
 };
 
 const BATCH: usize = 512;
 
 pub(super) struct Recovery {
-    done: AtomicBool,
+    inventory: Arc<Inventory>,
+    tiers: Arc<Tiers>,
+    purges: Arc<Purges>,
+    is_done: AtomicBool,
     progress: Mutex<Progress>,
 }
 
 #[derive(Default)]
 struct Progress {
+    /// The last record that was read in order.
     last: Option<Slot>,
     /// Keys that were read out of turn. They may have changed since, and must not be read again.
     early: HashSet<KeyHash>,
 }
 
 impl Recovery {
-    pub(super) fn new(needed: bool) -> Self {
-        Self { done: AtomicBool::new(!needed), progress: Mutex::default() }
+    pub(super) fn new(inventory: Arc<Inventory>, tiers: Arc<Tiers>, purges: Arc<Purges>) -> Self {
+        let is_done = AtomicBool::new(inventory.catalog.is_none());
+        Self { inventory, tiers, purges, is_done, progress: Mutex::default() }
     }
-}
 
-impl Store {
-    /// Reads the whole catalog. Until then it is unknown which space is free, and new objects
-    /// stay in RAM.
-    pub(crate) async fn recover(self: &Arc<Self>) {
+    pub(super) fn is_done(&self) -> bool {
+        self.is_done.load(Ordering::Acquire)
+    }
+
+    /// Reads the whole catalog, and then allows writes to the disk.
+    pub(super) async fn run(self: &Arc<Self>) {
         loop {
-            let store = self.clone();
-            if !CLERK.spawn(move || store.recover_batch()).await.unwrap_or(false) {
+            let this = self.clone();
+            if !CATALOG_THREAD.spawn(move || this.read_batch()).await.unwrap_or(false) {
                 break;
             }
         }
         if let Some(disk) = self.tiers.disk() {
             disk.allow_writes();
         }
-        self.recovery.done.store(true, Ordering::Release);
-        self.recovery.progress.lock().early = HashSet::new();
+        self.is_done.store(true, Ordering::Release);
+        self.progress.lock().early = HashSet::new();
     }
 
-    pub(crate) fn is_recovered(&self) -> bool {
-        self.recovery.done.load(Ordering::Acquire)
-    }
-
+    /// Returns once the index has whatever the catalog lists for `key`.
     pub(super) async fn recover_key(self: &Arc<Self>, key: KeyHash) {
-        if self.is_recovered() {
-            return;
+        if !self.is_done() {
+            let this = self.clone();
+            _ = spawn_blocking(move || this.read_key(key)).await;
         }
-        let store = self.clone();
-        let read = move || {
-            let mut progress = store.recovery.progress.lock();
-            let first = Slot { key, variant: 0 };
-            let from = match progress.last {
-                Some(last) if last.key > key => return,
-                Some(last) if last.key == key => Bound::Excluded(last),
-                _ => Bound::Included(first),
-            };
-            if let Some(catalog) = &store.catalog
-                && !store.is_recovered()
-                && progress.early.insert(key)
-            {
-                let to = Bound::Included(Slot { key, variant: u64::MAX });
-                catalog
-                    .read(from, to, BATCH)
-                    .into_iter()
-                    .for_each(|(slot, r)| store.adopt(slot, r));
-            }
+    }
+
+    fn read_key(&self, key: KeyHash) {
+        let mut progress = self.progress.lock();
+        let from = match progress.last {
+            Some(last) if last.key > key => return,
+            Some(last) if last.key == key => Bound::Excluded(last),
+            _ => Bound::Included(Slot { key, variant: 0 }),
         };
-        _ = spawn_blocking(read).await;
+        if let Some(catalog) = &self.inventory.catalog
+            && !self.is_done()
+            && progress.early.insert(key)
+        {
+            let to = Bound::Included(Slot { key, variant: u64::MAX });
+            for (slot, record) in catalog.read(from, to, BATCH) {
+                self.adopt(slot, record);
+            }
+        }
     }
 
     /// False once there is nothing left to read.
-    fn recover_batch(&self) -> bool {
-        let Some(catalog) = &self.catalog else { return false };
-        let mut progress = self.recovery.progress.lock();
+    fn read_batch(&self) -> bool {
+        let Some(catalog) = &self.inventory.catalog else { return false };
+        let mut progress = self.progress.lock();
         let from = progress.last.map_or(Bound::Unbounded, Bound::Excluded);
         let batch = catalog.read(from, Bound::Unbounded, BATCH);
-        let more = batch.len() == BATCH;
+        let has_more = batch.len() == BATCH;
         for (slot, record) in batch {
             progress.last = Some(slot);
             if !progress.early.contains(&slot.key) {
@@ -102,30 +103,31 @@ impl Store {
             }
         }
         // Hand the lock to a waiting request, rather than take it straight back.
-        parking_lot::MutexGuard::unlock_fair(progress);
-        if self.has_much_to_freeze() {
-            self.freeze();
+        MutexGuard::unlock_fair(progress);
+        if self.inventory.index.has_much_to_freeze() {
+            self.inventory.freeze();
         }
-        more
+        has_more
     }
 
     /// Links what `record` describes. A record that is damaged, or no longer fits, is deleted.
-    fn adopt(&self, slot: Slot, record: Option<Record>) {
+    fn adopt(&self, slot: Slot, record: Option<CatalogRecord>) {
         if record.as_ref().is_some_and(|record| record.pinned) {
-            self.books.lock().placement.set_pin(slot.key, true);
+            self.inventory.lock().placement().set_pin(slot.key, true);
             return;
         }
-        let rebuild = |record| {
-            Entry::from_record(slot, record, &self.tiers, |kind, blob| self.tiers.adopt(kind, blob))
-        };
-        // Such a mark is from a purge log that has been lost, and would pass for one of the new log's.
+        // A mark that the purge journal has not reached is from a journal that has been lost. The
+        // copy would seem to have been checked against purges that are still to come.
         let record = record.filter(|record| Mark(record.mark) < self.purges.mark());
-        let (entry, mut books) = (record.and_then(rebuild), self.books.lock());
+        let entry = record.and_then(|record| {
+            Entry::from_record(slot, record, &self.tiers, |kind, blob| self.tiers.adopt(kind, blob))
+        });
+        let mut inventory = self.inventory.lock();
         if let Some(entry) = entry
-            && self.admit(&mut books, entry.candidate(), Claim::Recovered)
+            && inventory.admit(entry.candidate(), Claim::Recovered)
         {
-            self.link(&mut books, Arc::new(entry));
-        } else if let Some(catalog) = &self.catalog {
+            inventory.link(Arc::new(entry));
+        } else if let Some(catalog) = &self.inventory.catalog {
             catalog.set(slot, None);
         }
     }

@@ -36,7 +36,8 @@ fn request(key: u32) -> Request {
 }
 
 async fn put(store: &Store, key: u32, body: &[u8]) -> bool {
-    let (request, arrival) = (request(key), Arrival { at: Timestamp(1), age: Duration::ZERO });
+    let request = request(key);
+    let arrival = Arrival { at: Timestamp(1), age: Duration::ZERO };
     let (head, _) = Head::of_reply(&request, StatusCode::OK, HeaderMap::new(), arrival).unwrap();
     let copy = store.candidate(request.key.hash(), &head, body.len() as u64, Rank::Primary);
     store.note_visit(copy, &request);
@@ -96,7 +97,8 @@ async fn without_a_disk_ram_holds_all_that_the_index_lists() {
 #[tokio::test]
 async fn without_a_disk_readers_of_evicted_objects_do_not_push_out_stored_ones() {
     let dir = tempfile::tempdir().unwrap();
-    let (store, mut readers) = (recovered(dir.path(), MIB, 0).await, Vec::new());
+    let store = recovered(dir.path(), MIB, 0).await;
+    let mut readers = Vec::new();
     for key in 0..6 {
         put(&store, key, &vec![1; 300_000]).await;
         if key > 0 {
@@ -140,8 +142,9 @@ async fn frozen_objects_are_found_evicted_and_replaced_like_any_other() {
         }
     }
     store.freeze();
-    assert!(store.index.len() < store.len() / 4);
-    let (len, mut found) = (store.len(), 0);
+    assert!(store.inventory.index.live_len() < store.len() / 4);
+    let len = store.len();
+    let mut found = 0;
     assert_eq!(
         (store.keys().len(), store.sample(len).iter().map(|one| one.1).sum()),
         (len, store.used().bytes())

@@ -21,16 +21,18 @@ const LARGE: u64 = 64 * 1024;
 /// How many large parts are read at a time, since each needs its buffer.
 const LARGE_READS: usize = 8;
 
-/// Bodies in flight take room beside the RAM tier, and those of many slices take most. So above a
-/// disk, whole slices weigh so much more that a tier full of them leaves this, or three quarters, free.
+/// Bodies in flight take memory beside the RAM tier, and large ones take most. So where there is a
+/// disk tier, whole slices count as more than their size. A RAM tier that is full of them leaves this
+/// much of its budget unused, or three quarters of it if that is less.
 const TRANSFER_ROOM: u64 = 64 << 20;
 
 /// Keyed by an id that is never reused, so a replaced body cannot come back.
 type Ram = moka::sync::Cache<u64, Resident>;
 
 pub(super) struct Tiers {
-    /// One is in use. Above a sound disk, RAM can afford to turn newcomers away. On its own it must
-    /// take them all, and moka cannot change its policy.
+    /// One of the two is in use, as `takes_all` says. While a working disk holds every part, RAM may
+    /// refuse unpopular ones (TinyLFU). Otherwise it must take them all (LRU). They are two caches
+    /// because moka cannot change its policy.
     ram: [Ram; 2],
     takes_all: AtomicBool,
     large_reads: Semaphore,
@@ -40,7 +42,7 @@ pub(super) struct Tiers {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum PartKind {
     Head,
     Slice,
 }
@@ -53,15 +55,17 @@ pub(super) enum Content {
 
 impl Content {
     pub(super) fn of_head(head: &Head) -> Option<Self> {
-        encode_head(head)
-            .filter(|bytes| bytes.len() <= MAX_HEAD)
-            .map(|bytes| Self::Head(bytes.into()))
+        encode_if_storable(head).map(Self::Head)
     }
 
     pub(super) fn len(&self) -> u64 {
         let (Self::Head(bytes) | Self::Slice(bytes)) = self;
         bytes.len() as u64
     }
+}
+
+fn encode_if_storable(head: &Head) -> Option<Bytes> {
+    encode_head(head).filter(|bytes| bytes.len() <= MAX_HEAD).map(Bytes::from)
 }
 
 /// A part in the form that a hit uses.
@@ -72,30 +76,30 @@ enum Resident {
 }
 
 impl Resident {
-    /// A head is always rebuilt from its encoding. That also parts its header values from the
+    /// A head is always rebuilt from its encoding. That also separates its header values from the
     /// network buffer that they arrived in, which they would otherwise keep alive.
-    fn new(kind: Kind, bytes: Bytes) -> Option<Self> {
+    fn new(kind: PartKind, bytes: Bytes) -> Option<Self> {
         let weight = ram_weight(kind, bytes.len() as u64) as u32;
         Some(match kind {
-            Kind::Head => Self::Head(Arc::new(decode_head(bytes)?), weight),
-            Kind::Slice => Self::Slice(bytes),
+            PartKind::Head => Self::Head(Arc::new(decode_head(bytes)?), weight),
+            PartKind::Slice => Self::Slice(bytes),
         })
     }
 
     fn weight(&self) -> u32 {
         match self {
             Self::Head(_, weight) => *weight,
-            Self::Slice(bytes) => ram_weight(Kind::Slice, bytes.len() as u64) as u32,
+            Self::Slice(bytes) => ram_weight(PartKind::Slice, bytes.len() as u64) as u32,
         }
     }
 }
 
 /// The memory that a part takes, with its share of the bookkeeping. A head stands for its entry
 /// too, which is frozen only once the head has left RAM.
-fn ram_weight(kind: Kind, len: u64) -> u64 {
+fn ram_weight(kind: PartKind, len: u64) -> u64 {
     match kind {
-        Kind::Head => 1280 + 4 * len,
-        Kind::Slice => 256 + len,
+        PartKind::Head => 1280 + 4 * len,
+        PartKind::Slice => 256 + len,
     }
 }
 
@@ -161,22 +165,23 @@ impl Tiers {
     }
 
     /// What a part takes of the capacity.
-    pub(super) fn charge(&self, kind: Kind, len: u64) -> u64 {
+    pub(super) fn charge(&self, kind: PartKind, len: u64) -> u64 {
         if self.ram_holds_all() { ram_weight(kind, len) } else { Blobs::footprint(len) }
     }
 
     /// What `len` bytes take of the capacity, cut into slices.
     pub(super) fn body_charge(&self, len: u64) -> u64 {
-        let (whole, rest) = (len / SLICE, len % SLICE);
-        let tail = if rest > 0 { self.charge(Kind::Slice, rest) } else { 0 };
-        whole * self.charge(Kind::Slice, SLICE) + tail
+        let whole = len / SLICE;
+        let rest = len % SLICE;
+        let tail = if rest > 0 { self.charge(PartKind::Slice, rest) } else { 0 };
+        whole * self.charge(PartKind::Slice, SLICE) + tail
     }
 
     /// Stores `content` in both tiers, as far as they take it.
     pub(super) async fn put(self: &Arc<Self>, content: Content) -> Part {
         let (kind, bytes) = match content {
-            Content::Head(bytes) => (Kind::Head, bytes),
-            Content::Slice(bytes) => (Kind::Slice, bytes),
+            Content::Head(bytes) => (PartKind::Head, bytes),
+            Content::Slice(bytes) => (PartKind::Slice, bytes),
         };
         let mut part = self.part(kind, bytes.len() as u32, None);
         part.keep_in_ram(bytes.clone());
@@ -196,22 +201,23 @@ impl Tiers {
 
     /// A stand-in for the part that `head` is to become, which is in neither tier.
     pub(super) fn unwritten(self: &Arc<Self>, head: &Arc<Head>) -> Option<Part> {
-        let mut part = self.part(Kind::Head, Content::of_head(head)?.len() as u32, None);
-        part.unwritten = Some(head.clone());
+        let encoded = encode_if_storable(head)?;
+        let mut part = self.part(PartKind::Head, encoded.len() as u32, None);
+        part.unwritten = Some(Box::new(UnwrittenHead { head: head.clone(), encoded }));
         Some(part)
     }
 
     /// Takes over a blob that an earlier run wrote, unless its space is not there to be had.
-    pub(super) fn adopt(self: &Arc<Self>, kind: Kind, blob: Blob) -> Option<Part> {
+    pub(super) fn adopt(self: &Arc<Self>, kind: PartKind, blob: Blob) -> Option<Part> {
         self.disk()?.claim(&blob).then(|| self.own(kind, blob))
     }
 
     /// Takes over a blob whose space is claimed.
-    pub(super) fn own(self: &Arc<Self>, kind: Kind, blob: Blob) -> Part {
+    pub(super) fn own(self: &Arc<Self>, kind: PartKind, blob: Blob) -> Part {
         self.part(kind, blob.len() as u32, Some(blob))
     }
 
-    fn part(self: &Arc<Self>, kind: Kind, len: u32, blob: Option<Blob>) -> Part {
+    fn part(self: &Arc<Self>, kind: PartKind, len: u32, blob: Option<Blob>) -> Part {
         let id = self.next_id.fetch_add(1, Relaxed);
         Part { id, kind, len, blob, unwritten: None, tiers: self.clone() }
     }
@@ -220,17 +226,23 @@ impl Tiers {
 /// A stored head or slice. It owns its space in both tiers, and frees it when dropped.
 pub(super) struct Part {
     id: u64,
-    kind: Kind,
+    kind: PartKind,
     len: u32,
     blob: Option<Blob>,
-    pub(super) unwritten: Option<Arc<Head>>,
+    /// Set in a stand-in for a head that is not written yet.
+    unwritten: Option<Box<UnwrittenHead>>,
     tiers: Arc<Tiers>,
+}
+
+struct UnwrittenHead {
+    head: Arc<Head>,
+    encoded: Bytes,
 }
 
 impl Part {
     pub(super) async fn head(self: &Arc<Self>) -> Option<Arc<Head>> {
-        if self.unwritten.is_some() {
-            return self.unwritten.clone();
+        if let Some(unwritten) = &self.unwritten {
+            return Some(unwritten.head.clone());
         }
         match self.load().await? {
             Resident::Head(head, _) => Some(head),
@@ -240,11 +252,19 @@ impl Part {
 
     /// The head, without making it resident. Blocks.
     pub(super) fn peek_head(&self) -> Option<Arc<Head>> {
+        if let Some(unwritten) = &self.unwritten {
+            return Some(unwritten.head.clone());
+        }
         match self.tiers.ram().get(&self.id) {
             Some(Resident::Head(head, _)) => Some(head),
-            _ if self.unwritten.is_some() => self.unwritten.clone(),
+
             _ => decode_head(self.tiers.disk()?.read(self.blob()?, Vec::new())?).map(Arc::new),
         }
+    }
+
+    /// What is still to be written, if this is a stand-in.
+    pub(super) fn unwritten_content(&self) -> Option<Content> {
+        self.unwritten.as_ref().map(|unwritten| Content::Head(unwritten.encoded.clone()))
     }
 
     pub(super) async fn slice(self: &Arc<Self>) -> Option<Bytes> {
@@ -271,7 +291,7 @@ impl Part {
         self.tiers.ram().contains_key(&self.id)
     }
 
-    /// Leaves its space claimed, for whoever has noted where it is.
+    /// Keeps the drop from freeing its disk space, which a frozen record has taken over.
     pub(super) fn disown(&mut self) {
         self.blob = None;
     }
@@ -297,8 +317,10 @@ impl Part {
         if let Some(resident) = is_large.then(|| self.tiers.ram().get(&self.id)).flatten() {
             return Some(resident);
         }
-        // What may stay in RAM is allocated here, and not in the heap of one of many other threads.
-        let (part, buffer) = (self.clone(), Vec::with_capacity(self.len as usize));
+        // The buffer may stay in the RAM tier. It is allocated here, since the allocator keeps a heap
+        // for each thread, and the threads that may block are many.
+        let part = self.clone();
+        let buffer = Vec::with_capacity(self.len as usize);
         let read = move || part.tiers.disk()?.read(part.blob()?, buffer);
         self.keep_in_ram(spawn_blocking(read).await.ok()??)
     }

@@ -28,7 +28,7 @@ async fn a_ram_hit_shares_the_stored_body_and_needs_no_lock_on_the_books() {
     let node = Node::alone(&cloud, 64);
     node.get("/a", "").await;
 
-    let _locked = node.cache.store.hold_books();
+    let _locked = node.cache.store.hold_global_lock();
     let hit = || futures_util::FutureExt::now_or_never(node.open("/a", "")).unwrap();
     let (first, second) = (hit(), hit());
     let (Body::Full(a), Body::Full(b)) = (first.body, second.body) else { panic!("streamed") };

@@ -17,10 +17,10 @@ use parking_lot::Mutex;
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 use tokio::{sync::Notify, time::sleep};
 
-use super::Record;
+use super::CatalogRecord;
 use crate::{
     files::{seal, unseal},
-    machine::CLERK,
+    machine::CATALOG_THREAD,
     types::{KeyHash, Slot},
 };
 
@@ -55,7 +55,7 @@ struct Shared {
 #[derive(Default)]
 struct Backlog {
     clear_first: bool,
-    changes: HashMap<Slot, Option<Record>>,
+    changes: HashMap<Slot, Option<CatalogRecord>>,
 }
 
 impl Catalog {
@@ -84,7 +84,7 @@ impl Catalog {
     }
 
     /// Queues a record, or its deletion.
-    pub(in crate::store) fn set(&self, slot: Slot, record: Option<Record>) {
+    pub(in crate::store) fn set(&self, slot: Slot, record: Option<CatalogRecord>) {
         self.shared.backlog.lock().changes.insert(slot, record);
         self.changed.notify_one();
     }
@@ -95,7 +95,7 @@ impl Catalog {
         from: Bound<Slot>,
         to: Bound<Slot>,
         limit: usize,
-    ) -> Vec<(Slot, Option<Record>)> {
+    ) -> Vec<(Slot, Option<CatalogRecord>)> {
         let read = || -> Result<_, redb::Error> {
             let table = self.shared.database()?.begin_read()?.open_table(OBJECTS)?;
             let rows = table.range((from.map(row_key), to.map(row_key)))?.take(limit).map(|row| {
@@ -137,7 +137,7 @@ impl Catalog {
     /// Commits what is queued. False if the disk failed, in which case it stays queued.
     pub(in crate::store) async fn flush(&self) -> bool {
         let shared = self.shared.clone();
-        CLERK.spawn(move || shared.flush()).await.unwrap_or(false)
+        CATALOG_THREAD.spawn(move || shared.flush()).await.unwrap_or(false)
     }
 }
 

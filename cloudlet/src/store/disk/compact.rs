@@ -3,7 +3,7 @@
 use std::num::NonZeroU64;
 
 use super::{
-    record::{Blob, Extent, Record},
+    record::{Blob, CatalogRecord, Extent},
     space::GRAIN,
 };
 
@@ -11,7 +11,7 @@ const LENGTH_BITS: u32 = 21;
 
 /// A head and at most one slice, each in one piece.
 #[derive(Clone, Copy)]
-pub(in crate::store) struct Compact {
+pub(in crate::store) struct CompactRecord {
     head: Piece,
     slice: Option<Piece>,
     perishes_millis: Option<NonZeroU64>,
@@ -33,15 +33,15 @@ impl Piece {
     }
 
     fn blob(self) -> Blob {
-        let (grains, len) =
-            (self.place.get() >> LENGTH_BITS, self.place.get() % (1 << LENGTH_BITS));
+        let grains = self.place.get() >> LENGTH_BITS;
+        let len = self.place.get() % (1 << LENGTH_BITS);
         let extent = Extent { offset: grains * GRAIN, len: len as u32 };
         Blob { extents: vec![extent], checksum: self.checksum }
     }
 }
 
-impl Compact {
-    pub(in crate::store) fn of(record: &Record) -> Option<Self> {
+impl CompactRecord {
+    pub(in crate::store) fn of(record: &CatalogRecord) -> Option<Self> {
         let slice = match record.slices.last_key_value() {
             None => None,
             Some((0, blob)) => Some(Piece::of(blob)?),
@@ -56,8 +56,8 @@ impl Compact {
         })
     }
 
-    pub(in crate::store) fn record(self) -> Record {
-        Record {
+    pub(in crate::store) fn record(self) -> CatalogRecord {
+        CatalogRecord {
             head: Some(self.head.blob()),
             slices: self.slice.into_iter().map(|slice| (0, slice.blob())).collect(),
             perishes_millis: self.perishes_millis.map(NonZeroU64::get),

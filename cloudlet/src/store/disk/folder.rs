@@ -103,7 +103,8 @@ impl DataDir {
         &self,
         budget: ByteSize,
     ) -> Result<(Blobs, Catalog), OpenError> {
-        let (data, catalog) = (self.path.join("objects.data"), self.path.join("objects.redb"));
+        let data = self.path.join("objects.data");
+        let catalog = self.path.join("objects.redb");
         let capacity = budget.bytes() - CATALOG_RESERVE.min(budget.bytes() / 16);
         let blobs = open_private(&data).and_then(|file| Blobs::new(file, capacity));
         Ok((blobs.map_err(at(&data))?, Catalog::open(&catalog).map_err(at(&catalog))?))

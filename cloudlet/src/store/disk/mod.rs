@@ -13,8 +13,8 @@ mod space;
 pub(super) use self::{
     blobs::Blobs,
     catalog::Catalog,
-    compact::Compact,
-    record::{Blob, Record},
+    compact::CompactRecord,
+    record::{Blob, CatalogRecord},
 };
 pub use folder::{DataDir, OpenError};
 pub(crate) use record::{decode_head, encode_head};
@@ -23,13 +23,13 @@ pub(crate) use record::{decode_head, encode_head};
 #[cfg(feature = "fuzzing")]
 pub(crate) fn fuzz_record(input: &[u8]) {
     const CAPACITY: u32 = 1 << 20;
-    let Ok(record) = <Record as prost::Message>::decode(input) else { return };
+    let Ok(record) = <CatalogRecord as prost::Message>::decode(input) else { return };
     let mut space = space::Space::new(CAPACITY.into());
     let extents: Vec<_> =
         record.head.iter().chain(record.slices.values()).flat_map(|blob| &blob.extents).collect();
     let claimed: Vec<_> = extents.iter().filter(|extent| space.claim(***extent)).collect();
-    if let Some(compact) = Compact::of(&record).filter(|_| claimed.len() == extents.len()) {
-        assert!(Record { pinned: record.pinned, ..compact.record() } == record);
+    if let Some(compact) = CompactRecord::of(&record).filter(|_| claimed.len() == extents.len()) {
+        assert!(CatalogRecord { pinned: record.pinned, ..compact.record() } == record);
     }
     claimed.into_iter().for_each(|extent| space.release(**extent));
     assert!(space.take(CAPACITY).is_some_and(|all| all.len() == 1));

@@ -15,7 +15,7 @@ use crate::{
 
 /// Where the parts of one object are.
 #[derive(Clone, PartialEq, Message)]
-pub(in crate::store) struct Record {
+pub(in crate::store) struct CatalogRecord {
     #[prost(message, optional, tag = "1")]
     pub(in crate::store) head: Option<Blob>,
     /// By slice number.
@@ -57,6 +57,7 @@ pub(super) struct Extent {
     pub(super) len: u32,
 }
 
+/// Peers get this too, so `cloudlet/peer/v1/object.proto` has its schema.
 #[derive(Message)]
 struct StoredHead {
     #[prost(string, tag = "1")]
@@ -64,10 +65,10 @@ struct StoredHead {
     #[prost(uint32, tag = "2")]
     status: u32,
     #[prost(message, repeated, tag = "3")]
-    headers: Vec<Field>,
+    headers: Vec<HeaderField>,
     /// The request headers that selected this variant. One that was absent has no value.
     #[prost(message, repeated, tag = "4")]
-    variant: Vec<Field>,
+    variant: Vec<HeaderField>,
     #[prost(uint64, tag = "5")]
     arrived_millis: u64,
     #[prost(uint64, tag = "6")]
@@ -77,7 +78,7 @@ struct StoredHead {
 }
 
 #[derive(Message)]
-struct Field {
+struct HeaderField {
     #[prost(bytes = "bytes", tag = "1")]
     name: Bytes,
     #[prost(bytes = "bytes", optional, tag = "2")]
@@ -86,7 +87,7 @@ struct Field {
 
 /// `None` for a head that no other request can use.
 pub(crate) fn encode_head(head: &Head) -> Option<Vec<u8>> {
-    let field = |name: &HeaderName, value: Option<&[u8]>| Field {
+    let field = |name: &HeaderName, value: Option<&[u8]>| HeaderField {
         name: Bytes::copy_from_slice(name.as_ref()),
         value: value.map(Bytes::copy_from_slice),
     };
@@ -108,16 +109,17 @@ pub(crate) fn decode_head(bytes: Bytes) -> Option<Head> {
     let stored = StoredHead::decode(bytes).ok()?;
     let status = StatusCode::from_u16(stored.status.try_into().ok()?).ok()?;
     let mut headers = HeaderMap::try_with_capacity(stored.headers.len()).ok()?;
-    for Field { name, value } in stored.headers {
+    for HeaderField { name, value } in stored.headers {
         let value = HeaderValue::from_maybe_shared(value?).ok()?;
         headers.try_append(HeaderName::from_bytes(&name).ok()?, value).ok()?;
     }
-    let selector =
-        |Field { name, value }| Some((HeaderName::from_bytes(&name).ok()?, value.map(Vec::from)));
+    let selector = |HeaderField { name, value }| {
+        Some((HeaderName::from_bytes(&name).ok()?, value.map(Vec::from)))
+    };
     let variant = stored.variant.into_iter().map(selector).collect::<Option<Variant>>()?;
     let at = Timestamp(stored.arrived_millis);
     let arrival = Arrival { at, age: Duration::from_millis(stored.age_millis) };
-    // A copy has no spare room, which would take hundreds of bytes.
+    // The clone drops the map's spare capacity, which would take hundreds of bytes.
     let mut head = Head::new(&stored.name, status, headers.clone(), Some(variant), arrival);
     head.history = stored.history.unwrap_or(head.history);
     Some(head)

@@ -5,7 +5,7 @@ use std::{path::PathBuf, sync::Arc};
 use crate::{
     Clock, Member, Peers,
     consistency::purge::Purges,
-    store::Room,
+    store::FileSpace,
     upstream::{Gateway, Startup},
 };
 
@@ -18,7 +18,7 @@ pub(crate) struct Host {
     /// For its roster of the site's members.
     pub(crate) purges: Arc<Purges>,
     pub(crate) startup: Startup,
-    pub(crate) space: Room,
+    pub(crate) space: FileSpace,
     /// Where the packs and the records are kept.
     pub(crate) folder: PathBuf,
 }

@@ -12,7 +12,7 @@ use super::{
     record::{Serial, StateRecord},
 };
 use crate::{
-    store::{Lodger, Room, Terms},
+    store::{ExternalFile, FileSpace, Retention},
     types::Asker,
     vm_state::{
         Fault, StateError,
@@ -52,8 +52,8 @@ pub(super) struct RegistryEntry {
 }
 
 impl RegistryEntry {
-    fn file(&self) -> Lodger {
-        Lodger {
+    fn file(&self) -> ExternalFile {
+        ExternalFile {
             id: self.record.serial().0,
             size: self.manifest_bytes.next_multiple_of(4096) + 4096,
         }
@@ -66,7 +66,7 @@ impl RegistryEntry {
 
 pub(super) struct Registry {
     folder: PathBuf,
-    space: Room,
+    space: FileSpace,
     entries: Mutex<Entries>,
     /// Held while files are written, so that readers need not wait for the disk.
     changing: Mutex<()>,
@@ -79,7 +79,7 @@ struct Entries {
 }
 
 impl Registry {
-    pub(super) fn new(folder: PathBuf, space: Room) -> Self {
+    pub(super) fn new(folder: PathBuf, space: FileSpace) -> Self {
         Self {
             folder,
             space,
@@ -98,9 +98,10 @@ impl Registry {
                 is_whole &= !path.with_extension("manifest").exists();
                 continue;
             };
-            let terms = if entry.is_durable() { Terms::Pinned } else { Terms::Proven };
+            let retention =
+                if entry.is_durable() { Retention::Pinned } else { Retention::Recovered };
             let has_room =
-                entry.holding() == Holding::Nothing || self.space.claim(entry.file(), terms);
+                entry.holding() == Holding::Nothing || self.space.claim(entry.file(), retention);
             let serial = entry.record.serial();
             let is_durable = entry.is_durable();
             self.entries.lock().by_serial.insert(serial, entry);
@@ -218,7 +219,7 @@ impl Registry {
             return Ok(());
         };
         if to == Holding::Cached {
-            self.space.claim(entry.file(), Terms::Proven);
+            self.space.claim(entry.file(), Retention::Recovered);
         }
         self.put(RegistryEntry { holding: to.into(), ..entry }, false)
     }
@@ -250,9 +251,9 @@ impl Registry {
             manifest_bytes: bytes.len() as u64,
         };
         let path = self.path(record.serial(), "manifest");
-        let terms = if is_held { Terms::Pinned } else { Terms::Earned };
+        let retention = if is_held { Retention::Pinned } else { Retention::Earned };
         let store = || {
-            self.space.claim(entry.file(), terms).then_some(()).ok_or_else(no_room)?;
+            self.space.claim(entry.file(), retention).then_some(()).ok_or_else(no_room)?;
             files::replace(&path, &bytes, is_held).map_err(StateError::io(&path))?;
             self.put(entry.clone(), is_held)
         };

@@ -13,7 +13,7 @@ use super::{
     record::Serial,
     registry::{Holding, Registry},
 };
-use crate::{machine::spawn_blocking, store::Room, vm_state::error::Result};
+use crate::{machine::spawn_blocking, store::FileSpace, vm_state::error::Result};
 
 const EVICT_EVERY: Duration = Duration::from_millis(100);
 
@@ -33,7 +33,7 @@ pub(super) struct DiskUpkeep {
     pub(super) packs: Arc<PackStore>,
     pub(super) registry: Arc<Registry>,
     pub(super) manifests: Arc<Manifests>,
-    pub(super) space: Room,
+    pub(super) space: FileSpace,
 }
 
 impl DiskUpkeep {
@@ -49,7 +49,7 @@ impl DiskUpkeep {
             let evict = move || {
                 this.evict(&evicted);
                 if punches_holes {
-                    this.space.vacate();
+                    this.space.punch_holes();
                 }
             };
             _ = spawn_blocking(evict).await;

@@ -13,7 +13,7 @@ use super::{
     table::{PackState, Place, Table},
 };
 use crate::{
-    store::Terms,
+    store::Retention,
     vm_state::format::{Batch, Chunk, ChunkId, files},
 };
 
@@ -121,7 +121,8 @@ impl Collection {
                 let [to, from] =
                     [false, true].map(|is_kept| self.store.path(state.pack.file.id, is_kept));
                 state.is_kept = fs::rename(from, to).is_err();
-                if !state.is_kept && !self.store.space.claim(state.pack.file, Terms::Proven) {
+                if !state.is_kept && !self.store.space.claim(state.pack.file, Retention::Recovered)
+                {
                     self.store.delete(&mut table, number);
                     continue;
                 }
@@ -163,8 +164,8 @@ impl Collection {
             chunks.extend(store.chunks(&wanted).map(|(_, bytes)| (ChunkId::of(&bytes), bytes)));
             (chunks.len() - before == wanted.places.len()).then_some(())?;
         }
-        let terms = if is_kept { Terms::Pinned } else { Terms::Proven };
-        let pack = store.write(&Batch::frames(chunks), terms).ok()?;
+        let retention = if is_kept { Retention::Pinned } else { Retention::Recovered };
+        let pack = store.write(&Batch::frames(chunks), retention).ok()?;
         let is_safe = !is_kept
             || (store.sync_as_kept(&pack).is_ok() && files::sync_folder(&store.folder).is_ok());
         let mut table = store.table.lock();

@@ -26,7 +26,7 @@ pub(super) use self::{
     table::PackNumber,
 };
 use crate::{
-    store::{Room, Terms},
+    store::{FileSpace, Retention},
     types::Asker,
     vm_state::{
         Fault, StateError,
@@ -43,7 +43,7 @@ const FIRST_ID: u64 = 1 << 48;
 
 pub(super) struct PackStore {
     folder: PathBuf,
-    space: Room,
+    space: FileSpace,
     collection_wanted: Notify,
     table: Mutex<Table>,
     unpacked: moka::sync::Cache<(PackNumber, u16), Unpacked>,
@@ -56,7 +56,7 @@ struct WantedInFrame {
 }
 
 impl PackStore {
-    pub(super) fn new(folder: PathBuf, space: Room) -> Self {
+    pub(super) fn new(folder: PathBuf, space: FileSpace) -> Self {
         let unpacked = moka::sync::Cache::builder()
             .max_capacity(UNPACKED_BYTES)
             .weigher(|_, chunks: &Unpacked| (chunks.size() + 32 * chunks.0.len()) as u32)
@@ -97,7 +97,9 @@ impl PackStore {
             };
             let pack = Pack::new(id, bytes, &table);
             // Users' data stays, even if the budget has shrunk below it.
-            if self.space.claim(pack.file, if is_kept { Terms::Pinned } else { Terms::Proven })
+            if self
+                .space
+                .claim(pack.file, if is_kept { Retention::Pinned } else { Retention::Recovered })
                 || is_kept
             {
                 self.table.lock().insert(pack, is_kept);
@@ -205,7 +207,8 @@ impl PackStore {
             frame.ids.iter().any(|id| table.find(id).is_none())
         };
         let frames: Vec<_> = frames.iter().filter(is_new).cloned().collect();
-        let written = (!frames.is_empty()).then(|| self.write(&frames, Terms::Earned).ok())??;
+        let written =
+            (!frames.is_empty()).then(|| self.write(&frames, Retention::Earned).ok())??;
         Some(self.table.lock().insert(written, false))
     }
 
@@ -221,7 +224,7 @@ impl PackStore {
     }
 
     /// Returns a pack that is on disk and has its space, and is not in the table yet.
-    fn write(&self, frames: &[Frame], terms: Terms) -> Result<Pack> {
+    fn write(&self, frames: &[Frame], retention: Retention) -> Result<Pack> {
         let (bytes, info) = pack::encode(frames);
         let id = {
             let mut table = self.table.lock();
@@ -230,7 +233,7 @@ impl PackStore {
         };
         let pack = Pack::new(id, bytes.len() as u64, &info);
         let path = self.path(id, false);
-        let written = match self.space.claim(pack.file, terms) {
+        let written = match self.space.claim(pack.file, retention) {
             true => files::replace(&path, &bytes, false).map_err(StateError::io(&path)),
             false => Err(no_room()),
         };

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use super::{PackNumber, PackStore, no_room};
 use crate::{
-    store::Terms,
+    store::Retention,
     vm_state::{
         error::Result,
         format::{ChunkId, Frame},
@@ -34,7 +34,7 @@ impl PinnedPacks {
         if pinned.contains(&place.pack) {
             return Ok(true);
         }
-        if !state.is_pinned() && !self.store.space.claim(state.pack.file, Terms::Pinned) {
+        if !state.is_pinned() && !self.store.space.claim(state.pack.file, Retention::Pinned) {
             return Err(no_room());
         }
         table.packs.entry(place.pack).and_modify(|state| state.pins += 1);
@@ -50,7 +50,7 @@ impl PinnedPacks {
         if frames.is_empty() {
             return Ok(());
         }
-        let pack = self.store.write(frames, Terms::Pinned)?;
+        let pack = self.store.write(frames, Retention::Pinned)?;
         let mut pinned = self.packs.lock();
         let mut table = self.store.table.lock();
         let number = table.insert(pack, false);
@@ -84,7 +84,8 @@ impl Drop for PinnedPacks {
             let Some(state) = table.packs.get_mut(&number) else { continue };
             state.pins -= 1;
             state.used_in = collection;
-            if !state.is_pinned() && !self.store.space.claim(state.pack.file, Terms::Proven) {
+            if !state.is_pinned() && !self.store.space.claim(state.pack.file, Retention::Recovered)
+            {
                 self.store.delete(&mut table, number);
             }
         }

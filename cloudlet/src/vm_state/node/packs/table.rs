@@ -6,7 +6,7 @@ use foldhash::{HashMap, fast::RandomState};
 use hashbrown::HashTable;
 
 use crate::{
-    store::Lodger,
+    store::ExternalFile,
     vm_state::format::{ChunkId, pack::FrameInfo},
 };
 
@@ -19,7 +19,7 @@ pub(in crate::vm_state::node) type PackNumber = u32;
 /// What never changes about a pack.
 pub(super) struct Pack {
     /// Its id is the file's name. A newer pack has a higher one.
-    pub(super) file: Lodger,
+    pub(super) file: ExternalFile,
     /// Each with how many chunks it has.
     pub(super) frames: Vec<(FrameInfo, usize)>,
 }
@@ -59,8 +59,10 @@ pub(super) struct Table {
 impl Pack {
     pub(super) fn new(id: u64, bytes: u64, table: &[FrameInfo]) -> Self {
         let counted = |frame: &FrameInfo| (frame.clone(), ChunkId::split(&frame.ids).count());
-        let mut pack =
-            Self { file: Lodger { id, size: 0 }, frames: table.iter().map(counted).collect() };
+        let mut pack = Self {
+            file: ExternalFile { id, size: 0 },
+            frames: table.iter().map(counted).collect(),
+        };
         pack.file.size = bytes.next_multiple_of(4096).max(pack.chunks() as u64 * LEAST_PER_CHUNK);
         pack
     }

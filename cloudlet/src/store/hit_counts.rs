@@ -8,9 +8,9 @@ use crate::types::Slot;
 const COUNTED: usize = 1024;
 
 #[derive(Default)]
-pub(super) struct Hot(HashMap<Slot, u32>);
+pub(super) struct HitCounts(HashMap<Slot, u32>);
 
-impl Hot {
+impl HitCounts {
     pub(super) fn count(&mut self, slot: Slot) {
         let count = self.0.entry(slot).or_default();
         *count = count.saturating_add(1);
@@ -42,11 +42,12 @@ mod tests {
 
     #[test]
     fn a_scan_neither_grows_it_nor_flushes_what_is_hot() {
-        let (mut hot, slot) = (Hot::default(), |number| Slot::simulated(number, 0));
+        let mut counts = HitCounts::default();
+        let slot = |number| Slot::simulated(number, 0);
         for number in 1..=100_000 {
-            hot.count(slot(if number % 100 == 0 { 0 } else { number }));
+            counts.count(slot(if number % 100 == 0 { 0 } else { number }));
         }
-        assert!(hot.0.len() < COUNTED);
-        assert_eq!(hot.ranked()[0], (slot(0), 1000));
+        assert!(counts.0.len() < COUNTED);
+        assert_eq!(counts.ranked()[0], (slot(0), 1000));
     }
 }

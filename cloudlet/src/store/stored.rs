@@ -1,0 +1,39 @@
+//! A copy, as a lookup returns it.
+
+use std::sync::Arc;
+
+use super::entry::Entry;
+use crate::{
+    Request, Timestamp,
+    consistency::{Head, purge::PurgeStatus},
+    types::StaleReason,
+};
+
+/// A stored object. What it has on disk stays readable while it is held, even after an eviction.
+#[derive(Clone)]
+pub(crate) struct Stored {
+    pub(crate) head: Arc<Head>,
+    pub(crate) entry: Arc<Entry>,
+    pub(crate) purge_status: PurgeStatus,
+}
+
+impl Stored {
+    pub(crate) fn is_fresh(&self, request: &Request, now: Timestamp) -> bool {
+        self.purge_status == PurgeStatus::Clear && self.head.is_fresh(request, now)
+    }
+
+    /// After a soft purge, the old version may be served only if the origin fails.
+    pub(crate) fn may_serve_stale(
+        &self,
+        reason: StaleReason,
+        request: &Request,
+        now: Timestamp,
+    ) -> bool {
+        let at_worst = if reason.is_failure() { PurgeStatus::Outdated } else { PurgeStatus::Clear };
+        self.purge_status <= at_worst && self.head.may_serve_stale(reason, request, now)
+    }
+
+    pub(crate) fn is_whole(&self) -> bool {
+        self.head.length.is_some_and(|length| self.entry.first_gap(&(0..length)).is_none())
+    }
+}
