@@ -1,4 +1,5 @@
 //! The protobuf form of log entries and rosters, between nodes and on disk.
+//! The schema is `cloudlet/peer/v1/purge.proto`.
 
 use std::time::Duration;
 
@@ -28,6 +29,7 @@ pub(super) struct Exchange {
     pub(super) endpoints: Vec<String>,
 }
 
+/// `PurgeEntry` in the schema.
 #[derive(Clone, PartialEq, Message)]
 pub(super) struct WireEntry {
     #[prost(fixed64, tag = "1")]
@@ -46,6 +48,7 @@ pub(super) struct WireEntry {
     pub(super) mark: u64,
 }
 
+/// `RosterMember` in the schema.
 #[derive(Clone, PartialEq, Message)]
 pub(super) struct WireMember {
     #[prost(string, tag = "1")]
@@ -85,5 +88,15 @@ impl WireMember {
     pub(super) fn into_sighting(self) -> Option<Sighting> {
         let ago = Duration::from_millis(self.millis_ago);
         Some(Sighting { name: self.name.parse().ok()?, ago, left: self.left })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::wire::schema_tests::check;
+
+    #[test]
+    fn an_exchange_matches_its_schema() {
+        check::<super::Exchange>("Exchange");
     }
 }

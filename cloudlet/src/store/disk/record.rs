@@ -124,3 +124,13 @@ pub(crate) fn decode_head(bytes: Bytes) -> Option<Head> {
     head.history = stored.history.unwrap_or(head.history);
     Some(head)
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::wire::schema_tests::check;
+
+    #[test]
+    fn a_stored_head_matches_its_schema() {
+        check::<super::StoredHead>("StoredHead");
+    }
+}

@@ -129,3 +129,14 @@ impl Listing {
         at.map_or(Holding::Nothing, |at| self.entries[at].holding())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::wire::schema_tests::check;
+
+    #[test]
+    fn calls_and_answers_match_their_schema() {
+        check::<super::StatesCall>("StatesCall");
+        check::<super::StatesAnswer>("StatesAnswer");
+    }
+}

@@ -1,4 +1,10 @@
 //! The messages that the read path puts into the `bytes` fields of the peer protocol.
+//! The schema is `cloudlet/peer/v1/object.proto`.
+
+#[cfg(test)]
+mod released_tests;
+#[cfg(test)]
+pub(crate) mod schema_tests;
 
 use bytes::Bytes;
 use prost::Message;
@@ -8,6 +14,7 @@ use crate::types::History;
 /// What a node must know of a peer's reply, beyond HTTP.
 #[derive(Message)]
 pub(crate) struct Provenance {
+    /// The positions of the purges that the sender had applied when the request began.
     #[prost(bytes = "bytes", tag = "1")]
     pub(crate) heeded: Bytes,
     #[prost(message, optional, tag = "2")]
@@ -23,11 +30,12 @@ pub(crate) struct Provenance {
 /// One slice of an object that is spread over the site, on its way to the node that keeps it.
 #[derive(Message)]
 pub(crate) struct Parcel {
+    /// The object's head, as the store encodes it.
     #[prost(bytes = "bytes", tag = "1")]
     pub(crate) head: Bytes,
     #[prost(uint64, tag = "2")]
     pub(crate) age_millis: u64,
-    /// The purges that the slice heeds.
+    /// The positions of the purges that the slice is known to be clear of.
     #[prost(bytes = "bytes", tag = "3")]
     pub(crate) heeded: Bytes,
     #[prost(uint64, tag = "4")]
