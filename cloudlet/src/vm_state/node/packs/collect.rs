@@ -10,7 +10,7 @@ use foldhash::HashMap;
 
 use super::{
     Pack, PackNumber, PackStore, PinnedPacks, WantedInFrame,
-    table::{PackState, Place, Table},
+    table::{Place, StoredPack, Table},
 };
 use crate::{
     store::Retention,
@@ -57,7 +57,7 @@ impl Collection {
         Self { store, number, packs: HashMap::default(), spares_kept: false, spares_damaged: false }
     }
 
-    /// For when a pushed state's record or manifest cannot be read, so that any kept pack may be its.
+    /// For when a pushed state's record or manifest cannot be read: it may need any kept pack.
     pub(in crate::vm_state::node) fn spare_kept_packs(&mut self) {
         self.spares_kept = true;
     }
@@ -68,7 +68,7 @@ impl Collection {
         for some in chunks.chunks(4096) {
             let table = self.store.table.lock();
             for Chunk { id, .. } in some {
-                let Some((place, PackState { pack, .. })) = table.find(id) else {
+                let Some((place, StoredPack { pack, .. })) = table.find(id) else {
                     is_whole = false;
                     continue;
                 };
@@ -105,30 +105,31 @@ impl Collection {
         for number in numbers {
             let mut table = self.store.table.lock();
             let marked = self.packs.get(&number);
-            let Some(state) = self.untouched(&mut table, number) else {
+            let Some(stored) = self.untouched(&mut table, number) else {
                 passed_over |= marked.is_none();
                 continue;
             };
-            let is_damaged = !state.damaged_frames.is_empty();
-            if state.is_kept && (self.spares_kept || (self.spares_damaged && is_damaged)) {
+            let is_damaged = !stored.damaged_frames.is_empty();
+            if stored.is_kept && (self.spares_kept || (self.spares_damaged && is_damaged)) {
                 continue;
             }
             let Some(marked) = marked else {
                 self.store.delete(&mut table, number);
                 continue;
             };
-            if state.is_kept && marked.pushed.is_none() {
+            if stored.is_kept && marked.pushed.is_none() {
                 let [to, from] =
-                    [false, true].map(|is_kept| self.store.path(state.pack.file.id, is_kept));
-                state.is_kept = fs::rename(from, to).is_err();
-                if !state.is_kept && !self.store.space.claim(state.pack.file, Retention::Recovered)
+                    [false, true].map(|is_kept| self.store.path(stored.pack.file.id, is_kept));
+                stored.is_kept = fs::rename(from, to).is_err();
+                if !stored.is_kept
+                    && !self.store.space.claim(stored.pack.file, Retention::Recovered)
                 {
                     self.store.delete(&mut table, number);
                     continue;
                 }
             }
-            let pack = state.pack.clone();
-            let is_kept = state.is_kept;
+            let pack = stored.pack.clone();
+            let is_kept = stored.is_kept;
             drop(table);
             if 3 * marked.is_needed.iter().flatten().filter(|&&is| is).count() < 2 * pack.chunks() {
                 // Without room for the new pack, the old one stays.
@@ -138,8 +139,12 @@ impl Collection {
         passed_over
     }
 
-    fn untouched<'a>(&self, table: &'a mut Table, number: PackNumber) -> Option<&'a mut PackState> {
-        let is_untouched = |s: &&mut PackState| s.pins == 0 && s.used_in < self.number;
+    fn untouched<'a>(
+        &self,
+        table: &'a mut Table,
+        number: PackNumber,
+    ) -> Option<&'a mut StoredPack> {
+        let is_untouched = |s: &&mut StoredPack| s.pins == 0 && s.used_in < self.number;
         table.packs.get_mut(&number).filter(is_untouched)
     }
 

@@ -74,7 +74,8 @@ impl PackStore {
             Some((is_kept, id, path))
         };
         let mut found: Vec<_> = files::list(&self.folder)?.into_iter().filter_map(named).collect();
-        // Of two packs with one chunk, a kept one is safer, and the newer may be the other's repair.
+        // The first pack with a chunk is the one that is used. So kept packs go first, being durable,
+        // and then newer ones, which may have been written to repair an older.
         found.sort_unstable_by(|a, b| b.cmp(a));
         // An earlier call may have loaded some of them before it failed.
         let known: HashSet<_> = self.table.lock().packs.values().map(|s| s.pack.file.id).collect();
@@ -195,8 +196,8 @@ impl PackStore {
 
     /// Counts a client's request for a pack.
     pub(super) fn visit(&self, number: PackNumber) {
-        if let Some(state) = self.table.lock().packs.get(&number) {
-            self.space.visit(state.pack.file, Asker::Client);
+        if let Some(stored) = self.table.lock().packs.get(&number) {
+            self.space.visit(stored.pack.file, Asker::Client);
         }
     }
 
@@ -248,7 +249,7 @@ impl PackStore {
                 self.table.lock().packs.get(number).filter(|s| !s.is_kept).map(|s| s.pack.clone());
             if let Some(pack) = pack {
                 self.sync_as_kept(&pack)?;
-                self.table.lock().packs.entry(*number).and_modify(|state| state.is_kept = true);
+                self.table.lock().packs.entry(*number).and_modify(|stored| stored.is_kept = true);
             }
         }
         files::sync_folder(&self.folder).map_err(StateError::io(&self.folder))
@@ -319,11 +320,11 @@ impl PackStore {
             Ok(bytes) => return Some(bytes),
             Err(error) => error,
         };
-        if let Some(state) = self.table.lock().packs.get_mut(&at.pack) {
-            let path = self.path(pack.file.id, state.is_kept);
+        if let Some(stored) = self.table.lock().packs.get_mut(&at.pack) {
+            let path = self.path(pack.file.id, stored.is_kept);
             tracing::warn!(path = %path.display(), %error, "cannot read a frame of a VM state");
-            if is_damage(&error) && !state.damaged_frames.contains(&at.frame) {
-                state.damaged_frames.push(at.frame);
+            if is_damage(&error) && !stored.damaged_frames.contains(&at.frame) {
+                stored.damaged_frames.push(at.frame);
                 self.collect_soon();
             }
         }
@@ -345,7 +346,7 @@ impl WantedInFrame {
     }
 }
 
-/// Whether another try would fail too, as it need not when the process is out of files or memory.
+/// Whether the file itself is at fault. Other errors, such as running out of files or memory, pass.
 fn is_damage(error: &io::Error) -> bool {
     use io::ErrorKind::{InvalidData, NotFound, UnexpectedEof};
     matches!(error.kind(), InvalidData | NotFound | UnexpectedEof)

@@ -30,14 +30,14 @@ impl PinnedPacks {
         // Locked throughout, so that nobody relies on a pack that is still being checked.
         let mut pinned = self.packs.lock();
         let mut table = self.store.table.lock();
-        let Some((place, state)) = table.find(id) else { return Ok(false) };
+        let Some((place, stored)) = table.find(id) else { return Ok(false) };
         if pinned.contains(&place.pack) {
             return Ok(true);
         }
-        if !state.is_pinned() && !self.store.space.claim(state.pack.file, Retention::Pinned) {
+        if !stored.is_pinned() && !self.store.space.claim(stored.pack.file, Retention::Pinned) {
             return Err(no_room());
         }
-        table.packs.entry(place.pack).and_modify(|state| state.pins += 1);
+        table.packs.entry(place.pack).and_modify(|stored| stored.pins += 1);
         pinned.insert(place.pack);
         drop(table);
         // It was never synced if it is cache, so a crash may have torn it. Any pack may have decayed.
@@ -54,7 +54,7 @@ impl PinnedPacks {
         let mut pinned = self.packs.lock();
         let mut table = self.store.table.lock();
         let number = table.insert(pack, false);
-        table.packs.entry(number).and_modify(|state| state.pins += 1);
+        table.packs.entry(number).and_modify(|stored| stored.pins += 1);
         pinned.insert(number);
         Ok(())
     }
@@ -81,10 +81,11 @@ impl Drop for PinnedPacks {
         let mut table = self.store.table.lock();
         let collection = table.collection;
         for number in self.packs.get_mut().drain() {
-            let Some(state) = table.packs.get_mut(&number) else { continue };
-            state.pins -= 1;
-            state.used_in = collection;
-            if !state.is_pinned() && !self.store.space.claim(state.pack.file, Retention::Recovered)
+            let Some(stored) = table.packs.get_mut(&number) else { continue };
+            stored.pins -= 1;
+            stored.used_in = collection;
+            if !stored.is_pinned()
+                && !self.store.space.claim(stored.pack.file, Retention::Recovered)
             {
                 self.store.delete(&mut table, number);
             }

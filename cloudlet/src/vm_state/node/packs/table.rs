@@ -25,7 +25,7 @@ pub(super) struct Pack {
 }
 
 /// A pack, with what changes about it.
-pub(super) struct PackState {
+pub(super) struct StoredPack {
     pub(super) pack: Arc<Pack>,
     /// It is durable and pinned, since a pushed state needs it.
     pub(super) is_kept: bool,
@@ -45,7 +45,7 @@ pub(super) struct Place {
 
 #[derive(Default)]
 pub(super) struct Table {
-    pub(super) packs: HashMap<PackNumber, PackState>,
+    pub(super) packs: HashMap<PackNumber, StoredPack>,
     /// Finds a chunk's place by its id. It stores only places, and looks the ids up in the packs'
     /// own tables: a map that stored them again would be three times the size.
     index: HashTable<Place>,
@@ -79,18 +79,18 @@ impl Pack {
     }
 }
 
-impl PackState {
+impl StoredPack {
     pub(super) fn is_pinned(&self) -> bool {
         self.is_kept || self.pins > 0
     }
 }
 
 impl Table {
-    pub(super) fn find(&self, id: &ChunkId) -> Option<(Place, &PackState)> {
+    pub(super) fn find(&self, id: &ChunkId) -> Option<(Place, &StoredPack)> {
         let place =
             *self.index.find(self.hasher.hash_one(id), |place| id_at(&self.packs, place) == *id)?;
-        let state = &self.packs[&place.pack];
-        (!state.damaged_frames.contains(&place.frame)).then_some((place, state))
+        let stored = &self.packs[&place.pack];
+        (!stored.damaged_frames.contains(&place.frame)).then_some((place, stored))
     }
 
     /// Adds a pack. A chunk that is in the table already stays where it is.
@@ -103,7 +103,13 @@ impl Table {
         let Self { packs, index, hasher, .. } = self;
         packs.insert(
             number,
-            PackState { pack: pack.clone(), is_kept, pins: 0, used_in, damaged_frames: Vec::new() },
+            StoredPack {
+                pack: pack.clone(),
+                is_kept,
+                pins: 0,
+                used_in,
+                damaged_frames: Vec::new(),
+            },
         );
         for (id, place) in pack.places(number) {
             let rehash = |place: &Place| hasher.hash_one(id_at(packs, place));
@@ -116,7 +122,7 @@ impl Table {
         number
     }
 
-    pub(super) fn remove(&mut self, number: PackNumber) -> Option<PackState> {
+    pub(super) fn remove(&mut self, number: PackNumber) -> Option<StoredPack> {
         let gone = self.packs.remove(&number)?;
         for (id, place) in gone.pack.places(number) {
             _ = self
@@ -128,7 +134,7 @@ impl Table {
     }
 }
 
-fn id_at(packs: &HashMap<PackNumber, PackState>, place: &Place) -> ChunkId {
+fn id_at(packs: &HashMap<PackNumber, StoredPack>, place: &Place) -> ChunkId {
     let ids = &packs[&place.pack].pack.frames[usize::from(place.frame)].0.ids;
     ChunkId(ids.as_chunks().0[usize::from(place.chunk)])
 }
