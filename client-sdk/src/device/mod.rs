@@ -4,6 +4,8 @@ mod copy;
 mod folder;
 mod purge;
 mod shelf;
+#[cfg(test)]
+mod tests;
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
