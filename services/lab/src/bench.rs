@@ -1,7 +1,6 @@
 //! Sends a workload to caches, at a fixed rate or as fast as they answer.
 
 use std::{
-    fmt,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -14,11 +13,11 @@ use tokio::{
 };
 
 use crate::{
-    Cloud, Error, Report, Target, UrlTemplate, Workload,
+    Cloud, Error, Pace, Report, Target, UrlTemplate, Workload,
     client::{Client, Objects},
+    demand::Demand,
     progress_bar,
     report::Tally,
-    workload::Demand,
 };
 
 /// A request that takes longer counts as failed.
@@ -26,26 +25,6 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// In an open loop, one more request waits its turn, and its wait counts towards its time.
 const MAX_IN_FLIGHT: u32 = 4096;
-
-/// When requests are sent.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub enum Pace {
-    /// So many a second, whether or not earlier ones have been answered. A request's time runs from
-    /// when it was due, so a stall counts against every request that it delays.
-    Open(u32),
-    /// So many at a time, each as soon as another has been answered.
-    Closed(u32),
-}
-
-impl fmt::Display for Pace {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Open(rate) => write!(f, "{rate} a second"),
-            Self::Closed(concurrency) => write!(f, "{concurrency} at a time"),
-        }
-    }
-}
 
 /// A load test.
 #[derive(Debug)]
@@ -92,7 +71,8 @@ impl Bench {
         if clients.is_empty() {
             return Err(Error::new("bench", "there is no cache to send requests to"));
         }
-        let (count, began) = (self.workload.requests.len(), Instant::now());
+        let count = self.workload.requests.len();
+        let began = Instant::now();
         let run = Arc::new(Run {
             clients,
             objects,
@@ -111,7 +91,8 @@ impl Bench {
                 Some(schedule) => schedule.recv().await,
                 None => None,
             };
-            let (run, turn) = (run.clone(), room.clone().acquire_owned().await);
+            let run = run.clone();
+            let turn = room.clone().acquire_owned().await;
             tokio::spawn(async move {
                 run.request(demand, due.unwrap_or_else(Instant::now)).await;
                 drop(turn);

@@ -109,8 +109,8 @@ impl fmt::Display for Comparison {
             for time in [report.mean_ms, report.p50_ms, report.p99_ms] {
                 write!(f, "{time:>7.1} ms")?;
             }
-            let (fetches, bytes) =
-                (report.origin_fetches.unwrap_or(0), report.origin_bytes.unwrap_or(0));
+            let fetches = report.origin_fetches.unwrap_or(0);
+            let bytes = report.origin_bytes.unwrap_or(0);
             writeln!(f, "{fetches:>9}{:>11}", ByteSize::new(bytes))?;
         }
         let bytes = |report: &Report| report.origin_bytes.unwrap_or(0) as f64;

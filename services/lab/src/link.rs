@@ -87,7 +87,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn transfers_share_the_bandwidth() {
-        let (link, start) = (Link::new(Duration::ZERO, Some(Bandwidth(8e6))), Instant::now());
+        let link = Link::new(Duration::ZERO, Some(Bandwidth(8e6)));
+        let start = Instant::now();
         let send_a_megabyte = async || {
             for _ in 0..10_000 {
                 link.carry(100).await;

@@ -51,7 +51,8 @@ impl Versions {
     }
 
     fn status(&self, get: &Get) -> Status {
-        let (mut reply, headers) = (Status::default(), get.headers.to_map());
+        let mut reply = Status::default();
+        let headers = get.headers.to_map();
         let is_held = |etag| headers.get(header::IF_NONE_MATCH).is_some_and(|held| *held == etag);
         reply.status = match Object::from_path(&get.path).map(|object| is_held(self.etag(object))) {
             Some(true) => 304,

@@ -68,19 +68,24 @@ impl ModeStudy {
         }
         let run = |name, has_batch, change: &dyn Fn(&mut Rules)| {
             let mut rules = self.rules;
-            (rules.mode, rules.estimator) = (Mode::Adaptive, Estimator::Risk);
+            rules.mode = Mode::Adaptive;
+            rules.estimator = Estimator::Risk;
             change(&mut rules);
             self.row(name, rules, Site::new(&self.updates, rules, has_batch).run(&reads, warmup))
         };
         let mode = |mode: Mode| run(mode.as_str(), false, &|rules| rules.mode = mode);
         let fixed = |seconds: f64| {
             let ttl = Duration::from_secs_f64(seconds);
-            run("fixed", false, &|rules| (rules.mode, rules.ttl) = (Mode::Fixed, ttl))
+            run("fixed", false, &|rules| {
+                rules.mode = Mode::Fixed;
+                rules.ttl = ttl;
+            })
         };
 
         // The longest TTL that sends no fewer messages, found by halving on a logarithmic scale.
         let matching_ttl = |row: &Row| {
-            let (mut short, mut long) = (1e-3, self.updates.span.max(1.0));
+            let mut short = 1e-3;
+            let mut long = self.updates.span.max(1.0);
             while long / short > 1.002 {
                 let middle = f64::sqrt(short * long);
                 let sends_enough = fixed(middle).messages >= row.messages;
@@ -88,8 +93,8 @@ impl ModeStudy {
             }
             short
         };
-        let (mut adaptive, mut batched) =
-            (mode(Mode::Adaptive), run("adaptive-batched", true, &|_| ()));
+        let mut adaptive = mode(Mode::Adaptive);
+        let mut batched = run("adaptive-batched", true, &|_| ());
         let [ttl, _] = [&mut adaptive, &mut batched].map(|row| {
             let ttl = matching_ttl(row);
             let stale = fixed(ttl).stale;
@@ -114,8 +119,8 @@ impl ModeStudy {
     }
 
     fn row(&self, mode: &'static str, rules: Rules, counts: Counts) -> Row {
-        let (per_read, size) =
-            (|count: u64| count as f64 / counts.reads as f64, self.size.bytes() as f64);
+        let per_read = |count: u64| count as f64 / counts.reads as f64;
+        let size = self.size.bytes() as f64;
         let transfer = self.bandwidth.map_or(0.0, |Bandwidth(rate)| size * 8.0 / rate);
         let delay = per_read(counts.waits) * self.round_trip.as_secs_f64()
             + per_read(counts.body_waits) * transfer;

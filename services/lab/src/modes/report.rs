@@ -101,8 +101,8 @@ impl ModeComparison {
             .bold_line_style(BLACK.mix(0.08))
             .draw()?;
         for (row, (name, points)) in series.iter().enumerate() {
-            let (style, size) =
-                (COLOURS[row].stroke_width(2), if points.len() > 1 { 2 } else { 5 });
+            let style = COLOURS[row].stroke_width(2);
+            let size = if points.len() > 1 { 2 } else { 5 };
             chart.draw_series(LineSeries::new(points.clone(), style.filled()).point_size(size))?;
             plot::explain(legend, row, name, style)?;
         }

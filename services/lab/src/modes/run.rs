@@ -70,8 +70,16 @@ pub(super) struct Site<'a> {
 impl<'a> Site<'a> {
     pub(super) fn new(updates: &'a Updates, rules: Rules, has_batch: bool) -> Self {
         let copies = vec![Held::default(); updates.times.len()];
-        let (watched, waiting, counts) = Default::default();
-        Self { updates, rules, has_batch, copies, watched, waiting, followed: 0.0, counts }
+        Self {
+            updates,
+            rules,
+            has_batch,
+            copies,
+            watched: BinaryHeap::new(),
+            waiting: VecDeque::new(),
+            followed: 0.0,
+            counts: Counts::default(),
+        }
     }
 
     /// Leaves the first `warmup` reads out of the counts.
@@ -88,7 +96,8 @@ impl<'a> Site<'a> {
 
     fn read(&mut self, &Read { time, object, version }: &Read) {
         self.counts.reads += 1;
-        let (told, copy) = (self.told(object, time), &mut self.copies[object as usize]);
+        let told = self.told(object, time);
+        let copy = &mut self.copies[object as usize];
         if told > copy.told || time - copy.validated >= copy.lifetime.as_secs_f64() {
             // Under `push` the origin sends a purge for each change, held here or not.
             let is_pushed = self.rules.mode == Mode::Push && copy.version > 0;
@@ -145,7 +154,8 @@ impl<'a> Site<'a> {
     }
 
     fn piggyback(&mut self, time: f64) {
-        let (room, mut riders) = (if self.has_batch { MAX_REQUESTS } else { PER_CONTACT }, 0);
+        let room = if self.has_batch { MAX_REQUESTS } else { PER_CONTACT };
+        let mut riders = 0;
         while riders < room
             && let Some(object) = self.waiting.pop_front()
         {
@@ -166,18 +176,20 @@ impl<'a> Site<'a> {
 
     /// True if a body had to be sent.
     fn validate(&mut self, object: u32, time: f64) -> bool {
-        let (copy, version) =
-            (self.copies[object as usize], self.updates.version(object as usize, time));
+        let copy = self.copies[object as usize];
+        let version = self.updates.version(object as usize, time);
         let modified = self.updates.times[object as usize][version as usize - 1];
         let mut seen = Validation::default();
         seen.elapsed = Duration::from_secs_f64(time - copy.validated);
         seen.unchanged_for = Duration::try_from_secs_f64((time - modified).floor()).ok();
-        (seen.reads, seen.changed) = (copy.reads, copy.version != version);
+        seen.reads = copy.reads;
+        seen.changed = copy.version != version;
         let history = match copy.version {
             0 => History::new(seen.unchanged_for),
             _ => copy.history.after(seen),
         };
-        let (lifetime, told) = (self.rules.lifetime(None, &history), self.told(object, time));
+        let lifetime = self.rules.lifetime(None, &history);
+        let told = self.told(object, time);
         self.copies[object as usize] =
             Held { version, validated: time, lifetime, history, told, ..Held::default() };
         self.counts.bodies += u64::from(seen.changed);

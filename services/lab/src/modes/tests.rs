@@ -16,18 +16,21 @@ fn row<'a>(comparison: &'a ModeComparison, mode: &str) -> &'a Row {
 fn one_object_under_a_fixed_ttl_agrees_with_the_formula() {
     let comparison = compare([HOUR / 30; 2], 1);
     // A read every 1.8 s, a change every 120 s, and a TTL of 60 s.
-    let (fixed, hits) = (row(&comparison, "fixed"), 60.0 / 1.8);
+    let fixed = row(&comparison, "fixed");
+    let hits = 60.0 / 1.8;
     let stale = (1.0 - (1.0 - f64::exp(-0.5)) / 0.5) * hits / (1.0 + hits);
     assert!((fixed.messages * (1.0 + hits) - 1.0).abs() < 0.03, "{fixed:?}");
     assert!((fixed.stale - stale).abs() < 0.03, "{fixed:?} {stale}");
-    let (poll, push) = (row(&comparison, "poll"), row(&comparison, "push"));
+    let poll = row(&comparison, "poll");
+    let push = row(&comparison, "push");
     assert_eq!((poll.stale, poll.messages, poll.delay_ms, push.stale), (0.0, 1.0, 50.0, 0.0));
 }
 
 #[test]
 fn at_mixed_rates_adaptive_keeps_to_its_risk_and_halves_a_fixed_ttls_stale_replies() {
     let comparison = compare([HOUR / 60, 100 * HOUR], 100);
-    let (adaptive, matched) = (row(&comparison, "adaptive"), row(&comparison, "fixed-matched"));
+    let adaptive = row(&comparison, "adaptive");
+    let matched = row(&comparison, "fixed-matched");
     assert!(adaptive.stale > 0.0 && adaptive.stale < 0.01, "{comparison}");
     assert!(
         matched.messages >= adaptive.messages && adaptive.stale < matched.stale / 2.0,

@@ -5,7 +5,11 @@ use std::{path::Path, time::Duration};
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus, seq::SliceRandom};
 use rand_distr::Exp1;
 
-use crate::{Error, Zipf, trace, workload::MAX_REQUESTS};
+use crate::{
+    Error, Zipf,
+    demand::{Demand, MAX_REQUESTS},
+    trace,
+};
 
 /// When each of some objects is made, and when it changes.
 #[derive(Clone, Debug)]
@@ -28,7 +32,8 @@ impl Updates {
     pub fn from_trace(path: &Path) -> Result<Self, Error> {
         let mut rows = trace::read_updates(path)?;
         rows.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let (start, end) = (rows[0].0, rows[rows.len() - 1].0);
+        let start = rows[0].0;
+        let end = rows[rows.len() - 1].0;
         if end <= start {
             return Err(Error::new(path.display(), "every row has the same time"));
         }
@@ -50,8 +55,10 @@ impl Updates {
         if span.is_zero() || every.iter().any(Duration::is_zero) {
             return Err(Error::new("--update-every and --duration", "a time must be above zero"));
         }
-        let ([first, last], span) = (every.map(|time| time.as_secs_f64()), span.as_secs_f64());
-        let (mut random, mut room) = (Xoshiro256PlusPlus::seed_from_u64(seed ^ 1), MAX_REQUESTS);
+        let [first, last] = every.map(|time| time.as_secs_f64());
+        let span = span.as_secs_f64();
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(seed ^ 1);
+        let mut room = MAX_REQUESTS;
         let mut changes = || {
             let mean = first * (last / first).powf(random.random());
             let mut gap = || mean * random.sample::<f64, _>(Exp1);
@@ -96,8 +103,9 @@ impl Updates {
         let mut random = Xoshiro256PlusPlus::seed_from_u64(!seed);
         let mut by_rank: Vec<u32> = (0..self.times.len() as u32).collect();
         by_rank.shuffle(&mut random);
-        let (mean_gap, mut time) = (self.span / demand.requests as f64, 0.0);
-        let read = |asked: crate::workload::Demand| {
+        let mean_gap = self.span / demand.requests as f64;
+        let mut time = 0.0;
+        let read = |asked: Demand| {
             time += mean_gap * random.sample::<f64, _>(Exp1);
             let object = *by_rank.get(asked.object.key as usize - 1)?;
             let version = self.version(object as usize, time);

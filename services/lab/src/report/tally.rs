@@ -65,7 +65,8 @@ impl Tally {
     }
 
     pub(crate) fn report(&self, pace: Pace, elapsed: Duration) -> Report {
-        let (correct, seconds) = (self.micros.len(), elapsed.as_secs_f64());
+        let correct = self.micros.len();
+        let seconds = elapsed.as_secs_f64();
         let quantile = |quantile| millis_at(&self.micros, quantile);
         let share = |source| {
             let count = self.sources.get(&source).copied().unwrap_or(0);
@@ -108,7 +109,8 @@ mod tests {
 
     #[test]
     fn a_stall_shows_in_its_own_part_and_in_the_tail() {
-        let (mut tally, mut now) = (Tally::new(1500), Duration::ZERO);
+        let mut tally = Tally::new(1500);
+        let mut now = Duration::ZERO;
         for number in 0..1500 {
             let time = Duration::from_millis(if (500..1000).contains(&number) { 2 } else { 1 });
             now += time;

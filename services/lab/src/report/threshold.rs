@@ -69,7 +69,8 @@ mod tests {
 
     #[test]
     fn a_bound_is_kept_only_by_a_figure_that_is_there_and_within_it() {
-        let (mut tally, time) = (Tally::new(1), Duration::from_millis(2));
+        let mut tally = Tally::new(1);
+        let time = Duration::from_millis(2);
         tally.add(Ok(None), time, time);
         let report = tally.report(Pace::Open(10), time);
         let breach = |text: &str| text.parse::<Threshold>().unwrap().breach(&report);

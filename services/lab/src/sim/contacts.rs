@@ -2,15 +2,10 @@
 
 use std::{cmp::Reverse, path::Path, time::Duration};
 
-use crate::{Error, trace};
-
-/// Two people in touch, from one second to another.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Contact {
-    pub(crate) start: f64,
-    pub(crate) end: f64,
-    pub(crate) people: [usize; 2],
-}
+use crate::{
+    Error,
+    trace::{self, Contact},
+};
 
 /// A trace of contacts.
 #[derive(Debug)]
@@ -53,10 +48,14 @@ impl Contacts {
         chosen.sort_unstable();
 
         edges.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let (mut busy, mut under_way, mut before, mut events) = (0.0, 0, 0.0, Vec::new());
+        let mut busy = 0.0;
+        let mut under_way = 0;
+        let mut before = 0.0;
+        let mut events = Vec::new();
         for (at, people, change) in edges {
             busy += if under_way > 0 { at - before } else { 0.0 };
-            (under_way, before) = (under_way + change, at);
+            under_way += change;
+            before = at;
             if let [Some(a), Some(b)] =
                 people.map(|person| chosen.iter().position(|&node| node == person))
             {

@@ -1,93 +1,38 @@
 //! The simulator: a site without sockets or bodies, whose nodes run the daemon's own decisions.
 
+mod axis;
 mod bounds;
 mod compare;
 mod contacts;
+mod design;
 mod outcome;
 mod plot;
+mod script;
 mod site;
+mod sweep;
+mod tally;
 #[cfg(test)]
 mod tests;
 mod tiers;
 
-use std::{str::FromStr, sync::Arc};
+use std::sync::Arc;
 
 use cloudlet_core::{ByteSize, Objective, PolicyKind, Share};
-use foldhash::HashMap;
 
-pub(crate) use self::contacts::Contact;
 pub use self::{
-    compare::{Axis, Comparisons, Sweep},
-    contacts::Contacts,
-    outcome::Outcome,
-    tiers::Tiers,
+    axis::Axis, compare::Comparisons, contacts::Contacts, design::Design, outcome::Outcome,
+    script::Traffic, sweep::Sweep, tiers::Tiers,
 };
-use self::{contacts::Partitions, outcome::Tally, site::Site};
-use crate::{
-    Error, Workload, Zipf,
-    workload::{Demand, LeftOut},
+use self::{
+    bounds::{Formula, Rates},
+    contacts::Partitions,
+    script::{MAX_NODES, Script},
+    site::{Setup, Site},
+    sweep::Point,
+    tally::Tally,
+    tiers::Hierarchy,
 };
-
-const MAX_NODES: usize = 64;
-const MAX_RANKS: usize = 250_000_000;
-
-/// How the nodes of a site work together.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Design {
-    /// As Cloudlet's do, under this policy.
-    Cloudlet(PolicyKind),
-    /// Separate LRU caches.
-    Independent,
-    /// LRU behind consistent hashing, as with nginx or Varnish.
-    Hashed,
-    /// LRU siblings that keep what they fetch, as with Squid.
-    Siblings,
-    /// Hashing, with an eighth of each node for one in ten of its peer hits, as with groupcache.
-    HashedWithHotCopies,
-}
-
-impl Design {
-    fn all() -> impl Iterator<Item = Self> {
-        let others = [Self::Independent, Self::Hashed, Self::Siblings, Self::HashedWithHotCopies];
-        PolicyKind::ALL.iter().copied().map(Self::Cloudlet).chain(others)
-    }
-
-    fn name(self) -> &'static str {
-        match self {
-            Self::Cloudlet(policy) => policy.as_str(),
-            Self::Independent => "independent-lru",
-            Self::Hashed => "hashed-lru",
-            Self::Siblings => "sibling-lru",
-            Self::HashedWithHotCopies => "hashed-with-hot-copies",
-        }
-    }
-}
-
-impl FromStr for Design {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let named =
-            Self::all().find(|design| design.name().eq_ignore_ascii_case(&text.replace('_', "-")));
-        named.ok_or_else(|| {
-            format!(
-                "expected one of {}",
-                Self::all().map(Self::name).collect::<Vec<_>>().join(", ")
-            )
-        })
-    }
-}
-
-/// The requests that a simulated site gets.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub enum Traffic {
-    /// Recorded ones.
-    Trace(Arc<Workload>),
-    /// Made-up ones.
-    Zipf(Zipf),
-}
+use crate::{Error, progress_bar};
 
 /// A site, its traffic and its prices.
 #[derive(Clone, Debug)]
@@ -116,19 +61,11 @@ pub struct Simulation {
     pub contacts: Option<Arc<Contacts>>,
 }
 
-/// A workload, ready to be played to a site of a given size.
-struct Script {
-    /// The node that is asked, and the object's number.
-    requests: Vec<(u8, u32)>,
-    /// By the object's number.
-    sizes: Vec<u64>,
-    left_out: LeftOut,
-}
-
 impl Simulation {
     /// A site under the default policy, measured from its first request.
     pub fn new(traffic: Traffic, capacities: Vec<ByteSize>, rebate_ratio: Share) -> Self {
-        let (design, objective) = (Design::Cloudlet(PolicyKind::default()), Objective::default());
+        let design = Design::Cloudlet(PolicyKind::default());
+        let objective = Objective::default();
         Self {
             traffic,
             capacities,
@@ -145,7 +82,66 @@ impl Simulation {
 
     /// Plays the requests.
     pub fn run(&self) -> Result<Outcome, Error> {
-        Ok(self.play(&self.script()?))
+        Ok(self.play(self.design, &self.script()?))
+    }
+
+    /// Plays the requests to each of `designs`, or to every design if that is empty.
+    pub fn compare(&self, designs: &[Design]) -> Result<Comparisons, Error> {
+        let script = self.script()?;
+        let all: Vec<_> = Design::all().collect();
+        let designs = if designs.is_empty() { &all } else { designs };
+        let policies = designs.iter().map(|&design| self.play(design, &script)).collect();
+        // The bounds are for a site that is always whole.
+        let is_whole = self.contacts.is_none();
+        let formula = self.formula().filter(|_| is_whole);
+        // Where the formula holds, it is the better bound.
+        let greedy_cost = if formula.is_none() && is_whole { self.greedy(&script) } else { None };
+        Ok(Comparisons { policies, formula, greedy_cost })
+    }
+
+    /// Compares `designs` at each of `values`. Either list may be empty, for the usual ones.
+    pub fn sweep(&self, axis: Axis, values: &[String], designs: &[Design]) -> Result<Sweep, Error> {
+        let values = axis.values(values, &self.capacities)?;
+        let about_lambda = [PolicyKind::Benefit, PolicyKind::Split].map(Design::Cloudlet);
+        let designs = match designs {
+            [] if axis == Axis::Lambda => &about_lambda,
+            [] if axis == Axis::Selfish || self.selfish.is_some() => &about_lambda[..1],
+            given => given,
+        };
+        let bar = progress_bar(values.len(), axis.label());
+        let point =
+            |value| Ok(Point { value, comparisons: self.at(axis, value).compare(designs)? });
+        let points = bar.wrap_iter(values.into_iter()).map(point).collect::<Result<_, Error>>();
+        bar.finish_and_clear();
+        Ok(Sweep { sweep: axis, points: points? })
+    }
+
+    /// Takes the nodes for child sites, below a parent of this capacity.
+    pub fn tiers(&self, parent: ByteSize) -> Result<Tiers, Error> {
+        let hierarchy = Hierarchy {
+            parent,
+            children: &self.capacities,
+            objective: self.objective,
+            rebate_ratio: self.rebate_ratio,
+            seed: self.seed,
+        };
+        Ok(hierarchy.compare(&self.script()?))
+    }
+
+    /// The same simulation, with one parameter set to `value`.
+    fn at(&self, axis: Axis, value: f64) -> Self {
+        let mut moved = self.clone();
+        match axis {
+            Axis::Lambda => moved.lambda = Share::new(value),
+            Axis::Capacity => moved.capacities.fill(ByteSize::new(value as u64)),
+            Axis::Nodes => {
+                moved.capacities =
+                    self.capacities.iter().copied().cycle().take(value as usize).collect();
+            }
+            Axis::RebateRatio => moved.rebate_ratio = Share::new(value).unwrap_or_default(),
+            Axis::Selfish => moved.selfish = Some(value as usize),
+        }
+        moved
     }
 
     fn script(&self) -> Result<Script, Error> {
@@ -156,70 +152,57 @@ impl Simulation {
         if self.selfish.is_some_and(|selfish| selfish > nodes) {
             return Err(Error::new("--selfish", format!("the site has only {nodes} nodes")));
         }
-        let node = |demand: &Demand| (demand.client % nodes as u64) as u8;
-        let script = match &self.traffic {
-            Traffic::Zipf(zipf) if !zipf.is_even() && zipf.objects * nodes > MAX_RANKS => {
-                let cause =
-                    format!("with uneven demand, objects times nodes is at most {MAX_RANKS}");
-                return Err(Error::new("--objects", cause));
-            }
-            Traffic::Zipf(zipf) => {
-                let requests = zipf
-                    .draw(nodes, self.seed)
-                    .map(|demand| (node(&demand), demand.object.key as u32 - 1));
-                Script {
-                    requests: requests.collect(),
-                    sizes: vec![1; zipf.objects],
-                    left_out: LeftOut::default(),
-                }
-            }
-            // Objects are numbered as they appear, so that no result depends on what keys are called.
-            Traffic::Trace(trace) => {
-                let (mut numbers, mut sizes) = (HashMap::default(), Vec::new());
-                let requests = trace.requests.iter().map(|demand| {
-                    let number = numbers
-                        .entry((demand.object.key, demand.object.size))
-                        .or_insert_with(|| {
-                            sizes.push(demand.object.size);
-                            sizes.len() as u32 - 1
-                        });
-                    (node(demand), *number)
-                });
-                Script { requests: requests.collect(), sizes, left_out: trace.left_out }
-            }
+        Script::new(&self.traffic, nodes, self.seed, self.warmup)
+    }
+
+    fn play(&self, design: Design, script: &Script) -> Outcome {
+        let setup = Setup {
+            design,
+            capacities: &self.capacities,
+            objective: self.objective,
+            lambda: self.lambda,
+            rebate_ratio: self.rebate_ratio,
+            selfish: self.selfish.filter(|_| matches!(design, Design::Cloudlet(_))),
+            seed: self.seed,
         };
-        if self.warmup_requests(&script) == script.requests.len() {
-            return Err(Error::new("--warmup", "it leaves no request to measure"));
-        }
-        Ok(script)
-    }
-
-    fn warmup_requests(&self, script: &Script) -> usize {
-        (self.warmup.get() * script.requests.len() as f64) as usize
-    }
-
-    fn play(&self, script: &Script) -> Outcome {
-        let (mut site, warmup) = (Site::new(self, &script.sizes), self.warmup_requests(script));
-        let (nodes, mut tally) = (self.capacities.len(), Tally::new(self.capacities.len()));
-        let mut partitions = self
-            .contacts
-            .as_ref()
-            .map_or_else(|| Partitions::none(nodes), |contacts| contacts.partitions(nodes));
+        let nodes = self.capacities.len();
+        let mut site = Site::new(&setup, &script.sizes);
+        let mut tally = Tally::new(nodes);
+        let mut partitions = match &self.contacts {
+            Some(contacts) => contacts.partitions(nodes),
+            None => Partitions::none(nodes),
+        };
         for (row, &(node, object)) in script.requests.iter().enumerate() {
-            if let Some(before) = partitions
-                .advance(row as f64 / script.requests.len() as f64)
-                .filter(|_| row >= warmup)
+            let is_measured = row >= script.warmup;
+            let progress = row as f64 / script.requests.len() as f64;
+            if let Some(before) = partitions.advance(progress)
+                && is_measured
             {
                 for (node, (now, before)) in partitions.reach.iter().zip(before).enumerate() {
                     tally.add_meetings((now & !before).count_ones().into(), site.held_by(node));
                 }
             }
-            let (node, reach) = (usize::from(node), partitions.reach[usize::from(node)]);
+            let node = usize::from(node);
+            let reach = partitions.reach[node];
             let served = site.request(node, object, reach);
-            if row >= warmup {
+            if is_measured {
                 tally.add(node, served, reach.count_ones() - 1, script.sizes[object as usize]);
             }
         }
-        tally.outcome(self, script.left_out)
+        tally.outcome(&setup, self.contacts.is_some(), script.left_out)
+    }
+
+    fn formula(&self) -> Option<Formula> {
+        let Traffic::Zipf(zipf) = &self.traffic else { return None };
+        Formula::new(zipf, &self.capacities, self.rebate_ratio, self.lambda)
+    }
+
+    fn greedy(&self, script: &Script) -> Option<f64> {
+        let nodes = self.capacities.len();
+        let rates = match &self.traffic {
+            Traffic::Zipf(zipf) => Rates::of_zipf(zipf, nodes, self.seed),
+            Traffic::Trace(_) => Rates::in_hindsight(script, nodes),
+        };
+        Some(rates?.greedy_cost(&script.sizes, &self.capacities, self.rebate_ratio))
     }
 }

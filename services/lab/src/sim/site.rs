@@ -3,16 +3,72 @@
 //! Nodes know at once who holds what, and a request is over before the next begins.
 
 use cloudlet_core::{
-    Member, PolicyKind, Share, Strategy,
+    ByteSize, Member, Objective, PolicyKind, Share, Strategy,
     placement::{Asker, Candidate, Placement, Rank, Slot},
 };
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
-use super::{
-    Design, Simulation,
-    contacts::members,
-    outcome::{Served, Whence},
-};
+use super::{Design, contacts::members};
+
+/// What a site is built from.
+pub(super) struct Setup<'a> {
+    pub(super) design: Design,
+    pub(super) capacities: &'a [ByteSize],
+    pub(super) objective: Objective,
+    pub(super) lambda: Option<Share>,
+    pub(super) rebate_ratio: Share,
+    /// The first so many nodes are selfish. `None` for a design that is not Cloudlet's.
+    pub(super) selfish: Option<usize>,
+    pub(super) seed: u64,
+}
+
+impl Setup<'_> {
+    /// The site's nodes, each with this `part` of its capacity.
+    fn nodes(&self, part: impl Fn(u64) -> u64) -> Vec<Node> {
+        let node = |(at, capacity): (usize, &ByteSize)| {
+            let is_selfish = at < self.selfish.unwrap_or(0);
+            let placement = Placement::new(&self.strategy(is_selfish), part(capacity.bytes()));
+            Node { placement, bit: 1 << at, changes: 0, held: 0, is_selfish }
+        };
+        self.capacities.iter().enumerate().map(node).collect()
+    }
+
+    fn strategy(&self, is_selfish: bool) -> Strategy {
+        let mut strategy = Strategy::default();
+        strategy.objective = self.objective;
+        if is_selfish {
+            // A selfish node counts only its peers' requests. So Benefit keeps the objects that
+            // bring most of those, and thus most rebate, for their size.
+            strategy.policy = PolicyKind::Benefit;
+            strategy.lambda = None;
+            strategy.rebate_ratio = Share::new(0.0);
+        } else {
+            strategy.policy =
+                if let Design::Cloudlet(policy) = self.design { policy } else { PolicyKind::Lru };
+            strategy.lambda = self.lambda;
+            strategy.rebate_ratio = Some(self.rebate_ratio);
+        }
+        strategy
+    }
+}
+
+/// Where a request found its object.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Source {
+    Local,
+    Peer,
+    Origin,
+}
+
+/// What one request took.
+pub(super) struct Served {
+    pub(super) source: Source,
+    /// The node whose copy answered it, if a peer's did.
+    pub(super) provider: Option<usize>,
+    pub(super) asked_a_peer: bool,
+    /// The copies that came or went because of it.
+    pub(super) changes: u32,
+}
 
 pub(super) struct Site {
     design: Design,
@@ -76,46 +132,22 @@ impl Node {
 }
 
 impl Site {
-    pub(super) fn new(simulation: &Simulation, sizes: &[u64]) -> Self {
-        let Simulation { design, seed, .. } = *simulation;
-        let mut strategy = Strategy::default();
-        strategy.policy =
-            if let Design::Cloudlet(policy) = design { policy } else { PolicyKind::Lru };
-        (strategy.objective, strategy.lambda) = (simulation.objective, simulation.lambda);
-        strategy.rebate_ratio = Some(simulation.rebate_ratio);
-        // With peers' requests as the only ones, Benefit keeps what brings most of them for its size.
-        let (mut for_itself, selfish) =
-            (strategy, simulation.selfish.filter(|_| matches!(design, Design::Cloudlet(_))));
-        (for_itself.policy, for_itself.lambda) = (PolicyKind::Benefit, None);
-        for_itself.rebate_ratio = Share::new(0.0);
-
-        let nodes = |part: &dyn Fn(u64) -> u64| -> Vec<_> {
-            let node = |(at, capacity): (usize, &cloudlet_core::ByteSize)| Node {
-                placement: Placement::new(
-                    if at < selfish.unwrap_or(0) { &for_itself } else { &strategy },
-                    part(capacity.bytes()),
-                ),
-                bit: 1 << at,
-                changes: 0,
-                held: 0,
-                is_selfish: at < selfish.unwrap_or(0),
-            };
-            simulation.capacities.iter().enumerate().map(node).collect()
-        };
+    pub(super) fn new(setup: &Setup, sizes: &[u64]) -> Self {
+        let Setup { design, capacities, selfish, seed, .. } = *setup;
         let hot_part =
             |capacity: u64| if design == Design::HashedWithHotCopies { capacity / 8 } else { 0 };
         let member = |(number, &capacity)| {
             Some(Member::new(format!("node-{number}").parse().ok()?, capacity))
         };
-        let members: Vec<_> = (1..).zip(&simulation.capacities).filter_map(member).collect();
+        let members: Vec<_> = (1..).zip(capacities).filter_map(member).collect();
         let object = |(number, &size)| {
             let slot = Slot::simulated(number, seed);
             Object { slot, size, home: slot.home(&members), reach: u64::MAX }
         };
         Self {
             design,
-            nodes: nodes(&|capacity| capacity - hot_part(capacity)),
-            hot: nodes(&hot_part),
+            nodes: setup.nodes(|capacity| capacity - hot_part(capacity)),
+            hot: setup.nodes(hot_part),
             objects: (0..).zip(sizes).map(object).collect(),
             holders: vec![0; sizes.len()],
             hot_holders: vec![0; sizes.len()],
@@ -136,7 +168,7 @@ impl Site {
         if holders >> node & 1 == 1 {
             self.nodes[node].visit(object, Asker::Client, Rank::Secondary);
             return Served {
-                whence: Whence::Local,
+                source: Source::Local,
                 provider: None,
                 asked_a_peer: false,
                 changes: 0,
@@ -148,7 +180,7 @@ impl Site {
         }
         let holder = self.choose(object, holders);
         self.overhear(node, object, holders);
-        let whence = match self.design {
+        let source = match self.design {
             Design::Cloudlet(_) => self.cooperate(node, object, holder),
             Design::Independent => self.keep_locally(node, object, None),
             Design::Siblings => self.keep_locally(node, object, holder),
@@ -159,8 +191,8 @@ impl Site {
         let changes =
             [node, object.home].map(|at| std::mem::take(&mut self.nodes[at].changes)).iter().sum();
         Served {
-            whence,
-            provider: holder.filter(|_| whence == Whence::Peer),
+            source,
+            provider: holder.filter(|_| source == Source::Peer),
             asked_a_peer: holder.is_some() || object.home != node,
             changes,
         }
@@ -194,7 +226,7 @@ impl Site {
         }
     }
 
-    fn cooperate(&mut self, node: usize, object: Object, holder: Option<usize>) -> Whence {
+    fn cooperate(&mut self, node: usize, object: Object, holder: Option<usize>) -> Source {
         let asker = Asker::Peer(node as u8);
         let sender = match holder {
             Some(holder) => {
@@ -215,20 +247,20 @@ impl Site {
             self.nodes[at].placement.rank_for(object.slot, node as u8, &elsewhere)
         });
         self.nodes[node].receive(object, Asker::Client, rank, &mut self.holders);
-        if holder.is_some() { Whence::Peer } else { Whence::Origin }
+        if holder.is_some() { Source::Peer } else { Source::Origin }
     }
 
-    fn keep_locally(&mut self, node: usize, object: Object, sibling: Option<usize>) -> Whence {
+    fn keep_locally(&mut self, node: usize, object: Object, sibling: Option<usize>) -> Source {
         self.nodes[node].receive(object, Asker::Client, Rank::Primary, &mut self.holders);
-        let Some(sibling) = sibling else { return Whence::Origin };
+        let Some(sibling) = sibling else { return Source::Origin };
         self.nodes[sibling].visit(object, Asker::Peer(node as u8), Rank::Primary);
-        Whence::Peer
+        Source::Peer
     }
 
-    fn keep_at_home(&mut self, node: usize, object: Object, holder: Option<usize>) -> Whence {
+    fn keep_at_home(&mut self, node: usize, object: Object, holder: Option<usize>) -> Source {
         if self.hot_holders[object.slot.number() as usize] >> node & 1 == 1 {
             self.hot[node].visit(object, Asker::Client, Rank::Secondary);
-            return Whence::Local;
+            return Source::Local;
         }
         if self.design == Design::HashedWithHotCopies
             && node != object.home
@@ -236,12 +268,13 @@ impl Site {
         {
             self.hot[node].receive(object, Asker::Client, Rank::Secondary, &mut self.hot_holders);
         }
-        let (home, asker) = (&mut self.nodes[object.home], Asker::Peer(node as u8));
+        let home = &mut self.nodes[object.home];
+        let asker = Asker::Peer(node as u8);
         if holder.is_some() {
             home.visit(object, asker, Rank::Primary);
-            return Whence::Peer;
+            return Source::Peer;
         }
         home.receive(object, asker, Rank::Primary, &mut self.holders);
-        Whence::Origin
+        Source::Origin
     }
 }

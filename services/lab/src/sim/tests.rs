@@ -1,5 +1,10 @@
 use super::*;
-use crate::content::Object;
+use crate::{
+    Workload, Zipf,
+    content::Object,
+    demand::{Demand, LeftOut},
+    trace::Contact,
+};
 
 const BENEFIT: Design = Design::Cloudlet(PolicyKind::Benefit);
 const SPLIT: Design = Design::Cloudlet(PolicyKind::Split);
@@ -114,7 +119,8 @@ fn a_sweep_draws_a_line_for_each_design_and_the_bound() {
     let simulation = site(Traffic::Zipf(Zipf::new(0.8, 100, 500).unwrap()), 2, 10);
     for axis in [Axis::Lambda, Axis::Capacity, Axis::Nodes, Axis::RebateRatio] {
         let sweep = simulation.sweep(axis, &[], &[SPLIT, Design::Hashed]).unwrap();
-        let (series, svg) = (sweep.series(), sweep.svg().unwrap());
+        let series = sweep.series();
+        let svg = sweep.svg().unwrap();
         assert_eq!(
             series.iter().map(|(name, _)| *name).collect::<Vec<_>>(),
             ["split", "hashed-lru", "formula"]
@@ -154,7 +160,8 @@ fn a_moving_node_reaches_its_partition_and_nothing_else() {
     ];
     let mut simulation =
         site(trace([(0, 1, 1), (2, 1, 1), (1, 2, 1), (2, 2, 1), (0, 3, 1), (1, 3, 1)]), 3, 10);
-    (simulation.contacts, simulation.design) = (Some(Arc::new(Contacts(day))), Design::Siblings);
+    simulation.contacts = Some(Arc::new(Contacts(day)));
+    simulation.design = Design::Siblings;
     let outcome = simulation.run().unwrap();
     assert_eq!((outcome.peer_hit, outcome.peers_in_reach), (0.0, Some(3.0 / 6.0)));
 

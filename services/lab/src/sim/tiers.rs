@@ -6,13 +6,12 @@
 use std::fmt;
 
 use cloudlet_core::{
-    ByteSize, Strategy,
+    ByteSize, Objective, Share, Strategy,
     placement::{Asker, Candidate, Placement, Rank, Slot},
 };
 use serde::Serialize;
 
-use super::{Script, Simulation};
-use crate::Error;
+use super::Script;
 
 /// The schemes side by side.
 #[derive(Debug, Serialize)]
@@ -33,6 +32,108 @@ pub(super) struct Figures {
     byte_miss: f64,
 }
 
+/// A parent, the child sites below it, and their prices.
+pub(super) struct Hierarchy<'a> {
+    pub(super) parent: ByteSize,
+    pub(super) children: &'a [ByteSize],
+    pub(super) objective: Objective,
+    pub(super) rebate_ratio: Share,
+    pub(super) seed: u64,
+}
+
+/// What the parent keeps.
+struct Scheme {
+    name: &'static str,
+    keeps_data: bool,
+    keeps_pointers: bool,
+}
+
+const SCHEMES: [Scheme; 3] = [
+    Scheme { name: "cache-data", keeps_data: true, keeps_pointers: false },
+    Scheme { name: "cache-path", keeps_data: false, keeps_pointers: true },
+    Scheme { name: "hybrid", keeps_data: true, keeps_pointers: true },
+];
+
+impl Hierarchy<'_> {
+    /// Plays the requests under each scheme.
+    pub(super) fn compare(&self, script: &Script) -> Tiers {
+        Tiers { schemes: SCHEMES.map(|scheme| self.play(&scheme, script)) }
+    }
+
+    fn play(&self, scheme: &Scheme, script: &Script) -> Figures {
+        let mut caches = self.caches(scheme, script.sizes.len());
+        let mut counts = Counts::default();
+        for (row, &(child, number)) in script.requests.iter().enumerate() {
+            let size = script.sizes[number as usize];
+            let served = caches.request(child.into(), Slot::simulated(number, self.seed), size);
+            if row >= script.warmup {
+                counts.add(served, size);
+            }
+        }
+        counts.figures(scheme.name, self.rebate_ratio)
+    }
+
+    fn caches(&self, scheme: &Scheme, objects: usize) -> Caches {
+        let mut strategy = Strategy::default();
+        strategy.objective = self.objective;
+        let holder = |room: u64| Holder {
+            placement: Placement::new(&strategy, room),
+            holds: vec![false; objects],
+        };
+        Caches {
+            parent: holder(if scheme.keeps_data { self.parent.bytes() } else { 0 }),
+            children: self.children.iter().map(|room| holder(room.bytes())).collect(),
+            pointers: vec![None; objects],
+            keeps_pointers: scheme.keeps_pointers,
+        }
+    }
+}
+
+/// What the parent and the children hold, as the requests are played.
+struct Caches {
+    parent: Holder,
+    children: Vec<Holder>,
+    /// For each object, the child that the parent believes to have it.
+    pointers: Vec<Option<usize>>,
+    keeps_pointers: bool,
+}
+
+#[derive(Clone, Copy)]
+enum Served {
+    Locally,
+    ByParent,
+    ByPointer,
+    ByOrigin { after_vain_pointer: bool },
+}
+
+impl Caches {
+    fn request(&mut self, child: usize, slot: Slot, size: u64) -> Served {
+        let copy = Candidate::new(slot, size, Rank::Primary);
+        if self.children[child].ask(copy, slot) {
+            return Served::Locally;
+        }
+        let served = self.ask_parent(child, copy, slot);
+        self.children[child].offer(copy, slot);
+        served
+    }
+
+    fn ask_parent(&mut self, child: usize, copy: Candidate, slot: Slot) -> Served {
+        if self.parent.ask(copy, slot) {
+            return Served::ByParent;
+        }
+        let pointer = &mut self.pointers[slot.number() as usize];
+        let pointed_at = pointer.filter(|&other| other != child);
+        let served = if pointed_at.is_some_and(|other| self.children[other].ask(copy, slot)) {
+            Served::ByPointer
+        } else {
+            *pointer = self.keeps_pointers.then_some(child);
+            Served::ByOrigin { after_vain_pointer: pointed_at.is_some() }
+        };
+        self.parent.offer(copy, slot);
+        served
+    }
+}
+
 struct Holder {
     placement: Placement,
     holds: Vec<bool>,
@@ -40,8 +141,8 @@ struct Holder {
 
 impl Holder {
     /// Counts a request, and says whether it is a hit.
-    fn ask(&mut self, copy: Candidate, slot: Slot, asker: Asker) -> bool {
-        self.placement.visit(copy, asker);
+    fn ask(&mut self, copy: Candidate, slot: Slot) -> bool {
+        self.placement.visit(copy, Asker::Client);
         self.holds[slot.number() as usize]
     }
 
@@ -53,75 +154,44 @@ impl Holder {
     }
 }
 
-impl Simulation {
-    /// Takes the nodes for child sites, below a parent of this capacity.
-    pub fn tiers(&self, parent: ByteSize) -> Result<Tiers, Error> {
-        let script = self.script()?;
-        let schemes = [
-            self.play_tiers(&script, "cache-data", parent, false),
-            self.play_tiers(&script, "cache-path", ByteSize::new(0), true),
-            self.play_tiers(&script, "hybrid", parent, true),
-        ];
-        Ok(Tiers { schemes })
+#[derive(Default)]
+struct Counts {
+    local_hits: u64,
+    parent_hits: u64,
+    pointer_hits: u64,
+    misses: u64,
+    vain_pointers: u64,
+    hit_bytes: f64,
+    missed_bytes: f64,
+}
+
+impl Counts {
+    fn add(&mut self, served: Served, size: u64) {
+        match served {
+            Served::Locally => self.local_hits += 1,
+            Served::ByParent => self.parent_hits += 1,
+            Served::ByPointer => self.pointer_hits += 1,
+            Served::ByOrigin { after_vain_pointer } => {
+                self.misses += 1;
+                self.vain_pointers += u64::from(after_vain_pointer);
+            }
+        }
+        match served {
+            Served::ByOrigin { .. } => self.missed_bytes += size as f64,
+            _ => self.hit_bytes += size as f64,
+        }
     }
 
-    fn play_tiers(
-        &self,
-        script: &Script,
-        scheme: &'static str,
-        room: ByteSize,
-        keeps_paths: bool,
-    ) -> Figures {
-        let mut strategy = Strategy::default();
-        strategy.objective = self.objective;
-        let holder = |room: &ByteSize| Holder {
-            placement: Placement::new(&strategy, room.bytes()),
-            holds: vec![false; script.sizes.len()],
-        };
-        let (mut parent, mut children) =
-            (holder(&room), Vec::from_iter(self.capacities.iter().map(holder)));
-        let (mut paths, mut counts, mut bytes) =
-            (vec![None; script.sizes.len()], [0_u64; 5], [0.0; 2]);
-        let [local, at_parent, by_pointer, missed, in_vain] = [0, 1, 2, 3, 4];
-
-        for (row, &(child, number)) in script.requests.iter().enumerate() {
-            if row == self.warmup_requests(script) {
-                (counts, bytes) = Default::default();
-            }
-            let (child, slot, size) = (
-                usize::from(child),
-                Slot::simulated(number, self.seed),
-                script.sizes[number as usize],
-            );
-            let (copy, path) =
-                (Candidate::new(slot, size, Rank::Primary), &mut paths[number as usize]);
-            let whence = if children[child].ask(copy, slot, Asker::Client) {
-                local
-            } else if parent.ask(copy, slot, Asker::Client) {
-                at_parent
-            } else {
-                let pointed_at = path.filter(|&other: &usize| other != child);
-                let is_there =
-                    pointed_at.is_some_and(|other| children[other].ask(copy, slot, Asker::Client));
-                if !is_there {
-                    counts[in_vain] += u64::from(pointed_at.is_some());
-                    *path = keeps_paths.then_some(child);
-                }
-                parent.offer(copy, slot);
-                if is_there { by_pointer } else { missed }
-            };
-            if whence != local {
-                children[child].offer(copy, slot);
-            }
-            counts[whence] += 1;
-            bytes[usize::from(whence == missed)] += size as f64;
-        }
-
-        let requests = counts[..in_vain].iter().sum::<u64>() as f64;
-        let [local_hit, parent_hit, pointer_hit, miss, vain_pointer] =
-            counts.map(|count| count as f64 / requests);
-        let cost = miss + self.rebate_ratio.get() * (parent_hit + 2.0 * pointer_hit + vain_pointer);
-        let byte_miss = bytes[1] / (bytes[0] + bytes[1]).max(1.0);
+    fn figures(&self, scheme: &'static str, rebate_ratio: Share) -> Figures {
+        let requests = self.local_hits + self.parent_hits + self.pointer_hits + self.misses;
+        let share = |count: u64| count as f64 / requests as f64;
+        let local_hit = share(self.local_hits);
+        let parent_hit = share(self.parent_hits);
+        let pointer_hit = share(self.pointer_hits);
+        let miss = share(self.misses);
+        let vain_pointer = share(self.vain_pointers);
+        let cost = miss + rebate_ratio.get() * (parent_hit + 2.0 * pointer_hit + vain_pointer);
+        let byte_miss = self.missed_bytes / (self.hit_bytes + self.missed_bytes).max(1.0);
         Figures { scheme, cost, local_hit, parent_hit, pointer_hit, miss, vain_pointer, byte_miss }
     }
 }

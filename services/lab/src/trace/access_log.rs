@@ -3,13 +3,12 @@
 use foldhash::HashMap;
 
 use super::{
-    Numbering,
+    Numbering, Trace,
     lines::{Fault, Lines},
 };
 use crate::{
-    Workload,
     content::Object,
-    workload::{Demand, LeftOut, MAX_REQUESTS},
+    demand::{Demand, LeftOut, MAX_REQUESTS},
 };
 
 #[derive(Default)]
@@ -76,7 +75,7 @@ impl Log {
         true
     }
 
-    pub(super) fn read_on(mut self, mut lines: Lines) -> Result<Workload, Fault> {
+    pub(super) fn read_on(mut self, mut lines: Lines) -> Result<Trace, Fault> {
         while let number = lines.number + 1
             && let Some(line) = lines.next()?
         {
@@ -89,14 +88,17 @@ impl Log {
             return Err((lines.number, "the log has no GET with status 200".into()));
         }
         let sizes = self.usual_sizes();
-        Ok(Workload { requests: self.requests, left_out: self.left_out }
-            .with_sizes(|key| sizes[key as usize].1))
+        for Demand { object, .. } in &mut self.requests {
+            object.size = sizes[object.key as usize].1;
+        }
+        Ok(Trace { requests: self.requests, left_out: self.left_out })
     }
 
     /// A log has the bytes that were sent, which are fewer whenever a client hung up. So each key
     /// gets its most frequent size, and of equals the largest. Returns how often, and the size.
     fn usual_sizes(&self) -> Vec<(u64, u64)> {
-        let (mut seen, mut usual) = (HashMap::default(), vec![(0, 0); self.keys.0.len()]);
+        let mut seen = HashMap::default();
+        let mut usual = vec![(0, 0); self.keys.0.len()];
         for Demand { object: Object { key, size }, .. } in &self.requests {
             let count = seen.entry((key, size)).and_modify(|count| *count += 1).or_insert(1);
             usual[*key as usize] = usual[*key as usize].max((*count, *size));

@@ -50,7 +50,8 @@ impl Lines {
         while self.line.len() as u64 <= MAX_LINE {
             let buffer = self.text.fill_buf()?;
             let end = buffer.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
-            let (len, ending) = (end.unwrap_or(buffer.len()), end.map(|end| buffer[end]));
+            let len = end.unwrap_or(buffer.len());
+            let ending = end.map(|end| buffer[end]);
             self.line.extend_from_slice(&buffer[..len]);
             self.text.consume(len + usize::from(end.is_some()));
             if ending == Some(b'\r') && self.text.fill_buf()?.first() == Some(&b'\n') {

@@ -15,12 +15,29 @@ use self::{
     lines::{Fault, Lines},
     table::Header,
 };
-use crate::{Error, Workload, sim::Contact};
+use crate::{
+    Error,
+    demand::{Demand, LeftOut},
+};
 
 /// How many lines may come before the first that shows what kind of file it is.
 const MAX_PREAMBLE: u64 = 1000;
 
-pub(crate) fn read(path: &Path) -> Result<Workload, Error> {
+/// The requests of a file, in its order.
+pub(crate) struct Trace {
+    pub(crate) requests: Vec<Demand>,
+    pub(crate) left_out: LeftOut,
+}
+
+/// Two people in touch, from one second to another.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Contact {
+    pub(crate) start: f64,
+    pub(crate) end: f64,
+    pub(crate) people: [usize; 2],
+}
+
+pub(crate) fn read(path: &Path) -> Result<Trace, Error> {
     read_with(path, parse)
 }
 
@@ -57,7 +74,7 @@ fn read_with<T>(path: &Path, parse: impl FnOnce(Lines) -> Result<T, Fault>) -> R
     parse(lines).map_err(|(line, cause)| Error::new(format!("{}:{line}", path.display()), cause))
 }
 
-fn parse(mut lines: Lines) -> Result<Workload, Fault> {
+fn parse(mut lines: Lines) -> Result<Trace, Fault> {
     let mut log = Log::default();
     while let number = lines.number + 1
         && number <= MAX_PREAMBLE

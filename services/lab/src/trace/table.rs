@@ -1,14 +1,12 @@
 //! Traces in CSV, as people and spreadsheets really save them.
 
 use super::{
-    Numbering,
+    Contact, Numbering, Trace,
     lines::{Fault, Lines},
 };
 use crate::{
-    Workload,
     content::Object,
-    sim::Contact,
-    workload::{Demand, LeftOut, MAX_REQUESTS},
+    demand::{Demand, LeftOut, MAX_REQUESTS},
 };
 
 /// A key that is a number stays itself. Any other gets one from here on, out of their way.
@@ -82,7 +80,8 @@ impl Header {
         mut lines: Lines,
         mut read: impl FnMut(&Row, &[u8]) -> Result<T, String>,
     ) -> Result<Vec<T>, Fault> {
-        let (Self(delimiter, columns), mut rows) = (self, Vec::new());
+        let Self(delimiter, columns) = self;
+        let mut rows = Vec::new();
         while let Some(line) = lines.next()? {
             let row = Row(split(line, *delimiter));
             let Some(last) = row.0.iter().rposition(|field| !field.is_empty()) else { continue };
@@ -103,9 +102,10 @@ impl Header {
         if rows.is_empty() { Err((lines.number, "the trace has no rows".into())) } else { Ok(rows) }
     }
 
-    pub(super) fn requests(self, lines: Lines) -> Result<Workload, Fault> {
-        let (columns, mut keys, mut clients) =
-            (&self.1, Numbering::default(), Numbering::default());
+    pub(super) fn requests(self, lines: Lines) -> Result<Trace, Fault> {
+        let columns = &self.1;
+        let mut keys = Numbering::default();
+        let mut clients = Numbering::default();
         let mut count = 0;
         let requests = self.rows(lines, |row, key| {
             let key = plain_number(key)
@@ -121,7 +121,7 @@ impl Header {
             Ok(Demand { client: client.unwrap_or(count - 1), object: Object { key, size } })
         })?;
         let left_out = LeftOut { sizes: columns.size.is_none(), ..LeftOut::default() };
-        Ok(Workload { requests, left_out })
+        Ok(Trace { requests, left_out })
     }
 
     /// Each row's time in seconds, and its key, numbered from 0.
@@ -140,7 +140,8 @@ impl Header {
         let mut people = Numbering::default();
         self.rows(lines, |row, one| {
             let field = |column| row.get(column).ok_or("the row lacks a field");
-            let (start, end) = (seconds(field(start)?)?, seconds(field(end)?)?);
+            let start = seconds(field(start)?)?;
+            let end = seconds(field(end)?)?;
             let people = [one, field(other)?].map(|name| people.number(name) as usize);
             (start <= end)
                 .then_some(Contact { start, end, people })
