@@ -66,10 +66,13 @@ async fn run() -> Result<(), Box<dyn Error>> {
 async fn translate(client: &Client, url: &str, text: &str) -> Result<(), Box<dyn Error>> {
     let sentences: Vec<_> = text.split_inclusive(['.', '?', '!']).map(str::trim).collect();
     let requests = sentences.iter().map(|sentence| client.compute(url, sentence.to_string()));
-    let (began, mut replies) = (Instant::now(), client.batch(requests));
+    let began = Instant::now();
+    let mut replies = client.batch(requests);
     while let Some((index, reply)) = replies.next().await {
-        let (reply, millis) = (reply?, began.elapsed().as_secs_f64() * 1e3);
-        let (source, translation) = (reply.source(), reply.bytes().await?);
+        let reply = reply?;
+        let millis = began.elapsed().as_secs_f64() * 1e3;
+        let source = reply.source();
+        let translation = reply.bytes().await?;
         let translation = String::from_utf8_lossy(&translation);
         println!("  {source:<7}{millis:>6.1} ms  {:<26}{translation}", sentences[index]);
     }

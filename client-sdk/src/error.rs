@@ -1,6 +1,6 @@
 //! Why a fetch failed.
 
-use std::error::Error as StdError;
+use std::{error::Error as StdError, time::Duration};
 
 /// Why a fetch failed. An HTTP error, such as 404, is not one of these but a [`Reply`](crate::Reply).
 #[derive(Debug, thiserror::Error)]
@@ -58,4 +58,9 @@ pub(crate) fn root_cause<'a>(error: &'a (dyn StdError + 'static)) -> &'a (dyn St
         wrapped.map(|wrapped| wrapped as &dyn StdError).or_else(|| error.source())
     };
     std::iter::successors(Some(error), inner).last().unwrap_or(error)
+}
+
+/// The cause to give for a server that has sent nothing for so long.
+pub(crate) fn silent(time: Duration) -> String {
+    format!("silent for {time:.0?}")
 }

@@ -13,31 +13,38 @@
 //!
 //! Calls must run within a tokio runtime. Dropping a future or a [`Reply`] cancels it.
 
-mod builder;
-mod changed;
-mod client;
-mod cloud;
-mod device;
+// Each group of modules uses only itself and the groups above it.
+
 mod error;
-mod fleet;
-mod race;
+mod outgoing;
 mod reply;
-mod request;
-mod resume;
-pub mod states;
 mod tls;
+mod transfer;
+
+mod cloud;
+mod fleet;
 mod token;
 #[cfg(feature = "opentelemetry")]
 mod trace;
 
-pub use builder::ClientBuilder;
-pub use client::Client;
+mod download;
+pub mod states;
+
+mod device;
+
+mod pipeline;
+
+mod client;
+mod request;
+
+pub use client::{Client, ClientBuilder};
 pub use device::DeviceCache;
 pub use error::Error;
 pub use fleet::CloudletStatus;
 pub use http::{HeaderMap, Method, StatusCode};
+pub use outgoing::Reach;
 pub use reply::{Reply, Source};
-pub use request::{Reach, Request};
+pub use request::Request;
 
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/sdk.md")]

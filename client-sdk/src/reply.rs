@@ -45,31 +45,12 @@ impl fmt::Display for Source {
     }
 }
 
-/// What one cloudlet, or the cloud, answers. It may take several to make a whole [`Reply`].
-pub(crate) struct Answer {
-    pub(crate) status: StatusCode,
-    pub(crate) headers: HeaderMap,
-    pub(crate) source: Source,
-    pub(crate) detour: Option<String>,
-    pub(crate) body: Pieces,
-}
-
-/// A body that ends whole, or with the cause of its breaking off.
-pub(crate) type Pieces = BoxStream<'static, Result<Piece, String>>;
-
-pub(crate) enum Piece {
-    /// Never empty.
-    Data(Bytes),
-    /// The sender seems to be gone, but more may yet come.
-    Stalled,
-}
-
 /// An HTTP reply whose body is still to be read. Dropping it cancels the transfer.
 pub struct Reply {
     pub(crate) status: StatusCode,
     pub(crate) headers: HeaderMap,
     pub(crate) source: Source,
-    pub(crate) detour: Option<String>,
+    pub(crate) why_direct: Option<String>,
     pub(crate) body: BoxStream<'static, Result<Bytes, Error>>,
 }
 
@@ -81,7 +62,7 @@ impl Reply {
         body: Bytes,
     ) -> Self {
         let body = stream::iter((!body.is_empty()).then_some(Ok(body))).boxed();
-        Self { status, headers, source, detour: None, body }
+        Self { status, headers, source, why_direct: None, body }
     }
 
     /// The HTTP status. A redirect is returned as it is, and not followed.
@@ -101,7 +82,7 @@ impl Reply {
 
     /// Why no cloudlet served a get or a computation that came from the cloud. For people to read.
     pub fn why_direct(&self) -> Option<&str> {
-        self.detour.as_deref()
+        self.why_direct.as_deref()
     }
 
     /// The next piece of the body, or `None` once all of it has been read.
@@ -116,10 +97,11 @@ impl Reply {
 
     /// The same reply, with all of its body in memory.
     pub(crate) async fn buffered(mut self) -> Result<Self, Error> {
-        let (status, headers, source) =
-            (self.status, std::mem::take(&mut self.headers), self.source);
+        let status = self.status;
+        let headers = std::mem::take(&mut self.headers);
+        let source = self.source;
         Ok(Self {
-            detour: self.detour.take(),
+            why_direct: self.why_direct.take(),
             ..Self::whole(status, headers, source, self.bytes().await?)
         })
     }

@@ -105,7 +105,8 @@ impl ServerCertVerifier for Verifier {
         _ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
-        let (leaf, all) = (ParsedCertificate::try_from(end_entity)?, self.algorithms.all);
+        let leaf = ParsedCertificate::try_from(end_entity)?;
+        let all = self.algorithms.all;
         verify_server_cert_signed_by_trust_anchor(&leaf, &self.roots, intermediates, now, all)?;
         if self.checks_name {
             verify_server_name(&leaf, name)?;

@@ -5,7 +5,7 @@ use std::{fmt, sync::Arc};
 use futures_util::future::BoxFuture;
 use http::{HeaderValue, header::AUTHORIZATION};
 
-use crate::{Error, request::Ask};
+use crate::{Error, outgoing::Outgoing};
 
 #[derive(Clone)]
 pub(crate) struct TokenProvider(
@@ -20,15 +20,15 @@ impl TokenProvider {
     }
 
     /// Leaves a request that has an `Authorization` of its own as it is.
-    pub(crate) async fn authorize(&self, ask: &mut Ask) -> Result<(), Error> {
-        if !ask.headers.contains_key(AUTHORIZATION)
-            && let Some(token) = self.0(ask.url.to_string()).await
+    pub(crate) async fn authorize(&self, request: &mut Outgoing) -> Result<(), Error> {
+        if !request.headers.contains_key(AUTHORIZATION)
+            && let Some(token) = self.0(request.url.to_string()).await
         {
             let invalid = || Error::InvalidHeader(AUTHORIZATION.to_string());
             let mut value =
                 HeaderValue::try_from(format!("Bearer {}", token.trim())).map_err(|_| invalid())?;
             value.set_sensitive(true);
-            ask.headers.try_insert(AUTHORIZATION, value).map_err(|_| invalid())?;
+            request.headers.try_insert(AUTHORIZATION, value).map_err(|_| invalid())?;
         }
         Ok(())
     }

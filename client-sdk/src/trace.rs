@@ -6,7 +6,7 @@ use opentelemetry::{
     trace::{Span as _, SpanKind, Status, Tracer},
 };
 
-use crate::{Error, Reply, request::Ask};
+use crate::{Error, Reply, outgoing::Outgoing};
 
 const TRACEPARENT: &str = "traceparent";
 
@@ -14,14 +14,14 @@ const TRACEPARENT: &str = "traceparent";
 pub(crate) struct Span(Option<BoxedSpan>);
 
 impl Span {
-    /// Starts a child of the current span, and names it in `ask`, unless the app has named another.
-    pub(crate) fn start(mut ask: Ask) -> (Self, Ask) {
-        if ask.headers.contains_key(TRACEPARENT) {
-            return (Self(None), ask);
+    /// Starts a child of the current span, and names it in `request`, unless the app has named another.
+    pub(crate) fn start(mut request: Outgoing) -> (Self, Outgoing) {
+        if request.headers.contains_key(TRACEPARENT) {
+            return (Self(None), request);
         }
         let tracer = global::tracer("cloudlet-sdk");
         let mut span = tracer
-            .span_builder(ask.method().to_string())
+            .span_builder(request.method().to_string())
             .with_kind(SpanKind::Client)
             .start(&tracer);
         let context = span.span_context();
@@ -29,14 +29,14 @@ impl Span {
             format!("00-{}-{}-{:02x}", context.trace_id(), context.span_id(), context.trace_flags())
         };
         if let Some(Ok(parent)) = context.is_valid().then(|| parent().try_into()) {
-            _ = ask.headers.try_insert(TRACEPARENT, parent);
+            _ = request.headers.try_insert(TRACEPARENT, parent);
             span.set_attribute(KeyValue::new(
                 "server.address",
-                ask.url.host().unwrap_or_default().to_owned(),
+                request.url.host().unwrap_or_default().to_owned(),
             ));
-            span.set_attribute(KeyValue::new("url.path", ask.url.path().to_owned()));
+            span.set_attribute(KeyValue::new("url.path", request.url.path().to_owned()));
         }
-        (Self(Some(span)), ask)
+        (Self(Some(span)), request)
     }
 
     pub(crate) fn end(self, result: &Result<Reply, Error>) {

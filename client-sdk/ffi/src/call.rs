@@ -79,7 +79,8 @@ impl Call {
         &self,
         step: impl FnOnce(Stage) -> F + Send + 'static,
     ) -> Result<T> {
-        let (stage, cancelled) = (self.stage.clone(), self.cancelled.clone());
+        let stage = self.stage.clone();
+        let cancelled = self.cancelled.clone();
         runtime::run(async move {
             let mut stage = stage.lock().await;
             let done = cancelled.run_until_cancelled(step(std::mem::take(&mut stage))).await;

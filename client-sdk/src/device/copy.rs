@@ -4,54 +4,21 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
 use http::{
-    HeaderMap, HeaderName, HeaderValue, StatusCode,
+    HeaderMap, HeaderName, StatusCode,
     header::{self, AGE, CACHE_CONTROL, CONTENT_LENGTH, SET_COOKIE},
 };
 use tokio::time::Instant;
 
+use super::key::variant;
 use crate::{
     Reply, Source,
+    outgoing::{Kind, Outgoing},
     reply::{date, text},
-    request::{Ask, Kind},
 };
-
-/// A request with one of these wants something other than the whole, current object.
-const NOT_PLAIN: [HeaderName; 6] = [
-    header::RANGE,
-    header::IF_MATCH,
-    header::IF_NONE_MATCH,
-    header::IF_MODIFIED_SINCE,
-    header::IF_UNMODIFIED_SINCE,
-    header::IF_RANGE,
-];
-
-/// What a copy is stored under. It covers credentials, so that users of one device share nothing.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Key(pub(super) blake3::Hash);
-
-impl Key {
-    /// `None` for a request that the cache takes no part in.
-    pub(super) fn of(ask: &Ask) -> Option<Self> {
-        if NOT_PLAIN.iter().any(|name| ask.headers.contains_key(name))
-            || has(&ask.headers, "no-store")
-        {
-            return None;
-        }
-        let (method, url) = (ask.method(), ask.url.to_string());
-        let input_types = [header::CONTENT_TYPE, header::CONTENT_ENCODING];
-        let input_types = input_types
-            .iter()
-            .map(|name| ask.headers.get(name).map_or(&[][..], HeaderValue::as_bytes));
-        let credentials =
-            ask.credentials().flat_map(|(name, value)| [name.as_ref(), value.as_bytes()]);
-        let request = [method.as_str().as_bytes(), url.as_bytes(), &ask.body];
-        Some(Self(hash(request.into_iter().chain(input_types).chain(credentials))))
-    }
-}
 
 /// A reply with status 200.
 #[derive(Clone)]
-pub(super) struct Copy {
+pub(super) struct CachedReply {
     pub(super) headers: HeaderMap,
     pub(super) body: Bytes,
     /// The hash of the request's values for the headers that `Vary` names.
@@ -60,12 +27,12 @@ pub(super) struct Copy {
     pub(super) asked: Duration,
 }
 
-impl Copy {
+impl CachedReply {
     /// A copy of `reply`, still without its body, if it may be stored.
-    pub(super) fn new(ask: &Ask, reply: &Reply, began: Instant) -> Option<Self> {
+    pub(super) fn new(request: &Outgoing, reply: &Reply, began: Instant) -> Option<Self> {
         let headers = &reply.headers;
         let is_cacheable = !lifetime(headers).is_zero()
-            || ask.kind == Kind::Get
+            || request.kind == Kind::Get
                 && [header::ETAG, header::LAST_MODIFIED]
                     .iter()
                     .any(|name| headers.contains_key(name));
@@ -75,7 +42,7 @@ impl Copy {
             let empty = Self {
                 headers: HeaderMap::new(),
                 body: Bytes::new(),
-                variant: variant(headers, ask),
+                variant: variant(headers, request),
                 asked: Duration::ZERO,
             };
             empty.updated(headers, began)
@@ -99,33 +66,33 @@ impl Copy {
         Self { asked: now().saturating_sub(began.elapsed()), ..self }
     }
 
-    pub(super) fn suits(&self, ask: &Ask) -> bool {
-        self.variant == variant(&self.headers, ask)
+    pub(super) fn is_variant_for(&self, request: &Outgoing) -> bool {
+        self.variant == variant(&self.headers, request)
     }
 
-    pub(super) fn is_fresh_for(&self, ask: &Ask) -> bool {
-        let wanted = seconds(&ask.headers, "max-age").unwrap_or(Duration::MAX);
-        let margin = seconds(&ask.headers, "min-fresh").unwrap_or_default();
+    pub(super) fn is_fresh_for(&self, request: &Outgoing) -> bool {
+        let wanted = seconds(&request.headers, "max-age").unwrap_or(Duration::MAX);
+        let margin = seconds(&request.headers, "min-fresh").unwrap_or_default();
         let limit = lifetime(&self.headers).saturating_sub(margin).min(wanted);
-        !has(&self.headers, "no-cache") && !wants_validation(ask) && self.age() < limit
+        !has(&self.headers, "no-cache") && !wants_validation(request) && self.age() < limit
     }
 
     /// Whether it may stand in for a cloud that cannot be reached.
-    pub(super) fn may_be_stale_for(&self, ask: &Ask) -> bool {
+    pub(super) fn may_be_stale_for(&self, request: &Outgoing) -> bool {
         !has(&self.headers, "no-cache")
             && !has(&self.headers, "must-revalidate")
-            && !wants_validation(ask)
+            && !wants_validation(request)
     }
 
-    pub(super) fn add_validators(&self, ask: &mut Ask) {
+    pub(super) fn add_validators(&self, request: &mut Outgoing) {
         let pairs = [
             (header::ETAG, header::IF_NONE_MATCH),
             (header::LAST_MODIFIED, header::IF_MODIFIED_SINCE),
         ];
         let condition =
             pairs.into_iter().find_map(|(of, name)| Some((name, self.headers.get(of)?)));
-        if let Some((name, value)) = condition.filter(|_| ask.kind == Kind::Get) {
-            _ = ask.headers.try_insert(name, value.clone());
+        if let Some((name, value)) = condition.filter(|_| request.kind == Kind::Get) {
+            _ = request.headers.try_insert(name, value.clone());
         }
     }
 
@@ -151,27 +118,12 @@ fn lifetime(headers: &HeaderMap) -> Duration {
     seconds(headers, "max-age").or_else(until_expiry).unwrap_or_default()
 }
 
-fn wants_validation(ask: &Ask) -> bool {
-    has(&ask.headers, "no-cache")
-        || list(&ask.headers, header::PRAGMA).any(|item| item == "no-cache")
+fn wants_validation(request: &Outgoing) -> bool {
+    has(&request.headers, "no-cache")
+        || list(&request.headers, header::PRAGMA).any(|item| item == "no-cache")
 }
 
-fn variant(reply: &HeaderMap, ask: &Ask) -> blake3::Hash {
-    let names = list(reply, header::VARY).chain(["accept-encoding"]);
-    let values =
-        |name| ask.headers.get_all(name).iter().map(HeaderValue::as_bytes).chain([&b"\n"[..]]);
-    hash(names.flat_map(values))
-}
-
-fn hash<'a>(parts: impl Iterator<Item = &'a [u8]>) -> blake3::Hash {
-    let mut hasher = blake3::Hasher::new();
-    for part in parts {
-        hasher.update(&(part.len() as u64).to_le_bytes()).update(part);
-    }
-    hasher.finalize()
-}
-
-fn list(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &str> {
+pub(super) fn list(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &str> {
     let items =
         headers.get_all(name).into_iter().flat_map(|line| line.as_bytes().split(|&b| b == b','));
     items.filter_map(|item| str::from_utf8(item.trim_ascii()).ok())
@@ -185,7 +137,7 @@ fn directive<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
         .map(|(_, argument)| argument.trim_matches('"'))
 }
 
-fn has(headers: &HeaderMap, name: &str) -> bool {
+pub(super) fn has(headers: &HeaderMap, name: &str) -> bool {
     directive(headers, name).is_some()
 }
 

@@ -1,6 +1,6 @@
 //! The device cache's files. Whatever cannot be read or written is a miss.
 //!
-//! A copy is one file, named by its key: a BLAKE3 hash of the rest, then its [`Label`] and its
+//! A copy is one file, named by its key: a BLAKE3 hash of the rest, then its [`PurgeKeys`] and its
 //! [`Head`] as protobuf messages with their lengths, then its body. A doubted copy's name ends in
 //! `.doubted`. Another format would get a folder of another name.
 
@@ -15,7 +15,7 @@ use bytes::{Buf, Bytes};
 use cloudlet_proto::{decode_headers, encode_headers, v1::Header};
 use prost::Message;
 
-use super::{Copy, Key, Label};
+use super::{copy::CachedReply, key::Key, purge::PurgeKeys};
 use crate::Error;
 
 const FORMAT: &str = "cloudlet-1";
@@ -27,9 +27,10 @@ pub(super) struct Folder {
     _lock: File,
 }
 
-pub(super) struct Found {
+/// What is known of a copy without reading its head or body.
+pub(super) struct Listed {
     pub(super) key: Key,
-    pub(super) label: Label,
+    pub(super) purge_keys: PurgeKeys,
     pub(super) size: u64,
     pub(super) is_doubted: bool,
 }
@@ -52,7 +53,8 @@ impl Folder {
         if within.as_os_str().is_empty() {
             return Err(Error::Storage("\"\": its name is empty".into()));
         }
-        let (path, mut builder) = (within.join(FORMAT), DirBuilder::new());
+        let path = within.join(FORMAT);
+        let mut builder = DirBuilder::new();
         // Replies may be private.
         #[cfg(unix)]
         std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
@@ -70,15 +72,18 @@ impl Folder {
         size.next_multiple_of(BLOCK)
     }
 
-    /// The copies, oldest first. Those whose label is damaged are deleted.
-    pub(super) fn list(&self) -> Vec<Found> {
+    /// The copies, oldest first. Those whose purge keys are damaged are deleted.
+    pub(super) fn list(&self) -> Vec<Listed> {
         let read = |path: PathBuf| {
             let key = Key(blake3::Hash::from_hex(path.file_stem()?.as_encoded_bytes()).ok()?);
             let is_doubted = path.extension().is_some_and(|extension| extension == DOUBTED);
-            let Ok((label, facts)) = read_label(&path) else {
+            let Ok((purge_keys, metadata)) = read_purge_keys(&path) else {
                 return fs::remove_file(path).ok().and(None);
             };
-            Some((facts.modified().ok(), Found { key, label, size: facts.len(), is_doubted }))
+            Some((
+                metadata.modified().ok(),
+                Listed { key, purge_keys, size: metadata.len(), is_doubted },
+            ))
         };
         let files = fs::read_dir(&self.path).into_iter().flatten().flatten();
         let mut found: Vec<_> = files.filter_map(|file| read(file.path())).collect();
@@ -86,28 +91,29 @@ impl Folder {
         found.into_iter().map(|(_, found)| found).collect()
     }
 
-    pub(super) fn encode(label: &Label, copy: &Copy) -> Vec<u8> {
+    pub(super) fn encode(purge_keys: &PurgeKeys, copy: &CachedReply) -> Vec<u8> {
         let head = Head {
             headers: encode_headers(&copy.headers),
             variant: copy.variant.as_bytes().into(),
             asked_millis: copy.asked.as_millis() as u64,
         };
-        let (label, head) =
-            (label.encode_length_delimited_to_vec(), head.encode_length_delimited_to_vec());
-        let hash = blake3::Hasher::new().update(&label).update(&head).update(&copy.body).finalize();
-        [hash.as_bytes(), &label[..], &head, &copy.body].concat()
+        let purge_keys = purge_keys.encode_length_delimited_to_vec();
+        let head = head.encode_length_delimited_to_vec();
+        let hash =
+            blake3::Hasher::new().update(&purge_keys).update(&head).update(&copy.body).finalize();
+        [hash.as_bytes(), &purge_keys[..], &head, &copy.body].concat()
     }
 
-    pub(super) fn read(&self, key: Key, is_doubted: bool) -> Option<Copy> {
+    pub(super) fn read(&self, key: Key, is_doubted: bool) -> Option<CachedReply> {
         let mut rest = Bytes::from(fs::read(self.file(key, is_doubted)).ok()?);
         let (hash, hashed) = rest.split_at_checked(blake3::OUT_LEN)?;
         if blake3::hash(hashed) != *hash {
             return None;
         }
         rest.advance(blake3::OUT_LEN);
-        Label::decode_length_delimited(&mut rest).ok()?;
+        PurgeKeys::decode_length_delimited(&mut rest).ok()?;
         let head = Head::decode_length_delimited(&mut rest).ok()?;
-        Some(Copy {
+        Some(CachedReply {
             headers: decode_headers(head.headers).ok()?,
             body: rest,
             variant: blake3::Hash::from_slice(&head.variant).ok()?,
@@ -152,9 +158,11 @@ impl Folder {
     }
 }
 
-fn read_label(path: &Path) -> io::Result<(Label, fs::Metadata)> {
-    let (file, mut start) = (File::open(path)?, Vec::new());
+fn read_purge_keys(path: &Path) -> io::Result<(PurgeKeys, fs::Metadata)> {
+    let file = File::open(path)?;
+    let mut start = Vec::new();
     (&file).take(BLOCK).read_to_end(&mut start)?;
-    let label = Label::decode_length_delimited(start.get(blake3::OUT_LEN..).unwrap_or_default())?;
-    Ok((label, file.metadata()?))
+    let purge_keys =
+        PurgeKeys::decode_length_delimited(start.get(blake3::OUT_LEN..).unwrap_or_default())?;
+    Ok((purge_keys, file.metadata()?))
 }

@@ -2,207 +2,164 @@
 
 mod copy;
 mod folder;
+mod key;
 mod purge;
-mod shelf;
+mod purge_sync;
+mod settings;
+mod store;
 #[cfg(test)]
 mod tests;
 
-use std::{path::PathBuf, sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 use futures_util::{StreamExt, TryStreamExt};
 use http::{StatusCode, Uri, header::SET_COOKIE};
-use parking_lot::Mutex;
-use tokio::{task::spawn_blocking, time::Instant};
+use tokio::time::Instant;
 
+pub use self::settings::DeviceCache;
 use self::{
-    copy::{Copy, Key},
+    copy::CachedReply,
     folder::Folder,
-    purge::{Label, Purge},
-    shelf::Shelf,
+    key::Key,
+    purge::{Purge, PurgeKeys},
+    purge_sync::PurgeSync,
+    store::{Held, SharedStore},
 };
-use crate::{
-    Client, Error, Reach, Reply, Source,
-    fleet::{Fleet, Miss},
-    request::Ask,
-};
+use crate::{Error, Reach, Reply, Source, download::Downloader, fleet::Fleet, outgoing::Outgoing};
 
 /// A body is held in memory until it is whole, so none is kept that is larger than this.
 const MAX_BODY: u64 = 8 << 20;
 
-/// The settings of the cache on the device.
-#[derive(Clone, Debug)]
-#[must_use]
-pub struct DeviceCache {
-    memory: u64,
-    disk: Option<(PathBuf, u64)>,
-    recheck: Duration,
-}
-
-impl DeviceCache {
-    /// A cache of so many bytes of memory.
-    pub fn new(memory: u64) -> Self {
-        Self { memory, disk: None, recheck: Duration::from_secs(1) }
-    }
-
-    /// Also keeps so many bytes in `folder`, where they survive a restart. One client at a time
-    /// can use a folder.
-    pub fn disk(self, folder: impl Into<PathBuf>, bytes: u64) -> Self {
-        Self { disk: Some((folder.into(), bytes)), ..self }
-    }
-
-    /// For how long copies are used without asking a cloudlet what has been purged. The default
-    /// is 1 s.
-    pub fn recheck(self, recheck: Duration) -> Self {
-        Self { recheck, ..self }
-    }
-}
-
 pub(crate) struct Device {
-    shelf: SharedShelf,
+    store: SharedStore,
+    purges: PurgeSync,
     max_body: u64,
-    recheck: Duration,
-    /// When the last request for a report began. Held during one, so that all who wait share it.
-    checked: tokio::sync::Mutex<Option<Instant>>,
 }
 
-#[derive(Clone)]
-struct SharedShelf(Arc<Mutex<Shelf>>);
-
-impl SharedShelf {
-    /// The result is the default one if the runtime is shutting down.
-    async fn with<T: Default + Send + 'static>(
-        &self,
-        work: impl FnOnce(&mut Shelf) -> T + Send + 'static,
-    ) -> T {
-        let shelf = self.0.clone();
-        spawn_blocking(move || work(shelf.lock().loaded())).await.unwrap_or_default()
-    }
+/// What is noted before a download, to store its reply by.
+#[derive(Clone, Copy)]
+struct Fill {
+    key: Key,
+    began: Instant,
+    /// The store checks the reply against the purges that come after so many.
+    purges_seen: u64,
 }
 
 impl Device {
-    pub(crate) fn open(DeviceCache { memory, disk, recheck }: DeviceCache) -> Result<Self, Error> {
+    pub(crate) fn open(settings: DeviceCache, fleet: Arc<Fleet>) -> Result<Self, Error> {
+        let DeviceCache { memory, disk, recheck } = settings;
         let largest = disk.as_ref().map_or(memory, |&(_, bytes)| bytes.max(memory));
         let disk = disk.map(|(path, bytes)| Ok((Folder::open(&path)?, bytes))).transpose()?;
-        Ok(Self {
-            shelf: SharedShelf(Arc::new(Shelf::new(memory, disk).into())),
-            max_body: (largest / 4).min(MAX_BODY),
-            recheck,
-            checked: None.into(),
-        })
+        let store = SharedStore::new(memory, disk);
+        let purges = PurgeSync::new(fleet, store.clone(), recheck);
+        Ok(Self { store, purges, max_body: (largest / 4).min(MAX_BODY) })
     }
 
+    /// Answers from a fresh copy, or else has `downloader` validate the copy or fetch a new one.
     pub(crate) async fn fetch(
         &self,
-        client: &Client,
-        ask: Ask,
+        downloader: &Downloader,
+        request: Outgoing,
         reach: Reach,
     ) -> Result<Reply, Error> {
-        let Some(key) = Key::of(&ask) else { return client.download(ask, reach).await };
-        let began = Instant::now();
-        // A miss need not wait for a report, as long as a later one will cover its fetch.
-        let must_check = self.shelf.with(move |shelf| shelf.has(key) || shelf.cursor().is_empty());
-        if reach != Reach::Device && must_check.await {
-            self.catch_up(&client.0.fleet, began).await;
-        }
-        let (held, since) =
-            self.shelf.with(move |shelf| (shelf.get(key), shelf.purges_seen())).await;
-        let held = held.filter(|(copy, _)| copy.suits(&ask));
-        let mut question = Ask { waited: began.elapsed(), ..ask.clone() };
-        if let Some((copy, is_doubted)) = &held {
-            if !is_doubted && copy.is_fresh_for(&ask) {
-                return Ok(copy.reply(Source::Device));
-            }
-            copy.add_validators(&mut question);
+        let Some(key) = Key::of(&request) else { return downloader.fetch(request, reach).await };
+        let (held, fill) = self.look_up(key, reach).await;
+        let held = held.filter(|held| held.copy.is_variant_for(&request));
+        if let Some(Held { copy, is_doubted: false }) = &held
+            && copy.is_fresh_for(&request)
+        {
+            return Ok(copy.reply(Source::Device));
         }
 
-        match (client.download(question, reach).await, held) {
-            (Ok(reply), Some((copy, _))) if reply.status == StatusCode::NOT_MODIFIED => {
-                let renewed = copy.renewed(&reply.headers, began);
-                let (mut answer, label) =
-                    (renewed.reply(reply.source), Label::new(&ask.url, &renewed.headers));
-                for cookie in reply.headers.get_all(SET_COOKIE) {
-                    answer.headers.append(SET_COOKIE, cookie.clone());
-                }
-                if reply.source != Source::Stale {
-                    self.shelf.with(move |shelf| shelf.put(key, label, renewed, since)).await;
-                }
-                Ok(answer)
+        let copy = held.map(|held| held.copy);
+        let mut conditional = Outgoing { waited: fill.began.elapsed(), ..request.clone() };
+        if let Some(copy) = &copy {
+            copy.add_validators(&mut conditional);
+        }
+        match (downloader.fetch(conditional, reach).await, copy) {
+            (Ok(reply), Some(copy)) if reply.status == StatusCode::NOT_MODIFIED => {
+                Ok(self.renew(fill, &request.url, &copy, reply).await)
             }
-            // After a soft purge, its headers may well say that it is fresh.
+            // The site's stale copy is not kept: after a soft purge, its headers may well say that
+            // it is fresh.
             (Ok(reply), _) if reply.source == Source::Stale => Ok(reply),
-            (Ok(reply), held) => {
-                if held.is_some() && !reply.status.is_server_error() {
-                    self.shelf.with(move |shelf| shelf.remove(key)).await;
+            (Ok(reply), copy) => {
+                if copy.is_some() && !reply.status.is_server_error() {
+                    self.store.with(move |store| store.remove(key)).await;
                 }
-                Ok(self.keep(key, &ask, reply, began, since))
+                Ok(self.keep(fill, &request, reply))
             }
-            (Err(error), Some((copy, _))) if copy.may_be_stale_for(&ask) => match (error, reach) {
-                (Error::Unreachable { .. }, _) | (_, Reach::Device) => {
-                    Ok(copy.reply(Source::Offline))
-                }
-                (error, _) => Err(error),
-            },
+            (Err(error), Some(copy))
+                if is_offline(&error, reach) && copy.may_be_stale_for(&request) =>
+            {
+                Ok(copy.reply(Source::Offline))
+            }
             (Err(error), _) => Err(error),
         }
     }
 
-    pub(crate) async fn forget(&self, url: &Uri) {
+    /// Drops every copy of `url`.
+    pub(crate) async fn invalidate(&self, url: &Uri) {
         let purge = Purge::of_url(url);
-        self.shelf.with(move |shelf| shelf.apply(vec![purge], None)).await;
+        self.store.with(move |store| store.apply(vec![purge], None)).await;
+    }
+
+    /// The copy under `key`, once the site's purges have been applied.
+    async fn look_up(&self, key: Key, reach: Reach) -> (Option<Held>, Fill) {
+        let began = Instant::now();
+        // A miss need not wait for a report if the store has a cursor: the next report starts
+        // there, and so has every purge that is made during this fetch.
+        let must_check = self.store.with(move |store| store.has(key) || store.cursor().is_empty());
+        if reach != Reach::Device && must_check.await {
+            self.purges.catch_up(began).await;
+        }
+        let (held, purges_seen) =
+            self.store.with(move |store| (store.get(key), store.purges_seen())).await;
+        (held, Fill { key, began, purges_seen })
+    }
+
+    /// Applies a 304 to `copy`, and answers with the result.
+    async fn renew(&self, fill: Fill, url: &Uri, copy: &CachedReply, not_modified: Reply) -> Reply {
+        let renewed = copy.renewed(&not_modified.headers, fill.began);
+        let mut reply = renewed.reply(not_modified.source);
+        for cookie in not_modified.headers.get_all(SET_COOKIE) {
+            reply.headers.append(SET_COOKIE, cookie.clone());
+        }
+        if not_modified.source != Source::Stale {
+            let purge_keys = PurgeKeys::new(url, &renewed.headers);
+            self.store
+                .with(move |store| store.put(fill.key, purge_keys, renewed, fill.purges_seen))
+                .await;
+        }
+        reply
     }
 
     /// Has `reply` stored once its body has been read to the end, if it may be.
-    fn keep(&self, key: Key, ask: &Ask, mut reply: Reply, began: Instant, since: u64) -> Reply {
-        let Some(mut copy) = Copy::new(ask, &reply, began) else { return reply };
-        let (shelf, label, max) =
-            (self.shelf.clone(), Label::new(&ask.url, &reply.headers), self.max_body);
+    fn keep(&self, fill: Fill, request: &Outgoing, mut reply: Reply) -> Reply {
+        let Some(mut copy) = CachedReply::new(request, &reply, fill.began) else { return reply };
+        let purge_keys = PurgeKeys::new(&request.url, &reply.headers);
+        let store = self.store.clone();
+        let max_body = self.max_body;
         let mut pieces = reply.body;
         let body = async_stream::try_stream! {
             let mut body = Some(BytesMut::new());
             while let Some(data) = pieces.try_next().await? {
-                body = body.filter(|body| (body.len() + data.len()) as u64 <= max);
+                body = body.filter(|body| (body.len() + data.len()) as u64 <= max_body);
                 body.iter_mut().for_each(|body| body.extend_from_slice(&data));
                 yield data;
             }
             if let Some(body) = body {
                 copy.body = Bytes::copy_from_slice(&body);
-                shelf.with(move |shelf| shelf.put(key, label, copy, since)).await;
+                store.with(move |store| store.put(fill.key, purge_keys, copy, fill.purges_seen)).await;
             }
         };
         reply.body = body.boxed();
         reply
     }
+}
 
-    /// Applies what has been purged up to a little before a request `began`, if a cloudlet answers.
-    async fn catch_up(&self, fleet: &Fleet, began: Instant) {
-        let mut checked = self.checked.lock().await;
-        if checked.is_some_and(|checked| {
-            began.checked_duration_since(checked).is_none_or(|since| since < self.recheck)
-        }) {
-            return;
-        }
-        let cursor = self.shelf.with(|shelf| shelf.cursor()).await;
-        for cloudlet in fleet.choose(false).await.well.into_iter().take(2) {
-            let (line, asked, patience) =
-                (cloudlet.line(), Instant::now(), cloudlet.patience(true));
-            let report = tokio::select! {
-                biased;
-                report = line.report(cursor.clone()) => report,
-                () = line.silence(Some(asked), patience) => {
-                    fleet.lose(&line, patience);
-                    continue;
-                }
-            };
-            let (purges, cursor) = match report {
-                Ok(report) => (Purge::all_in(&report), report.cursor),
-                // It may be too long for one message. Starting afresh always works.
-                Err(Miss::Refused(_) | Miss::CutOff(_)) => (vec![Purge::RESET], Bytes::new()),
-                Err(Miss::Failed(_)) => continue,
-            };
-            self.shelf.with(move |shelf| shelf.apply(purges, Some(cursor))).await;
-            *checked = Some(asked);
-            return;
-        }
-    }
+/// Whether a download has failed for want of a network, or because it was not to use one.
+fn is_offline(error: &Error, reach: Reach) -> bool {
+    matches!(error, Error::Unreachable { .. }) || reach == Reach::Device
 }

@@ -5,9 +5,9 @@ use bytes::Bytes;
 use cloudlet_proto::v1::{WatchInvalidationsResponse, invalidation::Target};
 use http::{HeaderMap, Uri};
 
-/// What purges know a copy by. This is also its form on disk.
+/// The URL and tags that a purge can name a copy by. This is also their form on disk.
 #[derive(Clone, prost::Message)]
-pub(super) struct Label {
+pub(super) struct PurgeKeys {
     /// The host, path and query.
     #[prost(string, tag = "1")]
     short_url: String,
@@ -17,10 +17,10 @@ pub(super) struct Label {
     tags: Vec<String>,
 }
 
-impl Label {
+impl PurgeKeys {
     pub(super) fn new(url: &Uri, reply: &HeaderMap) -> Self {
-        let (host, query) =
-            (url.host().unwrap_or_default(), url.query().map(|query| format!("?{query}")));
+        let host = url.host().unwrap_or_default();
+        let query = url.query().map(|query| format!("?{query}"));
         let short_url =
             [&host.to_ascii_lowercase(), url.path(), &query.unwrap_or_default()].concat();
         let url_hash = Bytes::copy_from_slice(digest(&SHA256, short_url.as_bytes()).as_ref());
@@ -48,7 +48,7 @@ impl Purge {
     pub(super) const RESET: Self = Self { target: None, is_soft: true };
 
     pub(super) fn of_url(url: &Uri) -> Self {
-        let hash = Label::new(url, &HeaderMap::new()).url_hash;
+        let hash = PurgeKeys::new(url, &HeaderMap::new()).url_hash;
         Self { target: Some(Target::UrlHash(hash)), is_soft: false }
     }
 
@@ -61,12 +61,12 @@ impl Purge {
         purges.chain(report.reset.then_some(Self::RESET)).collect()
     }
 
-    pub(super) fn covers(&self, label: &Label) -> bool {
+    pub(super) fn covers(&self, purge_keys: &PurgeKeys) -> bool {
         match &self.target {
             None => true,
-            Some(Target::UrlHash(hash)) => label.url_hash == hash,
-            Some(Target::Prefix(prefix)) => label.short_url.starts_with(prefix),
-            Some(Target::Tag(tag)) => label.tags.contains(tag),
+            Some(Target::UrlHash(hash)) => purge_keys.url_hash == hash,
+            Some(Target::Prefix(prefix)) => purge_keys.short_url.starts_with(prefix),
+            Some(Target::Tag(tag)) => purge_keys.tags.contains(tag),
         }
     }
 }

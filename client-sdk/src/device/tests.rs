@@ -8,7 +8,7 @@ use bytes::Bytes;
 use cloudlet_proto::v1::{Invalidation, WatchInvalidationsResponse, invalidation::Target};
 use tempfile::TempDir;
 
-use super::{Folder, Purge, Shelf};
+use super::{Folder, Purge, SharedStore};
 use crate::{Client, DeviceCache, Error, Reach, Request};
 
 const ARCHIVE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/fixtures/1/device.tar.gz");
@@ -138,7 +138,10 @@ async fn purges_find_copies_of_format_1_by_tag_prefix_and_url() {
         let fixture = Fixture::unpack();
         let invalidations = vec![Invalidation { target: Some(target), soft: false }];
         let report = WatchInvalidationsResponse { invalidations, ..Default::default() };
-        Shelf::new(0, Some((fixture.folder(), ROOM))).loaded().apply(Purge::all_in(&report), None);
+        let purges = Purge::all_in(&report);
+        let store = SharedStore::new(0, Some((fixture.folder(), ROOM)));
+        store.with(|store| store.apply(purges, None)).await;
+        drop(store);
 
         let client = fixture.client();
         assert_eq!(stored(get(&client, path)).await, None, "{report:?}");

@@ -16,13 +16,20 @@ use tokio::{
     time::{Instant, sleep_until, timeout},
 };
 use tokio_util::{either::Either, io::InspectReader};
-use tonic::transport::{Channel, Endpoint};
+use tonic::{
+    Code, Status,
+    transport::{Channel, Endpoint},
+};
 use tower::service_fn;
 
-use super::Policy;
+use super::settings::Settings;
+use crate::error::root_cause;
 
-/// The least and the most quiet on a line before a ping. In between, it is as long as the wait.
-const QUIET: (Duration, Duration) = (Duration::from_millis(40), Duration::from_secs(5));
+const NOT_A_NODE: &str = "it does not answer as a node does; is that its gRPC address?";
+
+/// A ping is sent after a quiet time that is as long as the wait so far, within these bounds.
+const LEAST_QUIET: Duration = Duration::from_millis(40);
+const MOST_QUIET: Duration = Duration::from_secs(5);
 
 /// For connecting, and for a ping.
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -32,17 +39,19 @@ const CONNECTION_WINDOW: u32 = 1 << 30;
 
 const BULK_WINDOW: u32 = 8 << 20;
 
-/// After how long a bulk connection is pinged, and given up. A ping may queue behind its bytes.
-const BULK_PING: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(20));
+const BULK_PING_EVERY: Duration = Duration::from_secs(1);
+
+/// Long, since a ping may queue behind the bytes of a bulk transfer.
+const BULK_PING_TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(Clone)]
 pub(super) struct Connection {
     pub(super) calls: CacheServiceClient<Channel>,
-    pulse: Arc<Mutex<Pulse>>,
+    liveness: Arc<Mutex<Liveness>>,
 }
 
 #[derive(Clone, Copy, Default)]
-struct Pulse {
+struct Liveness {
     heard: Option<Instant>,
     /// When a ping was sent, if nothing has been heard since.
     pinged: Option<Instant>,
@@ -51,7 +60,7 @@ struct Pulse {
 struct Wait {
     began: Instant,
     asked: Option<Instant>,
-    patience: Duration,
+    max_silence: Duration,
 }
 
 enum Step {
@@ -61,13 +70,13 @@ enum Step {
 }
 
 impl Wait {
-    fn next(&self, Pulse { heard, pinged }: Pulse, now: Instant) -> Step {
+    fn next(&self, Liveness { heard, pinged }: Liveness, now: Instant) -> Step {
         let waited = heard.map(|heard| heard.saturating_duration_since(self.began));
-        let quiet = waited.unwrap_or_default().clamp(QUIET.0, QUIET.1);
+        let quiet = waited.unwrap_or_default().clamp(LEAST_QUIET, MOST_QUIET);
         let unanswered = self.asked.filter(|&asked| heard.is_none_or(|heard| heard < asked));
         match (pinged.into_iter().chain(unanswered).min(), heard) {
-            (Some(since), _) if now >= since + self.patience => Step::GiveUp,
-            (Some(since), _) => Step::Sleep((since + self.patience).min(now + quiet)),
+            (Some(since), _) if now >= since + self.max_silence => Step::GiveUp,
+            (Some(since), _) => Step::Sleep((since + self.max_silence).min(now + quiet)),
             (None, Some(heard)) if now < heard + quiet => Step::Sleep(heard + quiet),
             (None, _) => Step::Ping,
         }
@@ -76,53 +85,56 @@ impl Wait {
 
 impl Connection {
     /// Connects on first use.
-    pub(super) fn new(address: SocketAddr, policy: &Arc<Policy>) -> Self {
-        let pulse = Arc::<Mutex<Pulse>>::default();
-        let (policy, noted) = (policy.clone(), pulse.clone());
+    pub(super) fn new(address: SocketAddr, settings: &Arc<Settings>) -> Self {
+        let liveness = Arc::<Mutex<Liveness>>::default();
+        let settings = settings.clone();
+        let noted = liveness.clone();
         let connector = service_fn(move |_| {
-            let (policy, pulse) = (policy.clone(), noted.clone());
+            let settings = settings.clone();
+            let liveness = noted.clone();
             async move {
-                // Above TLS, so that only a cloudlet that has proved itself is heard.
+                // Bytes are noted after TLS has decrypted them, so that only a cloudlet with a valid
+                // certificate counts as alive.
                 let note = move |bytes: &[u8]| {
                     if !bytes.is_empty() {
-                        *pulse.lock() = Pulse { heard: Some(Instant::now()), pinged: None };
+                        *liveness.lock() = Liveness { heard: Some(Instant::now()), pinged: None };
                     }
                 };
                 io::Result::Ok(TokioIo::new(InspectReader::new(
-                    dial(address, &policy).await?,
+                    dial(address, &settings).await?,
                     note,
                 )))
             }
         });
         let calls = CacheServiceClient::new(endpoint().connect_with_connector_lazy(connector));
-        Self { calls, pulse }
+        Self { calls, liveness }
     }
 
     pub(super) fn is(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.pulse, &other.pulse)
+        Arc::ptr_eq(&self.liveness, &other.liveness)
     }
 
     pub(super) fn heard(&self) -> Option<Instant> {
-        self.pulse.lock().heard
+        self.liveness.lock().heard
     }
 
-    /// Returns once the cloudlet has left a ping unanswered for `patience`, or the call that it was
-    /// `asked` then.
-    pub(super) async fn silence(&self, asked: Option<Instant>, patience: Duration) {
-        let wait = Wait { began: Instant::now(), asked, patience };
+    /// Returns once nothing has arrived for `max_silence` after a ping, or after a call that was
+    /// made at the time `asked`.
+    pub(super) async fn silence(&self, asked: Option<Instant>, max_silence: Duration) {
+        let wait = Wait { began: Instant::now(), asked, max_silence };
         loop {
-            let pulse = *self.pulse.lock();
-            match wait.next(pulse, Instant::now()) {
+            let liveness = *self.liveness.lock();
+            match wait.next(liveness, Instant::now()) {
                 Step::Sleep(until) => sleep_until(until).await,
-                Step::Ping => self.ping(),
+                Step::Ping => self.spawn_ping(),
                 Step::GiveUp => return,
             }
         }
     }
 
     /// In a task of its own, since all who wait share it, and any of them may be cancelled.
-    fn ping(&self) {
-        self.pulse.lock().pinged.get_or_insert_with(Instant::now);
+    fn spawn_ping(&self) {
+        self.liveness.lock().pinged.get_or_insert_with(Instant::now);
         let mut calls = self.calls.clone();
         tokio::spawn(async move { timeout(TIMEOUT, calls.ping(PingRequest {})).await });
     }
@@ -130,20 +142,36 @@ impl Connection {
 
 pub(super) async fn for_bulk(
     address: SocketAddr,
-    policy: &Arc<Policy>,
+    settings: &Arc<Settings>,
 ) -> Result<Channel, tonic::transport::Error> {
-    let policy = policy.clone();
+    let settings = settings.clone();
     let connector = service_fn(move |_| {
-        let policy = policy.clone();
-        async move { dial(address, &policy).await.map(TokioIo::new) }
+        let settings = settings.clone();
+        async move { dial(address, &settings).await.map(TokioIo::new) }
     });
     endpoint()
         .max_frame_size(MAX_DATA as u32)
         .initial_stream_window_size(BULK_WINDOW)
-        .http2_keep_alive_interval(BULK_PING.0)
-        .keep_alive_timeout(BULK_PING.1)
+        .http2_keep_alive_interval(BULK_PING_EVERY)
+        .keep_alive_timeout(BULK_PING_TIMEOUT)
         .connect_with_connector(connector)
         .await
+}
+
+/// `None` if a node has sent `status`. Otherwise the cause: the connection has broken, which gives
+/// the status a source, or something other than a node has answered.
+pub(super) fn transport_failure(status: &Status) -> Option<String> {
+    match (status.source(), status.code()) {
+        (Some(source), _) => Some(explain(root_cause(source))),
+        (None, Code::Unimplemented | Code::Unknown | Code::Internal) => Some(NOT_A_NODE.into()),
+        (None, _) => None,
+    }
+}
+
+/// Waits for the answer to one ping.
+pub(super) async fn ping(mut calls: CacheServiceClient<Channel>) -> Result<(), String> {
+    let pong = calls.ping(PingRequest {}).await;
+    pong.map(drop).map_err(|status| transport_failure(&status).unwrap_or(NOT_A_NODE.into()))
 }
 
 /// The cause of a failed connection, with what the usual mistakes in setting up TLS look like.
@@ -172,11 +200,11 @@ fn endpoint() -> Endpoint {
 
 async fn dial(
     address: SocketAddr,
-    policy: &Policy,
+    settings: &Settings,
 ) -> io::Result<Either<TcpStream, tokio_rustls::client::TlsStream<TcpStream>>> {
     let stream = TcpStream::connect(address).await?;
     stream.set_nodelay(true)?;
-    Ok(match &policy.tls {
+    Ok(match &settings.tls {
         None => Either::Left(stream),
         Some(tls) => Either::Right(tls.connect(address.ip(), stream).await?),
     })
@@ -188,18 +216,23 @@ mod tests {
 
     /// The pings, and the millisecond of giving up, for a cloudlet 1 ms away that freezes at `end`.
     fn wait_until_frozen(end: u64) -> (usize, u128) {
-        let (began, ms) = (Instant::now(), Duration::from_millis);
-        let wait = Wait { began, asked: Some(began), patience: ms(75) };
-        let (mut now, mut pulse, mut pings) = (began, Pulse::default(), 0);
+        let began = Instant::now();
+        let ms = Duration::from_millis;
+        let wait = Wait { began, asked: Some(began), max_silence: ms(75) };
+        let mut now = began;
+        let mut liveness = Liveness::default();
+        let mut pings = 0;
         let mut answer = Some(began + ms(1));
         loop {
             if let Some(at) = answer.take_if(|at| *at <= now).filter(|&at| at < began + ms(end)) {
-                pulse = Pulse { heard: Some(at), pinged: None };
+                liveness = Liveness { heard: Some(at), pinged: None };
             }
-            match wait.next(pulse, now) {
+            match wait.next(liveness, now) {
                 Step::Sleep(until) => now = until,
                 Step::Ping => {
-                    (pulse.pinged, answer, pings) = (Some(now), Some(now + ms(1)), pings + 1)
+                    liveness.pinged = Some(now);
+                    answer = Some(now + ms(1));
+                    pings += 1;
                 }
                 Step::GiveUp => return (pings, (now - began).as_millis()),
             }

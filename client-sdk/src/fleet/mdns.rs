@@ -7,12 +7,12 @@ use futures_util::Stream;
 use mdns_sd::{ServiceDaemon, ServiceEvent};
 use tokio::time::{Instant, timeout_at};
 
-use super::survey::MAX_KNOWN;
+use super::known::MAX_KNOWN;
 
 /// Long enough for a second query, in case the first is lost.
 const LISTEN_FOR: Duration = Duration::from_millis(1500);
 
-/// Its thread would go on asking for ever.
+/// Shuts the daemon down when dropped, since its thread would go on asking for ever.
 struct Browser(ServiceDaemon);
 
 impl Drop for Browser {
@@ -26,7 +26,8 @@ pub(super) fn browse() -> impl Stream<Item = SocketAddr> {
     async_stream::stream! {
         let Ok(browser) = ServiceDaemon::new().map(Browser) else { return };
         let Ok(events) = browser.0.browse(MDNS_SERVICE) else { return };
-        let (until, mut heard) = (Instant::now() + LISTEN_FOR, HashSet::new());
+        let until = Instant::now() + LISTEN_FOR;
+        let mut heard = HashSet::new();
         while let Ok(Ok(event)) = timeout_at(until, events.recv_async()).await {
             let ServiceEvent::ServiceResolved(service) = event else { continue };
             for ip in service.addresses.iter().map(|ip| ip.to_ip_addr()) {

@@ -32,7 +32,7 @@ pub enum StateErrorKind {
 pub struct StateError {
     kind: StateErrorKind,
     message: String,
-    /// The connection broke, so the cloudlet has not had its say.
+    /// The connection broke, so the error is not an answer from the cloudlet.
     pub(super) is_broken_connection: bool,
 }
 

@@ -33,7 +33,7 @@ pub use self::{
     pull::{Pull, Pulled},
     push::{Cutting, Push, Pushed},
 };
-use crate::{Client, fleet::Miss};
+use crate::fleet::{Failure, Fleet};
 
 /// A list of 10,000 states is larger than gRPC's usual limit.
 const MAX_MESSAGE: usize = 64 << 20;
@@ -44,7 +44,7 @@ type Progress = Arc<dyn Fn(u64, Option<u64>) + Send + Sync>;
 /// The calls for VM states. Clones share their connections.
 #[derive(Clone)]
 pub struct States {
-    client: Client,
+    fleet: Arc<Fleet>,
     token: Option<Arc<str>>,
 }
 
@@ -78,14 +78,11 @@ pub struct StateFile {
     pub blake3: Vec<u8>,
 }
 
-impl Client {
-    /// The calls for VM states.
-    pub fn states(&self) -> States {
-        States { client: self.clone(), token: None }
-    }
-}
-
 impl States {
+    pub(crate) fn new(fleet: Arc<Fleet>) -> Self {
+        Self { fleet, token: None }
+    }
+
     /// Sends a token with each call: the admin token, or for a pull one that names the state.
     /// A node that is not on loopback needs one, and gets it only over TLS unless the client
     /// [allows plaintext](crate::ClientBuilder::allow_plaintext).
@@ -124,9 +121,11 @@ impl States {
     /// For the `cloudlet` command, whose calls to a site's operator service go the same way.
     #[doc(hidden)]
     pub async fn channel(&self) -> Result<Channel, StateError> {
-        self.client.0.fleet.connect(self.token.is_some()).await.map_err(|miss| match miss {
-            Miss::Refused(why) => StateErrorKind::Denied.because(why),
-            Miss::CutOff(why) | Miss::Failed(why) => StateErrorKind::Unavailable.because(why),
+        self.fleet.connect(self.token.is_some()).await.map_err(|failure| match failure {
+            Failure::Refused(why) => StateErrorKind::Denied.because(why),
+            Failure::OriginUnreachable(why) | Failure::Unavailable(why) => {
+                StateErrorKind::Unavailable.because(why)
+            }
         })
     }
 
@@ -144,7 +143,7 @@ impl States {
 
 impl std::fmt::Debug for States {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("States").field("client", &self.client).finish_non_exhaustive()
+        f.debug_struct("States").field("cloudlets", &self.fleet.statuses()).finish_non_exhaustive()
     }
 }
 

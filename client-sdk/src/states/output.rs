@@ -30,8 +30,8 @@ pub(super) struct Output {
     hasher: blake3::Hasher,
 }
 
-/// A file that is whole, and waits for its name.
-pub(super) struct Whole(Option<(NamedTempFile, PathBuf)>);
+/// A file that is whole and checked, but still has its temporary name.
+pub(super) struct Finished(Option<(NamedTempFile, PathBuf)>);
 
 impl Output {
     pub(super) fn open(target: Target) -> Result<Self, StateError> {
@@ -66,16 +66,16 @@ impl Output {
         Ok(())
     }
 
-    pub(super) fn finish(self, file: &StateFile) -> Result<Whole, StateError> {
+    pub(super) fn finish(self, file: &StateFile) -> Result<Finished, StateError> {
         if self.hasher.count() != file.size || self.hasher.finalize() != *file.blake3 {
             return Err(StateErrorKind::Damaged
                 .because(format_args!("{:?} does not match its hash", file.name)));
         }
         let whole = match self.sink {
             Sink::File(draft, path) => {
-                draft.as_file().set_len(file.size).map(|()| Whole(Some((draft, path))))
+                draft.as_file().set_len(file.size).map(|()| Finished(Some((draft, path))))
             }
-            Sink::Stream(mut stream) => stream.flush().map(|()| Whole(None)),
+            Sink::Stream(mut stream) => stream.flush().map(|()| Finished(None)),
         };
         whole.map_err(StateErrorKind::File.at(&self.place))
     }
@@ -100,8 +100,8 @@ impl Sink {
     }
 }
 
-impl Whole {
-    pub(super) fn name_it(self) -> Result<(), StateError> {
+impl Finished {
+    pub(super) fn persist(self) -> Result<(), StateError> {
         let Some((draft, path)) = self.0 else { return Ok(()) };
         draft.persist(&path).map(drop).map_err(StateErrorKind::File.at(path.display()))
     }

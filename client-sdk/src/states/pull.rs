@@ -13,7 +13,7 @@ use tonic::Streaming;
 
 use super::{
     Progress, State, StateError, StateErrorKind, StateFile, States,
-    output::{Output, Target, Whole},
+    output::{Finished, Output, Target},
 };
 
 /// After a broken connection, the pauses before each further try.
@@ -86,7 +86,9 @@ impl Pull {
         let files =
             if self.file.is_some() { vec![first.file.clone()] } else { first.state.files.clone() };
         let total = files.iter().fold(0, |sum: u64, file| sum.saturating_add(file.size));
-        let (mut first, mut pulled, mut wholes) = (Some(first), Pulled::default(), Vec::new());
+        let mut first = Some(first);
+        let mut pulled = Pulled::default();
+        let mut finished = Vec::new();
         for file in files {
             if Path::new(&file.name).file_name().is_none_or(|name| *name != *file.name) {
                 return Err(StateErrorKind::Invalid
@@ -96,7 +98,7 @@ impl Pull {
                 Some(first) => first,
                 None => self.resume(&file, 0).await?,
             };
-            wholes.push(
+            finished.push(
                 self.receive(
                     download,
                     Target::Path(folder.as_ref().join(&file.name)),
@@ -106,12 +108,12 @@ impl Pull {
                 .await?,
             );
         }
-        wholes.into_iter().try_for_each(Whole::name_it).map(|()| pulled)
+        finished.into_iter().try_for_each(Finished::persist).map(|()| pulled)
     }
 
     async fn to(self, target: Target) -> Result<Pulled, StateError> {
-        let (download, mut pulled) =
-            (self.start(self.file.as_deref(), 0).await?, Pulled::default());
+        let download = self.start(self.file.as_deref(), 0).await?;
+        let mut pulled = Pulled::default();
         if self.file.is_none() && download.state.files.len() > 1 {
             let names: Vec<_> =
                 download.state.files.iter().map(|file| format!("{:?}", file.name)).collect();
@@ -123,7 +125,7 @@ impl Pull {
             return Err(StateErrorKind::Invalid.because(why));
         }
         let total = download.file.size;
-        self.receive(download, target, &mut pulled, total).await?.name_it().map(|()| pulled)
+        self.receive(download, target, &mut pulled, total).await?.persist().map(|()| pulled)
     }
 
     async fn start(&self, file: Option<&str>, offset: u64) -> Result<Download, StateError> {
@@ -155,8 +157,9 @@ impl Pull {
         target: Target,
         pulled: &mut Pulled,
         total: u64,
-    ) -> Result<Whole, StateError> {
-        let ((sender, mut events), file) = (mpsc::channel(16), download.file.clone());
+    ) -> Result<Finished, StateError> {
+        let (sender, mut events) = mpsc::channel(16);
+        let file = download.file.clone();
         let write = spawn_blocking(move || {
             let mut output = Output::open(target)?;
             while let Some(event) = events.blocking_recv() {
@@ -181,8 +184,10 @@ impl Pull {
         pulled: &mut Pulled,
         total: u64,
     ) -> Result<(), StateError> {
-        let (Download { file, mut events, .. }, mut offset) = (download, 0_u64);
-        let (mut before, mut retries) = (*pulled, RETRIES.iter());
+        let Download { file, mut events, .. } = download;
+        let mut offset = 0_u64;
+        let mut before = *pulled;
+        let mut retries = RETRIES.iter();
         loop {
             let event = match events.message().await.map_err(StateError::from) {
                 Ok(Some(message)) => message.event,
@@ -215,8 +220,9 @@ impl Pull {
                 return Err(StateErrorKind::Damaged
                     .because(format_args!("{:?} is longer than it should be", file.name)));
             }
-            (offset, pulled.bytes, retries) =
-                (offset + count, pulled.bytes + count, RETRIES.iter());
+            offset += count;
+            pulled.bytes += count;
+            retries = RETRIES.iter();
             (self.progress)(pulled.bytes, Some(total));
             if writer.send(event).await.is_err() {
                 return Ok(());

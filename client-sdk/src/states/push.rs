@@ -113,7 +113,8 @@ impl Push {
         let files =
             spawn_blocking(|| inputs.into_iter().map(Input::open).collect::<Result<Vec<_>, _>>());
         let files = files.await.map_err(|error| StateErrorKind::File.because(error))??;
-        let (mut service, (sender, mut steps)) = (states.service().await?, mpsc::channel(8));
+        let mut service = states.service().await?;
+        let (sender, mut steps) = mpsc::channel(8);
         let call = states.call(poll_fn(move |context| steps.poll_recv(context)))?;
         let upload = spawn_blocking(move || {
             let send = |step| sender.blocking_send(PushRequest { step: Some(step) }).is_ok();
@@ -180,7 +181,8 @@ fn upload(
     progress: &Progress,
     send: impl Fn(Step) -> bool,
 ) -> Result<(), StateError> {
-    let (total, mut done) = (files.iter().map(|file| file.size).sum(), 0);
+    let total = files.iter().map(|file| file.size).sum();
+    let mut done = 0;
     let cutting = match cutting {
         Cutting::Auto => v1::Cutting::Unspecified,
         Cutting::Pages => v1::Cutting::Pages,

@@ -15,20 +15,21 @@ use http::{
 };
 use tokio::time::sleep;
 
+use super::race::Servers;
 use crate::{
     Error, Reach, Reply,
-    client::Shared,
-    race::race,
-    reply::{Answer, Piece, Pieces, date, text},
-    request::{Ask, Kind},
+    outgoing::{Kind, Outgoing},
+    reply::{date, text},
+    transfer::{Piece, Pieces, Transfer},
 };
 
 /// The pauses before each try that brings nothing new. The last outlasts a change of network.
 const TRIES: [Duration; 3] = [Duration::ZERO, Duration::ZERO, Duration::from_secs(1)];
 
-pub(crate) fn resuming(client: Arc<Shared>, ask: Ask, answer: Answer) -> Reply {
-    let Answer { status, headers, source, detour, body } = answer;
-    let mut download = Download::new(client, ask, status, &headers);
+/// A reply whose body starts with `transfer`, and goes on with others if it must.
+pub(super) fn resuming(servers: Arc<Servers>, request: Outgoing, transfer: Transfer) -> Reply {
+    let Transfer { status, headers, source, why_direct, body } = transfer;
+    let mut download = Download::new(servers, request, status, &headers);
     let body = async_stream::try_stream! {
         let mut pieces = body.peekable();
         while let Some(piece) = pieces.next().await {
@@ -42,7 +43,7 @@ pub(crate) fn resuming(client: Arc<Shared>, ask: Ask, answer: Answer) -> Reply {
                     let rest = tokio::select! {
                         biased;
                         _ = std::pin::Pin::new(&mut pieces).peek() => continue,
-                        rest = download.rest_some_time() => rest,
+                        rest = download.rest_eventually() => rest,
                     };
                     pieces = rest.peekable();
                 }
@@ -52,23 +53,26 @@ pub(crate) fn resuming(client: Arc<Shared>, ask: Ask, answer: Answer) -> Reply {
             }
         }
     };
-    Reply { status, headers, source, detour, body: body.boxed() }
+    Reply { status, headers, source, why_direct, body: body.boxed() }
 }
 
-enum Failure {
+/// Why the rest of a body cannot be had.
+enum NoRest {
     NoNetwork,
-    Final,
+    /// The request may not be repeated, or the object has changed.
+    Impossible,
 }
 
+/// How far a body has come, and how to ask for more of it.
 struct Download {
-    client: Arc<Shared>,
-    ask: Ask,
+    servers: Arc<Servers>,
+    request: Outgoing,
     proof: Proof,
     /// What another reply must have in common with the first.
-    likeness: [(HeaderName, Option<HeaderValue>); 3],
+    must_match: [(HeaderName, Option<HeaderValue>); 3],
     length: Option<u64>,
     done: u64,
-    /// Since the last byte.
+    /// The tries that have been made since the last byte arrived.
     tries: usize,
 }
 
@@ -83,10 +87,15 @@ enum Proof {
 }
 
 impl Download {
-    fn new(client: Arc<Shared>, ask: Ask, status: StatusCode, headers: &HeaderMap) -> Self {
+    fn new(
+        servers: Arc<Servers>,
+        request: Outgoing,
+        status: StatusCode,
+        headers: &HeaderMap,
+    ) -> Self {
         let is_live =
             text(headers, CONTENT_TYPE).is_some_and(|t| t.starts_with("text/event-stream"));
-        let proof = match (&ask.kind, strong_validator(headers), start(status, headers)) {
+        let proof = match (&request.kind, strong_validator(headers), start(status, headers)) {
             (Kind::Once(_), ..) => Proof::None,
             _ if is_live => Proof::None,
             (Kind::Get, Some(name), Some(start)) => {
@@ -94,54 +103,55 @@ impl Download {
             }
             _ => Proof::Content(status, Box::default()),
         };
-        let likeness = [CONTENT_ENCODING, CONTENT_TYPE, ETAG].map(|name| {
+        let must_match = [CONTENT_ENCODING, CONTENT_TYPE, ETAG].map(|name| {
             let value = headers.get(&name).cloned();
             (name, value)
         });
-        Self { client, ask, proof, likeness, length: length(headers), done: 0, tries: 0 }
+        Self { servers, request, proof, must_match, length: length(headers), done: 0, tries: 0 }
     }
 
     fn count(&mut self, data: &[u8]) {
-        (self.done, self.tries) = (self.done + data.len() as u64, 0);
+        self.done += data.len() as u64;
+        self.tries = 0;
         if let Proof::Content(_, hasher) = &mut self.proof {
             hasher.update(data);
         }
     }
 
     /// The bytes that the app has not had yet.
-    async fn rest(&mut self) -> Result<Pieces, Failure> {
-        let ask = self.ask_again().ok_or(Failure::Final)?;
+    async fn rest(&mut self) -> Result<Pieces, NoRest> {
+        let request = self.request_for_rest().ok_or(NoRest::Impossible)?;
         while let Some(&pause) = TRIES.get(self.tries) {
             let is_first = self.tries == 0;
             self.tries += 1;
             sleep(pause).await;
-            let answer = match is_first {
-                true => race(&self.client, &ask, Reach::Cloud).await,
-                false => self.client.cloud.send(&ask).await,
+            let transfer = match is_first {
+                true => self.servers.race(&request, Reach::Cloud).await,
+                false => self.servers.direct(&request).await,
             };
-            let Ok(answer) = answer else { continue };
-            match self.join(answer).await {
+            let Ok(transfer) = transfer else { continue };
+            match self.join(transfer).await {
                 // A cloudlet may have another version than the cloud.
                 None if is_first => {}
-                rest => return rest.ok_or(Failure::Final),
+                rest => return rest.ok_or(NoRest::Impossible),
             }
         }
-        Err(Failure::NoNetwork)
+        Err(NoRest::NoNetwork)
     }
 
     /// The same, for as long as it takes. The stalled body's own timeout ends the wait.
-    async fn rest_some_time(&mut self) -> Pieces {
+    async fn rest_eventually(&mut self) -> Pieces {
         loop {
             match self.rest().await {
                 Ok(rest) => return rest,
-                Err(Failure::NoNetwork) => self.tries = TRIES.len() - 1,
-                Err(Failure::Final) => std::future::pending().await,
+                Err(NoRest::NoNetwork) => self.tries = TRIES.len() - 1,
+                Err(NoRest::Impossible) => std::future::pending().await,
             }
         }
     }
 
-    fn ask_again(&self) -> Option<Ask> {
-        let mut ask = Ask { waited: Duration::ZERO, ..self.ask.clone() };
+    fn request_for_rest(&self) -> Option<Outgoing> {
+        let mut request = Outgoing { waited: Duration::ZERO, ..self.request.clone() };
         match &self.proof {
             Proof::None => return None,
             Proof::Content(..) => {}
@@ -149,18 +159,18 @@ impl Download {
                 let last = self.length.and_then(|length| start.checked_add(length)?.checked_sub(1));
                 let last = last.map(|last| last.to_string()).unwrap_or_default();
                 let range = format!("bytes={}-{last}", start.checked_add(self.done)?);
-                ask.headers.remove(IF_NONE_MATCH);
-                ask.headers.remove(IF_MODIFIED_SINCE);
-                ask.headers.try_insert(RANGE, range.try_into().ok()?).ok()?;
-                ask.headers.try_insert(IF_RANGE, value.clone()).ok()?;
+                request.headers.remove(IF_NONE_MATCH);
+                request.headers.remove(IF_MODIFIED_SINCE);
+                request.headers.try_insert(RANGE, range.try_into().ok()?).ok()?;
+                request.headers.try_insert(IF_RANGE, value.clone()).ok()?;
             }
         }
-        Some(ask)
+        Some(request)
     }
 
-    /// The part of `answer` that follows what is done, if it is the same object.
-    async fn join(&self, Answer { status, headers, body, .. }: Answer) -> Option<Pieces> {
-        if self.likeness.iter().any(|(name, value)| headers.get(name) != value.as_ref()) {
+    /// The part of `transfer` that follows what is done, if it is the same object.
+    async fn join(&self, Transfer { status, headers, body, .. }: Transfer) -> Option<Pieces> {
+        if self.must_match.iter().any(|(name, value)| headers.get(name) != value.as_ref()) {
             return None;
         }
         match &self.proof {

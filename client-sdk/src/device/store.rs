@@ -1,4 +1,4 @@
-//! The copies in memory and on disk, and which of them leave. Every call may block.
+//! The copies in memory and on disk, and which of them leave.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -6,64 +6,109 @@ use std::{
 };
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use prost::Message;
+use tokio::task::spawn_blocking;
 
-use super::{Copy, Folder, Key, Label, Purge};
+use super::{
+    copy::CachedReply,
+    folder::{Folder, Listed},
+    key::Key,
+    purge::{Purge, PurgeKeys},
+};
 
 /// Few enough that a search through all of them is quick.
 const MAX_COPIES: usize = 4096;
 
-/// A longer URL and tags are not kept, since they stay in memory for a copy that is on disk.
-const MAX_LABEL: usize = 2048;
+/// A copy whose URL and tags are longer is not kept, since those stay in memory even while the
+/// copy is only on disk.
+const MAX_PURGE_KEYS: usize = 2048;
 
 /// The purges that are remembered for the fetches that were under way when they came.
 const MAX_RECENT: usize = 256;
 
-pub(super) struct Shelf {
+/// The store, for async code.
+#[derive(Clone)]
+pub(super) struct SharedStore(Arc<Mutex<Store>>);
+
+impl SharedStore {
+    pub(super) fn new(memory: u64, disk: Option<(Folder, u64)>) -> Self {
+        Self(Arc::new(Mutex::new(Store::new(memory, disk))))
+    }
+
+    /// Does `work` on a thread that may block. The result is the default one if the runtime is
+    /// shutting down.
+    pub(super) async fn with<T: Default + Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Store) -> T + Send + 'static,
+    ) -> T {
+        let store = self.0.clone();
+        spawn_blocking(move || work(store.lock().loaded())).await.unwrap_or_default()
+    }
+}
+
+/// A copy that the store has.
+pub(super) struct Held {
+    pub(super) copy: Arc<CachedReply>,
+    /// A soft purge has covered it, so it must be validated, unless the device is offline.
+    pub(super) is_doubted: bool,
+}
+
+/// Every call may block.
+pub(super) struct Store {
     entries: HashMap<Key, Entry>,
     memory: u64,
     disk: Option<(Folder, u64)>,
     is_loaded: bool,
+    /// Counts reads and writes, to order the copies by their last use.
     uses: u64,
+    /// Where the next report of purges starts.
     cursor: Bytes,
     purges_seen: u64,
+    /// The last purges, the latest first.
     recent: VecDeque<Purge>,
 }
 
 struct Entry {
-    label: Label,
-    in_memory: Option<Arc<Copy>>,
+    purge_keys: PurgeKeys,
+    in_memory: Option<Arc<CachedReply>>,
     is_on_disk: bool,
-    /// It must be validated, unless the device is offline.
     is_doubted: bool,
     size: u64,
     last_use: u64,
 }
 
-impl Shelf {
-    pub(super) fn new(memory: u64, disk: Option<(Folder, u64)>) -> Self {
-        let (entries, cursor, recent) = Default::default();
-        Self { entries, memory, disk, is_loaded: false, uses: 0, cursor, purges_seen: 0, recent }
+impl Store {
+    fn new(memory: u64, disk: Option<(Folder, u64)>) -> Self {
+        Self {
+            entries: HashMap::new(),
+            memory,
+            disk,
+            is_loaded: false,
+            uses: 0,
+            cursor: Bytes::new(),
+            purges_seen: 0,
+            recent: VecDeque::new(),
+        }
     }
 
     /// The folder is read on first use, so that building a client is quick.
-    pub(super) fn loaded(&mut self) -> &mut Self {
+    fn loaded(&mut self) -> &mut Self {
         if !std::mem::replace(&mut self.is_loaded, true)
             && let Some((folder, _)) = &self.disk
         {
             self.cursor = folder.cursor();
-            for found in folder.list() {
+            for Listed { key, purge_keys, size, is_doubted } in folder.list() {
                 self.uses += 1;
-                let (label, size, is_doubted) = (found.label, found.size, found.is_doubted);
                 let entry = Entry {
-                    label,
+                    purge_keys,
                     in_memory: None,
                     is_on_disk: true,
                     is_doubted,
                     size,
                     last_use: self.uses,
                 };
-                self.entries.insert(found.key, entry);
+                self.entries.insert(key, entry);
             }
             self.trim();
         }
@@ -82,14 +127,13 @@ impl Shelf {
         self.entries.contains_key(&key)
     }
 
-    /// A copy, and whether it is doubted.
-    pub(super) fn get(&mut self, key: Key) -> Option<(Arc<Copy>, bool)> {
+    pub(super) fn get(&mut self, key: Key) -> Option<Held> {
         let entry = self.entries.get_mut(&key)?;
         self.uses += 1;
         entry.last_use = self.uses;
         let is_doubted = entry.is_doubted;
         if let Some(copy) = &entry.in_memory {
-            return Some((copy.clone(), is_doubted));
+            return Some(Held { copy: copy.clone(), is_doubted });
         }
         let copy =
             self.disk.as_ref().and_then(|(folder, _)| folder.read(key, is_doubted)).map(Arc::new);
@@ -98,18 +142,18 @@ impl Shelf {
             Some(_) => self.trim(),
             None => self.remove(key),
         }
-        Some((copy?, is_doubted))
+        Some(Held { copy: copy?, is_doubted })
     }
 
-    /// Stores a copy whose fetch began when so many purges had been seen.
-    pub(super) fn put(&mut self, key: Key, label: Label, copy: Copy, since: u64) {
+    /// Stores a copy whose fetch began after `since` purges, unless a later purge may cover it.
+    pub(super) fn put(&mut self, key: Key, purge_keys: PurgeKeys, copy: CachedReply, since: u64) {
         self.remove(key);
         let missed = (self.purges_seen - since) as usize;
-        let is_purged = self.recent.iter().take(missed).any(|purge| purge.covers(&label));
-        if is_purged || missed > self.recent.len() || label.encoded_len() > MAX_LABEL {
+        let is_purged = self.recent.iter().take(missed).any(|purge| purge.covers(&purge_keys));
+        if is_purged || missed > self.recent.len() || purge_keys.encoded_len() > MAX_PURGE_KEYS {
             return;
         }
-        let file = Folder::encode(&label, &copy);
+        let file = Folder::encode(&purge_keys, &copy);
         let size = file.len() as u64;
         let is_on_disk = self
             .disk
@@ -117,8 +161,14 @@ impl Shelf {
             .is_some_and(|(folder, room)| size <= *room && folder.write(key, &file));
         let in_memory = (size <= self.memory).then(|| copy.into());
         self.uses += 1;
-        let entry =
-            Entry { label, in_memory, is_on_disk, is_doubted: false, size, last_use: self.uses };
+        let entry = Entry {
+            purge_keys,
+            in_memory,
+            is_on_disk,
+            is_doubted: false,
+            size,
+            last_use: self.uses,
+        };
         self.entries.insert(key, entry);
         self.trim();
     }
@@ -135,7 +185,7 @@ impl Shelf {
         for (&key, entry) in &mut self.entries {
             match purges
                 .iter()
-                .filter(|purge| purge.covers(&entry.label))
+                .filter(|purge| purge.covers(&entry.purge_keys))
                 .map(|purge| purge.is_soft)
                 .min()
             {
@@ -161,7 +211,9 @@ impl Shelf {
     fn trim(&mut self) {
         let mut by_use: Vec<_> = self.entries.iter_mut().collect();
         by_use.sort_unstable_by_key(|(_, entry)| u64::MAX - entry.last_use);
-        let (mut memory, mut disk, mut gone) = (0, 0, Vec::new());
+        let mut memory = 0;
+        let mut disk = 0;
+        let mut gone = Vec::new();
         for (rank, (&key, entry)) in by_use.into_iter().enumerate() {
             memory += entry.in_memory.as_ref().map_or(0, |_| entry.size);
             entry.in_memory.take_if(|_| memory > self.memory);

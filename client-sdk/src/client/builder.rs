@@ -1,15 +1,22 @@
 //! The settings of a client.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
+use super::Client;
 use crate::{
-    Client, DeviceCache, Error,
+    DeviceCache, Error,
     cloud::Cloud,
     device::Device,
-    fleet::{self, Fleet, Policy},
+    download::Downloader,
+    fleet::{self, Fleet, Settings},
+    pipeline::Pipeline,
     tls,
     token::TokenProvider,
 };
+
+/// A connection that is unused for this long is closed, before the other end's keep-alive pings
+/// would wake the radio.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The settings of a [`Client`].
 #[derive(Clone, Debug)]
@@ -29,7 +36,7 @@ pub struct ClientBuilder {
 }
 
 impl ClientBuilder {
-    pub(crate) fn new() -> Self {
+    pub(super) fn new() -> Self {
         Self {
             cloudlets: Vec::new(),
             members: true,
@@ -129,17 +136,21 @@ impl ClientBuilder {
         };
         // Far enough to mean never, and near enough to add to any instant.
         let bounded = |time: Duration| time.min(Duration::from_secs(u32::MAX.into()));
-        let policy = Policy {
+        let settings = Settings {
             seeds,
             members: self.members,
             mdns: self.mdns,
             tls,
             allow_plaintext: self.allow_plaintext,
-            deadline: self.deadline.map(bounded),
+            fixed_deadline: self.deadline.map(bounded),
+            idle_timeout: IDLE_TIMEOUT,
             origin_timeout: bounded(self.cloud_timeout),
         };
-        let cloud = Cloud::new(tls::roots(&self.cloud_ca)?, policy.origin_timeout);
-        let device = self.device_cache.map(Device::open).transpose()?;
-        Ok(Client::new(Fleet::new(policy), cloud, device, self.tokens))
+        let cloud = Cloud::new(tls::roots(&self.cloud_ca)?, settings.origin_timeout, IDLE_TIMEOUT);
+        let fleet = Arc::new(Fleet::new(settings));
+        let device =
+            self.device_cache.map(|cache| Device::open(cache, fleet.clone())).transpose()?;
+        let downloader = Downloader::new(fleet.clone(), cloud);
+        Ok(Client { pipeline: Arc::new(Pipeline::new(self.tokens, device, downloader)), fleet })
     }
 }

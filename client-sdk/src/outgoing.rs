@@ -1,0 +1,92 @@
+//! A request whose URL and headers have been checked, as every layer sees it.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
+
+use crate::Error;
+
+/// A header whose name holds one of these is taken for a credential.
+const SECRET_WORDS: [&str; 8] =
+    ["auth", "cookie", "key", "passw", "secret", "session", "signature", "token"];
+
+/// How far a request may go for its reply.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Reach {
+    /// The device cache alone. A copy that is no longer fresh will do, if its headers allow that.
+    Device,
+    /// The device cache and cloudlets, for an app that has a way of its own to the cloud. Only
+    /// the rest of a body that breaks off is still fetched from there.
+    Cloudlets,
+    /// The device cache, cloudlets, and the cloud.
+    #[default]
+    Cloud,
+}
+
+/// A request that has been checked.
+#[derive(Clone)]
+pub(crate) struct Outgoing {
+    pub(crate) kind: Kind,
+    pub(crate) url: Uri,
+    pub(crate) headers: HeaderMap,
+    pub(crate) body: Bytes,
+    /// The part of the deadline that it has already spent waiting for a report of purges.
+    pub(crate) waited: Duration,
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Get,
+    /// A POST that changes nothing.
+    Compute,
+    /// Any other request, which must not be repeated.
+    Once(Method),
+}
+
+impl Outgoing {
+    pub(crate) fn new(kind: Kind, url: &str, body: Bytes) -> Result<Self, Error> {
+        let url = parse_url(url)?;
+        Ok(Self { kind, url, headers: HeaderMap::new(), body, waited: Duration::ZERO })
+    }
+
+    /// Adds a header. A credential is marked as sensitive, and known by that mark from then on.
+    pub(crate) fn with_header(mut self, name: &str, value: &[u8]) -> Result<Self, Error> {
+        let invalid = || Error::InvalidHeader(name.into());
+        let name = HeaderName::try_from(name).map_err(|_| invalid())?;
+        let mut value = HeaderValue::from_bytes(value).map_err(|_| invalid())?;
+        value.set_sensitive(SECRET_WORDS.iter().any(|word| name.as_str().contains(word)));
+        self.headers.try_append(name, value).map_err(|_| invalid())?;
+        Ok(self)
+    }
+
+    pub(crate) fn method(&self) -> Method {
+        match &self.kind {
+            Kind::Get => Method::GET,
+            Kind::Compute => Method::POST,
+            Kind::Once(method) => method.clone(),
+        }
+    }
+
+    pub(crate) fn credentials(&self) -> impl Iterator<Item = (&HeaderName, &HeaderValue)> {
+        self.headers.iter().filter(|(_, value)| value.is_sensitive())
+    }
+
+    /// Whether the request is not for others on the network to read.
+    pub(crate) fn is_secret(&self) -> bool {
+        self.url.scheme_str() == Some("https") || self.credentials().next().is_some()
+    }
+}
+
+pub(crate) fn parse_url(url: &str) -> Result<Uri, Error> {
+    let is_web = |uri: &Uri| {
+        let host = uri.host().unwrap_or("");
+        let authority = uri.authority().map_or("", |a| a.as_str());
+        // A port that is no number would otherwise pass for the default one.
+        let has_good_port = uri.port().is_some() || authority.trim_end_matches(':').ends_with(host);
+        let is_server = !host.is_empty() && has_good_port && !authority.contains('@');
+        matches!(uri.scheme_str(), Some("http" | "https")) && is_server
+    };
+    url.parse().ok().filter(is_web).ok_or_else(|| Error::InvalidUrl(url.into()))
+}
