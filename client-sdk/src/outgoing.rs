@@ -3,13 +3,10 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use cloudlet_http::personal::is_credential;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
 
 use crate::Error;
-
-/// A header whose name holds one of these is taken for a credential.
-const SECRET_WORDS: [&str; 8] =
-    ["auth", "cookie", "key", "passw", "secret", "session", "signature", "token"];
 
 /// How far a request may go for its reply.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -56,7 +53,7 @@ impl Outgoing {
         let invalid = || Error::InvalidHeader(name.into());
         let name = HeaderName::try_from(name).map_err(|_| invalid())?;
         let mut value = HeaderValue::from_bytes(value).map_err(|_| invalid())?;
-        value.set_sensitive(SECRET_WORDS.iter().any(|word| name.as_str().contains(word)));
+        value.set_sensitive(is_credential(&name));
         self.headers.try_append(name, value).map_err(|_| invalid())?;
         Ok(self)
     }

@@ -1,13 +1,13 @@
 //! A reply, and where it came from.
 
-use std::{fmt, time::SystemTime};
+use std::fmt;
 
 use bytes::{Bytes, BytesMut};
 use futures_util::{
     StreamExt, TryStreamExt,
     stream::{self, BoxStream},
 };
-use http::{HeaderMap, StatusCode, header::AsHeaderName};
+use http::{HeaderMap, StatusCode};
 
 use crate::Error;
 
@@ -112,14 +112,4 @@ impl fmt::Debug for Reply {
         let mut reply = f.debug_struct("Reply");
         reply.field("status", &self.status).field("source", &self.source).finish_non_exhaustive()
     }
-}
-
-/// The first value of a header, if it is text.
-pub(crate) fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
-    headers.get(name)?.to_str().ok()
-}
-
-/// The value of a header that is a date.
-pub(crate) fn date(headers: &HeaderMap, name: impl AsHeaderName) -> Option<SystemTime> {
-    httpdate::parse_http_date(text(headers, name)?).ok()
 }

@@ -15,7 +15,11 @@ use bytes::{Buf, Bytes};
 use cloudlet_proto::{decode_headers, encode_headers, v1::Header};
 use prost::Message;
 
-use super::{copy::CachedReply, key::Key, purge::PurgeKeys};
+use super::{
+    copy::CachedReply,
+    key::{Key, Variant},
+    purge::PurgeKeys,
+};
 use crate::Error;
 
 const FORMAT: &str = "cloudlet-1";
@@ -94,7 +98,7 @@ impl Folder {
     pub(super) fn encode(purge_keys: &PurgeKeys, copy: &CachedReply) -> Vec<u8> {
         let head = Head {
             headers: encode_headers(&copy.headers),
-            variant: copy.variant.as_bytes().into(),
+            variant: copy.variant.0.as_bytes().into(),
             asked_millis: copy.asked.as_millis() as u64,
         };
         let purge_keys = purge_keys.encode_length_delimited_to_vec();
@@ -116,7 +120,7 @@ impl Folder {
         Some(CachedReply {
             headers: decode_headers(head.headers).ok()?,
             body: rest,
-            variant: blake3::Hash::from_slice(&head.variant).ok()?,
+            variant: Variant(blake3::Hash::from_slice(&head.variant).ok()?),
             asked: Duration::from_millis(head.asked_millis),
         })
     }

@@ -2,20 +2,15 @@
 //!
 //! They are stored, so what goes into them is part of the folder's format.
 
+use cloudlet_http::private;
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
-use super::copy::{has, list};
 use crate::outgoing::Outgoing;
 
-/// A request with one of these wants something other than the whole, current object.
-const NOT_PLAIN: [HeaderName; 6] = [
-    header::RANGE,
-    header::IF_MATCH,
-    header::IF_NONE_MATCH,
-    header::IF_MODIFIED_SINCE,
-    header::IF_UNMODIFIED_SINCE,
-    header::IF_RANGE,
-];
+/// A credential goes into the [`Key`] if its name has one of these, and otherwise into the
+/// [`Variant`]. So more headers can come to count as credentials, and every key stays the same.
+const IN_KEY: [&str; 8] =
+    ["auth", "cookie", "key", "passw", "secret", "session", "signature", "token"];
 
 /// What a copy is stored under. It covers credentials, so that users of one device share nothing.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -24,30 +19,49 @@ pub(super) struct Key(pub(super) blake3::Hash);
 impl Key {
     /// `None` for a request that the cache takes no part in.
     pub(super) fn of(request: &Outgoing) -> Option<Self> {
-        if NOT_PLAIN.iter().any(|name| request.headers.contains_key(name))
-            || has(&request.headers, "no-store")
-        {
+        if private::is_bypassed_by(&request.headers) {
             return None;
         }
         let method = request.method();
         let url = request.url.to_string();
-        let input_types = [header::CONTENT_TYPE, header::CONTENT_ENCODING];
-        let input_types = input_types
-            .iter()
+        let target = [method.as_str().as_bytes(), url.as_bytes(), &request.body];
+        let input_types = [header::CONTENT_TYPE, header::CONTENT_ENCODING]
             .map(|name| request.headers.get(name).map_or(&[][..], HeaderValue::as_bytes));
-        let credentials =
-            request.credentials().flat_map(|(name, value)| [name.as_ref(), value.as_bytes()]);
-        let request = [method.as_str().as_bytes(), url.as_bytes(), &request.body];
-        Some(Self(hash(request.into_iter().chain(input_types).chain(credentials))))
+        let credentials = request.credentials().filter(|(name, _)| is_in_key(name));
+        Some(Self(hash(target.into_iter().chain(input_types).chain(credentials.flat_map(parts)))))
     }
 }
 
-/// The hash of the request's values for `Accept-Encoding` and the headers that `Vary` names.
-pub(super) fn variant(reply: &HeaderMap, request: &Outgoing) -> blake3::Hash {
-    let names = list(reply, header::VARY).chain(["accept-encoding"]);
-    let values =
-        |name| request.headers.get_all(name).iter().map(HeaderValue::as_bytes).chain([&b"\n"[..]]);
-    hash(names.flat_map(values))
+/// The request's values for the headers that `Vary` names and for `Accept-Encoding`, and its
+/// credentials that are not in the key.
+#[derive(Clone, Copy)]
+pub(super) struct Variant(pub(super) blake3::Hash);
+
+impl Variant {
+    pub(super) fn of(request: &Outgoing, reply: &HeaderMap) -> Self {
+        let credentials = request.credentials().filter(|(name, _)| !is_in_key(name));
+        Self(hash(selectors(request, reply).chain(credentials.flat_map(parts))))
+    }
+
+    /// Whether `request` selects the `reply` that this is the variant of. Format 1 allows a variant
+    /// to leave the credentials out, and such a copy is selected without regard to them.
+    pub(super) fn matches(&self, request: &Outgoing, reply: &HeaderMap) -> bool {
+        self.0 == Self::of(request, reply).0 || self.0 == hash(selectors(request, reply))
+    }
+}
+
+fn selectors<'a>(request: &'a Outgoing, reply: &'a HeaderMap) -> impl Iterator<Item = &'a [u8]> {
+    private::vary_names(reply).chain(["accept-encoding"]).flat_map(|name| {
+        request.headers.get_all(name).into_iter().map(HeaderValue::as_bytes).chain([&b"\n"[..]])
+    })
+}
+
+fn is_in_key(name: &HeaderName) -> bool {
+    IN_KEY.iter().any(|word| name.as_str().contains(word))
+}
+
+fn parts<'a>((name, value): (&'a HeaderName, &'a HeaderValue)) -> [&'a [u8]; 2] {
+    [name.as_ref(), value.as_bytes()]
 }
 
 fn hash<'a>(parts: impl Iterator<Item = &'a [u8]>) -> blake3::Hash {
@@ -56,4 +70,24 @@ fn hash<'a>(parts: impl Iterator<Item = &'a [u8]>) -> blake3::Hash {
         hasher.update(&(part.len() as u64).to_le_bytes()).update(part);
     }
     hasher.finalize()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::outgoing::Kind;
+
+    #[test]
+    fn a_credential_outside_the_key_keeps_a_copy_from_other_users() {
+        let anonymous =
+            Outgoing::new(Kind::Get, "http://example.com/", Default::default()).unwrap();
+        let user = |id| anonymous.clone().with_header("x-user-id", id).unwrap();
+        assert!(Key::of(&user(b"a")) == Key::of(&anonymous));
+
+        let reply = HeaderMap::new();
+        let variant = Variant::of(&user(b"a"), &reply);
+        assert!(variant.matches(&user(b"a"), &reply));
+        assert!(!variant.matches(&user(b"b"), &reply));
+        assert!(!variant.matches(&anonymous, &reply));
+    }
 }

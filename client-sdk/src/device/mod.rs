@@ -75,7 +75,7 @@ impl Device {
         let copy = held.map(|held| held.copy);
         let mut conditional = Outgoing { waited: fill.began.elapsed(), ..request.clone() };
         if let Some(copy) = &copy {
-            copy.add_validators(&mut conditional);
+            copy.add_validator(&mut conditional);
         }
         match (downloader.fetch(conditional, reach).await, copy) {
             (Ok(reply), Some(copy)) if reply.status == StatusCode::NOT_MODIFIED => {

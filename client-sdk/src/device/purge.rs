@@ -24,15 +24,7 @@ impl PurgeKeys {
         let short_url =
             [&host.to_ascii_lowercase(), url.path(), &query.unwrap_or_default()].concat();
         let url_hash = Bytes::copy_from_slice(digest(&SHA256, short_url.as_bytes()).as_ref());
-        let split = |name, separators: &'static [char]| {
-            let lines = reply
-                .get_all(name)
-                .into_iter()
-                .filter_map(|line| str::from_utf8(line.as_bytes()).ok());
-            lines.flat_map(move |line| line.split(separators))
-        };
-        let tags = split("surrogate-key", &[' ', '\t']).chain(split("cache-tag", &[',']));
-        Self { short_url, url_hash, tags: tags.map(|tag| tag.trim().into()).collect() }
+        Self { short_url, url_hash, tags: cloudlet_http::tags(reply).map(String::from).collect() }
     }
 }
 

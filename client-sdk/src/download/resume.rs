@@ -3,14 +3,22 @@
 //! With a strong validator, only the rest is asked for. Without one, the whole is fetched again,
 //! and used only if it starts with the very bytes that the app has had.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    ops::Range,
+    sync::Arc,
+    time::{Duration, UNIX_EPOCH},
+};
 
+use cloudlet_http::{
+    Validators,
+    range::{content_length, parse_open_content_range},
+};
 use futures_util::{StreamExt, stream};
 use http::{
     HeaderMap, HeaderName, HeaderValue, StatusCode,
     header::{
-        CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, DATE, ETAG,
-        IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, LAST_MODIFIED, RANGE,
+        CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH,
+        IF_RANGE, LAST_MODIFIED, RANGE,
     },
 };
 use tokio::time::sleep;
@@ -19,7 +27,6 @@ use super::race::Servers;
 use crate::{
     Error, Reach, Reply,
     outgoing::{Kind, Outgoing},
-    reply::{date, text},
     transfer::{Piece, Pieces, Transfer},
 };
 
@@ -93,8 +100,9 @@ impl Download {
         status: StatusCode,
         headers: &HeaderMap,
     ) -> Self {
-        let is_live =
-            text(headers, CONTENT_TYPE).is_some_and(|t| t.starts_with("text/event-stream"));
+        let is_live = headers
+            .get(CONTENT_TYPE)
+            .is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"));
         let proof = match (&request.kind, strong_validator(headers), start(status, headers)) {
             (Kind::Once(_), ..) => Proof::None,
             _ if is_live => Proof::None,
@@ -221,35 +229,33 @@ fn exactly(mut body: Pieces, mut count: u64) -> Pieces {
     })
 }
 
-/// The header that changes whenever a byte of the body does (RFC 9110, 8.8).
+/// The header that changes whenever a byte of the body does, if there is one.
 fn strong_validator(headers: &HeaderMap) -> Option<HeaderName> {
-    if let Some(etag) = headers.get(ETAG) {
-        return (!etag.as_bytes().starts_with(b"W/")).then_some(ETAG);
-    }
-    (date(headers, LAST_MODIFIED)? < date(headers, DATE)?).then_some(LAST_MODIFIED)
+    // Without a `Date`, the reply is taken to be older than any change, so no date is strong.
+    let is_strong = Validators::of(headers, UNIX_EPOCH).are_strong();
+    is_strong.then(|| if headers.contains_key(ETAG) { ETAG } else { LAST_MODIFIED })
 }
 
 /// Where a reply's body starts in the object.
 fn start(status: StatusCode, headers: &HeaderMap) -> Option<u64> {
     match status {
         StatusCode::OK => Some(0),
-        StatusCode::PARTIAL_CONTENT => Some(range(headers)?.0),
+        StatusCode::PARTIAL_CONTENT => content_range(headers).map(|(span, _)| span.start),
         _ => None,
     }
 }
 
+/// The length of a reply's body.
 fn length(headers: &HeaderMap) -> Option<u64> {
-    let of_range =
-        || range(headers).and_then(|(first, last)| last.checked_sub(first)?.checked_add(1));
-    text(headers, CONTENT_LENGTH).and_then(|length| length.parse().ok()).or_else(of_range)
+    content_length(headers)
+        .or_else(|| content_range(headers).map(|(span, _)| span.end - span.start))
 }
 
+/// The length of the object that a reply has a part of.
 fn total(headers: &HeaderMap) -> Option<u64> {
-    text(headers, CONTENT_RANGE)?.split_once('/')?.1.parse().ok()
+    content_range(headers).and_then(|(_, total)| total)
 }
 
-fn range(headers: &HeaderMap) -> Option<(u64, u64)> {
-    let (range, _) = text(headers, CONTENT_RANGE)?.strip_prefix("bytes ")?.split_once('/')?;
-    let (first, last) = range.split_once('-')?;
-    Some((first.parse().ok()?, last.parse().ok()?))
+fn content_range(headers: &HeaderMap) -> Option<(Range<u64>, Option<u64>)> {
+    parse_open_content_range(headers.get(CONTENT_RANGE)?)
 }

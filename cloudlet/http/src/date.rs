@@ -13,6 +13,11 @@ pub fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
     parse(text).or_else(|| parse_leniently(text))
 }
 
+/// The same, if it is spelt exactly as RFC 9110 has it.
+pub(crate) fn exact_date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
+    parse(headers.get(name)?.to_str().ok()?)
+}
+
 /// Adds `Date` if the origin sent none, so that every cache measures `Expires` from the same time.
 pub fn stamp(headers: &mut HeaderMap, now: SystemTime) {
     if !headers.contains_key(header::DATE)

@@ -7,6 +7,9 @@ use sfv::{BareItem, Dictionary, Item, ListEntry};
 
 use crate::{members, number};
 
+/// No directive that is known here has a longer name.
+const LONGEST_NAME: usize = 32;
+
 /// The cache directives of a request or a reply.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
@@ -59,16 +62,22 @@ impl Directives {
 
     /// Reads `Cache-Control`.
     pub fn of(headers: &HeaderMap) -> Self {
+        Self::from_members(members(headers, &header::CACHE_CONTROL).map(name_and_argument))
+    }
+
+    pub(crate) fn from_members<'a>(
+        members: impl Iterator<Item = (&'a [u8], Option<&'a [u8]>)>,
+    ) -> Self {
         let mut found = Self::default();
-        for directive in members(headers, &header::CACHE_CONTROL) {
-            let mut parts = directive.splitn(2, |&byte| byte == b'=');
-            let name = parts.next().unwrap_or_default().trim_ascii().to_ascii_lowercase();
+        let mut buffer = [0; LONGEST_NAME];
+        for (name, argument) in members {
+            let Some(name) = lower_case(name.trim_ascii(), &mut buffer) else { continue };
             // A malformed time counts as none left, and of two the first counts (RFC 9111, 4.2.1).
-            let seconds = || match parts.next() {
+            let seconds = || match argument {
                 None if name == b"max-stale" => Seconds::MAX,
-                value => value.and_then(Seconds::parse).unwrap_or_default(),
+                argument => argument.and_then(Seconds::parse).unwrap_or_default(),
             };
-            match found.field(&name) {
+            match found.field(name) {
                 Field::Flag(flag) => *flag = true,
                 Field::Time(time) => _ = time.get_or_insert_with(seconds),
                 Field::Unknown => {}
@@ -119,6 +128,20 @@ impl Directives {
     pub fn rules_out_stale(&self) -> bool {
         self.min_fresh.is_some() || (self.max_age.is_some() && self.max_stale.is_none())
     }
+}
+
+/// Splits a directive at its `=`.
+pub(crate) fn name_and_argument(directive: &[u8]) -> (&[u8], Option<&[u8]>) {
+    let mut parts = directive.splitn(2, |&byte| byte == b'=');
+    (parts.next().unwrap_or_default(), parts.next())
+}
+
+/// `None` if `name` does not fit in `buffer`.
+fn lower_case<'a>(name: &[u8], buffer: &'a mut [u8]) -> Option<&'a [u8]> {
+    let lower = buffer.get_mut(..name.len())?;
+    lower.copy_from_slice(name);
+    lower.make_ascii_lowercase();
+    Some(lower)
 }
 
 /// HTTP's delta-seconds, which stop at 2³¹ rather than overflow (RFC 9111, 1.2.2).

@@ -8,6 +8,7 @@ mod directives;
 mod fields;
 mod hop_by_hop;
 pub mod personal;
+pub mod private;
 pub mod range;
 mod tags;
 pub mod validators;

@@ -13,11 +13,20 @@ pub fn content_length(headers: &HeaderMap) -> Option<u64> {
 
 /// Reads `Content-Range: bytes first-last/length` into the span and the length.
 pub fn parse_content_range(header: &HeaderValue) -> Option<(Range<u64>, u64)> {
+    let (span, length) = parse_open_content_range(header)?;
+    Some((span, length?))
+}
+
+/// The same, where the length may be `*` since the sender does not know it.
+pub fn parse_open_content_range(header: &HeaderValue) -> Option<(Range<u64>, Option<u64>)> {
     let (unit, rest) = header.to_str().ok()?.split_once(' ')?;
     let (span, length) = rest.split_once('/')?;
     let (first, last) = span.split_once('-')?;
-    let (first, last, length) = (number(first)?, number(last)?, number(length)?);
-    let valid = first <= last && last < length && length < MAX_LENGTH;
+    let first = number(first)?;
+    let last = number(last)?;
+    let length = if length == "*" { None } else { Some(number(length)?) };
+    let end = length.unwrap_or(last + 1);
+    let valid = first <= last && last < end && end < MAX_LENGTH;
     (valid && unit.eq_ignore_ascii_case("bytes")).then_some((first..last + 1, length))
 }
 
@@ -39,5 +48,13 @@ mod tests {
         for header in ["bytes 2-10/10", "bytes 4-2/10", "bytes 2-4/*", "bytes */10"] {
             assert_eq!(parse(header), None, "{header}");
         }
+    }
+
+    #[test]
+    fn an_open_content_range_need_not_have_a_length() {
+        let parse = |header| parse_open_content_range(&HeaderValue::from_static(header));
+        assert_eq!(parse("bytes 2-4/*"), Some((2..5, None)));
+        assert_eq!(parse("bytes 2-4/10"), Some((2..5, Some(10))));
+        assert_eq!(parse("bytes 4-2/*"), None);
     }
 }
