@@ -5,6 +5,7 @@
 mod crashes;
 mod damage;
 mod edges;
+mod fetched;
 mod formats;
 
 use std::{
