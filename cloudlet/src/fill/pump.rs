@@ -47,6 +47,8 @@ pub(super) struct Pump<'a> {
     fills: &'a Fills,
     fill: &'a Fill,
     head: Arc<Head>,
+    /// Where the bytes that this fill brings end in the object.
+    span_end: u64,
     sender: Sender,
     rank: Rank,
     /// What takes the body, for as long as the store has room.
@@ -78,6 +80,7 @@ impl<'a> Pump<'a> {
         let mut pump = Self {
             fills,
             fill,
+            span_end: span.end,
             sender,
             rank,
             entry: None,
@@ -227,8 +230,9 @@ impl<'a> Pump<'a> {
             (self.entry.is_some() && self.sealed_is_stored) || window.wait_for_readers().await;
         let (offset, slice) = window.seal();
         let end = offset + slice.len() as u64;
-        // The last reader may have all of the body, and be gone, before its end is spread.
-        let is_wanted = has_readers || (self.spreads && self.head.length == Some(end));
+        // The last reader may have had all of the body, and be gone, before its last slice is
+        // sealed. That fill has not been abandoned: it is complete.
+        let is_wanted = has_readers || end == self.span_end;
         if (self.entry.is_none() || self.store_failed) && !is_wanted {
             return Err(Error::Peer("nobody is left to read the body".into()));
         }

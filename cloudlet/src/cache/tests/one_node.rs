@@ -346,3 +346,27 @@ async fn chunked_objects_asked_for_once_displace_nothing_and_leave_nothing_behin
     node.get("/empty", "").await;
     assert_eq!(node.get("/empty", "").await, (Source::Local, Bytes::new()));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_parent_points_to_a_child_that_leaves_with_the_last_byte() {
+    let object = content(0, 3 * MIB);
+    let cloud = Cloud::serving(FRESH, object.clone());
+    let parent = Node::alone(&cloud, 1);
+    let reply = parent.open("/a", "Cloudlet-Holder: http://child/a").await;
+    let mut body = reply.body.into_stream();
+    let mut received = 0;
+    while received <= MIB {
+        received += body.try_next().await.unwrap().unwrap().len();
+    }
+    // All of the body is now in the window, and the fill waits for the child to catch up.
+    idle().await;
+    assert_eq!(*cloud.sent.lock(), 3 * MIB);
+    while received < 3 * MIB {
+        let next = futures_util::FutureExt::now_or_never(body.try_next()).unwrap();
+        received += next.unwrap().unwrap().len();
+    }
+    drop(body);
+    idle().await;
+
+    assert_eq!(parent.get("/a", "").await, (Source::Peer, object));
+}
