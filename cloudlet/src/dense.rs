@@ -75,7 +75,8 @@ impl<K: Copy + Eq + Hash, V> DenseMap<K, V> {
     }
 
     fn push(&mut self, key: K, value: V) -> u32 {
-        let (number, Self { numbers, blocks, hasher }) = (self.len() as u32, self);
+        let number = self.len() as u32;
+        let Self { numbers, blocks, hasher } = self;
         match blocks.last_mut().filter(|last| last.len() < BLOCK) {
             Some(last) => last.push((key, value)),
             None => blocks.push(vec![(key, value)]),
@@ -88,7 +89,8 @@ impl<K: Copy + Eq + Hash, V> DenseMap<K, V> {
     fn remove_at(&mut self, number: u32) -> Option<V> {
         let hash = self.hasher.hash_one(at(&self.blocks, number).0);
         self.numbers.find_entry(hash, |&n| n == number).ok()?.remove();
-        let (last, last_number) = (self.blocks.last_mut()?.pop()?, self.len() as u32);
+        let last = self.blocks.last_mut()?.pop()?;
+        let last_number = self.len() as u32;
         self.blocks.pop_if(|block| block.is_empty());
         if number == last_number {
             return Some(last.1);
@@ -108,7 +110,8 @@ mod tests {
 
     #[test]
     fn it_holds_what_a_plain_map_would() {
-        let (mut dense, mut plain) = (DenseMap::default(), BTreeMap::new());
+        let mut dense = DenseMap::default();
+        let mut plain = BTreeMap::new();
         let mut rng = SmallRng::seed_from_u64(1);
         for step in 1..100_000_u32 {
             let key = rng.random_range(0..4 * BLOCK);

@@ -127,7 +127,8 @@ pub fn disk_records(input: &[u8]) {
     crate::store::fuzz_record(input);
 
     let dir = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).expect("a folder");
-    let (path, hash) = (dir.path().join("log"), xxhash_rust::xxh3::xxh3_64(input).to_le_bytes());
+    let path = dir.path().join("log");
+    let hash = xxhash_rust::xxh3::xxh3_64(input).to_le_bytes();
     let frame = [&(input.len() as u32).to_le_bytes(), input, &hash].concat();
     fs::File::create(&path)
         .and_then(|mut file| file.write_all(&frame.repeat(2)))

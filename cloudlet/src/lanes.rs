@@ -44,7 +44,9 @@ impl Lanes {
         peers: &mut Vec<NodeName>,
         job: impl Fn(NodeName) -> F,
     ) -> Option<T> {
-        let (mut running, mut busy, mut next_at) = (FuturesUnordered::new(), Vec::new(), None);
+        let mut running = FuturesUnordered::new();
+        let mut busy = Vec::new();
+        let mut next_at = None;
         while !(peers.is_empty() && running.is_empty()) {
             let waiting = peers.clone();
             let next = pin!(async move {
@@ -54,28 +56,30 @@ impl Lanes {
                 self.free_lane(waiting).await
             });
             tokio::select! {
-                biased;
-                Some((peer, began, result)) = running.next() => {
-                    busy.retain(|(other, _)| *other != peer);
-                    if Option::<T>::is_some(&result) {
-                        self.note_win(began, &busy);
-                        peers.extend(busy.into_iter().map(|(other, _)| other));
-                        return result;
-                    }
-                    next_at = None;
-                }
-                (peer, lane) = next, if !peers.is_empty() => {
-                    let (began, work) = (Instant::now(), job(peer.clone()));
-                    peers.retain(|other| *other != peer);
-                    busy.push((peer.clone(), began));
-                    let usual = self.0.lock().usual.unwrap_or_default();
-                    next_at = Some(began + LATE_AT_LEAST.max(usual * LATE_FACTOR));
-                    running.push(async move {
-                        let (result, _lane) = (work.await, lane);
-                        (peer, began, result)
-                    });
-                }
-            }
+                            biased;
+                            Some((peer, began, result)) = running.next() => {
+                                busy.retain(|(other, _)| *other != peer);
+                                if Option::<T>::is_some(&result) {
+                                    self.note_win(began, &busy);
+                                    peers.extend(busy.into_iter().map(|(other, _)| other));
+                                    return result;
+                                }
+                                next_at = None;
+                            }
+                            (peer, lane) = next, if !peers.is_empty() => {
+            let began = Instant::now();
+            let work = job(peer.clone());
+                                peers.retain(|other| *other != peer);
+                                busy.push((peer.clone(), began));
+                                let usual = self.0.lock().usual.unwrap_or_default();
+                                next_at = Some(began + LATE_AT_LEAST.max(usual * LATE_FACTOR));
+                                running.push(async move {
+            let result = work.await;
+            let _lane = lane;
+                                    (peer, began, result)
+                                });
+                            }
+                        }
         }
         None
     }
@@ -107,7 +111,8 @@ impl Lanes {
     }
 
     fn note_win(&self, began: Instant, others: &[(NodeName, Instant)]) {
-        let (mut state, took) = (self.0.lock(), began.elapsed());
+        let mut state = self.0.lock();
+        let took = began.elapsed();
         state.usual = Some(state.usual.map_or(took, |usual| (3 * usual + took) / 4));
         let earlier = others.iter().filter(|(_, since)| *since < began);
         state.overtaken.extend(earlier.map(|(peer, _)| (peer.clone(), Instant::now())));
@@ -124,7 +129,8 @@ mod tests {
     /// The seconds that 120 jobs take, in order, on peers whose links need so many milliseconds for
     /// each. One that needs none is dead.
     async fn seconds(peers: &[u64]) -> f64 {
-        let (lanes, began) = (Lanes::default(), Instant::now());
+        let lanes = Lanes::default();
+        let began = Instant::now();
         let links: Vec<_> =
             peers.iter().map(|&millis| (millis, tokio::sync::Mutex::new(()))).collect();
         let job = async |peer: NodeName| {

@@ -64,7 +64,9 @@ impl Head {
         request: &Request,
         now: Timestamp,
     ) -> bool {
-        let (told, asked, rules) = (&self.directives, &request.directives, &request.rules);
+        let told = &self.directives;
+        let asked = &request.directives;
+        let rules = &request.rules;
         if told.no_cache
             || told.must_revalidate
             || told.proxy_revalidate

@@ -111,7 +111,8 @@ impl Head {
             let (span, length) = parse_content_range(&headers.remove(header::CONTENT_RANGE)?)?;
             headers.insert(header::CONTENT_LENGTH, length.into());
             strip_content_digests(&mut headers);
-            (status, part) = (StatusCode::OK, Some(span));
+            status = StatusCode::OK;
+            part = Some(span);
         }
         stamp(&mut headers, arrival.at.into());
         mark_if_restricted(&mut headers, request);

@@ -22,7 +22,8 @@ fn request(lines: &str) -> Request {
 }
 
 fn head(request: &Request, status: u16, lines: &str) -> Head {
-    let (status, headers) = (StatusCode::from_u16(status).unwrap(), headers(lines));
+    let status = StatusCode::from_u16(status).unwrap();
+    let headers = headers(lines);
     let arrival = Arrival::from_origin(&headers, NOW, NOW);
     Head::of_reply(request, status, headers, arrival).unwrap().0
 }

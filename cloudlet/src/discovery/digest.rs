@@ -102,26 +102,28 @@ impl Publisher {
     pub(crate) fn updates(&self) -> impl Stream<Item = DigestUpdate> + use<> {
         let mut published = self.0.subscribe();
         async_stream::stream! {
-            let (mut generation, mut sent) = (None, 0);
-            loop {
-                let updates: Vec<_> = {
-                    let now = published.borrow_and_update();
-                    let mut updates = Vec::new();
-                    if generation.replace(now.generation) != Some(now.generation) {
-                        (updates, sent) = (pieces(&now.filter), 0);
+        let mut generation = None;
+        let mut sent = 0;
+                    loop {
+                        let updates: Vec<_> = {
+                            let now = published.borrow_and_update();
+                            let mut updates = Vec::new();
+                            if generation.replace(now.generation) != Some(now.generation) {
+        updates = pieces(&now.filter);
+        sent = 0;
+                            }
+                            updates.extend(batches(&now.log[sent..]));
+                            sent = now.log.len();
+                            updates
+                        };
+                        for update in updates {
+                            yield update;
+                        }
+                        if published.changed().await.is_err() {
+                            break;
+                        }
                     }
-                    updates.extend(batches(&now.log[sent..]));
-                    sent = now.log.len();
-                    updates
-                };
-                for update in updates {
-                    yield update;
                 }
-                if published.changed().await.is_err() {
-                    break;
-                }
-            }
-        }
     }
 }
 
@@ -237,9 +239,10 @@ mod tests {
 
     #[test]
     fn a_follower_tracks_additions_removals_and_rebuilds() {
-        let (publisher, digest) = (Publisher::new(), SharedDigest::default());
-        let (mut updates, mut follower) =
-            (publisher.updates().boxed(), DigestFollower::new(digest.clone()));
+        let publisher = Publisher::new();
+        let digest = SharedDigest::default();
+        let mut updates = publisher.updates().boxed();
+        let mut follower = DigestFollower::new(digest.clone());
         let mut listed_after = |added, removed, all, asked| {
             let changes = |numbers, stored| keys(numbers).into_iter().map(move |key| (key, stored));
             publisher.update(changes(added, true).chain(changes(removed, false)).collect(), || {
@@ -260,7 +263,9 @@ mod tests {
 
     #[test]
     fn the_filter_alone_lists_keys_stored_since_it_was_built() {
-        let (publisher, digest, key) = (Publisher::new(), SharedDigest::default(), keys(0..1)[0]);
+        let publisher = Publisher::new();
+        let digest = SharedDigest::default();
+        let key = keys(0..1)[0];
         publisher.update([(key, true)].into(), Vec::new);
         let mut follower = DigestFollower::new(digest.clone());
         follower

@@ -37,7 +37,9 @@ mod tests {
 
     #[test]
     fn all_nodes_agree_and_shares_follow_capacity() {
-        let (a, b, c) = (member("a", 1), member("b", 1), member("c", 2));
+        let a = member("a", 1);
+        let b = member("b", 1);
+        let c = member("c", 2);
         let seen_by_a = homes(&[a.clone(), b.clone(), c.clone()]);
         assert_eq!(seen_by_a, homes(&[c, b, a]));
         let share = |name| seen_by_a.iter().filter(|home| *home == name).count();

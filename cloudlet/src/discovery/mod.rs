@@ -91,7 +91,8 @@ impl Discovery {
 
     /// Whether one of `peers` holds `key`, or `None` if digests are missing that would tell.
     pub(crate) fn is_held(&self, key: KeyHash, peers: &[Member]) -> Option<bool> {
-        let (digests, mut answer) = (self.digests.read(), Some(false));
+        let digests = self.digests.read();
+        let mut answer = Some(false);
         for Member { name, .. } in peers {
             match lists(&digests, name, key) {
                 Some(true) => return Some(true),
@@ -103,7 +104,8 @@ impl Discovery {
     }
 
     pub(crate) fn leads(&self, key: KeyHash, peers: &[Member]) -> Leads {
-        let (noted, digests) = (self.directory.get(&key).unwrap_or_default(), self.digests.read());
+        let noted = self.directory.get(&key).unwrap_or_default();
+        let digests = self.digests.read();
         let mut leads = Leads::default();
         for Member { name, .. } in peers {
             let listed = lists(&digests, name, key);

@@ -24,7 +24,8 @@ impl Bursts {
         self.seen += 1;
         let (owner, count) = &mut self.counters[self.index(slot)];
         if *owner == Some(slot) || *count == 0 {
-            (*owner, *count) = (Some(slot), count.saturating_add(1));
+            *owner = Some(slot);
+            *count = count.saturating_add(1);
         } else {
             *count -= 1;
         }

@@ -3,8 +3,8 @@
 //! Each node decides for itself, in its [`Placement`]. The only word that passes between two nodes
 //! is the rank of the copy that one sends the other.
 
-mod aside;
 mod bursts;
+mod protected;
 #[cfg(test)]
 mod tests;
 
@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use foldhash::HashSet;
 
-use self::{aside::Aside, bursts::Bursts};
+use self::{bursts::Bursts, protected::Protected};
 use crate::{
     Member, Strategy, discovery,
     replacement::{self, Candidate, Holders, Meter, Policy},
@@ -20,7 +20,7 @@ use crate::{
 };
 
 /// Copies that do not compete may take this much of a node, in tenths.
-const ASIDE_TENTHS: u64 = 9;
+const PROTECTED_TENTHS: u64 = 9;
 const MAX_PINS: usize = 100_000;
 
 /// A warmed or hot copy has this many of the node's requests in which to earn its place: so many
@@ -47,7 +47,7 @@ pub struct Placement {
     bursts: Bursts,
     /// A pin is on a key, and outlasts its copies.
     pins: HashSet<KeyHash>,
-    aside: Aside,
+    protected: Protected,
     visits: u64,
 }
 
@@ -61,7 +61,7 @@ impl Placement {
             meter,
             bursts: Bursts::new(),
             pins: HashSet::default(),
-            aside: Aside::default(),
+            protected: Protected::default(),
             visits: 0,
         }
     }
@@ -103,14 +103,15 @@ impl Placement {
                     .saturating_mul(GRACE_PER_OBJECT)
                     .clamp(MIN_GRACE, MAX_GRACE)
         };
-        let (new_grace, pinned) = (new_grace(), self.pins.contains(&copy.slot.key));
+        let new_grace = new_grace();
+        let pinned = self.pins.contains(&copy.slot.key);
         let grace = if claim == Claim::Insisted {
             Some(new_grace)
         } else {
-            self.aside.grace_ends(copy.slot)
+            self.protected.grace_ends(copy.slot)
         };
         if pinned || grace.is_some() {
-            let victims = self.set_aside(copy, grace.filter(|_| !pinned), site);
+            let victims = self.protect(copy, grace.filter(|_| !pinned), site);
             if victims.is_some() {
                 return victims;
             }
@@ -122,38 +123,38 @@ impl Placement {
                 .expect(copy, share * self.policy.recent_requests().max(MIN_RECENT_REQUESTS)),
             Claim::Recovered | Claim::Insisted => self.policy.expect(copy, HEAD_START),
         }
-        let room = self.room() + self.aside.size_of(copy.slot);
+        let room = self.room() + self.protected.size_of(copy.slot);
         if let Some(victims) = self.policy.admit(copy, room, site) {
-            self.aside.remove(copy.slot);
+            self.protected.remove(copy.slot);
             return Some(victims);
         }
         // Left to its worth, a hot object would be fetched from its home for a long while yet.
         let hot = copy.rank == Rank::Secondary
             && copy.size <= room / HOT_PART
             && self.bursts.is_hot(copy.slot);
-        if hot { self.set_aside(copy, Some(new_grace), site) } else { None }
+        if hot { self.protect(copy, Some(new_grace), site) } else { None }
     }
 
     /// Takes `copy` out of the competition, at the cost of whatever is worth least in it.
-    fn set_aside(
+    fn protect(
         &mut self,
         copy: Candidate,
         grace_ends: Option<u64>,
         site: Holders,
     ) -> Option<Vec<Slot>> {
-        let limit = (self.capacity / 10 * ASIDE_TENTHS).checked_sub(copy.size)?;
-        while self.aside.bytes() - self.aside.size_of(copy.slot) > limit {
+        let limit = (self.capacity / 10 * PROTECTED_TENTHS).checked_sub(copy.size)?;
+        while self.protected.bytes() - self.protected.size_of(copy.slot) > limit {
             self.end_a_grace(u64::MAX, copy.slot, site).then_some(())?;
         }
         self.policy.remove(copy.slot);
-        self.aside.insert(copy, grace_ends);
+        self.protected.insert(copy, grace_ends);
         Some(self.policy.shrink(self.room(), site))
     }
 
     /// Hands a copy whose grace is over by `now` to the policy. It brings its space with it, so
     /// nothing has to leave.
     fn end_a_grace(&mut self, now: u64, except: Slot, site: Holders) -> bool {
-        let Some(copy) = self.aside.end_a_grace(now, except) else { return false };
+        let Some(copy) = self.protected.end_a_grace(now, except) else { return false };
         self.policy.expect(copy, HEAD_START);
         let victims = self.policy.admit(copy, self.room(), site);
         debug_assert_eq!(victims, Some(Vec::new()));
@@ -162,12 +163,12 @@ impl Placement {
 
     /// The bytes that the policy has to fill.
     fn room(&self) -> u64 {
-        self.capacity - self.aside.bytes()
+        self.capacity - self.protected.bytes()
     }
 
     pub(crate) fn remove(&mut self, slot: Slot) {
         self.policy.remove(slot);
-        self.aside.remove(slot);
+        self.protected.remove(slot);
     }
 
     /// Takes effect when the key's copies are next claimed. Returns whether the key is pinned now.
@@ -181,18 +182,18 @@ impl Placement {
     }
 
     pub(crate) fn is_pinned(&self, slot: Slot) -> bool {
-        self.aside.is_pinned(slot)
+        self.protected.is_pinned(slot)
     }
 
     pub(crate) fn used(&self) -> u64 {
-        self.policy.used() + self.aside.bytes()
+        self.policy.used() + self.protected.bytes()
     }
 
     /// What is held, the most valuable first, with the claim that each would have on another node.
     pub(crate) fn ranked(&self) -> Vec<(Slot, Rank, Claim)> {
-        let aside = self.aside.slots().map(|slot| (slot, Rank::Primary, Claim::Insisted));
+        let protected = self.protected.slots().map(|slot| (slot, Rank::Primary, Claim::Insisted));
         let others = self.policy.ranked().into_iter();
-        aside
+        protected
             .chain(others.map(|(slot, rank, share)| (slot, rank, Claim::Expected(share))))
             .collect()
     }

@@ -19,7 +19,8 @@ fn copy(number: u32, size: u64, rank: Rank) -> Candidate {
 #[test]
 fn a_suddenly_hot_object_is_copied_and_a_merely_popular_one_is_not() {
     for (one_in, copied) in [(2, true), (20, false)] {
-        let (mut node, newcomer) = (busy_node(), copy(99, 10, Rank::Secondary));
+        let mut node = busy_node();
+        let newcomer = copy(99, 10, Rank::Secondary);
         let admitted = (0..500).any(|request| {
             let is_newcomer = request % one_in == 0;
             node.visit(
@@ -48,7 +49,8 @@ fn a_claim_stands_in_for_requests_that_the_node_has_not_seen() {
 
 #[test]
 fn a_pinned_copy_displaces_anything_and_is_displaced_by_nothing() {
-    let (mut node, pinned) = (busy_node(), copy(99, 60, Rank::Primary));
+    let mut node = busy_node();
+    let pinned = copy(99, 60, Rank::Primary);
     node.set_pin(pinned.slot.key, true);
     assert_eq!(node.offer(pinned, &|_| true).unwrap().len(), 6);
     assert_eq!(node.claim(copy(98, 41, Rank::Primary), Claim::Insisted, &|_| true), None);

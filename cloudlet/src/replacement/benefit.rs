@@ -3,7 +3,7 @@
 use super::{
     Asker, Candidate, Holders, Policy, Prices, Rank, Slot,
     decay::Decay,
-    ranking::{Lead, Ranking, Record},
+    ranking::{Demand, Lead, Ranking},
 };
 
 /// The primary copy moves to a peer whose requests are so far ahead. Other requests count several
@@ -25,18 +25,19 @@ impl Benefit {
 
 impl Policy for Benefit {
     fn visit(&mut self, copy: Candidate, asker: Asker, capacity: u64) {
-        let (held, prices) = (self.ranking.held(), *self.ranking.worth());
-        let record = self.ranking.visit(copy, asker, self.decay.per_object());
-        let Lead { peer: leader, margin } = record.lead;
-        record.lead = match asker {
+        let held = self.ranking.held();
+        let prices = *self.ranking.worth();
+        let demand = self.ranking.visit(copy, asker, self.decay.per_object());
+        let Lead { peer: leader, margin } = demand.lead;
+        demand.lead = match asker {
             Asker::Peer(peer) if peer == leader || margin == 0 => {
                 Lead { peer, margin: margin.saturating_add(1) }
             }
             Asker::Peer(_) => Lead { peer: leader, margin: margin.saturating_sub(OTHER_PEER) },
             Asker::Client => Lead { peer: leader, margin: margin.saturating_sub(OWN_CLIENT) },
         };
-        let (origin, peer) = prices.for_record(&Record { size: copy.size, ..*record });
-        let saving = match (asker, record.rank.unwrap_or(copy.rank)) {
+        let (origin, peer) = prices.for_record(&Demand { size: copy.size, ..*demand });
+        let saving = match (asker, demand.rank.unwrap_or(copy.rank)) {
             (Asker::Client, Rank::Primary) => origin,
             (Asker::Client, Rank::Secondary) => peer,
             (Asker::Peer(_), _) => origin - peer,
@@ -75,14 +76,14 @@ impl Policy for Benefit {
     /// No answer from the peer is needed. If it turns the copy down, the one here is found to be
     /// the site's last before it can be evicted, and is a primary again.
     fn cede(&mut self, slot: Slot, peer: u8, site: Holders) -> bool {
-        let moves = self.ranking.get(slot).is_some_and(|record| {
-            record.lead.peer == peer
-                && record.lead.margin >= LEAD_TO_MOVE
-                && record.rank.is_some_and(|rank| rank == Rank::Primary || !site(slot))
+        let moves = self.ranking.get(slot).is_some_and(|demand| {
+            demand.lead.peer == peer
+                && demand.lead.margin >= LEAD_TO_MOVE
+                && demand.rank.is_some_and(|rank| rank == Rank::Primary || !site(slot))
         });
         if moves {
-            self.ranking.revise(slot, |record| {
-                (record.rank, record.lead) = (Some(Rank::Secondary), Lead::default())
+            self.ranking.revise(slot, |demand| {
+                (demand.rank, demand.lead) = (Some(Rank::Secondary), Lead::default())
             });
             self.decay.forget(slot);
         }

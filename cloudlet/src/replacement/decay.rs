@@ -84,12 +84,10 @@ impl Decay {
             return;
         }
         self.adjust_sample(held);
-        let (step, capacity) =
-            (1.0 / (held >> self.thinning).max(MIN_HELD) as f64, capacity >> self.thinning);
-        let (sample, per_byte) = (
-            self.samples.get_or_insert(slot, Sample { size, ..Sample::default() }),
-            gain / size.max(1) as f32,
-        );
+        let step = 1.0 / (held >> self.thinning).max(MIN_HELD) as f64;
+        let capacity = capacity >> self.thinning;
+        let sample = self.samples.get_or_insert(slot, Sample { size, ..Sample::default() });
+        let per_byte = gain / size.max(1) as f32;
         for (index, shadow) in self.shadows.iter_mut().enumerate() {
             shadow.weight *= 1.0 + step * RATES[index];
             sample.worth[index] += shadow.weight as f32 * per_byte;

@@ -2,7 +2,7 @@
 
 use super::{
     Asker, Candidate, Holders, Policy, Rank, Slot,
-    ranking::{Ranking, Record, Worth},
+    ranking::{Demand, Ranking, Worth},
 };
 
 pub(super) struct Lfu(Ranking<Requests>);
@@ -10,8 +10,8 @@ pub(super) struct Lfu(Ranking<Requests>);
 struct Requests;
 
 impl Worth for Requests {
-    fn per_byte(&self, record: &Record, _: Rank) -> f32 {
-        record.local + record.remote
+    fn per_byte(&self, demand: &Demand, _: Rank) -> f32 {
+        demand.local + demand.remote
     }
 }
 

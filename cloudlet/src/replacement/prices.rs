@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{
     Rank,
-    ranking::{Record, Worth},
+    ranking::{Demand, Worth},
 };
 use crate::{Objective, Strategy};
 
@@ -44,26 +44,27 @@ impl Prices {
     }
 
     /// The same, unless the object's route has prices of its own.
-    pub(super) fn for_record(&self, record: &Record) -> (f32, f32) {
-        if record.prices == [0.0; 2] { self.of(record.size) } else { record.prices.into() }
+    pub(super) fn for_record(&self, demand: &Demand) -> (f32, f32) {
+        if demand.prices == [0.0; 2] { self.of(demand.size) } else { demand.prices.into() }
     }
 
     fn differ_much_from(&self, other: &Self) -> bool {
         [1 << 10, 1 << 20].into_iter().any(|size| {
-            let ((a, b), (c, d)) = (self.of(size), other.of(size));
+            let (a, b) = self.of(size);
+            let (c, d) = other.of(size);
             [a / c, c / a, b / d, d / b].iter().any(|&factor| factor > REPRICE_AT)
         })
     }
 }
 
 impl Worth for Prices {
-    fn per_byte(&self, record: &Record, rank: Rank) -> f32 {
-        let (origin, peer) = self.for_record(record);
+    fn per_byte(&self, demand: &Demand, rank: Rank) -> f32 {
+        let (origin, peer) = self.for_record(demand);
         let saving = match rank {
-            Rank::Primary => record.local * origin + record.remote * (origin - peer),
-            Rank::Secondary => record.local * peer,
+            Rank::Primary => demand.local * origin + demand.remote * (origin - peer),
+            Rank::Secondary => demand.local * peer,
         };
-        saving / record.size.max(1) as f32
+        saving / demand.size.max(1) as f32
     }
 }
 
@@ -113,8 +114,8 @@ impl Meter {
             heads: 0,
             bodies: 0,
         };
-        let (objective, ratio) =
-            (strategy.objective, strategy.rebate_ratio.map(|ratio| ratio.get()));
+        let objective = strategy.objective;
+        let ratio = strategy.rebate_ratio.map(|ratio| ratio.get());
         let free = Price { fetch: 0.0, byte: 0.0 };
         let mut meter = Self {
             objective,
@@ -149,7 +150,8 @@ impl Meter {
             (Objective::Bytes, ratio) => (price(0.0, 1.0), price(0.0, ratio.unwrap_or(MIN_RATIO))),
             (Objective::Time, Some(ratio)) => (price(1.0, 0.0), price(ratio, 0.0)),
             (Objective::Time, None) => {
-                let (unit, per_byte) = (self.origin.seconds_to_head, self.origin.seconds_per_byte);
+                let unit = self.origin.seconds_to_head;
+                let per_byte = self.origin.seconds_per_byte;
                 let ratio = (self.peer.seconds_to_head / unit).clamp(MIN_RATIO, MAX_RATIO);
                 let peer_per_byte = self.peer.seconds_per_byte.min(MAX_RATIO * per_byte);
                 (price(1.0, per_byte / unit), price(ratio, peer_per_byte / unit))
@@ -165,7 +167,8 @@ mod tests {
 
     #[test]
     fn prices_follow_the_measured_times_and_shrug_off_one_stall() {
-        let (mut meter, ms) = (Meter::new(&Strategy::default()), Duration::from_millis);
+        let mut meter = Meter::new(&Strategy::default());
+        let ms = Duration::from_millis;
         for _ in 0..100 {
             meter.add(true, ms(100), Some((1_000_000, ms(100))));
             meter.add(false, ms(10), Some((1_000_000, ms(10))));

@@ -24,9 +24,9 @@ pub(super) const MIN_HELD: usize = 8;
 /// When a request weighs this much, all counts are scaled down, long before they could overflow.
 pub(super) const MAX_WEIGHT: f64 = 1e15;
 
-/// What is known of one object, held or not.
+/// How much one object is asked for, and whether it is held.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Record {
+pub(super) struct Demand {
     pub(super) size: u64,
     /// The weight of the requests from this node's clients, and of those from its peers.
     pub(super) local: f32,
@@ -51,12 +51,12 @@ pub(super) struct Lead {
 
 /// Says what a copy is worth per byte. That may not fall as its counts grow.
 pub(super) trait Worth {
-    fn per_byte(&self, record: &Record, rank: Rank) -> f32;
+    fn per_byte(&self, demand: &Demand, rank: Rank) -> f32;
 }
 
 pub(super) struct Ranking<W> {
     worth: W,
-    records: DenseMap<Slot, Record>,
+    demands: DenseMap<Slot, Demand>,
     /// By the bits of the worth, which order as it does: it is never negative.
     queue: BinaryHeap<Reverse<(u32, Slot)>>,
     held: usize,
@@ -71,7 +71,7 @@ impl<W: Worth> Ranking<W> {
     pub(super) fn new(worth: W) -> Self {
         Self {
             worth,
-            records: DenseMap::default(),
+            demands: DenseMap::default(),
             queue: BinaryHeap::new(),
             held: 0,
             used: 0,
@@ -88,8 +88,8 @@ impl<W: Worth> Ranking<W> {
         self.used
     }
 
-    pub(super) fn get(&self, slot: Slot) -> Option<&Record> {
-        self.records.get(slot)
+    pub(super) fn get(&self, slot: Slot) -> Option<&Demand> {
+        self.demands.get(slot)
     }
 
     pub(super) fn worth(&self) -> &W {
@@ -100,15 +100,15 @@ impl<W: Worth> Ranking<W> {
         (self.total / self.weight) as f32
     }
 
-    /// The record of an object, which is started if there is none. Its counts may only be raised.
-    pub(super) fn record(&mut self, copy: Candidate) -> &mut Record {
-        if self.records.len() - self.held >= self.history_limit() {
-            let worth = |record: &Record| {
-                record.rank.is_none().then(|| self.worth.per_byte(record, Rank::Primary))
+    /// The demand for an object, which is zero if it is new. Its counts may only be raised.
+    pub(super) fn demand(&mut self, copy: Candidate) -> &mut Demand {
+        if self.demands.len() - self.held >= self.history_limit() {
+            let worth = |demand: &Demand| {
+                demand.rank.is_none().then(|| self.worth.per_byte(demand, Rank::Primary))
             };
-            forget_lower_half(&mut self.records, worth);
+            forget_lower_half(&mut self.demands, worth);
         }
-        self.records.get_or_insert(copy.slot, Record { size: copy.size, ..Record::default() })
+        self.demands.get_or_insert(copy.slot, Demand { size: copy.size, ..Demand::default() })
     }
 
     /// Counts a request. Older ones fall to 1/e over `decay_per_object` requests for each object held.
@@ -117,21 +117,23 @@ impl<W: Worth> Ranking<W> {
         copy: Candidate,
         asker: Asker,
         decay_per_object: f64,
-    ) -> &mut Record {
+    ) -> &mut Demand {
         self.weight *= 1.0 + 1.0 / (decay_per_object * self.held.max(MIN_HELD) as f64);
         if self.weight > MAX_WEIGHT {
             self.scale_down();
         }
         self.total += self.weight;
-        let (weight, record) = (self.weight as f32, self.record(copy));
-        *if asker == Asker::Client { &mut record.local } else { &mut record.remote } += weight;
-        record.prices = copy.prices;
-        record
+        let weight = self.weight as f32;
+        let demand = self.demand(copy);
+        *if asker == Asker::Client { &mut demand.local } else { &mut demand.remote } += weight;
+        demand.prices = copy.prices;
+        demand
     }
 
     pub(super) fn expect(&mut self, copy: Candidate, requests: f32) {
-        let (weight, record) = (self.weight as f32, self.record(copy));
-        record.local = record.local.max(requests * weight - record.remote);
+        let weight = self.weight as f32;
+        let demand = self.demand(copy);
+        demand.local = demand.local.max(requests * weight - demand.remote);
     }
 
     /// Holds an object if it is worth more than all that must leave for it, and returns those.
@@ -141,9 +143,10 @@ impl<W: Worth> Ranking<W> {
         capacity: u64,
         site: Holders,
     ) -> Option<Vec<Slot>> {
-        let (before, Candidate { slot, size, .. }) = (*self.record(copy), copy);
+        let before = *self.demand(copy);
+        let Candidate { slot, size, .. } = copy;
         let rank = before.rank.unwrap_or(copy.rank);
-        let worth = self.worth.per_byte(&Record { size, ..before }, rank);
+        let worth = self.worth.per_byte(&Demand { size, ..before }, rank);
         if before.rank.is_some() {
             self.remove(slot);
         }
@@ -164,7 +167,8 @@ impl<W: Worth> Ranking<W> {
             return None;
         }
         // Of the last victim, only the bytes that are needed count. The rest is room for others.
-        let (mut credit, mut victims) = (f64::from(worth) * needed as f64, Vec::new());
+        let mut credit = f64::from(worth) * needed as f64;
+        let mut victims = Vec::new();
         while needed > 0 {
             // All that is still to leave is worth at least as much a byte as the next to leave.
             let next =
@@ -195,18 +199,18 @@ impl<W: Worth> Ranking<W> {
 
     /// Stops holding an object, and returns the rank that it had. Its counts stay.
     pub(super) fn remove(&mut self, slot: Slot) -> Option<Rank> {
-        let record = self.records.get_mut(slot)?;
-        let rank = record.rank.take()?;
+        let demand = self.demands.get_mut(slot)?;
+        let rank = demand.rank.take()?;
         self.held -= 1;
-        self.used -= record.size;
+        self.used -= demand.size;
         Some(rank)
     }
 
-    /// Makes a change to a record that may lower its worth.
-    pub(super) fn revise(&mut self, slot: Slot, change: impl FnOnce(&mut Record)) {
-        let Some(record) = self.records.get_mut(slot) else { return };
-        change(record);
-        let size = record.size;
+    /// Makes a change that may lower an object's worth.
+    pub(super) fn revise(&mut self, slot: Slot, change: impl FnOnce(&mut Demand)) {
+        let Some(demand) = self.demands.get_mut(slot) else { return };
+        change(demand);
+        let size = demand.size;
         if let Some(rank) = self.remove(slot) {
             self.hold(slot, size, rank);
         }
@@ -214,13 +218,13 @@ impl<W: Worth> Ranking<W> {
 
     pub(super) fn ranked(&self) -> Vec<(Slot, Rank, f32)> {
         let held =
-            self.records.iter().filter_map(|(slot, record)| Some((slot, record.rank?, record)));
+            self.demands.iter().filter_map(|(slot, demand)| Some((slot, demand.rank?, demand)));
         let mut held: Vec<_> = held.collect();
-        held.sort_by_cached_key(|&(slot, _, record)| {
-            Reverse((self.worth.per_byte(record, Rank::Primary).to_bits(), slot))
+        held.sort_by_cached_key(|&(slot, _, demand)| {
+            Reverse((self.worth.per_byte(demand, Rank::Primary).to_bits(), slot))
         });
-        let share = |record: &Record| (record.local + record.remote) / self.total.max(1.0) as f32;
-        held.into_iter().map(|(slot, rank, record)| (slot, rank, share(record))).collect()
+        let share = |demand: &Demand| (demand.local + demand.remote) / self.total.max(1.0) as f32;
+        held.into_iter().map(|(slot, rank, demand)| (slot, rank, share(demand))).collect()
     }
 
     pub(super) fn set_worth(&mut self, worth: W) {
@@ -236,31 +240,32 @@ impl<W: Worth> Ranking<W> {
         loop {
             let mut front = self.queue.peek_mut()?;
             let Reverse((bits, slot)) = *front;
-            let record =
-                self.records.get_mut(slot).filter(|record| record.queued.to_bits() == bits);
-            let Some((rank, record)) = record.and_then(|record| Some((record.rank?, record)))
+            let demand =
+                self.demands.get_mut(slot).filter(|demand| demand.queued.to_bits() == bits);
+            let Some((rank, demand)) = demand.and_then(|demand| Some((demand.rank?, demand)))
             else {
                 PeekMut::pop(front);
                 continue;
             };
-            let mut worth = self.worth.per_byte(record, rank);
-            if worth <= record.queued && rank == Rank::Secondary && !site(slot) {
-                record.rank = Some(Rank::Primary);
-                worth = self.worth.per_byte(record, Rank::Primary);
+            let mut worth = self.worth.per_byte(demand, rank);
+            if worth <= demand.queued && rank == Rank::Secondary && !site(slot) {
+                demand.rank = Some(Rank::Primary);
+                worth = self.worth.per_byte(demand, Rank::Primary);
             }
-            if worth <= record.queued {
-                return Some((worth, slot, record.size));
+            if worth <= demand.queued {
+                return Some((worth, slot, demand.size));
             }
-            record.queued = worth;
+            demand.queued = worth;
             *front = Reverse((worth.to_bits(), slot));
         }
     }
 
     fn hold(&mut self, slot: Slot, size: u64, rank: Rank) {
-        let record = self.records.get_or_insert(slot, Record::default());
-        (record.size, record.rank) = (size, Some(rank));
-        record.queued = self.worth.per_byte(record, rank);
-        self.queue.push(Reverse((record.queued.to_bits(), slot)));
+        let demand = self.demands.get_or_insert(slot, Demand::default());
+        demand.size = size;
+        demand.rank = Some(rank);
+        demand.queued = self.worth.per_byte(demand, rank);
+        self.queue.push(Reverse((demand.queued.to_bits(), slot)));
         self.held += 1;
         self.used += size;
         if self.queue.len() > self.held + self.held / 4 + MIN_HISTORY {
@@ -271,22 +276,22 @@ impl<W: Worth> Ranking<W> {
     fn scale_down(&mut self) {
         let scale = std::mem::replace(&mut self.weight, 1.0).recip();
         self.total *= scale;
-        for (_, record) in self.records.iter_mut() {
-            (record.local, record.remote) =
-                (record.local * scale as f32, record.remote * scale as f32);
+        for (_, demand) in self.demands.iter_mut() {
+            demand.local = demand.local * scale as f32;
+            demand.remote = demand.remote * scale as f32;
         }
         self.rebuild_queue();
     }
 
     fn rebuild_queue(&mut self) {
-        let requeue = |(slot, record): (Slot, &mut Record)| {
-            record.queued = self.worth.per_byte(record, record.rank?);
-            Some(Reverse((record.queued.to_bits(), slot)))
+        let requeue = |(slot, demand): (Slot, &mut Demand)| {
+            demand.queued = self.worth.per_byte(demand, demand.rank?);
+            Some(Reverse((demand.queued.to_bits(), slot)))
         };
         // In the old one's memory, which is much when a million objects are held.
         let mut queue = std::mem::take(&mut self.queue).into_vec();
         queue.clear();
-        queue.extend(self.records.iter_mut().filter_map(requeue));
+        queue.extend(self.demands.iter_mut().filter_map(requeue));
         self.queue = queue.into();
     }
 
@@ -319,7 +324,7 @@ mod tests {
         let copy = |number| Candidate::new(Slot::simulated(number, 0), 1, Rank::Primary);
         for number in [0, 0, 0].into_iter().chain(1..50_000) {
             ranking.visit(copy(number), Asker::Client, f64::INFINITY);
-            assert!(ranking.records.len() <= MIN_HISTORY);
+            assert!(ranking.demands.len() <= MIN_HISTORY);
         }
         assert_eq!(ranking.get(copy(0).slot).unwrap().local, 3.0);
     }

@@ -3,7 +3,7 @@
 
 use super::{
     Asker, Candidate, Holders, Policy, Prices, Rank, Slot,
-    ranking::{Ranking, Record, Worth},
+    ranking::{Demand, Ranking, Worth},
 };
 use crate::Share;
 
@@ -26,10 +26,10 @@ pub(super) struct Split {
 struct SiteWide;
 
 impl Worth for SiteWide {
-    fn per_byte(&self, record: &Record, rank: Rank) -> f32 {
+    fn per_byte(&self, demand: &Demand, rank: Rank) -> f32 {
         match rank {
-            _ if record.shielded => f32::MAX,
-            Rank::Primary => (record.local + record.remote) / record.size.max(1) as f32,
+            _ if demand.shielded => f32::MAX,
+            Rank::Primary => (demand.local + demand.remote) / demand.size.max(1) as f32,
             Rank::Secondary => 0.0,
         }
     }
@@ -38,14 +38,15 @@ impl Worth for SiteWide {
 struct Local;
 
 impl Worth for Local {
-    fn per_byte(&self, record: &Record, _: Rank) -> f32 {
-        record.local / record.size.max(1) as f32
+    fn per_byte(&self, demand: &Demand, _: Rank) -> f32 {
+        demand.local / demand.size.max(1) as f32
     }
 }
 
 impl Split {
     pub(super) fn new(lambda: Option<Share>, prices: Prices) -> Self {
-        let (all, duplicates) = (Ranking::new(SiteWide), Ranking::new(Local));
+        let all = Ranking::new(SiteWide);
+        let duplicates = Ranking::new(Local);
         Self {
             all,
             duplicates,
@@ -61,14 +62,14 @@ impl Split {
 
     /// Takes `copy` into the duplicate share, if it is more popular here than what it displaces.
     fn try_as_duplicate(&mut self, copy: Candidate, capacity: u64) -> bool {
-        let asked_for = self.duplicates.get(copy.slot).is_some_and(|record| record.local > 0.0);
+        let asked_for = self.duplicates.get(copy.slot).is_some_and(|demand| demand.local > 0.0);
         let share = self.share_of(capacity);
         let displaced = asked_for.then(|| self.duplicates.admit(copy, share, &|_| true)).flatten();
         displaced.map(|displaced| self.unshield(displaced)).is_some()
     }
 
     fn unshield(&mut self, slots: Vec<Slot>) {
-        slots.into_iter().for_each(|slot| self.all.revise(slot, |record| record.shielded = false));
+        slots.into_iter().for_each(|slot| self.all.revise(slot, |demand| demand.shielded = false));
     }
 
     /// The cost is least where the last byte of either share saves as much as that of the other.
@@ -77,8 +78,8 @@ impl Split {
         let Some((_, last_unique, _)) = self.all.least(site) else { return };
         let last_duplicate = self.duplicates.least(&|_| true).map(|(_, slot, _)| slot);
         let saving = |slot, rank: Option<Rank>| {
-            let record = self.all.get(slot)?;
-            Some(self.prices.per_byte(record, rank.or(record.rank)?))
+            let demand = self.all.get(slot)?;
+            Some(self.prices.per_byte(demand, rank.or(demand.rank)?))
         };
         let grows = last_duplicate
             .is_none_or(|slot| saving(slot, Some(Rank::Secondary)) > saving(last_unique, None));
@@ -91,14 +92,14 @@ impl Split {
 
 impl Policy for Split {
     fn visit(&mut self, copy: Candidate, asker: Asker, capacity: u64) {
-        let record = *self.all.visit(copy, asker, DECAY_PER_OBJECT);
+        let demand = *self.all.visit(copy, asker, DECAY_PER_OBJECT);
         if asker == Asker::Client {
             let per_duplicate = DECAY_PER_OBJECT * self.all.held().max(1) as f64
                 / self.duplicates.held().max(1) as f64;
             self.duplicates.visit(copy, asker, per_duplicate.max(DECAY_PER_OBJECT));
-            let held = Candidate { size: record.size, ..copy };
-            if record.rank.is_some() && !record.shielded && self.try_as_duplicate(held, capacity) {
-                self.all.revise(copy.slot, |record| record.shielded = true);
+            let held = Candidate { size: demand.size, ..copy };
+            if demand.rank.is_some() && !demand.shielded && self.try_as_duplicate(held, capacity) {
+                self.all.revise(copy.slot, |demand| demand.shielded = true);
             }
         }
     }
@@ -109,8 +110,8 @@ impl Policy for Split {
         }
         self.duplicates.remove(copy.slot);
         let shielded = self.try_as_duplicate(copy, capacity);
-        self.all.record(copy);
-        self.all.revise(copy.slot, |record| record.shielded = shielded);
+        self.all.demand(copy);
+        self.all.revise(copy.slot, |demand| demand.shielded = shielded);
         let victims = self.all.admit(copy, capacity, site);
         match &victims {
             Some(victims) => victims.iter().for_each(|&victim| self.remove(victim)),

@@ -67,7 +67,8 @@ fn a_secondary_gives_way_to_a_less_popular_primary_unless_it_is_the_last_copy() 
 
 #[test]
 fn the_primary_moves_only_to_a_peer_that_asks_far_more_than_the_rest() {
-    let (one, two) = (Asker::Peer(1), Asker::Peer(2));
+    let one = Asker::Peer(1);
+    let two = Asker::Peer(2);
     for (pattern, moves) in [
         (&[one, one, one, two][..], true),
         (&[one, two], false),
@@ -105,7 +106,8 @@ proptest! {
         steps in vec((0..20u64, 0..60u64, 0..4u32, 0..10u8), 0..300),
     ) {
         for kind in ALL {
-            let (policy, mut held) = (&mut *new(kind, Objective::Time), HashMap::new());
+let policy = &mut *new(kind, Objective::Time);
+let mut held = HashMap::new();
             for &(key, size, requests, action) in &steps {
                 let rank = if action % 2 == 0 { Rank::Primary } else { Rank::Secondary };
                 let victims = match action {

@@ -122,7 +122,8 @@ impl History {
     /// This history, one validation later.
     #[must_use]
     pub fn after(&self, seen: Validation) -> Self {
-        let (elapsed, told) = (seen.elapsed.as_secs_f64(), Self::new(seen.unchanged_for).unchanged);
+        let elapsed = seen.elapsed.as_secs_f64();
+        let told = Self::new(seen.unchanged_for).unchanged;
         let fade = |sum: f32, memory: f64, new: f64| (f64::from(sum) * memory + new) as f32;
         let mut next = Self {
             unchanged: told.max(self.unchanged + elapsed),
@@ -225,7 +226,8 @@ mod tests {
     /// for long enough, up to just before a change.
     fn watched(every: u64, reads: u32) -> History {
         (1..20 * every).fold(History::new(None), |history, time| {
-            let (elapsed, changed) = (seconds(1), time % every == 0);
+            let elapsed = seconds(1);
+            let changed = time % every == 0;
             history.after(Validation { elapsed, reads, changed, unchanged_for: None })
         })
     }

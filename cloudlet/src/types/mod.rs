@@ -1,4 +1,4 @@
-//! The types that the other modules share. They depend on nothing else in this crate but the clock.
+//! The types that the other modules share. Of this crate they use only the wall clock.
 
 mod error;
 mod history;

@@ -32,7 +32,8 @@ impl ByteRange {
             ("", count) => Some(Self::Last(number(count)?)),
             (first, "") => Some(Self::From(number(first)?)),
             (first, last) => {
-                let (first, last) = (number(first)?, number(last)?);
+                let first = number(first)?;
+                let last = number(last)?;
                 (first <= last).then_some(Self::Between(first, last))
             }
         }
@@ -110,19 +111,20 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+            #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
 
-        #[test]
-        fn widening_covers_every_touched_slice(
-            a in 0..4 * SLICE, b in 0..4 * SLICE, length in 1..4 * SLICE,
-        ) {
-            for range in [ByteRange::From(a), ByteRange::Between(a, a + b), ByteRange::Last(a)] {
-                let Some(span) = range.within(length) else { continue };
-                let (slices, wide) = (slices_of(&span), range.whole_slices().within(length).unwrap());
-                prop_assert!(wide.start <= slices.start * SLICE);
-                prop_assert!(wide.start + SLICE > slices.start * SLICE);
-                prop_assert_eq!(wide.end, length.min(slices.end * SLICE));
+            #[test]
+            fn widening_covers_every_touched_slice(
+                a in 0..4 * SLICE, b in 0..4 * SLICE, length in 1..4 * SLICE,
+            ) {
+                for range in [ByteRange::From(a), ByteRange::Between(a, a + b), ByteRange::Last(a)] {
+                    let Some(span) = range.within(length) else { continue };
+    let slices = slices_of(&span);
+    let wide = range.whole_slices().within(length).unwrap();
+                    prop_assert!(wide.start <= slices.start * SLICE);
+                    prop_assert!(wide.start + SLICE > slices.start * SLICE);
+                    prop_assert_eq!(wide.end, length.min(slices.end * SLICE));
+                }
             }
         }
-    }
 }

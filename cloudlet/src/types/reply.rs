@@ -42,13 +42,17 @@ impl Source {
 /// What the node did when it had no fresh copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Forward {
+    /// The request went to the origin as it came, without a fill.
     Bypassed,
+    /// A fill's reply was for this request alone.
     Unstorable,
+    /// The reply could have been stored, and was not.
     Fetched,
     Stored,
     Validated,
     /// A stale copy gave way to another version.
     Replaced,
+    /// The request waited for another's fill.
     Collapsed,
     /// The client wanted a stored copy or nothing.
     Withheld,

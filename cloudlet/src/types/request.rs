@@ -89,10 +89,9 @@ impl Request {
 
     /// A POST of `input` that changes nothing, so that its result can be shared.
     pub fn post(key: &Key, mut headers: HeaderMap, input: Bytes, rules: Rules) -> Self {
-        CONDITIONS
-            .iter()
-            .chain([&header::CONTENT_LENGTH])
-            .for_each(|name| _ = headers.remove(name));
+        for name in CONDITIONS.into_iter().chain([header::CONTENT_LENGTH]) {
+            headers.remove(name);
+        }
         // A result needs no lifetime to be stored, so nothing shows that it is not a personal one.
         let request = Self::get(key.with_input(&headers, input), headers, rules);
         Self { authorized: request.names_a_user(), ..request }

@@ -82,7 +82,8 @@ impl Origin for Cloud {
         let asked = request.headers();
         self.asked.lock().push(asked.get("range").map_or("", |r| r.to_str().unwrap()).into());
         let (mut headers, body) = self.object.lock().clone();
-        let (mut gate, delay) = (self.gate.subscribe(), *self.delay.lock());
+        let mut gate = self.gate.subscribe();
+        let delay = *self.delay.lock();
         if !delay.is_zero() {
             tokio::time::sleep(delay).await;
         }
@@ -100,7 +101,8 @@ impl Origin for Cloud {
                 Body::Full(Bytes::new()),
             ));
         }
-        let (mut status, mut span) = (StatusCode::OK, 0..body.len());
+        let mut status = StatusCode::OK;
+        let mut span = 0..body.len();
         if let Some(range) =
             asked.get("range").and_then(ByteRange::parse).filter(|_| !*self.chunked.lock())
         {
@@ -110,7 +112,8 @@ impl Origin for Cloud {
             };
             let text = format!("bytes {}-{}/{}", part.start, part.end - 1, body.len());
             headers.insert("content-range", text.parse().unwrap());
-            (status, span) = (StatusCode::PARTIAL_CONTENT, part.start as usize..part.end as usize);
+            status = StatusCode::PARTIAL_CONTENT;
+            span = part.start as usize..part.end as usize;
         }
         if !*self.chunked.lock() {
             headers.insert("content-length", span.len().into());

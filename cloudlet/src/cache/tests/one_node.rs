@@ -30,7 +30,8 @@ async fn a_ram_hit_shares_the_stored_body_and_needs_no_lock_on_the_books() {
 
     let _locked = node.cache.store.hold_global_lock();
     let hit = || futures_util::FutureExt::now_or_never(node.open("/a", "")).unwrap();
-    let (first, second) = (hit(), hit());
+    let first = hit();
+    let second = hit();
     let (Body::Full(a), Body::Full(b)) = (first.body, second.body) else { panic!("streamed") };
     assert_eq!(a.as_ptr(), b.as_ptr());
     let etag = |headers: &HeaderMap| headers["etag"].as_bytes().as_ptr();
@@ -41,7 +42,8 @@ async fn a_ram_hit_shares_the_stored_body_and_needs_no_lock_on_the_books() {
 fn a_small_reply_does_not_wait_for_the_disk_and_is_stored_after_all() {
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     runtime.enable_time().max_blocking_threads(1).build().unwrap().block_on(async {
-        let (cloud, nodes) = (Cloud::serving(FRESH, content(1, 1000)), Nodes::default());
+        let cloud = Cloud::serving(FRESH, content(1, 1000));
+        let nodes = Nodes::default();
         let node = Node::on_disk("a", cloud.clone(), &nodes, tempfile::tempdir().unwrap()).await;
         let (release, held) = std::sync::mpsc::channel::<()>();
         tokio::task::spawn_blocking(move || held.recv());

@@ -55,7 +55,8 @@ enum Step {
 fn step() -> impl proptest::strategy::Strategy<Value = Step> {
     use proptest::strategy::Strategy as _;
     let scopes = prop::sample::select(&[Scope::Url, Scope::Prefix, Scope::Tag][..]);
-    let (flag, waits) = (any::<bool>(), prop::sample::select(&[1, 30, 200, 4000, 61_000][..]));
+    let flag = any::<bool>();
+    let waits = prop::sample::select(&[1, 30, 200, 4000, 61_000][..]);
     prop_oneof![
         12 => (0..NODES, 0..OBJECTS).prop_map(|(node, object)| Step::Get { node, object }),
         1 => (0..OBJECTS).prop_map(|object| Step::Update { object }),
@@ -123,12 +124,15 @@ struct World {
 
 impl World {
     async fn new() -> Self {
-        let (origin, all, mut nodes) = (Arc::<Versions>::default(), Nodes::default(), Vec::new());
+        let origin = Arc::<Versions>::default();
+        let all = Nodes::default();
+        let mut nodes = Vec::new();
         for node in 0..NODES {
             let dir = tempfile::tempdir().unwrap();
             nodes.push(Node::on_disk(&node.to_string(), origin.clone(), &all, dir).await);
         }
-        let (is_up, oldest) = ([[true; NODES]; NODES], Default::default());
+        let is_up = [[true; NODES]; NODES];
+        let oldest = Default::default();
         Self { origin, nodes, is_up, oldest, gets: JoinSet::new() }
     }
 
@@ -165,7 +169,8 @@ impl World {
                 if is_clean {
                     old.cache.flush().await;
                 }
-                let (name, all) = (node.to_string(), old.view.nodes.clone());
+                let name = node.to_string();
+                let all = old.view.nodes.clone();
                 self.nodes[node] =
                     Node::on_disk(&name, self.origin.clone(), &all, old.crash()).await;
             }
@@ -180,7 +185,8 @@ impl World {
     }
 
     fn get(&mut self, node: usize, object: usize) {
-        let (cache, oldest) = (self.nodes[node].cache.clone(), self.oldest[node][object]);
+        let cache = self.nodes[node].cache.clone();
+        let oldest = self.oldest[node][object];
         self.gets.spawn(async move {
             let Ok(reply) = cache.get(request(&names(object)[0], "")).await else { return false };
             let stands_in =

@@ -103,7 +103,8 @@ async fn a_node_that_missed_ten_thousand_purges_heals_through_a_peer_that_lags_t
 #[tokio::test(start_paused = true)]
 async fn a_restarted_node_catches_up_before_it_trusts_its_disk() {
     for finds_peer in [true, false] {
-        let (cloud, nodes) = (Cloud::serving(V1, content(1, 10)), Nodes::default());
+        let cloud = Cloud::serving(V1, content(1, 10));
+        let nodes = Nodes::default();
         let a = Node::new("a", &cloud, &nodes, 64);
         let b = Node::on_disk("b", cloud.clone(), &nodes, tempfile::tempdir().unwrap()).await;
         for path in ["/a", "/kept"] {
@@ -284,7 +285,8 @@ async fn when_one_node_finds_a_change_before_the_copies_expire_the_others_learn_
 
         cloud.change(&format!("{news}\nSurrogate-Key: other"), content(body, 10));
         a.get("/a", "Cache-Control: no-cache").await;
-        let (fetches, reply) = (cloud.fetches(), b.open("/a", "").await);
+        let fetches = cloud.fetches();
+        let reply = b.open("/a", "").await;
         assert_eq!(reply.headers["surrogate-key"], "other");
         assert_eq!(read(reply).await.unwrap(), content(body, 10));
         assert_eq!(cloud.fetches() - fetches, usize::from(news.contains("no-store")));

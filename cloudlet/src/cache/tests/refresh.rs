@@ -42,10 +42,12 @@ async fn prefetching_keeps_to_its_budget_and_to_the_adaptive_mode() {
         (600, 2500, Mode::Adaptive, 2),
         (600, 9000, Mode::Http, 0),
     ] {
-        let (cloud, dir) = (Cloud::serving(FRESH, content(1, 1000)), tempfile::tempdir().unwrap());
+        let cloud = Cloud::serving(FRESH, content(1, 1000));
+        let dir = tempfile::tempdir().unwrap();
         let budget = RefreshBudget { requests, bytes: ByteSize::new(bytes) };
         let node = Node::start("a", cloud.clone(), &Nodes::default(), dir, |n| n.refresh(budget));
-        let (_upkeep, rules) = (node.run(), Rules { mode, ..Rules::default() });
+        let _upkeep = node.run();
+        let rules = Rules { mode, ..Rules::default() };
         for n in 0..80 {
             let request = Request { rules, ..request(&format!("/{}", n % 8), "") };
             read(node.cache.get(request).await.unwrap()).await.unwrap();

@@ -5,16 +5,20 @@ use super::*;
 impl Node {
     /// Gives this node the digest of `peer` as it is now, in pieces of the sizes given.
     fn learns_digest(&self, peer: &Node, sizes: &[usize]) -> DigestFollower {
-        let (store, publisher) = (&peer.cache.store, peer.cache.digest.as_ref().unwrap());
+        let store = &peer.cache.store;
+        let publisher = peer.cache.digest.as_ref().unwrap();
         publisher.update(store.settle(), || store.keys());
-        let (mut updates, mut bytes) = (publisher.updates().boxed(), Vec::new());
+        let mut updates = publisher.updates().boxed();
+        let mut bytes = Vec::new();
         while let Some(Some(DigestUpdate::Piece { data, .. })) = updates.next().now_or_never() {
             bytes.extend(data);
         }
         let mut follower = self.cache.follow_digest(peer.view.me.clone()).unwrap();
-        let (total, mut rest) = (bytes.len() as u64, Bytes::from(bytes));
+        let total = bytes.len() as u64;
+        let mut rest = Bytes::from(bytes);
         for size in sizes.iter().cycle() {
-            let (offset, data) = (total - rest.len() as u64, rest.split_to(rest.len().min(*size)));
+            let offset = total - rest.len() as u64;
+            let data = rest.split_to(rest.len().min(*size));
             follower.apply(DigestUpdate::Piece { total, offset, data }).unwrap();
             if rest.is_empty() {
                 break;
@@ -206,4 +210,53 @@ async fn if_the_home_has_no_copy_one_of_the_holders_validates_for_all() {
     tokio::time::advance(Duration::from_secs(61)).await;
     together(&cloud, [a, b].map(|node| node.get("/a", ""))).await;
     assert_eq!((cloud.fetches(), *cloud.sent.lock()), (3, 20));
+}
+
+/// Notes the target and the purpose of each request.
+struct Witness(Arc<Cloud>, Mutex<Vec<(String, Purpose)>>);
+
+#[async_trait]
+impl Origin for Witness {
+    #[expect(clippy::disallowed_methods, reason = "this origin wraps another")]
+    async fn fetch(&self, request: &Request) -> Result<Reply, Error> {
+        self.1.lock().push((request.target().into(), request.purpose()));
+        self.0.fetch(request).await
+    }
+}
+
+fn witnessed(headers: &str, nodes: &Nodes) -> (Node, Arc<Witness>) {
+    let origin = Arc::new(Witness(Cloud::serving(headers, content(1, 10)), Mutex::default()));
+    let dir = tempfile::tempdir().unwrap();
+    (Node::start("a", origin.clone(), nodes, dir, |node| node), origin)
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_object_is_fetched_from_its_target_and_stored_under_its_key() {
+    let nodes = Nodes::default();
+    let (node, origin) = witnessed(FRESH, &nodes);
+    let home = Node::new("home", &origin.0, &nodes, 64);
+    node.sees(&[&home], Some(&home));
+
+    let signed = request("/a", "").with_target("/a?signature=1");
+    read(node.cache.get(signed).await.unwrap()).await.unwrap();
+    idle().await;
+    assert_eq!(*origin.1.lock(), [("/a?signature=1".into(), Purpose::Client)]);
+    assert_eq!(node.get("/a", "").await, (Source::Local, content(1, 10)));
+    assert_eq!(origin.0.fetches(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_origin_is_told_whether_anybody_waits() {
+    let lenient = "Cache-Control: max-age=1, stale-while-revalidate=60\nETag: \"1\"";
+    let (node, origin) = witnessed(lenient, &Nodes::default());
+    node.get("/browser", "Sec-Purpose: prefetch").await;
+    tokio::time::sleep(Duration::from_secs(2)).await;
+    assert_eq!(node.get("/browser", "").await.0, Source::Stale);
+    node.cache.keep(request("/warmed", ""), Keep::Warm).await.unwrap().unwrap();
+    let refresh = request("/renewed", "Sec-Purpose: prefetch");
+    node.cache.answer(&"peer".parse().unwrap(), Ask::Fetch, refresh).await.unwrap();
+
+    let purposes: Vec<_> = origin.1.lock().iter().map(|&(_, purpose)| purpose).collect();
+    let [client, background] = [Purpose::Client, Purpose::Background];
+    assert_eq!(purposes, [client, background, background, Purpose::Refresh]);
 }

@@ -53,7 +53,8 @@ impl Purges {
     }
 
     fn message(&self, theirs: &Positions) -> Exchange {
-        let (leaving, journal) = (self.leaving.load(Relaxed), self.journal.read());
+        let leaving = self.leaving.load(Relaxed);
+        let journal = self.journal.read();
         Exchange {
             positions: journal.positions().to_bytes(),
             entries: journal.news_for(theirs).iter().map(Into::into).collect(),
@@ -94,7 +95,8 @@ impl Purges {
 
     /// What has been purged since `cursor`, as far as one message holds it.
     pub(crate) fn report(&self, cursor: Bytes) -> Report {
-        let (theirs, journal) = (Positions::from_bytes(cursor), self.journal.read());
+        let theirs = Positions::from_bytes(cursor);
+        let journal = self.journal.read();
         let news = journal.news_for(&theirs);
         // Without a log in common, the cursor is from another site, or from a log that has been lost.
         let is_ours = theirs.era() == journal.era()

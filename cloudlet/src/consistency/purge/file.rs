@@ -106,7 +106,9 @@ impl LogFile {
 
     /// What must be written to bring the file up to date, if anything.
     pub(super) fn update(&self, journal: &Journal, members: Members) -> Option<Update> {
-        let (era, logs, head) = (journal.era(), journal.starts().count(), journal.head());
+        let era = journal.era();
+        let logs = journal.starts().count();
+        let head = journal.head();
         let can_append = |open: &&Open| {
             (open.era, open.logs, &open.members) == (era, logs, &members)
                 && open.head >= journal.floor()
@@ -126,7 +128,8 @@ impl LogFile {
 
     /// Blocks. If it fails, the next update is a snapshot.
     pub(super) fn write(&mut self, update: Update) -> io::Result<()> {
-        let (bytes, Update { floor, era, logs, head, members, .. }) = (update.encode(), update);
+        let bytes = update.encode();
+        let Update { floor, era, logs, head, members, .. } = update;
         self.open = Some(match self.open.take().filter(|_| floor.is_none()) {
             Some(mut open) => {
                 open.file.write_all(&bytes)?;
@@ -181,7 +184,8 @@ impl Update {
         if let Some(floor) = self.floor {
             let sighting = |(name, left)| Sighting { name, left, ago: Duration::ZERO }.into();
             frame.members = self.members.iter().cloned().map(sighting).collect();
-            (frame.era, frame.floor) = (self.era, floor.0);
+            frame.era = self.era;
+            frame.floor = floor.0;
         }
         let message = frame.encode_to_vec();
         let length = (message.len() as u32).to_le_bytes();

@@ -65,7 +65,7 @@ impl Mark {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum PurgeStatus {
     Clear,
-    /// It must be validated, but may stand in for an origin that fails.
+    /// It must be revalidated, but may be served stale if the origin fails.
     Outdated,
     /// It may have been purged, so it is never served without being validated.
     Doubtful,
@@ -79,7 +79,7 @@ pub(crate) struct Purges {
     head: AtomicU64,
     changed: watch::Sender<()>,
     roster: Mutex<Roster>,
-    /// Copies with an earlier mark are from before this run, and stand no better than `recovered`.
+    /// Copies with an earlier mark are from before this run. Their status is `recovered` at best.
     first: Mark,
     recovered: watch::Sender<PurgeStatus>,
     leaving: AtomicBool,

@@ -101,7 +101,8 @@ impl Roster {
     pub(super) fn review(&mut self, now: Timestamp) {
         // A node that hears less than half of the site is the one that is cut off.
         let (heard, all) = self.count_heard_since(now.before(RECENT));
-        let (is_in_touch, started) = (2 * heard >= all, self.started);
+        let is_in_touch = 2 * heard >= all;
+        let started = self.started;
         self.members.retain(|_, member| {
             now.since(member.heard.unwrap_or(started)) < FORGET_AFTER
                 || !(member.left || is_in_touch)

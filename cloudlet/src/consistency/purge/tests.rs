@@ -57,7 +57,8 @@ fn a_purge_voids_what_it_names_and_was_fetched_before_it() {
 
 #[test]
 fn the_journal_is_bounded_and_doubts_what_it_no_longer_covers() {
-    let (mut full, mut behind) = (journal(), journal());
+    let mut full = journal();
+    let mut behind = journal();
     (0..MAX_ENTRIES + 10).for_each(|n| full.append(purge(Scope::Url, &n.to_string())));
     assert_eq!(full.after(Mark(0)).count(), MAX_ENTRIES);
     assert_eq!(judge(&full, "other", Mark(10)), PurgeStatus::Doubtful);
@@ -74,7 +75,8 @@ fn the_journal_is_bounded_and_doubts_what_it_no_longer_covers() {
 
 #[test]
 fn a_site_with_too_many_logs_starts_an_era_and_loses_no_purge() {
-    let (mut site, mut cut_off) = (journal(), journal());
+    let mut site = journal();
+    let mut cut_off = journal();
     cut_off.append(purge(Scope::Url, "late"));
     for _ in 0..=MAX_LOGS {
         let mut restarted = journal();
@@ -92,7 +94,8 @@ fn a_site_with_too_many_logs_starts_an_era_and_loses_no_purge() {
 #[tokio::test]
 async fn the_log_outlasts_a_restart_and_any_damage_to_it_casts_doubt_on_every_copy() {
     let dir = tempfile::tempdir().unwrap();
-    let (first, path) = (open(dir.path(), 0), dir.path().join("log"));
+    let first = open(dir.path(), 0);
+    let path = dir.path().join("log");
     let fetched = first.mark();
     for url in ["/a", "/b"] {
         first.append(purge(Scope::Url, url).unwrap());

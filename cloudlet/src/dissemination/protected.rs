@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use crate::{replacement::Candidate, types::Slot};
 
 #[derive(Default)]
-pub(super) struct Aside {
+pub(super) struct Protected {
     /// Each with its place in `graces`, unless it is pinned.
     copies: HashMap<Slot, (Candidate, Option<Grace>)>,
     graces: BTreeMap<Grace, Slot>,
@@ -18,7 +18,7 @@ pub(super) struct Aside {
 /// When a period of grace ends, in the node's count of requests, and the order of granting.
 type Grace = (u64, u64);
 
-impl Aside {
+impl Protected {
     pub(super) fn bytes(&self) -> u64 {
         self.bytes
     }
