@@ -65,7 +65,8 @@ async fn get(args: Args) -> Result<()> {
         Error::InvalidUrl(_) | Error::InvalidHeader(_) => Usage::of(error),
         _ => error.into(),
     })?;
-    let (status, source) = (reply.status(), reply.source());
+    let status = reply.status();
+    let source = reply.source();
     if let Some(why) = reply.why_direct() {
         note(format_args!("going to the cloud: {why}"));
     }

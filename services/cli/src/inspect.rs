@@ -53,7 +53,8 @@ pub(crate) async fn explain(ExplainArgs { url, header, common }: ExplainArgs) ->
     };
     let headers =
         header.iter().map(|header| split_header(header).map(line)).collect::<Result<_>>()?;
-    let (open, request) = (common.site.open().await?, Some(GetRequest { url, headers }));
+    let open = common.site.open().await?;
+    let request = Some(GetRequest { url, headers });
     let found = open.client().explain(open.call(ExplainRequest { request })).await;
     let found = found.map_err(|status| refusal(&status, status.message()))?.into_inner();
     if common.json {
@@ -64,8 +65,8 @@ pub(crate) async fn explain(ExplainArgs { url, header, common }: ExplainArgs) ->
 }
 
 fn status_lines(site: &StatusResponse) -> Vec<String> {
-    let (minute, total) =
-        (site.last_minute.clone().unwrap_or_default(), site.total.clone().unwrap_or_default());
+    let minute = site.last_minute.clone().unwrap_or_default();
+    let total = site.total.clone().unwrap_or_default();
     let alive = site.members.iter().filter(|member| member.state == "alive").count();
     let saved = total.sent_bytes.saturating_sub(total.origin_bytes);
     let mut lines = vec![
@@ -130,7 +131,8 @@ fn member_row(Member { name, state, address, capacity_bytes, report }: &Member) 
     let figures = report.iter().flat_map(|report| {
         let [unique, duplicate] = [report.unique_bytes, report.duplicate_bytes]
             .map(|bytes| bytes.map_or("?".into(), size));
-        let (up, objects) = (time(report.uptime_seconds), report.objects.to_string());
+        let up = time(report.uptime_seconds);
+        let objects = report.objects.to_string();
         [
             report.version.clone(),
             up,

@@ -62,7 +62,8 @@ impl fmt::Display for Summary {
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
-    let (site, mut summary) = (args.site.open().await?, Summary::default());
+    let site = args.site.open().await?;
+    let mut summary = Summary::default();
     let urls = args.urls.into_iter().chain(args.url).map(Target::Url);
     let targets = urls.chain(args.prefix.into_iter().map(Target::Prefix));
     for (done, target) in targets.chain(args.tag.into_iter().map(Target::Tag)).enumerate() {

@@ -5,8 +5,8 @@ use tokio::signal::unix::{SignalKind, signal};
 
 /// Starts to listen for a request to stop, and returns a future that waits for one.
 pub(crate) fn stop_requested() -> Result<impl Future<Output = ()>> {
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     Ok(async move {
         tokio::select! {
             _ = terminate.recv() => {}

@@ -80,9 +80,11 @@ impl fmt::Display for Summary {
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
-    let (urls, headers, site) = (urls(&args)?, headers(&args)?, args.site.open().await?);
-    let (bar, mut summary) =
-        (cloudlet_lab::progress_bar(urls.len(), "objects"), Summary::default());
+    let urls = urls(&args)?;
+    let headers = headers(&args)?;
+    let site = args.site.open().await?;
+    let bar = cloudlet_lab::progress_bar(urls.len(), "objects");
+    let mut summary = Summary::default();
     let results = stream::iter(urls).map(async |url| {
         let get = GetRequest { url: url.clone(), headers: headers.clone() };
         (place(&site, get, &args).await, url)

@@ -211,10 +211,13 @@ fn simulation(args: &Args) -> Result<Simulation> {
     };
     let mut simulation =
         Simulation::new(traffic, capacities, args.rebate_ratio.unwrap_or_default());
-    (simulation.objective, simulation.lambda) = (args.objective, args.lambda);
-    (simulation.warmup, simulation.seed) = (args.warmup, args.seed);
+    simulation.objective = args.objective;
+    simulation.lambda = args.lambda;
+    simulation.warmup = args.warmup;
+    simulation.seed = args.seed;
     let contacts = args.contacts.as_ref().map(|path| Contacts::from_trace(path, *args.linger));
-    (simulation.selfish, simulation.contacts) = (args.selfish, contacts.transpose()?.map(Arc::new));
+    simulation.selfish = args.selfish;
+    simulation.contacts = contacts.transpose()?.map(Arc::new);
     Ok(simulation)
 }
 

@@ -85,7 +85,9 @@ pub(super) fn run(args: &Args) -> Result<()> {
     study.rules.stale_risk = flags.stale_risk.unwrap_or(study.rules.stale_risk);
     study.round_trip = flags.delay.unwrap_or(study.round_trip);
     study.size = flags.size.unwrap_or(study.size);
-    (study.bandwidth, study.warmup, study.seed) = (flags.bandwidth, args.warmup, args.seed);
+    study.bandwidth = flags.bandwidth;
+    study.warmup = args.warmup;
+    study.seed = args.seed;
 
     let comparison = study.compare(args.svg.is_some()).map_err(Usage::of)?;
     report(&comparison, args.json)?;

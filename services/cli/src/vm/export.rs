@@ -32,8 +32,8 @@ pub(super) fn run(
 ) -> Result<()> {
     let open = |path: &PathBuf| open(path).with_context(|| path.display().to_string());
     let opened = files.iter().map(open).collect::<Result<Vec<_>>>()?;
-    let (mut export, bar) =
-        (Export::begin(&to, name.clone(), parent.as_ref())?, byte_bar(name.as_str()));
+    let mut export = Export::begin(&to, name.clone(), parent.as_ref())?;
+    let bar = byte_bar(name.as_str());
     if let Some(total) = opened.iter().map(|(_, size)| *size).sum() {
         bar.set_length(total);
     }

@@ -58,8 +58,8 @@ impl Row {
         // The formatter fails past the year 9999.
         let created =
             created.min(std::time::UNIX_EPOCH + std::time::Duration::from_secs(253_402_300_799));
-        let (bytes, created) =
-            (files.iter().map(|file| file.bytes).sum(), humantime::format_rfc3339_seconds(created));
+        let bytes = files.iter().map(|file| file.bytes).sum();
+        let created = humantime::format_rfc3339_seconds(created);
         Self {
             name,
             parent,
@@ -87,7 +87,8 @@ impl fmt::Display for Listing {
                 nodes if nodes.is_empty() => "(no whole copy within reach)".into(),
                 nodes => nodes,
             };
-            let (parent, size) = (parent.as_deref().unwrap_or("-"), ByteSize::new(*bytes));
+            let parent = parent.as_deref().unwrap_or("-");
+            let size = ByteSize::new(*bytes);
             write!(
                 f,
                 "\n{name:width$}  {parent:width$}  {size:>10}  {:5}  {created}  {holders}",

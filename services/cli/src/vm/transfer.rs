@@ -84,7 +84,8 @@ pub(super) async fn push(
         );
     }
     let [bytes, added] = [bytes, added_bytes].map(ByteSize::new);
-    let (time, holders) = (began.elapsed(), state.holders.join(" and "));
+    let time = began.elapsed();
+    let holders = state.holders.join(" and ");
     note(format_args!(
         "pushed {name}: {bytes} in {time:.1?}, {added} of it new once compressed; durable on {holders}"
     ));
@@ -98,7 +99,8 @@ pub(super) async fn pull(
         return Err(Usage::of("--json: the state itself is on standard output"));
     }
     let pull = site.open(token_file.as_deref())?.pull(name.as_str()).progress(progress(&name));
-    let (pull, began) = (file.iter().fold(pull, |pull, file| pull.file(file)), Instant::now());
+    let pull = file.iter().fold(pull, |pull, file| pull.file(file));
+    let began = Instant::now();
     if output.as_os_str().as_encoded_bytes().ends_with(b"/") {
         std::fs::create_dir_all(&output).with_context(|| output.display().to_string())?;
     }
