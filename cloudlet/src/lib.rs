@@ -45,6 +45,8 @@ pub use discovery::{DigestError, DigestFollower, DigestUpdate, DiscoveryMode};
 pub use purge_sync::Confirmation;
 pub use refresh::RefreshBudget;
 pub use store::{DataDir, OpenError};
+#[doc(hidden)]
+pub use types::settings;
 pub use types::{
     Body, ByteRange, ByteSize, ByteStream, Clock, Delivery, Error, Estimator, Interim,
     InterimSender, Key, Member, Mode, NodeName, Objective, ParseError, PolicyKind, Price, Purpose,

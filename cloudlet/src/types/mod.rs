@@ -10,6 +10,7 @@ mod range;
 mod reply;
 mod request;
 mod rules;
+pub mod settings;
 mod share;
 mod size;
 mod stale_reason;

@@ -2,7 +2,10 @@
 
 use std::{str::FromStr, time::Duration};
 
-use super::{Estimator, History};
+use super::{
+    Estimator, History,
+    settings::{Limit, Period, PostSize, RuleSetting, Syntax, declare_rules},
+};
 use crate::{ByteSize, ParseError, Share, Tariff};
 
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
@@ -48,54 +51,63 @@ impl FromStr for Mode {
     }
 }
 
-/// A route's caching settings.
-#[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct Rules {
+declare_rules! {
     /// How long objects stay fresh.
-    pub mode: Mode,
+    mode: Mode = Mode::default();
+    setting consistency("MODE") as Mode,
+    "How long objects stay fresh: adaptive, http, fixed, poll or push [default: adaptive]";
+
     /// The lifetime under [`Mode::Fixed`], and that of a cached POST whose reply states none.
-    pub ttl: Duration,
+    ttl: Duration = Duration::from_secs(60);
+    setting ttl("TIME") as Period,
+    "The lifetime under `fixed`, and of a cached POST whose reply states none [default: 60s]";
+
     /// The longest lifetime that is ever estimated.
-    pub max_ttl: Duration,
+    max_ttl: Duration = DAY;
+    setting max_ttl("TIME") as Period,
+    "The longest lifetime that is ever estimated [default: 1d]";
+
     /// How [`Mode::Adaptive`] turns an object's history into a lifetime.
-    pub estimator: Estimator,
+    estimator: Estimator = Estimator::default();
+    setting estimator("ESTIMATOR") as Estimator,
+    "How `adaptive` estimates a lifetime: risk or average [default: risk]";
+
     /// For [`Estimator::Risk`], the greatest chance that a reply is out of date.
-    pub stale_risk: Share,
+    stale_risk: Share = Share::new(0.01).expect("1% is a share");
+    setting stale_risk("SHARE") as Share,
+    "The accepted chance that a reply with an estimated lifetime is out of date [default: 1%]";
+
     /// Whether [`Mode::Adaptive`] also replaces a lifetime that the origin has stated.
-    pub override_lifetime: bool,
+    override_lifetime: bool = false;
+    setting override_lifetime("BOOL") as bool,
+    "Let `adaptive` replace the lifetimes that the origin states";
+
     /// For how long past its lifetime a copy may stand in for an origin that fails.
-    pub stale_limit: Duration,
+    stale_limit: Duration = DAY;
+    setting stale_limit("TIME") as Limit,
+    "How long past its lifetime a copy may stand in for a failing origin; 0 for never [default: 1d]";
+
     /// For how long a node that may be missing purges goes on trusting its copies.
-    pub lease: Option<Duration>,
+    lease: Option<Duration> = None;
+    setting lease("TIME") as Limit,
+    "A node cut off from a member for this long validates before it serves [default: none]";
+
     /// The largest POST body whose result is cached. Without it, a POST is a change.
-    pub cache_post: Option<ByteSize>,
+    cache_post: Option<ByteSize> = None;
+    setting cache_post("SIZE") as PostSize,
+    "Take POSTs for pure computations, and cache those with a body up to this size [default: 0]";
+
     /// Whether a reply with `Set-Cookie` may be stored and replayed.
-    pub store_set_cookie: bool,
+    store_set_cookie: bool = false;
+    setting store_set_cookie("BOOL") as bool,
+    "Let a stored reply replay Set-Cookie to other clients";
+
     /// Whether the route checks each client's token itself. Its copies are then shared among all
     /// who pass, and are given to no request by another route.
-    pub is_restricted: bool,
-    /// The provider's prices, if it has any.
-    pub tariff: Option<Tariff>,
-}
+    is_restricted: bool = false;
 
-impl Default for Rules {
-    fn default() -> Self {
-        Self {
-            mode: Mode::default(),
-            ttl: Duration::from_secs(60),
-            max_ttl: DAY,
-            estimator: Estimator::default(),
-            stale_risk: Share::new(0.01).expect("1% is a share"),
-            override_lifetime: false,
-            stale_limit: DAY,
-            lease: None,
-            cache_post: None,
-            store_set_cookie: false,
-            is_restricted: false,
-            tariff: None,
-        }
-    }
+    /// The provider's prices, if it has any.
+    tariff: Option<Tariff> = None;
 }
 
 impl Rules {

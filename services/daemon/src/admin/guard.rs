@@ -1,6 +1,6 @@
 //! Who may call the admin API.
 
-use std::{net::IpAddr, sync::Arc};
+use std::net::IpAddr;
 
 use axum::{
     extract::{Request, State},
@@ -10,14 +10,14 @@ use axum::{
 use http::{HeaderMap, StatusCode, header, uri::Authority};
 
 use super::refusal;
-use crate::node::Context;
+use crate::config::LiveSecret;
 
 pub(super) async fn guard(
-    State(node): State<Arc<Context>>,
+    State(admin_token): State<LiveSecret>,
     request: Request,
     next: Next,
 ) -> Response {
-    let (headers, live) = (request.headers(), node.live.load_full());
+    let headers = request.headers();
     let host = request
         .uri()
         .authority()
@@ -26,10 +26,11 @@ pub(super) async fn guard(
     if comes_from_another_site(headers, host.as_ref()) {
         return refusal(StatusCode::FORBIDDEN, "a web page of another site may not call this");
     }
-    match &live.admin_token {
+    match admin_token.load_full() {
         Some(token)
-            if !token
-                .is_borne_by(headers.get(header::AUTHORIZATION).map(|value| value.as_bytes())) =>
+            if !token.matches_bearer(
+                headers.get(header::AUTHORIZATION).map(|value| value.as_bytes()),
+            ) =>
         {
             let why = "send the admin token as `Authorization: Bearer TOKEN`";
             ([(header::WWW_AUTHENTICATE, "Bearer")], refusal(StatusCode::UNAUTHORIZED, why))

@@ -2,10 +2,7 @@
 
 mod guard;
 
-use std::{
-    fmt::Display,
-    sync::{Arc, atomic::Ordering::Relaxed},
-};
+use std::{fmt::Display, sync::Arc};
 
 use axum::{
     Json, Router,
@@ -15,14 +12,22 @@ use axum::{
     response::{IntoResponse, Response},
     routing::{MethodRouter, get, post},
 };
-use cloudlet_proto::v1::{GetRequest, LedgerRequest};
-use http::{StatusCode, header};
+use cloudlet_core::{Cache, vm_state::States};
+use cloudlet_proto::v1::LedgerRequest;
+use http::{HeaderMap, StatusCode, header};
 use hyper_util::service::TowerToHyperService;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tonic::{Code, Status};
 
-use crate::{doors, net::Handler, node::Context};
+use crate::{
+    config::LiveSecret,
+    net::Handler,
+    pipeline::Pipeline,
+    site::{Accounts, Inspector, PurgeError, Purger},
+    telemetry::{NodeState, Telemetry},
+    wire,
+};
 
 const MAX_BODY: usize = 128 * 1024;
 
@@ -30,18 +35,30 @@ const MAX_BODY: usize = 128 * 1024;
 const PAGE_POLICY: &str =
     "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
-type Node = State<Arc<Context>>;
+/// The parts that the admin address shows or drives.
+pub(crate) struct Admin {
+    pub(crate) state: Arc<NodeState>,
+    pub(crate) telemetry: Arc<Telemetry>,
+    pub(crate) cache: Arc<Cache>,
+    pub(crate) states: Arc<States>,
+    pub(crate) pipeline: Arc<Pipeline>,
+    pub(crate) inspector: Arc<Inspector>,
+    pub(crate) accounts: Arc<Accounts>,
+    pub(crate) purger: Arc<Purger>,
+}
 
-pub(crate) fn handler(node: Arc<Context>) -> impl Handler<axum::body::Body> {
+type Shared = State<Arc<Admin>>;
+
+pub(crate) fn handler(admin: Admin, token: LiveSecret) -> impl Handler<axum::body::Body> {
     let script = |text| asset("text/javascript; charset=utf-8", text);
     let router = Router::new()
         .route("/api/v1/status", get(status))
-        .route("/api/v1/site", get(async |State(node): Node| Json(node.status().await)))
+        .route("/api/v1/site", get(site))
         .route("/api/v1/explain", get(explain))
         .route("/api/v1/states", get(states))
         .route("/api/v1/ledger", get(ledger))
         .route("/api/v1/purge", post(purge).layer(DefaultBodyLimit::max(MAX_BODY)))
-        .route_layer(middleware::from_fn_with_state(node.clone(), guard::guard))
+        .route_layer(middleware::from_fn_with_state(token, guard::guard))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .route("/metrics", get(metrics))
@@ -54,11 +71,11 @@ pub(crate) fn handler(node: Arc<Context>) -> impl Handler<axum::body::Body> {
         .route("/forms.js", script(include_str!("dashboard/forms.js")))
         .route("/ledger.js", script(include_str!("dashboard/ledger.js")))
         .route("/show.js", script(include_str!("dashboard/show.js")))
-        .with_state(node);
+        .with_state(Arc::new(admin));
     TowerToHyperService::new(router)
 }
 
-fn asset(kind: &'static str, text: &'static str) -> MethodRouter<Arc<Context>> {
+fn asset(kind: &'static str, text: &'static str) -> MethodRouter<Arc<Admin>> {
     let headers = [
         (header::CONTENT_TYPE, kind),
         (header::CONTENT_SECURITY_POLICY, PAGE_POLICY),
@@ -72,20 +89,17 @@ fn refusal(status: StatusCode, why: impl Display) -> Response {
     (status, Json(json!({ "error": why.to_string() }))).into_response()
 }
 
-async fn purge(State(node): Node, body: Bytes) -> Response {
-    // Whatever its content type, since curl calls any body a form. PowerShell adds the mark.
+async fn purge(State(admin): Shared, body: Bytes) -> Response {
+    // Whatever its content type, since curl calls any body a form. PowerShell adds a byte-order mark.
     let json = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body);
-    let purges = match serde_json::from_slice(json) {
-        Ok(purge) => node.routes().at_origins(purge).map_err(|why| why.to_string()),
-        Err(error) => Err(format!("bad purge: {error}")),
+    let purge = match serde_json::from_slice(json) {
+        Ok(purge) => purge,
+        Err(error) => return refusal(StatusCode::BAD_REQUEST, format!("bad purge: {error}")),
     };
-    let confirmation = match purges {
-        Ok(purges) => node.purge(purges).await,
-        Err(why) => return refusal(StatusCode::BAD_REQUEST, why),
-    };
-    let confirmation = match confirmation {
+    let confirmation = match admin.purger.purge(purge).await {
         Ok(confirmation) => confirmation,
-        Err(status) => return refusal(StatusCode::TOO_MANY_REQUESTS, status.message()),
+        Err(error @ PurgeError::Route(_)) => return refusal(StatusCode::BAD_REQUEST, error),
+        Err(error @ PurgeError::TooMany) => return refusal(StatusCode::TOO_MANY_REQUESTS, error),
     };
     let is_complete = confirmation.unreachable.is_empty();
     let status = if is_complete { StatusCode::OK } else { StatusCode::ACCEPTED };
@@ -97,18 +111,25 @@ struct Subject {
     url: String,
 }
 
-async fn explain(State(node): Node, subject: Result<Query<Subject>, QueryRejection>) -> Response {
+async fn explain(
+    State(admin): Shared,
+    subject: Result<Query<Subject>, QueryRejection>,
+) -> Response {
     let Ok(Query(Subject { url })) = subject else {
         return refusal(StatusCode::BAD_REQUEST, "expected ?url=URL");
     };
-    match doors::route_url_or_path(&node, GetRequest { url, headers: Vec::new() }) {
-        Ok(request) => Json(node.explain(&request).await).into_response(),
-        Err(status) => refusal(StatusCode::BAD_REQUEST, status.message()),
+    match admin.pipeline.accept_url_or_path(&url, HeaderMap::new()) {
+        Ok(request) => Json(admin.inspector.explain(&request.into_request()).await).into_response(),
+        Err(rejection) => refusal(StatusCode::BAD_REQUEST, rejection),
     }
 }
 
-async fn ledger(State(node): Node, Query(request): Query<LedgerRequest>) -> Response {
-    answer(node.site_ledger(request).await)
+async fn site(State(admin): Shared) -> impl IntoResponse {
+    Json(admin.inspector.status().await)
+}
+
+async fn ledger(State(admin): Shared, Query(request): Query<LedgerRequest>) -> Response {
+    answer(admin.accounts.site_ledger(request).await)
 }
 
 fn answer(result: Result<impl Serialize, Status>) -> Response {
@@ -121,39 +142,39 @@ fn answer(result: Result<impl Serialize, Status>) -> Response {
     }
 }
 
-async fn states(State(node): Node) -> Response {
-    answer(doors::list_states(&node.states).await)
+async fn states(State(admin): Shared) -> Response {
+    answer(wire::states::list(&admin.states).await)
 }
 
-async fn ready(State(node): Node) -> impl IntoResponse {
-    match node.ready.load(Relaxed) {
-        true => (StatusCode::OK, "ready\n"),
-        false => (StatusCode::SERVICE_UNAVAILABLE, "stopping\n"),
+async fn ready(State(admin): Shared) -> impl IntoResponse {
+    match admin.state.is_stopping() {
+        false => (StatusCode::OK, "ready\n"),
+        true => (StatusCode::SERVICE_UNAVAILABLE, "stopping\n"),
     }
 }
 
-async fn metrics(State(node): Node) -> Response {
-    match node.telemetry.metrics.render() {
+async fn metrics(State(admin): Shared) -> Response {
+    match admin.telemetry.metrics.render() {
         Ok(text) => ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text).into_response(),
         Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()).into_response(),
     }
 }
 
 /// Asks no peer, so that it is always quick.
-async fn status(State(node): Node) -> impl IntoResponse {
-    let (stats, members) = (node.cache.stats(), node.members());
-    let members = members.into_iter().map(|member| {
+async fn status(State(admin): Shared) -> impl IntoResponse {
+    let stats = admin.cache.stats();
+    let members = admin.inspector.members().into_iter().map(|member| {
         let address = Some(member.address).filter(|address| !address.is_empty());
         json!({"name": member.name, "state": member.state, "address": address, "capacity_bytes": member.capacity_bytes})
     });
     Json(json!({
-        "name": node.cache.member().name.as_str(),
+        "name": admin.cache.member().name.as_str(),
         "version": env!("CARGO_PKG_VERSION"),
         "members": members.collect::<Vec<_>>(),
         "objects": stats.objects,
         "used_bytes": stats.used.bytes(),
         "memory_bytes": stats.memory_used.bytes(),
-        "config_problem": *node.config_problem.lock(),
+        "config_problem": admin.state.config_problem(),
         "disk_problem": stats.disk_problem,
     }))
 }

@@ -1,10 +1,17 @@
 //! Cluster keys and admin tokens.
 
-use std::{fmt, path::Path};
+use std::{fmt, path::Path, sync::Arc};
 
+use arc_swap::ArcSwapOption;
 use aws_lc_rs::{constant_time, hmac};
 
-use super::{ConfigError, file::read_text};
+use crate::{
+    hex::hex,
+    settings::{ConfigError, read_text},
+};
+
+/// A secret that a reload may replace.
+pub(crate) type LiveSecret = Arc<ArcSwapOption<Secret>>;
 
 /// Text that no log shows.
 #[derive(Clone, PartialEq, Eq)]
@@ -41,7 +48,7 @@ impl Secret {
     }
 
     /// Whether an `Authorization` header has this secret as its bearer token.
-    pub(crate) fn is_borne_by(&self, authorization: Option<&[u8]>) -> bool {
+    pub(crate) fn matches_bearer(&self, authorization: Option<&[u8]>) -> bool {
         let parts = authorization.and_then(|value| value.split_at_checked("Bearer ".len()));
         parts.is_some_and(|(scheme, token)| {
             scheme.eq_ignore_ascii_case(b"Bearer ")
@@ -65,16 +72,4 @@ impl fmt::Debug for Secret {
 /// Makes a cluster key or an admin token: 256 random bits, in hex.
 pub fn generate_secret() -> String {
     hex(&rand::random::<[u8; 32]>())
-}
-
-pub(crate) fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
-pub(crate) fn unhex(text: &str) -> Option<Vec<u8>> {
-    let digit = |byte: u8| (byte as char).to_digit(16);
-    text.as_bytes()
-        .chunks(2)
-        .map(|pair| Some((digit(pair[0])? << 4 | digit(*pair.get(1)?)?) as u8))
-        .collect()
 }

@@ -9,7 +9,7 @@ use std::{
     path::PathBuf,
 };
 
-use super::read_text;
+use crate::settings::read_text;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Sources(Vec<(PathBuf, Content)>);

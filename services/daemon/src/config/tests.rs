@@ -1,7 +1,7 @@
 use std::fs;
 
 use clap::{Args, Command, FromArgMatches};
-use cloudlet_core::Mode;
+use cloudlet_core::{ByteSize, DiscoveryMode, Mode};
 
 use super::*;
 
@@ -32,14 +32,14 @@ fn a_flag_beats_the_file_and_a_route_beats_both() {
         [[route]]\nprefix = '/a'\norigin = 'http://a'\n\
         [[route]]\nprefix = '/b'\norigin = 'http://b'\nconsistency = 'http'";
     let config = load(file, &["--memory", "2Mi", "--consistency", "fixed"]).unwrap();
-    assert_eq!((config.memory, config.disk), (ByteSize::mib(2), ByteSize::new(4096)));
+    assert_eq!((config.node.memory, config.node.disk), (ByteSize::mib(2), ByteSize::new(4096)));
     assert!(
         config
             .cluster_key
             .unwrap()
-            .is_borne_by(Some(format!("Bearer {}", "k".repeat(32)).as_bytes()))
+            .matches_bearer(Some(format!("Bearer {}", "k".repeat(32)).as_bytes()))
     );
-    let mode = |path| config.routes.for_request(None, path).unwrap().1.rules.mode;
+    let mode = |path| config.routes.for_request(None, path).unwrap().1.settings.rules.mode;
     assert_eq!((mode("/a"), mode("/b")), (Mode::Fixed, Mode::Http));
 }
 
@@ -85,4 +85,21 @@ fn every_flag_is_a_key_of_the_file_and_has_a_variable() {
         let error = load(format!("{name} = [[]]"), &[]).unwrap_err();
         assert_eq!(error.contains("unknown key"), name == "config", "{error}");
     }
+}
+
+#[test]
+fn a_list_in_flags_replaces_that_in_the_file_which_is_still_checked() {
+    let children = |file, flags| load(file, flags).map(|config| config.node.child.len());
+    let two = "child = ['http://a', 'http://b']";
+    assert_eq!(children(two, &[]), Ok(2));
+    assert_eq!(children(two, &["--child=http://c,http://d", "--child=http://e"]), Ok(3));
+    assert!(children("child = 'nonsense'", &["--child=http://c"]).is_err());
+}
+
+#[test]
+fn the_declared_defaults_are_those_of_the_core() {
+    let config = Config::from_flags(&[]).unwrap();
+    let declared = (config.node.discovery, config.strategy, config.refresh);
+    let core = (DiscoveryMode::default(), Strategy::default(), RefreshBudget::default());
+    assert_eq!(format!("{declared:?}"), format!("{core:?}"));
 }

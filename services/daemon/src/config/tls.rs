@@ -11,7 +11,7 @@ use rustls::{
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
 };
 
-use super::{ConfigError, read_text};
+use crate::settings::{ConfigError, read_text};
 
 /// The TLS of the addresses for clients, if they have any.
 pub(super) fn for_clients(

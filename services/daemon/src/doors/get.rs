@@ -3,21 +3,22 @@
 use std::{net::IpAddr, sync::Arc};
 
 use bytes::Bytes;
-use cloudlet_core::{Body, HOLDER, Request};
+use cloudlet_core::Body;
 use cloudlet_proto::{
     decode_headers,
     v1::{GetRequest, GetResponse},
 };
-use futures_util::{StreamExt, TryStreamExt};
-use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+use futures_util::{StreamExt, TryStreamExt, stream::BoxStream};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Version};
 use tonic::{Code, Status};
 
-use super::{TOO_MANY_HEADERS, clean, grpc::Replies, has_too_many};
 use crate::{
-    node::Context,
-    telemetry::{Arrival, TRACE_HEADERS, Visit},
+    pipeline::{Accepted, Inbound, Pipeline, Via},
+    telemetry::{TRACE_HEADERS, Visit},
     wire,
 };
+
+pub(super) type Replies<T> = BoxStream<'static, Result<T, Status>>;
 
 /// The client's address, in the extensions of a call that is logged.
 #[derive(Clone, Copy)]
@@ -40,7 +41,7 @@ impl Caller {
     /// With an `input`, it is a computation.
     pub(super) fn serve(
         &self,
-        node: &Arc<Context>,
+        pipeline: &Arc<Pipeline>,
         GetRequest { url, headers }: GetRequest,
         input: Option<Bytes>,
     ) -> Result<Replies<GetResponse>, Status> {
@@ -50,68 +51,23 @@ impl Caller {
                 value.iter().for_each(|value| _ = headers.insert(name, value.clone()));
             }
         }
-        let method = if input.is_some() { &Method::POST } else { &Method::GET };
-        let key = node
-            .telemetry
-            .access_log
-            .as_ref()
-            .and_then(|_| Some(node.routes().for_url(&url).ok()?.0));
-        let arrival =
-            Arrival { client: self.address, method, target: &url, key, protocol: "HTTP/2.0" };
-        let mut visit = node.telemetry.begin(&arrival, &mut headers);
-        let request = routed(node, Party::Client, &url, headers).and_then(|get| match input {
-            Some(input) => computation(&get, input),
-            None => Ok(get),
-        });
-        let request = request.inspect_err(|status| refuse(&mut visit, status))?;
-        Ok(pieces(node.clone(), request, visit))
+        let via = Via::Api { url: &url };
+        let method = if input.is_some() { Method::POST } else { Method::GET };
+        let mut visit =
+            pipeline.begin_visit(via, &method, &mut headers, self.address, Version::HTTP_2);
+        let request =
+            pipeline.accept(Inbound { via, method, headers }).and_then(|request| match input {
+                Some(input) => request.with_input(input),
+                None => Ok(request),
+            });
+        let request =
+            request.map_err(Status::from).inspect_err(|status| note_failure(&mut visit, status))?;
+        Ok(pieces(pipeline.clone(), request, visit))
     }
-}
-
-/// An operator has shown the admin token, and gets no body.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Party {
-    Client,
-    Operator,
-}
-
-pub(super) fn route(node: &Context, party: Party, request: GetRequest) -> Result<Request, Status> {
-    routed(node, party, &request.url, decode_headers(request.headers).map_err(wire::invalid)?)
-}
-
-fn routed(
-    node: &Context,
-    party: Party,
-    url: &str,
-    mut headers: HeaderMap,
-) -> Result<Request, Status> {
-    if has_too_many(&headers) {
-        return Err(wire::invalid(TOO_MANY_HEADERS));
-    }
-    let live = node.live.load();
-    let (key, route) = live.routes.for_url(url)?;
-    if party == Party::Client {
-        route.admit(&key, &headers)?;
-    }
-    headers.remove(HOLDER);
-    clean(&mut headers);
-    // No body follows, whatever the client says.
-    headers.remove(header::CONTENT_LENGTH);
-    Ok(Request::get(key, headers, route.rules))
-}
-
-fn computation(get: &Request, input: Bytes) -> Result<Request, Status> {
-    Err(Status::failed_precondition(match get.rules().cache_post {
-        None => "this URL's route does not cache POST requests".into(),
-        Some(limit) if input.len() as u64 > limit.bytes() => {
-            format!("the body is larger than the {limit} that this URL's route caches")
-        }
-        Some(_) => return Ok(Request::post(get.key(), get.headers().clone(), input, get.rules())),
-    }))
 }
 
 /// Notes a failure under the status that the proxy would give it.
-fn refuse(visit: &mut Visit, status: &Status) {
+fn note_failure(visit: &mut Visit, status: &Status) {
     let status = match status.code() {
         Code::InvalidArgument => StatusCode::BAD_REQUEST,
         Code::Unauthenticated => StatusCode::UNAUTHORIZED,
@@ -125,10 +81,10 @@ fn refuse(visit: &mut Visit, status: &Status) {
 }
 
 /// The work starts when the stream is first polled, which is after the call has been acknowledged.
-fn pieces(node: Arc<Context>, request: Request, mut visit: Visit) -> Replies<GetResponse> {
+fn pieces(pipeline: Arc<Pipeline>, request: Accepted, mut visit: Visit) -> Replies<GetResponse> {
     let pieces = async_stream::try_stream! {
-        let reply = node.cache.get(request).await.map_err(wire::status);
-        let reply = reply.inspect_err(|status| refuse(&mut visit, status))?.labelled();
+        let reply = pipeline.get(request).await.map_err(wire::status);
+        let reply = reply.inspect_err(|status| note_failure(&mut visit, status))?;
         visit.answer(reply.status, &reply.headers);
         let mut head = Some(wire::head(&reply));
         if matches!(reply.body, Body::Stream(_)) {

@@ -1,54 +1,59 @@
-//! The cache API over gRPC, with health and reflection.
+//! The gRPC address: the services for apps and operators, with health and reflection.
 
-use std::{convert::Infallible, net::IpAddr, sync::Arc};
+use std::{convert::Infallible, net::IpAddr};
 
-use cloudlet_core::Request;
-use cloudlet_proto::{
-    MAX_BATCH,
-    v1::{
-        self, BatchGetRequest, BatchGetResponse, ComputeRequest, ComputeResponse, End, GetRequest,
-        GetResponse, ListCloudletsRequest, ListCloudletsResponse, PingRequest, PingResponse,
-        PrefetchRequest, PrefetchResponse, WatchInvalidationsRequest, WatchInvalidationsResponse,
-        batch_get_response::Event,
-        cache_service_server::{CacheService, CacheServiceServer},
-        site_service_server::SiteServiceServer,
-        state_service_server::StateServiceServer,
-    },
+use cloudlet_proto::v1::{
+    self, cache_service_server::CacheServiceServer, site_service_server::SiteServiceServer,
+    state_service_server::StateServiceServer,
 };
-use futures_util::{
-    StreamExt, TryFutureExt, TryStreamExt,
-    future::MapOk,
-    stream::{self, BoxStream},
-};
+use futures_util::{TryFutureExt, future::MapOk};
 use hyper::body::Incoming;
-use tokio::sync::mpsc;
-use tonic::{Response, Status, service::Routes};
+use tonic::service::Routes;
 use tonic_health::{ServingStatus, server::HealthReporter};
 use tower::Service;
 
 use super::{
-    get::{Caller, ClientAddress, Party, route},
-    operator::Operator,
-    prefetch, reports,
-    states::{StateDoor, UPLOAD_PATIENCE},
-    uncopied::{self, Outgoing},
+    CacheDoor, OperatorDoor, StateDoor, get::ClientAddress, states::UPLOAD_TIMEOUT, zero_copy,
 };
-use crate::{
-    net::{CLIENT_TIMEOUT, Impatient},
-    node::Context,
-    wire,
-};
+use crate::net::{CLIENT_TIMEOUT, IdleTimeout};
 
-/// How many requests of one batch are under way at a time.
-const BATCH_AT_ONCE: usize = 32;
+pub(crate) struct GrpcDoor {
+    services: Routes,
+    /// Whether calls need their client's address, for the access log.
+    is_logged: bool,
+}
 
-/// A hint is kept for later, so it has a tighter limit than a request.
-const MAX_HINT_BYTES: usize = 16 * 1024;
+impl GrpcDoor {
+    pub(crate) fn new(
+        cache: CacheDoor,
+        states: StateDoor,
+        operator: OperatorDoor,
+        is_logged: bool,
+    ) -> (Self, Health) {
+        const VALID: &str = "the descriptors were made at build time";
+        let reflection = || {
+            tonic_reflection::server::Builder::configure()
+                .register_encoded_file_descriptor_set(v1::DESCRIPTORS)
+                .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+        };
+        let (reporter, health) = tonic_health::server::health_reporter();
+        let services = Routes::new(CacheServiceServer::new(cache))
+            .add_service(StateServiceServer::new(states))
+            .add_service(SiteServiceServer::new(operator))
+            .add_service(health)
+            .add_service(reflection().build_v1().expect(VALID))
+            .add_service(reflection().build_v1alpha().expect(VALID));
+        (Self { services: services.prepare(), is_logged }, Health(reporter))
+    }
 
-/// The number of `GetResponse.data`.
-const GOTTEN_DATA: u32 = 2;
-
-pub(super) type Replies<T> = BoxStream<'static, Result<T, Status>>;
+    /// The handler for one connection from `client`.
+    pub(crate) fn handler(&self, client: IpAddr) -> Connection {
+        Connection {
+            services: self.services.clone(),
+            client: self.is_logged.then_some(ClientAddress(client)),
+        }
+    }
+}
 
 pub(crate) struct Health(HealthReporter);
 
@@ -61,37 +66,10 @@ impl Health {
     }
 }
 
-pub(crate) fn handler(
-    node: Arc<Context>,
-) -> (impl Fn(IpAddr) -> Connection + Send + 'static, Health) {
-    const VALID: &str = "the descriptors were made at build time";
-    let reflection = || {
-        tonic_reflection::server::Builder::configure()
-            .register_encoded_file_descriptor_set(v1::DESCRIPTORS)
-            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-    };
-    let (reporter, health) = tonic_health::server::health_reporter();
-    let hints = prefetch::start(node.cache.clone(), &node.shutdown);
-    let routes = Routes::new(CacheServiceServer::new(Door { node: node.clone(), hints }))
-        .add_service(StateServiceServer::new(StateDoor { node: node.clone() }))
-        .add_service(SiteServiceServer::new(Operator { node: node.clone() }))
-        .add_service(health)
-        .add_service(reflection().build_v1().expect(VALID))
-        .add_service(reflection().build_v1alpha().expect(VALID));
-    let (routes, is_logged) = (routes.prepare(), node.telemetry.access_log.is_some());
-    (
-        move |client| Connection {
-            routes: routes.clone(),
-            client: is_logged.then_some(ClientAddress(client)),
-        },
-        Health(reporter),
-    )
-}
-
 /// Handles the calls of one connection.
 #[derive(Clone)]
 pub(crate) struct Connection {
-    routes: Routes,
+    services: Routes,
     client: Option<ClientAddress>,
 }
 
@@ -99,7 +77,7 @@ impl hyper::service::Service<http::Request<Incoming>> for Connection {
     type Response = http::Response<tonic::body::Body>;
     type Error = Infallible;
     type Future = MapOk<
-        <Routes as Service<http::Request<Impatient<Incoming>>>>::Future,
+        <Routes as Service<http::Request<IdleTimeout<Incoming>>>>::Future,
         fn(Self::Response) -> Self::Response,
     >;
 
@@ -108,117 +86,10 @@ impl hyper::service::Service<http::Request<Incoming>> for Connection {
             request.extensions_mut().insert(client);
         }
         let is_upload = request.uri().path().starts_with("/cloudlet.v1.StateService/");
-        let patience = if is_upload { UPLOAD_PATIENCE } else { CLIENT_TIMEOUT };
-        self.routes
+        let limit = if is_upload { UPLOAD_TIMEOUT } else { CLIENT_TIMEOUT };
+        self.services
             .clone()
-            .call(request.map(|body| Impatient::new(body, patience)))
-            .map_ok(uncopied::swap_in)
+            .call(request.map(|body| IdleTimeout::new(body, limit)))
+            .map_ok(zero_copy::swap_in)
     }
-}
-
-struct Door {
-    node: Arc<Context>,
-    hints: mpsc::Sender<Request>,
-}
-
-#[tonic::async_trait]
-impl CacheService for Door {
-    type GetStream = Replies<GetResponse>;
-    type BatchGetStream = Replies<BatchGetResponse>;
-    type ComputeStream = Replies<ComputeResponse>;
-    type WatchInvalidationsStream = Replies<WatchInvalidationsResponse>;
-
-    async fn get(
-        &self,
-        call: tonic::Request<GetRequest>,
-    ) -> Result<Response<Self::GetStream>, Status> {
-        let pieces = Caller::of(&call).serve(&self.node, call.into_inner(), None)?;
-        Ok(uncopied::response(pieces.map_ok(|mut piece| {
-            let data = std::mem::take(&mut piece.data);
-            Outgoing::Payload(piece, GOTTEN_DATA, data)
-        })))
-    }
-
-    async fn batch_get(
-        &self,
-        call: tonic::Request<BatchGetRequest>,
-    ) -> Result<Response<Self::BatchGetStream>, Status> {
-        let (caller, node) = (Caller::of(&call), self.node.clone());
-        let requests = within_limit(call.into_inner().requests)?;
-        let replies = stream::iter((0..).zip(requests)).map(move |(index, request)| {
-            let pieces = caller
-                .serve(&node, request, None)
-                .unwrap_or_else(|status| stream::iter([Err(status)]).boxed());
-            events(pieces).map(move |event| Ok(BatchGetResponse { index, event: Some(event) }))
-        });
-        Ok(Response::new(replies.flatten_unordered(BATCH_AT_ONCE).boxed()))
-    }
-
-    async fn prefetch(
-        &self,
-        call: tonic::Request<PrefetchRequest>,
-    ) -> Result<Response<PrefetchResponse>, Status> {
-        let size = |h: &v1::Header| h.name.len() + h.value.len() + h.raw_value.len();
-        let hints = within_limit(call.into_inner().requests)?.into_iter();
-        let hints =
-            hints.filter(|hint| hint.headers.iter().map(size).sum::<usize>() <= MAX_HINT_BYTES);
-        let queued = hints.filter_map(|hint| {
-            self.hints.try_send(route(&self.node, Party::Client, hint).ok()?).ok()
-        });
-        Ok(Response::new(PrefetchResponse { accepted: queued.count() as u32 }))
-    }
-
-    async fn compute(
-        &self,
-        call: tonic::Request<ComputeRequest>,
-    ) -> Result<Response<Self::ComputeStream>, Status> {
-        let (caller, ComputeRequest { request, body }) = (Caller::of(&call), call.into_inner());
-        let pieces = caller.serve(&self.node, request.unwrap_or_default(), Some(body))?;
-        Ok(Response::new(
-            pieces.map_ok(|GetResponse { head, data }| ComputeResponse { head, data }).boxed(),
-        ))
-    }
-
-    async fn watch_invalidations(
-        &self,
-        call: tonic::Request<WatchInvalidationsRequest>,
-    ) -> Result<Response<Self::WatchInvalidationsStream>, Status> {
-        let reports = reports::follow(self.node.clone(), call.into_inner().cursor);
-        Ok(Response::new(reports.map(Ok).boxed()))
-    }
-
-    async fn ping(&self, _: tonic::Request<PingRequest>) -> Result<Response<PingResponse>, Status> {
-        Ok(Response::new(PingResponse {}))
-    }
-
-    async fn list_cloudlets(
-        &self,
-        _: tonic::Request<ListCloudletsRequest>,
-    ) -> Result<Response<ListCloudletsResponse>, Status> {
-        Ok(Response::new(ListCloudletsResponse { addresses: self.node.site.client_addresses() }))
-    }
-}
-
-fn within_limit(requests: Vec<GetRequest>) -> Result<Vec<GetRequest>, Status> {
-    match requests.len() {
-        ..=MAX_BATCH => Ok(requests),
-        count => {
-            Err(wire::invalid(format!("{count} requests are more than the {MAX_BATCH} allowed")))
-        }
-    }
-}
-
-/// The pieces of one reply, and then its end. A failure ends that reply, and not the batch.
-fn events(mut pieces: Replies<GetResponse>) -> BoxStream<'static, Event> {
-    let events = async_stream::stream! {
-        let end = loop {
-            match pieces.try_next().await {
-                Ok(Some(piece)) => yield Event::Piece(piece),
-                Ok(None) => break End::default(),
-                Err(status) => break End { code: status.code().into(), message: status.message().into() },
-            }
-        };
-        yield Event::End(end);
-    };
-    events.boxed()
 }

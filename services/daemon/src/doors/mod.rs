@@ -1,56 +1,28 @@
-//! The two ways in for clients. Both route a request, clean its headers and hand it to the cache.
+//! The ways in for clients: the reverse proxy, and gRPC. A door translates its protocol, and leaves
+//! the rest to the pipeline.
 
-pub(crate) mod access;
-mod computation;
+mod access;
+mod batch;
+mod cache_api;
 mod get;
-pub(crate) mod grpc;
-pub(crate) mod http;
+mod grpc;
 mod operator;
-mod parent;
-mod pass_through;
 mod prefetch;
-mod quota;
+mod proxy;
 mod reports;
+mod response;
 mod states;
-mod uncopied;
+mod zero_copy;
 
-use ::http::{HeaderMap, HeaderName, HeaderValue, header};
-use cloudlet_core::strip_hop_by_hop;
-
+pub use self::access::state_token;
 pub(crate) use self::{
-    computation::MAX_HELD, operator::route_url_or_path, quota::PurgeQuota,
-    states::list as list_states,
+    access::Access,
+    batch::BatchEndpoint,
+    cache_api::CacheDoor,
+    grpc::{GrpcDoor, Health},
+    operator::OperatorDoor,
+    prefetch::PrefetchQueue,
+    proxy::ProxyDoor,
+    reports::PurgeReports,
+    states::StateDoor,
 };
-
-const TOO_MANY_HEADERS: &str = "the request's headers are larger than 64 KiB";
-
-/// Counted as HTTP/2 does, so that all doors have the same limit.
-fn has_too_many(headers: &HeaderMap) -> bool {
-    let sizes = headers.iter().map(|(name, value)| 32 + name.as_str().len() + value.len());
-    sizes.sum::<usize>() > crate::net::MAX_HEADER_BYTES as usize
-}
-
-/// Leaves only the headers that the origin should get.
-fn clean(headers: &mut HeaderMap) {
-    strip_hop_by_hop(headers);
-    while let Some(name) = headers.keys().find(|name| is_not_the_clients_to_say(name)).cloned() {
-        headers.remove(name);
-    }
-    // HTTP/2 may split `Cookie` into lines, which an HTTP/1.1 origin needs joined (RFC 9113, 8.2.3).
-    if headers.get_all(header::COOKIE).iter().nth(1).is_some() {
-        let crumbs: Vec<_> =
-            headers.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
-        if let Ok(joined) = HeaderValue::from_bytes(&crumbs.join(b"; ".as_slice())) {
-            headers.insert(header::COOKIE, joined);
-        }
-    }
-}
-
-/// Origins trust these to come from a proxy, and may build a reply from them. As they are no part
-/// of the key, one client could use them to poison the copy that all the others get.
-fn is_not_the_clients_to_say(name: &HeaderName) -> bool {
-    matches!(
-        name.as_str(),
-        "host" | "expect" | "forwarded" | "x-real-ip" | "x-original-url" | "x-rewrite-url"
-    ) || name.as_str().starts_with("x-forwarded-")
-}

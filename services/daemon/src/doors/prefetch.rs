@@ -11,14 +11,24 @@ use crate::net::Shutdown;
 const QUEUE: usize = 2 * cloudlet_proto::MAX_BATCH;
 const AT_ONCE: usize = 4;
 
-/// Returns the queue of hints, which are worked off until the node stops.
-pub(super) fn start(cache: Arc<Cache>, shutdown: &Shutdown) -> mpsc::Sender<Request> {
-    let (queue, mut hints) = mpsc::channel(QUEUE);
-    let hints = poll_fn(move |context| hints.poll_recv(context));
-    shutdown.spawn_until(
-        hints.for_each_concurrent(AT_ONCE, move |request| fetch(cache.clone(), request)),
-    );
-    queue
+pub(crate) struct PrefetchQueue(mpsc::Sender<Request>);
+
+pub(super) struct QueueFull;
+
+impl PrefetchQueue {
+    /// The queue is worked off until the node stops.
+    pub(crate) fn start(cache: Arc<Cache>, shutdown: &Shutdown) -> Self {
+        let (queue, mut hints) = mpsc::channel(QUEUE);
+        let hints = poll_fn(move |context| hints.poll_recv(context));
+        shutdown.spawn_until(
+            hints.for_each_concurrent(AT_ONCE, move |request| fetch(cache.clone(), request)),
+        );
+        Self(queue)
+    }
+
+    pub(super) fn push(&self, hint: Request) -> Result<(), QueueFull> {
+        self.0.try_send(hint).map_err(|_| QueueFull)
+    }
 }
 
 async fn fetch(cache: Arc<Cache>, request: Request) {

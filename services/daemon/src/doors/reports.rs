@@ -4,33 +4,44 @@ use std::sync::Arc;
 
 use aws_lc_rs::digest::{SHA256, digest};
 use bytes::Bytes;
-use cloudlet_core::{Purge, Report, Scope};
+use cloudlet_core::{Cache, Purge, Report, Scope};
 use cloudlet_proto::v1::{Invalidation, WatchInvalidationsResponse, invalidation::Target};
 use futures_util::{Stream, StreamExt};
+use tokio_util::sync::CancellationToken;
 
-use crate::{node::Context, routes::Routes};
+use crate::routes::{LiveRoutes, Routes};
 
-/// The reports from `cursor` on, until the node stops.
-pub(super) fn follow(
-    node: Arc<Context>,
-    cursor: Bytes,
-) -> impl Stream<Item = WatchInvalidationsResponse> {
-    let stopping = node.shutdown.begun.child_token().cancelled_owned();
-    let reports = node.cache.clone().reports(cursor).take_until(stopping);
-    reports.map(move |Report { purges, reset, cursor, .. }| {
-        let routes = node.routes();
-        let invalidations = purges.iter().flat_map(|purge| translate(purge, &routes));
-        WatchInvalidationsResponse { cursor, reset, invalidations: invalidations.collect() }
-    })
+pub(crate) struct PurgeReports {
+    pub(crate) cache: Arc<Cache>,
+    pub(crate) routes: LiveRoutes,
+    pub(crate) stopping: CancellationToken,
+}
+
+impl PurgeReports {
+    /// The reports from `cursor` on, until the node stops.
+    pub(super) fn follow(
+        &self,
+        cursor: Bytes,
+    ) -> impl Stream<Item = WatchInvalidationsResponse> + use<> {
+        let routes = self.routes.clone();
+        let stopping = self.stopping.child_token().cancelled_owned();
+        let reports = self.cache.clone().reports(cursor).take_until(stopping);
+        reports.map(move |Report { purges, reset, cursor, .. }| {
+            let routes = routes.load();
+            let invalidations = purges.iter().flat_map(|purge| translate(purge, &routes));
+            WatchInvalidationsResponse { cursor, reset, invalidations: invalidations.collect() }
+        })
+    }
 }
 
 fn translate(purge: &Purge, routes: &Routes) -> impl Iterator<Item = Invalidation> + use<> {
     let hashed = |url: String| {
         Target::UrlHash(Bytes::copy_from_slice(digest(&SHA256, url.as_bytes()).as_ref()))
     };
+    let urls = routes.purge_urls();
     let targets = match purge.scope() {
-        Scope::Url => routes.short_forms(purge).into_iter().map(hashed).collect(),
-        Scope::Prefix => routes.short_forms(purge).into_iter().map(Target::Prefix).collect(),
+        Scope::Url => urls.short_forms(purge).into_iter().map(hashed).collect(),
+        Scope::Prefix => urls.short_forms(purge).into_iter().map(Target::Prefix).collect(),
         _ => vec![Target::Tag(purge.text().into())],
     };
     let soft = purge.is_soft();

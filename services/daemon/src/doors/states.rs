@@ -2,34 +2,33 @@
 
 use std::{sync::Arc, time::Duration};
 
-use cloudlet_core::vm_state::{
-    Cutting, Fault, Part, Pull, StateError, StateInfo, States, Stretch, Tally,
-};
+use cloudlet_core::vm_state::{Cutting, Part, Pull, States, Stretch};
 use cloudlet_proto::v1::{
-    self, ListStatesRequest, ListStatesResponse, PullRequest, PullResponse, PullStart, PullTally,
-    PushBegin, PushRequest, PushResponse, RemoveStateRequest, RemoveStateResponse, State,
-    StateFile, pull_response::Event, push_request::Step, state_service_server::StateService,
+    self, ListStatesRequest, ListStatesResponse, PullRequest, PullResponse, PullStart, PushBegin,
+    PushRequest, PushResponse, RemoveStateRequest, RemoveStateResponse, pull_response::Event,
+    push_request::Step, state_service_server::StateService,
 };
 use futures_util::{TryStreamExt, stream::BoxStream};
-use tonic::{Code, Request, Response, Status, Streaming};
+use tonic::{Request, Response, Status, Streaming};
 
-use super::uncopied::{self, Outgoing};
-use crate::{node::Context, wire};
+use super::{
+    Access,
+    zero_copy::{self, Outgoing},
+};
+use crate::wire::{
+    self,
+    states::{list, state, status, tally},
+};
 
 /// How long an upload may stay silent. A running guest's migration can pause for a while.
-pub(super) const UPLOAD_PATIENCE: Duration = Duration::from_secs(300);
+pub(super) const UPLOAD_TIMEOUT: Duration = Duration::from_secs(300);
 
-/// The number of `PullResponse.data`.
-const PULLED_DATA: u32 = 2;
+/// The field number of `PullResponse.data`.
+const DATA_FIELD: u32 = 2;
 
-pub(super) struct StateDoor {
-    pub(super) node: Arc<Context>,
-}
-
-pub(crate) async fn list(states: &Arc<States>) -> Result<ListStatesResponse, Status> {
-    Ok(ListStatesResponse {
-        states: states.list().await.map_err(status)?.into_iter().map(state).collect(),
-    })
+pub(crate) struct StateDoor {
+    pub(crate) states: Arc<States>,
+    pub(crate) access: Access,
 }
 
 #[tonic::async_trait]
@@ -40,13 +39,13 @@ impl StateService for StateDoor {
         &self,
         call: Request<Streaming<PushRequest>>,
     ) -> Result<Response<PushResponse>, Status> {
-        let mut steps = self.node.access().as_admin(call)?;
+        let mut steps = self.access.as_admin(call)?;
         let Step::Begin(PushBegin { name, parent }) = next_step(&mut steps).await? else {
             return Err(wire::invalid("a push starts with `begin`"));
         };
         let parent = (!parent.is_empty()).then(|| parent.parse()).transpose().map_err(status)?;
         let mut push =
-            self.node.states.push(name.parse().map_err(status)?, parent).await.map_err(status)?;
+            self.states.push(name.parse().map_err(status)?, parent).await.map_err(status)?;
         loop {
             let done = match next_step(&mut steps).await? {
                 Step::File(file) => {
@@ -75,9 +74,9 @@ impl StateService for StateDoor {
     }
 
     async fn pull(&self, call: Request<PullRequest>) -> Result<Response<Self::PullStream>, Status> {
-        self.node.access().may_read(&call, &call.get_ref().name)?;
-        let (PullRequest { name, file, offset }, states) =
-            (call.into_inner(), self.node.states.clone());
+        self.access.may_read(&call, &call.get_ref().name)?;
+        let PullRequest { name, file, offset } = call.into_inner();
+        let states = self.states.clone();
         let name = name.parse().map_err(status)?;
         let events = async_stream::try_stream! {
             let file = Some(file.as_str()).filter(|file| !file.is_empty());
@@ -96,27 +95,27 @@ impl StateService for StateDoor {
             }
         };
         let outgoing = |event| match event {
-            Event::Data(bytes) => Outgoing::Payload(PullResponse::default(), PULLED_DATA, bytes),
+            Event::Data(bytes) => Outgoing::Payload(PullResponse::default(), DATA_FIELD, bytes),
             other => Outgoing::Whole(PullResponse { event: Some(other) }),
         };
-        Ok(uncopied::response(events.map_ok(outgoing).map_err(status)))
+        Ok(zero_copy::response(events.map_ok(outgoing).map_err(status)))
     }
 
     async fn list_states(
         &self,
         call: Request<ListStatesRequest>,
     ) -> Result<Response<ListStatesResponse>, Status> {
-        self.node.access().as_admin(call)?;
-        list(&self.node.states).await.map(Response::new)
+        self.access.as_admin(call)?;
+        list(&self.states).await.map(Response::new)
     }
 
     async fn remove_state(
         &self,
         call: Request<RemoveStateRequest>,
     ) -> Result<Response<RemoveStateResponse>, Status> {
-        let name = self.node.access().as_admin(call)?.name.parse().map_err(status)?;
+        let name = self.access.as_admin(call)?.name.parse().map_err(status)?;
         Ok(Response::new(RemoveStateResponse {
-            unreachable: self.node.states.remove(&name).await.map_err(status)?,
+            unreachable: self.states.remove(&name).await.map_err(status)?,
         }))
     }
 }
@@ -126,44 +125,4 @@ async fn next_step(steps: &mut Streaming<PushRequest>) -> Result<Step, Status> {
         Status::data_loss("the upload ends without `commit`, so nothing is stored")
     })?;
     message.step.ok_or_else(|| wire::invalid("a step of the push is of an unknown kind"))
-}
-
-fn state(
-    StateInfo { name, parent, files, created_millis, is_from_cloud, holders, .. }: StateInfo,
-) -> State {
-    let files = files.into_iter().map(|file| StateFile {
-        name: file.name,
-        size: file.size,
-        blake3: file.hash.into(),
-    });
-    let parent = parent.unwrap_or_default();
-    State {
-        name,
-        parent,
-        files: files.collect(),
-        created_millis,
-        from_cloud: is_from_cloud,
-        holders,
-    }
-}
-
-fn tally(Tally { local, peers, cloud, backhaul, .. }: Tally) -> PullTally {
-    PullTally {
-        local_bytes: local,
-        peer_bytes: peers,
-        cloud_bytes: cloud,
-        backhaul_bytes: backhaul,
-    }
-}
-
-fn status(error: StateError) -> Status {
-    let code = match error.fault() {
-        Fault::Invalid => Code::InvalidArgument,
-        Fault::NotFound => Code::NotFound,
-        Fault::Exists => Code::AlreadyExists,
-        Fault::NoRoom => Code::ResourceExhausted,
-        Fault::Damaged => Code::DataLoss,
-        _ => Code::Unavailable,
-    };
-    Status::new(code, error.to_string())
 }

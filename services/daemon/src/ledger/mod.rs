@@ -1,11 +1,11 @@
 //! What downloads have cost, and the receipts for what peers have delivered.
 //!
-//! Fetches only add to sums in memory. Each second those are entered in the [`book`], and the new
+//! Fetches only add to sums in memory. Each second those are entered in the [`file`], and the new
 //! receipts are sent until their providers have them on disk too. Receipts carry running totals, so
-//! one that is lost or comes twice does no harm. A node without prices has no book.
+//! one that is lost or comes twice does no harm. A node without prices has no such file.
 
-mod book;
 pub(crate) mod figures;
+mod file;
 mod receipt;
 mod settle;
 
@@ -16,7 +16,7 @@ use cloudlet_proto::v1::{Account, Figures, LedgerRequest, Receipt};
 use parking_lot::Mutex;
 use tonic::Status;
 
-use self::book::Book;
+use self::file::LedgerFile;
 pub use self::settle::{Settlement, settle};
 use crate::{net::BoxError, wire};
 
@@ -32,7 +32,7 @@ pub(crate) struct Ledger {
     me: String,
     path: PathBuf,
     /// Opened on first use, and again after a failure, since redb then refuses all work.
-    book: Mutex<Option<Book>>,
+    file: Mutex<Option<LedgerFile>>,
     pending: Mutex<Pending>,
     /// To be tried again as it is.
     failed: Mutex<Option<Batch>>,
@@ -45,7 +45,7 @@ impl Ledger {
         Self {
             me: me.into(),
             path,
-            book: Mutex::default(),
+            file: Mutex::default(),
             pending: Mutex::default(),
             failed: Mutex::default(),
             unsent: Mutex::default(),
@@ -87,21 +87,21 @@ impl Ledger {
         figures::add(self.pending.lock().entry(account).or_default(), more);
     }
 
-    /// Opens the book if an earlier run has left one, so that its receipts are sent again.
+    /// Opens the file if an earlier run has left one, so that its receipts are sent again.
     pub(crate) async fn resume(self: &Arc<Self>) -> Result<(), Status> {
         self.read(|_| Ok(())).await
     }
 
     /// Puts what has been counted on disk. Returns the receipts that are still to be sent.
     pub(crate) async fn flush(self: &Arc<Self>) -> Result<Vec<Receipt>, Status> {
-        // A book that is locked may be in the middle of an entry, which is then waited for.
-        if !self.pending.lock().is_empty() || self.book.is_locked() || self.failed.lock().is_some()
+        // A file that is locked may be in the middle of an entry, which is then waited for.
+        if !self.pending.lock().is_empty() || self.file.is_locked() || self.failed.lock().is_some()
         {
-            self.with_book(|this, book| {
+            self.with_file(|this, file| {
                 let failed = this.failed.lock().take();
-                failed.map_or(Ok(()), |batch| this.enter(book, batch))?;
+                failed.map_or(Ok(()), |batch| this.enter(file, batch))?;
                 let pending = std::mem::take(&mut *this.pending.lock());
-                this.enter(book, Batch { id: rand::random(), pending })
+                this.enter(file, Batch { id: rand::random(), pending })
             })
             .await?;
         }
@@ -121,7 +121,7 @@ impl Ledger {
                 "a receipt is for another node, or does not match its signature",
             ));
         }
-        self.with_book(move |_, book| book.accept(&receipts)).await
+        self.with_file(move |_, file| file.accept(&receipts)).await
     }
 
     pub(crate) async fn accounts(
@@ -129,7 +129,7 @@ impl Ledger {
         request: &LedgerRequest,
     ) -> Result<Vec<Account>, Status> {
         let days = days(request)?;
-        let sums = self.read(|book| book.sums(days)).await?.into_iter();
+        let sums = self.read(|file| file.sums(days)).await?.into_iter();
         let wanted = sums.filter(|(route, _)| request.route.is_empty() || *route == request.route);
         Ok(wanted
             .map(|(route, sum)| Account {
@@ -142,12 +142,12 @@ impl Ledger {
 
     /// The node's public key, and the receipts that it holds.
     pub(crate) async fn receipts(self: &Arc<Self>) -> Result<(String, Vec<Receipt>), Status> {
-        self.with_book(|_, book| Ok((book.public_key(), book.held()?))).await
+        self.with_file(|_, file| Ok((file.public_key(), file.held()?))).await
     }
 
-    fn enter(&self, book: &Book, batch: Batch) -> Result<(), BoxError> {
+    fn enter(&self, file: &LedgerFile, batch: Batch) -> Result<(), BoxError> {
         if !batch.pending.is_empty() {
-            let signed = book.enter(&self.me, &batch, now());
+            let signed = file.enter(&self.me, &batch, now());
             self.queue(signed.inspect_err(|_| *self.failed.lock() = Some(batch))?);
         }
         Ok(())
@@ -161,31 +161,31 @@ impl Ledger {
 
     async fn read<T: Default + Send + 'static>(
         self: &Arc<Self>,
-        read: impl FnOnce(&Book) -> Result<T, BoxError> + Send + 'static,
+        read: impl FnOnce(&LedgerFile) -> Result<T, BoxError> + Send + 'static,
     ) -> Result<T, Status> {
         if self.path.exists() {
-            self.with_book(|_, book| read(book)).await
+            self.with_file(|_, file| read(file)).await
         } else {
             Ok(T::default())
         }
     }
 
-    async fn with_book<T: Send + 'static>(
+    async fn with_file<T: Send + 'static>(
         self: &Arc<Self>,
-        work: impl FnOnce(&Self, &Book) -> Result<T, BoxError> + Send + 'static,
+        work: impl FnOnce(&Self, &LedgerFile) -> Result<T, BoxError> + Send + 'static,
     ) -> Result<T, Status> {
         let this = self.clone();
         let run = move || {
-            let mut open = this.book.lock();
-            let book = match open.take() {
-                Some(book) => book,
+            let mut open = this.file.lock();
+            let file = match open.take() {
+                Some(file) => file,
                 None => {
-                    let book = Book::open(&this.path)?;
-                    this.queue(book.issued()?);
-                    book
+                    let file = LedgerFile::open(&this.path)?;
+                    this.queue(file.issued()?);
+                    file
                 }
             };
-            work(&this, &book).inspect(|_| *open = Some(book))
+            work(&this, &file).inspect(|_| *open = Some(file))
         };
         let result = spawn_blocking(run).await.map_err(BoxError::from).flatten();
         result.map_err(|error| Status::unavailable(format!("{}: {error}", self.path.display())))

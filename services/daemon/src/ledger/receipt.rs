@@ -4,7 +4,7 @@ use aws_lc_rs::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 use cloudlet_core::NodeName;
 use cloudlet_proto::v1::Receipt;
 
-use crate::config::{hex, unhex};
+use crate::hex::{hex, unhex};
 
 const MAX_ROUTE: usize = 1024;
 

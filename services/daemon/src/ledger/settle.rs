@@ -10,7 +10,10 @@ use cloudlet_proto::v1::Receipt;
 use serde::Serialize;
 
 use super::receipt::{increase, is_intact};
-use crate::{ConfigError, config::unhex, read_text};
+use crate::{
+    hex::unhex,
+    settings::{ConfigError, read_text},
+};
 
 /// What a set of receipts comes to.
 #[derive(Debug, Default, Serialize)]
@@ -45,7 +48,8 @@ pub fn settle(
     keys: &Path,
     settled: &[PathBuf],
 ) -> Result<Settlement, ConfigError> {
-    let (owners, mut settlement) = (read_keys(keys)?, Settlement::default());
+    let owners = read_keys(keys)?;
+    let mut settlement = Settlement::default();
     let mut paid = HashMap::<Chain, Receipt>::new();
     for (record, receipt) in read_receipts(settled)? {
         let receipt = receipt
@@ -192,10 +196,9 @@ mod tests {
         let [a, b, stranger] =
             [1, 2, 3].map(|seed| Ed25519KeyPair::from_seed_unchecked(&[seed; 32]).unwrap());
         let receipt = |receiver: &str, number, rebate, key| {
-            let (provider, receiver) = ("a".into(), receiver.into());
             let receipt = Receipt {
-                provider,
-                receiver,
+                provider: "a".into(),
+                receiver: receiver.into(),
                 route: "/".into(),
                 number,
                 rebate,

@@ -19,7 +19,7 @@ use tonic::Status;
 
 use super::{BoxError, Handler, stall::Outgoing};
 
-/// Per address, each until its reply has been sent.
+/// The limit for each listening address. A request counts until its reply has been sent.
 pub(super) const MAX_REQUESTS: usize = if cfg!(test) { 256 } else { 16 * 1024 };
 
 type Admitted<B> = Outgoing<Either<B, Full<Bytes>>>;
@@ -33,15 +33,16 @@ pub(super) fn within<B: Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin
     service_fn(move |request: Request<Incoming>| {
         has_asked.store(true, Relaxed);
         match room.clone().try_acquire_owned() {
-            Ok(place) => handler
+            Ok(permit) => handler
                 .call(request)
                 .map(|Ok(reply)| {
-                    Ok(reply.map(|body| Outgoing { body: Either::Left(body), _place: Some(place) }))
+                    Ok(reply
+                        .map(|body| Outgoing { body: Either::Left(body), _permit: Some(permit) }))
                 })
                 .left_future(),
             Err(_) => {
                 let refusal = refusal(&request)
-                    .map(|text| Outgoing { body: Either::Right(text), _place: None });
+                    .map(|text| Outgoing { body: Either::Right(text), _permit: None });
                 future::ok::<_, Infallible>(refusal).right_future()
             }
         }

@@ -17,14 +17,14 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 const CAPACITY: usize = 64 * 1024;
 
-/// Runs `converse` on `stream`, and sends what it has written whenever it waits.
+/// Runs `serve` on `stream`, and sends what it has written whenever it waits.
 pub(super) async fn writes<S: AsyncWrite + Unpin, F: Future<Output = ()>>(
     stream: S,
-    converse: impl FnOnce(Batched<S>) -> F,
+    serve: impl FnOnce(Batched<S>) -> F,
 ) {
     let batch = Arc::new(OnceLock::new());
     let batched = Batched { plain: Some(stream), batch: batch.clone(), has_read: false };
-    let mut conversation = pin!(converse(batched));
+    let mut conversation = pin!(serve(batched));
     poll_fn(|context| {
         if conversation.as_mut().poll(context).is_ready() {
             return Poll::Ready(());
@@ -169,7 +169,8 @@ mod tests {
             client.write_all(preface.as_bytes()).await.unwrap();
             let sizes = [9, CAPACITY - 9, 1, CAPACITY + 1, 500];
             let frames = (0..).zip(sizes).map(|(byte, size)| vec![byte; size]).collect::<Vec<_>>();
-            let (sent, client) = (frames.concat(), &Mutex::new(client));
+            let sent = frames.concat();
+            let client = &Mutex::new(client);
             let server = writes(server, async |mut stream| {
                 stream.read_exact(&mut [0; 16]).await.unwrap();
                 stream.write_all(b"!").await.unwrap();

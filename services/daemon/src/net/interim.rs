@@ -27,15 +27,13 @@ tokio::task_local! {
     static OUTBOX: Arc<Mutex<Option<Letter>>>;
 }
 
-/// Has the handlers that `converse` runs on `stream` able to [`send_interim`].
+/// Lets the handlers that `serve` runs on `stream` call [`send_interim`].
 pub(super) async fn allow<S, F: Future>(
     stream: S,
-    converse: impl FnOnce(Interjecting<S>) -> F,
+    serve: impl FnOnce(Interjecting<S>) -> F,
 ) -> F::Output {
     let outbox = Arc::default();
-    OUTBOX
-        .scope(Arc::clone(&outbox), converse(Interjecting { stream, outbox, writing: None }))
-        .await
+    OUTBOX.scope(Arc::clone(&outbox), serve(Interjecting { stream, outbox, writing: None })).await
 }
 
 /// Sends `interim` for the request that is being handled, if its `version` of HTTP lets us.

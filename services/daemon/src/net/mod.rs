@@ -3,6 +3,7 @@
 mod admission;
 mod batch;
 mod interim;
+pub(crate) mod mdns;
 #[cfg_attr(test, path = "../simulation/socket.rs", allow(clippy::unwrap_used))]
 pub(crate) mod socket;
 mod stall;
@@ -36,7 +37,11 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::{either::Either, sync::CancellationToken, task::TaskTracker};
 
 use self::socket::TcpListener;
-pub(crate) use self::{interim::send_interim, stall::Impatient, tls::ServerTls};
+pub(crate) use self::{
+    interim::send_interim,
+    stall::IdleTimeout,
+    tls::{ServerTls, client_tls},
+};
 
 pub(crate) type BoxError = Box<dyn Error + Send + Sync>;
 
@@ -99,7 +104,8 @@ pub(crate) fn serve<B, H: Handler<B>>(
 ) where
     B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin + 'static,
 {
-    let (room, connections) = (Arc::new(Semaphore::new(MAX_CONNECTIONS)), shutdown.clone());
+    let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let connections = shutdown.clone();
     let requests = Arc::new(Semaphore::new(admission::MAX_REQUESTS));
     shutdown.spawn_until(async move {
         loop {
@@ -119,7 +125,7 @@ pub(crate) fn serve<B, H: Handler<B>>(
             let handler =
                 admission::within(requests.clone(), has_asked.clone(), handler(client.ip()));
             connections.tasks.spawn(async move {
-                let mut connection = pin!(greet(stream, tls, handler, stop));
+                let mut connection = pin!(handshake_and_serve(stream, tls, handler, stop));
                 // hyper has no timeout for a TLS handshake, nor for a first request in HTTP/2.
                 if timeout(CLIENT_TIMEOUT, &mut connection).await.is_err()
                     && has_asked.load(Relaxed)
@@ -132,7 +138,7 @@ pub(crate) fn serve<B, H: Handler<B>>(
     });
 }
 
-async fn greet<B>(
+async fn handshake_and_serve<B>(
     stream: socket::Stream,
     tls: Option<TlsAcceptor>,
     handler: impl Handler<B>,
@@ -149,11 +155,11 @@ async fn greet<B>(
             None => return,
         },
     };
-    let converse = |stream| converse(stream, handler, stop);
-    batch::writes(stream, |stream| interim::allow(stream, converse)).await
+    let serve = |stream| serve_connection(stream, handler, stop);
+    batch::writes(stream, |stream| interim::allow(stream, serve)).await
 }
 
-async fn converse<B>(
+async fn serve_connection<B>(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     handler: impl Handler<B>,
     stop: CancellationToken,

@@ -5,9 +5,8 @@ use std::{io, net::SocketAddr, time::Duration};
 use hyper_util::client::legacy::connect::HttpConnector;
 pub(crate) use tokio::net::{TcpListener, TcpStream as Stream};
 
-use crate::origin::Names;
-
-pub(crate) type Connector = HttpConnector<Names>;
+/// Connects to origins, whose names it looks up with `R`.
+pub(crate) type Connector<R> = HttpConnector<R>;
 
 pub(crate) async fn listen(address: &str) -> io::Result<TcpListener> {
     let listener = TcpListener::bind(address).await?;
@@ -15,15 +14,15 @@ pub(crate) async fn listen(address: &str) -> io::Result<TcpListener> {
     socket2::SockRef::from(&listener).listen(i32::MAX).map(|()| listener)
 }
 
-/// The connection fails once the other side has taken nothing for `patience`.
+/// The connection fails once the other side has taken nothing for `send_timeout`.
 pub(crate) async fn accept(
     listener: &TcpListener,
-    patience: Duration,
+    send_timeout: Duration,
 ) -> io::Result<(Stream, SocketAddr)> {
     let (stream, client) = listener.accept().await?;
     _ = stream.set_nodelay(true);
     #[cfg(target_os = "linux")]
-    let _ = socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(patience));
+    let _ = socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(send_timeout));
     Ok((stream, client))
 }
 
@@ -32,14 +31,13 @@ pub(crate) async fn connect(address: &str) -> io::Result<Stream> {
     stream.set_nodelay(true).map(|()| stream)
 }
 
-/// Connects to origins.
-pub(crate) fn connector(names: Names, patience: Duration) -> Connector {
-    let mut connector = HttpConnector::new_with_resolver(names);
+pub(crate) fn connector<R>(resolver: R, connect_timeout: Duration) -> Connector<R> {
+    let mut connector = HttpConnector::new_with_resolver(resolver);
     connector.enforce_http(false);
     connector.set_nodelay(true);
     // A handshake that nobody waits for any more has no other timeout.
-    connector.set_keepalive(Some(6 * patience));
-    connector.set_connect_timeout(Some(patience));
+    connector.set_keepalive(Some(6 * connect_timeout));
+    connector.set_connect_timeout(Some(connect_timeout));
     connector
 }
 

@@ -30,7 +30,8 @@ pub(super) struct Streams;
 impl<F: Future<Output = ()> + Send + 'static> hyper::rt::Executor<F> for Streams {
     fn execute(&self, stream: F) {
         tokio::spawn(AWAITS_CLIENT.scope(Cell::new(false), async {
-            let (mut stream, mut alarm) = (pin!(stream), Alarm::default());
+            let mut stream = pin!(stream);
+            let mut alarm = Alarm::default();
             let watched = |context: &mut Context<'_>| match stream.as_mut().poll(context) {
                 Poll::Pending if AWAITS_CLIENT.with(Cell::get) => {
                     let rung = alarm.has_rung();
@@ -66,10 +67,10 @@ impl Alarm {
     }
 }
 
-/// The body of a reply. It has its request's place among those under way.
+/// The body of a reply. Until it is dropped, its request counts as under way.
 pub(super) struct Outgoing<B> {
     pub(super) body: B,
-    pub(super) _place: Option<OwnedSemaphorePermit>,
+    pub(super) _permit: Option<OwnedSemaphorePermit>,
 }
 
 impl<B: Body + Unpin> Body for Outgoing<B> {
@@ -95,19 +96,19 @@ impl<B: Body + Unpin> Body for Outgoing<B> {
 }
 
 /// The body of a gRPC call, which fails if its client is silent for too long.
-pub(crate) struct Impatient<B> {
+pub(crate) struct IdleTimeout<B> {
     body: B,
-    patience: Duration,
+    limit: Duration,
     alarm: Alarm,
 }
 
-impl<B> Impatient<B> {
-    pub(crate) fn new(body: B, patience: Duration) -> Self {
-        Self { body, patience, alarm: Alarm::default() }
+impl<B> IdleTimeout<B> {
+    pub(crate) fn new(body: B, limit: Duration) -> Self {
+        Self { body, limit, alarm: Alarm::default() }
     }
 }
 
-impl<B: Body<Error: Into<BoxError>> + Unpin> Body for Impatient<B> {
+impl<B: Body<Error: Into<BoxError>> + Unpin> Body for IdleTimeout<B> {
     type Data = B::Data;
     type Error = BoxError;
 
@@ -115,13 +116,13 @@ impl<B: Body<Error: Into<BoxError>> + Unpin> Body for Impatient<B> {
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<B::Data>, BoxError>>> {
-        let Self { body, patience, alarm } = self.get_mut();
+        let Self { body, limit, alarm } = self.get_mut();
         match Pin::new(body).poll_frame(context) {
-            Poll::Pending if !alarm.has_rung() && alarm.set(*patience, context).is_pending() => {
+            Poll::Pending if !alarm.has_rung() && alarm.set(*limit, context).is_pending() => {
                 Poll::Pending
             }
             Poll::Pending => {
-                let why = format!("the client has sent nothing for {patience:?}");
+                let why = format!("the client has sent nothing for {limit:?}");
                 Poll::Ready(Some(Err(Status::deadline_exceeded(why).into())))
             }
             ready => {

@@ -1,9 +1,11 @@
-//! The TLS of a listener, which can be replaced while it listens.
+//! TLS for listeners, which can be replaced while they listen, and for outgoing connections.
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustls::ServerConfig;
+use rustls::{
+    ClientConfig, RootCertStore, ServerConfig, crypto::aws_lc_rs, pki_types::CertificateDer,
+};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
@@ -38,4 +40,19 @@ impl ServerTls {
         let (config, open) = &*self.current.lock();
         (config.clone().into(), open.child_token())
     }
+}
+
+/// Trusts the system's roots, or Mozilla's if it has none, and `extra_roots`.
+pub(crate) fn client_tls(extra_roots: &[CertificateDer<'static>]) -> ClientConfig {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    if roots.is_empty() {
+        roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
+    }
+    roots.add_parsable_certificates(extra_roots.iter().cloned());
+    ClientConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()))
+        .with_safe_default_protocol_versions()
+        .expect("the provider supports the default versions")
+        .with_root_certificates(roots)
+        .with_no_client_auth()
 }

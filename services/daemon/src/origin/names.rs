@@ -1,4 +1,5 @@
-//! The addresses of origins. They outlast a name server that fails, and are watched for a move.
+//! Looks up the names of origins. It falls back on the last answer if the name server fails, and
+//! notices when an origin moves.
 
 use std::{
     collections::HashMap,
@@ -21,7 +22,7 @@ use tokio::time::timeout;
 use crate::net::socket;
 
 /// How long a name server may take, if its last answer could be used instead.
-const PATIENCE: Duration = Duration::from_secs(1);
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Names come from the routes, so only many reloads could make so many.
 const MAX_NAMES: usize = 4096;
@@ -31,17 +32,17 @@ pub(crate) struct Names(Arc<Mutex<HashMap<String, Known>>>);
 
 struct Known {
     latest: Vec<SocketAddr>,
-    /// An answer from when the oldest of the pooled connections may have been made.
+    /// The addresses when the pools were last replaced, which their oldest connections may use.
     pooled: Vec<SocketAddr>,
 }
 
 impl Names {
     pub(super) async fn resolve(&self, host: &str) -> io::Result<Vec<SocketAddr>> {
-        let (last, address) =
-            (self.0.lock().get(host).map(|k| k.latest.clone()), format!("{host}:0"));
+        let last = self.0.lock().get(host).map(|known| known.latest.clone());
+        let address = format!("{host}:0");
         let found = match last {
             None => socket::lookup(&address).await?,
-            Some(last) => timeout(PATIENCE, socket::lookup(&address))
+            Some(last) => timeout(LOOKUP_TIMEOUT, socket::lookup(&address))
                 .await
                 .ok()
                 .and_then(Result::ok)

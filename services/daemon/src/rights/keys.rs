@@ -22,7 +22,14 @@ pub(super) struct Keys {
     /// Each with its `kid`, if it has one.
     keys: Vec<(Option<String>, DecodingKey)>,
     /// A signature takes longer to check than a hit to serve, so each is checked once.
-    verified: RwLock<(HashMap<Bytes, Grant>, usize)>,
+    verified: RwLock<Verified>,
+}
+
+#[derive(Default)]
+struct Verified {
+    by_token: HashMap<Bytes, Grant>,
+    /// About how much memory they take.
+    bytes: usize,
 }
 
 #[derive(Deserialize)]
@@ -89,16 +96,17 @@ impl Keys {
         expected: &Expected,
         judge: impl Fn(&Grant) -> Result<(), Denial>,
     ) -> Result<(), Denial> {
-        if let Some(grant) = self.verified.read().0.get(token) {
+        if let Some(grant) = self.verified.read().by_token.get(token) {
             return judge(grant);
         }
         let grant = self.verify(token, expected)?;
-        let (verdict, (grants, size)) = (judge(&grant), &mut *self.verified.write());
-        *size += 2 * token.len() + 128;
-        if *size > MAX_REMEMBERED {
-            (*grants, *size) = Default::default();
+        let verdict = judge(&grant);
+        let mut verified = self.verified.write();
+        verified.bytes += 2 * token.len() + 128;
+        if verified.bytes > MAX_REMEMBERED {
+            *verified = Verified::default();
         }
-        grants.insert(Bytes::copy_from_slice(token), grant);
+        verified.by_token.insert(Bytes::copy_from_slice(token), grant);
         verdict
     }
 
@@ -109,7 +117,8 @@ impl Keys {
         let header = header.ok_or(Denial::Invalid("the token is not a JWT of up to 8 KiB"))?;
         let mut rules = Validation::new(header.alg);
         // Times are judged on every request, and not only on this first one.
-        (rules.validate_exp, rules.validate_aud) = (false, expected.audience.is_some());
+        rules.validate_exp = false;
+        rules.validate_aud = expected.audience.is_some();
         rules.required_spec_claims.extend(expected.audience.as_ref().map(|_| "aud".into()));
         rules.required_spec_claims.extend(expected.issuer.as_ref().map(|_| "iss".into()));
         rules.aud = expected.audience.clone().map(|audience| [audience].into());

@@ -1,34 +1,39 @@
 //! Usage rights: a route that serves only those with a token from the content provider.
 
-mod fetch;
 mod keys;
 
 use std::{
-    fmt,
-    path::Path,
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    fmt, fs,
+    path::{Path, PathBuf},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
 };
 
 use arc_swap::ArcSwapOption;
+use aws_lc_rs::digest::{SHA256, digest};
 use cloudlet_core::{Clock, Key};
 use http::{HeaderMap, StatusCode, Uri, header};
 use tonic::Status;
 
-pub(crate) use self::fetch::{keep_keys, load_saved_keys};
 use self::keys::{Grant, Keys};
-use crate::{ConfigError, read_text};
+use crate::{
+    hex::hex,
+    settings::{ConfigError, read_text},
+};
 
 /// In seconds, for a token from a clock that is a little ahead of the node's.
 const EARLY_BY: f64 = 30.0;
 
 /// What a route asks of a token.
-pub(crate) struct Guard {
+pub(crate) struct TokenCheck {
     /// Where the keys are fetched, unless they are from a file.
     url: Option<String>,
     keys: ArcSwapOption<Keys>,
     expected: Expected,
     /// A token has come that no key has signed, so the provider may have a new one.
-    is_behind: AtomicBool,
+    saw_unknown_key: AtomicBool,
 }
 
 #[derive(Debug)]
@@ -52,7 +57,7 @@ pub(crate) enum Denial {
     NoKeys,
 }
 
-impl Guard {
+impl TokenCheck {
     /// `source` is a file, or the URL of a JWK set.
     pub(crate) fn new(source: &Path, expected: Expected) -> Result<Self, ConfigError> {
         let failed = |cause| ConfigError::new(source.display(), cause);
@@ -66,11 +71,38 @@ impl Guard {
             url: url.map(String::from),
             keys: ArcSwapOption::from_pointee(keys),
             expected,
-            is_behind: false.into(),
+            saw_unknown_key: false.into(),
         })
     }
 
-    pub(crate) fn admit(&self, key: &Key, headers: &HeaderMap) -> Result<(), Denial> {
+    /// Where the keys are fetched, unless they are from a file.
+    pub(crate) fn keys_url(&self) -> Option<&str> {
+        self.url.as_deref()
+    }
+
+    /// Whether there are no keys yet, or a token suggests that the provider has a new one.
+    pub(crate) fn needs_keys(&self) -> bool {
+        self.saw_unknown_key.load(Relaxed) || self.keys.load().is_none()
+    }
+
+    /// Takes the JWK set that has just been fetched.
+    pub(crate) fn set_keys(&self, text: &str) -> Result<(), &'static str> {
+        self.keys.store(Some(Keys::parse(text, false)?.into()));
+        self.saw_unknown_key.store(false, Relaxed);
+        Ok(())
+    }
+
+    /// Takes the JWK set that was fetched last, if the data folder has one.
+    pub(crate) fn load_saved_keys(&self, data_dir: &Path) {
+        if let Some(url) = &self.url
+            && let Ok(text) = fs::read_to_string(saved_keys_path(data_dir, url))
+        {
+            self.keys.store(Keys::parse(&text, false).ok().map(Arc::new));
+        }
+    }
+
+    /// Checks that `headers` have a valid token whose scope covers `key`.
+    pub(crate) fn verify(&self, key: &Key, headers: &HeaderMap) -> Result<(), Denial> {
         let given = headers
             .get(header::AUTHORIZATION)
             .and_then(|value| value.as_bytes().split_at_checked("Bearer ".len()));
@@ -81,16 +113,22 @@ impl Guard {
         let verdict = self.keys.load().as_ref().ok_or(Denial::NoKeys)?.check(
             token.trim_ascii(),
             &self.expected,
-            |grant| judge(grant, key, now),
+            |grant| check_grant(grant, key, now),
         );
         if verdict == Err(Denial::WrongKey) {
-            self.is_behind.store(true, Relaxed);
+            self.saw_unknown_key.store(true, Relaxed);
         }
         verdict
     }
 }
 
-fn judge(Grant { scope, exp, nbf }: &Grant, key: &Key, now: f64) -> Result<(), Denial> {
+/// Where the JWK set from `url` is kept, for a restart while the provider is out of reach.
+pub(crate) fn saved_keys_path(data_dir: &Path, url: &str) -> PathBuf {
+    let hash = digest(&SHA256, url.as_bytes());
+    data_dir.join(format!("token-keys-{}.json", hex(&hash.as_ref()[..16])))
+}
+
+fn check_grant(Grant { scope, exp, nbf }: &Grant, key: &Key, now: f64) -> Result<(), Denial> {
     let covers = |prefix: &str| {
         let url = if prefix.starts_with('/') { &key.url()[key.root().len()..] } else { key.url() };
         let ends_well =
@@ -123,15 +161,20 @@ fn is_trustworthy(url: &str) -> bool {
 }
 
 impl Denial {
-    /// The status, and the `WWW-Authenticate` of RFC 6750.
-    pub(crate) fn for_http(self) -> (StatusCode, &'static str) {
+    pub(crate) fn http_status(self) -> StatusCode {
         match self {
-            Self::Missing => (StatusCode::UNAUTHORIZED, "Bearer"),
-            Self::Invalid(_) | Self::WrongKey => {
-                (StatusCode::UNAUTHORIZED, "Bearer error=\"invalid_token\"")
-            }
-            Self::OutOfScope => (StatusCode::FORBIDDEN, "Bearer error=\"insufficient_scope\""),
-            Self::NoKeys => (StatusCode::SERVICE_UNAVAILABLE, "Bearer"),
+            Self::Missing | Self::Invalid(_) | Self::WrongKey => StatusCode::UNAUTHORIZED,
+            Self::OutOfScope => StatusCode::FORBIDDEN,
+            Self::NoKeys => StatusCode::SERVICE_UNAVAILABLE,
+        }
+    }
+
+    /// The `WWW-Authenticate` of RFC 6750.
+    pub(crate) fn challenge(self) -> &'static str {
+        match self {
+            Self::Missing | Self::NoKeys => "Bearer",
+            Self::Invalid(_) | Self::WrongKey => "Bearer error=\"invalid_token\"",
+            Self::OutOfScope => "Bearer error=\"insufficient_scope\"",
         }
     }
 }
@@ -146,8 +189,8 @@ impl From<Denial> for Status {
     }
 }
 
-impl fmt::Debug for Guard {
+impl fmt::Debug for TokenCheck {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Guard").field("expected", &self.expected).finish_non_exhaustive()
+        f.debug_struct("TokenCheck").field("expected", &self.expected).finish_non_exhaustive()
     }
 }

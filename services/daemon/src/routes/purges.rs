@@ -1,32 +1,37 @@
 //! Translates purges between the URLs that people and apps use, and the origin URLs in keys.
 
 use cloudlet_core::{Key, Purge, Scope};
-use http::HeaderValue;
 
-use super::{MAX_URL, Refusal, Route, Routes, below, split_url, target_of, without_port};
+use super::{
+    Route, RouteError,
+    url::{MAX_URL, below, split_url, target_of, without_port},
+};
 
-impl Route {
-    /// The start of every origin URL that the route leads to.
-    fn base(&self) -> String {
-        [self.origin.0.as_str(), if self.strip_prefix { "" } else { &self.prefix.0 }].concat()
-    }
+/// Rewrites the URL or prefix of a purge by these routes.
+pub(crate) struct PurgeUrls<'a> {
+    routes: &'a [Route],
 }
 
-impl Routes {
+impl<'a> PurgeUrls<'a> {
+    pub(super) fn new(routes: &'a [Route]) -> Self {
+        Self { routes }
+    }
+
     /// The purges of origin URLs that an operator means. A URL or prefix may be one at an origin
     /// or at a route's host, or a path, and may have spaces and other letters as they are typed.
-    pub(crate) fn at_origins(&self, purge: Purge) -> Result<Vec<Purge>, Refusal> {
-        let (scope, text) = (purge.scope(), purge.text().trim());
+    pub(crate) fn at_origins(&self, purge: Purge) -> Result<Vec<Purge>, RouteError> {
+        let scope = purge.scope();
+        let text = purge.text().trim();
         if scope == Scope::Tag {
             return Ok(vec![purge]);
         }
         if text.len() > MAX_URL {
-            return Err(Refusal::TooLong);
+            return Err(RouteError::TooLong);
         }
         let mut urls = self.origin_urls(&percent_encoded(text), scope)?;
         urls.extend(self.origin_urls(text, scope).unwrap_or_default());
-        let purges = respelt(&purge, urls);
-        if purges.is_empty() { Err(Refusal::NoRoute) } else { Ok(purges) }
+        let purges = with_texts(&purge, urls);
+        if purges.is_empty() { Err(RouteError::NoRoute) } else { Ok(purges) }
     }
 
     /// A purge of origin URLs, in the paths that a client of the proxy at `host` asks for.
@@ -34,8 +39,9 @@ impl Routes {
         if purge.scope() == Scope::Tag {
             return vec![purge];
         }
-        let routes = self.all.iter().filter(|r| r.host.is_none() || r.is_for(without_port(host)));
-        respelt(&purge, routes.flat_map(|route| paths(route, &purge)).collect())
+        let routes =
+            self.routes.iter().filter(|r| r.host.is_none() || r.is_for(without_port(host)));
+        with_texts(&purge, routes.flat_map(|route| paths(route, &purge)).collect())
     }
 
     /// The URL or prefix of a purge as apps may know it: host, path and query.
@@ -43,7 +49,8 @@ impl Routes {
         let key = Key::new(purge.text());
         let host = without_port(key.root().rsplit('/').next().unwrap_or_default());
         let mut forms = vec![[host, &key.url()[key.root().len()..]].concat()];
-        for (route, host) in self.all.iter().filter_map(|route| Some((route, route.host.as_ref()?)))
+        for (route, host) in
+            self.routes.iter().filter_map(|route| Some((route, route.host.as_ref()?)))
         {
             forms.extend(paths(route, purge).map(|path| [&*host.0, &path].concat()));
         }
@@ -52,32 +59,19 @@ impl Routes {
         forms
     }
 
-    /// What `Location` or `Content-Location` names in the reply for `key`, if the same origin has it.
-    pub(crate) fn named_by(&self, location: &HeaderValue, key: &Key) -> Option<Key> {
-        let reference = location.to_str().ok()?.split('#').next()?;
-        let (root, path) = (key.root(), key.url().split('?').next()?);
-        let url = match reference.as_bytes() {
-            [] => return None,
-            [b'/', b'/', ..] => format!("{}:{reference}", root.split(':').next()?),
-            [b'/', ..] => [root, reference].concat(),
-            [b'?', ..] => [path, reference].concat(),
-            _ if reference.split(['/', '?']).next()?.contains(':') => reference.into(),
-            _ => [&path[..=path.rfind('/')?], reference.trim_start_matches("./")].concat(),
-        };
-        self.for_url(&url).ok().map(|(named, _)| named).filter(|named| named.root() == root)
-    }
-
-    fn origin_urls(&self, text: &str, scope: Scope) -> Result<Vec<String>, Refusal> {
+    fn origin_urls(&self, text: &str, scope: Scope) -> Result<Vec<String>, RouteError> {
         let by_path = |route: &Route, path| rebased(path, scope, &route.prefix.0, &route.base());
         if text.starts_with('/') {
-            return Ok(self.all.iter().filter_map(|route| by_path(route, text)).collect());
+            return Ok(self.routes.iter().filter_map(|route| by_path(route, text)).collect());
         }
-        let (root, uri) = split_url(text).map_err(Refusal::Malformed)?;
-        let (host, target) = (uri.host().unwrap_or_default(), target_of(&uri));
+        let (root, uri) = split_url(text).map_err(RouteError::Malformed)?;
+        let host = uri.host().unwrap_or_default();
+        let target = target_of(&uri);
         let url = root + &target;
-        let as_it_is = self.all.iter().filter_map(|r| rebased(&url, scope, &r.base(), &r.base()));
+        let as_it_is =
+            self.routes.iter().filter_map(|r| rebased(&url, scope, &r.base(), &r.base()));
         let by_host =
-            self.all.iter().filter(|r| r.is_for(host)).filter_map(|r| by_path(r, &target));
+            self.routes.iter().filter(|r| r.is_for(host)).filter_map(|r| by_path(r, &target));
         Ok(as_it_is.chain(by_host).collect())
     }
 }
@@ -93,7 +87,8 @@ fn paths(route: &Route, purge: &Purge) -> impl Iterator<Item = String> {
     bare.map(|rest| [prefix, rest].concat()).into_iter().chain(path)
 }
 
-/// `text`, with `to` in place of its start `from`. A prefix that takes in all of `from` gives `to`.
+/// Replaces `from` with `to` at the start of `text`. A purge by a prefix that is shorter than `from`
+/// covers everything below `from`, and so becomes `to`.
 fn rebased(text: &str, scope: Scope, from: &str, to: &str) -> Option<String> {
     let takes_in_all = scope == Scope::Prefix && from.starts_with(text);
     let rest = below(text, from).or(takes_in_all.then_some(""))?;
@@ -102,7 +97,7 @@ fn rebased(text: &str, scope: Scope, from: &str, to: &str) -> Option<String> {
 }
 
 /// Purges like `purge`, one for each of `texts`.
-fn respelt(purge: &Purge, mut texts: Vec<String>) -> Vec<Purge> {
+fn with_texts(purge: &Purge, mut texts: Vec<String>) -> Vec<Purge> {
     texts.sort();
     texts.dedup();
     let like = |text: &String| Some(Purge::new(purge.scope(), text).ok()?.soft(purge.is_soft()));
@@ -137,12 +132,13 @@ mod tests {
             (Scope::Prefix, "http://cdn", "http://cdn/base/img"),
             (Scope::Prefix, "/img/r", "http://cdn/base/img/r http://raw/"),
         ] {
-            let purges = routes().at_origins(Purge::new(scope, typed).unwrap()).unwrap();
+            let purges =
+                routes().purge_urls().at_origins(Purge::new(scope, typed).unwrap()).unwrap();
             assert_eq!(texts(purges), keys, "{typed}");
         }
         for typed in ["http://cdn/other", "http://raw.example.com/", "/imgs", "raw/a"] {
             assert!(
-                routes().at_origins(Purge::new(Scope::Url, typed).unwrap()).is_err(),
+                routes().purge_urls().at_origins(Purge::new(Scope::Url, typed).unwrap()).is_err(),
                 "{typed}"
             );
         }
@@ -151,7 +147,8 @@ mod tests {
     #[test]
     fn a_purge_is_told_to_clients_in_their_own_urls() {
         let purge = |scope, text| Purge::new(scope, text).unwrap();
-        let forms = routes().short_forms(&purge(Scope::Url, "https://backend:8443/v1/a?b"));
+        let forms =
+            routes().purge_urls().short_forms(&purge(Scope::Url, "https://backend:8443/v1/a?b"));
         assert_eq!(forms, ["api.example.com/v1/a?b", "backend/v1/a?b"]);
         for (scope, text, paths) in [
             (Scope::Url, "http://raw/a", "/img/raw/a"),
@@ -159,23 +156,7 @@ mod tests {
             (Scope::Prefix, "http://cdn/", "/img"),
             (Scope::Url, "https://backend:8443/v1/a", ""),
         ] {
-            assert_eq!(texts(routes().as_paths(purge(scope, text), "other")), paths);
-        }
-    }
-
-    #[test]
-    fn a_location_counts_only_at_the_same_origin() {
-        for (location, url) in [
-            ("/b#c", Some("http://raw/b")),
-            ("./b", Some("http://raw/dir/b")),
-            ("?b", Some("http://raw/dir/a?b")),
-            ("//raw/b", Some("http://raw/b")),
-            ("http://RAW:80/b", Some("http://raw/b")),
-            ("http://cdn/base/img/a", None),
-        ] {
-            let key = Key::new("http://raw/dir/a?q=/x");
-            let named = routes().named_by(&HeaderValue::from_static(location), &key);
-            assert_eq!(named.as_ref().map(Key::url), url, "{location}");
+            assert_eq!(texts(routes().purge_urls().as_paths(purge(scope, text), "other")), paths);
         }
     }
 }

@@ -3,9 +3,18 @@
 use cloudlet_core::{HOLDER, Key};
 use http::{HeaderMap, HeaderValue};
 
-use super::Routes;
+use super::OriginUrl;
 
-impl Routes {
+/// The sites above and below this one.
+#[derive(Debug, Default)]
+pub(crate) struct Tiers {
+    /// The proxies of the child sites that this node may fetch from.
+    pub(crate) children: Vec<OriginUrl>,
+    /// This site's proxy, as its parent knows it.
+    pub(crate) child_url: Option<OriginUrl>,
+}
+
+impl Tiers {
     /// Drops the header from a client's request, unless it names `target` at one of the children.
     /// So no client can make the node fetch from a place of its choosing.
     pub(crate) fn vet_holder(&self, target: &str, headers: &mut HeaderMap) {
@@ -18,13 +27,18 @@ impl Routes {
         }
     }
 
-    /// Puts this site in place of any child in a request to the origin, if its proxy has the
-    /// object at the same path.
-    pub(crate) fn name_holder(&self, key: &Key, headers: &mut HeaderMap) {
+    /// Names this site as the holder in a request to the origin, in place of any child. It does so
+    /// only if this site's proxy has the object at the same path: `key_at` gives the key for a path.
+    pub(crate) fn name_holder(
+        &self,
+        key: &Key,
+        headers: &mut HeaderMap,
+        key_at: impl FnOnce(&str) -> Option<Key>,
+    ) {
         headers.remove(HOLDER);
         let target = &key.url()[key.root().len()..];
         if let Some(base) = &self.child_url
-            && self.for_request(None, target).is_ok_and(|(own, _)| own == *key)
+            && key_at(target).is_some_and(|own| own == *key)
             && let Ok(holder) = [base.as_str(), target].concat().try_into()
         {
             headers.insert(HOLDER, holder);

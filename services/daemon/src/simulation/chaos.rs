@@ -33,7 +33,8 @@ struct Story {
 /// Panics if a promise is broken. Returns a hash of all that has happened.
 pub(super) fn tell(seed: u64) -> u64 {
     let world = World::new(seed);
-    let (judge, rng) = (Judge::new(world.cloud.clone()), SmallRng::seed_from_u64(seed));
+    let judge = Judge::new(world.cloud.clone());
+    let rng = SmallRng::seed_from_u64(seed);
     let mut story = Story { world, judge, rng, down: BTreeSet::new(), cut_off: BTreeSet::new() };
     for _ in 0..story.rng.random_range(2..=3) {
         story.join();
@@ -53,7 +54,8 @@ pub(super) fn tell(seed: u64) -> u64 {
 
 impl Story {
     fn step(&mut self) {
-        let (names, rng) = (self.world.names(), &mut self.rng);
+        let names = self.world.names();
+        let rng = &mut self.rng;
         let [node, other] = [(); 2].map(|()| names.choose(rng).unwrap().clone());
         let object = rng.random_range(0..OBJECTS.len());
         match rng.random_range(0..100) {
@@ -114,7 +116,8 @@ impl Story {
 
     fn join(&mut self) {
         let names = self.world.names();
-        let (name, seed) = (format!("n{}", names.len()), names.choose(&mut self.rng));
+        let name = format!("n{}", names.len());
+        let seed = names.choose(&mut self.rng);
         let flags = [
             format!("--origin-timeout={ORIGIN_TIMEOUT:?}"),
             seed.map(|seed| format!("--join={seed}:7072")).unwrap_or_default(),
@@ -215,7 +218,8 @@ impl Story {
         self.wait_for_clients();
 
         // What one node has, all can serve without the origin.
-        let (object, first) = (2, names[0].clone());
+        let object = 2;
+        let first = names[0].clone();
         self.world.cloud.update(object);
         self.world.run(self.judge.clone().purge(first.clone(), object, false));
         self.world.run(self.judge.clone().get(first, Door::Http, object, 0));

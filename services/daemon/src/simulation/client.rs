@@ -28,7 +28,7 @@ pub(super) fn channel(node: &str) -> Channel {
     endpoint.connect_with_connector_lazy(socket::connector(Names::default(), LONG))
 }
 
-pub(super) fn http_client(http2: bool) -> Client<socket::Connector, Full<Bytes>> {
+pub(super) fn http_client(http2: bool) -> Client<socket::Connector<Names>, Full<Bytes>> {
     Client::builder(TokioExecutor::new())
         .http2_only(http2)
         .build(socket::connector(Names::default(), LONG))
@@ -66,7 +66,8 @@ pub(crate) async fn get(
             };
             let mut pieces =
                 CacheServiceClient::new(channel(node)).get(request).await?.into_inner();
-            let (mut head, mut body) = (None, Vec::new());
+            let mut head = None;
+            let mut body = Vec::new();
             while let Some(piece) = pieces.message().await? {
                 head = head.or(piece.head);
                 body.extend_from_slice(&piece.data);
@@ -88,4 +89,11 @@ pub(super) async fn purge(node: &str, json: String) -> Result<Vec<String>, BoxEr
     let answer = send(request, json).await?.collect().await?.to_bytes();
     let answer: serde_json::Value = serde_json::from_slice(&answer)?;
     Ok(serde_json::from_value(answer["confirmed"].clone()).unwrap())
+}
+
+/// Asks for the site's VM states, which has `node` call each of its peers.
+pub(super) async fn list_states(node: &str) -> Result<Response<Incoming>, BoxError> {
+    let request = Request::get(format!("http://{node}:7073/api/v1/states"))
+        .header("authorization", "Bearer token");
+    send(request, String::new()).await
 }

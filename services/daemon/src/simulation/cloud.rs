@@ -28,7 +28,8 @@ pub(super) const OBJECTS: [(usize, u32); 6] =
 pub(super) struct Cloud(Arc<[AtomicU32; OBJECTS.len()]>);
 
 pub(super) fn content(object: usize, version: u32) -> Bytes {
-    let (unit, size) = (format!("{object}:{version};"), OBJECTS[object].0);
+    let unit = format!("{object}:{version};");
+    let size = OBJECTS[object].0;
     Bytes::from(unit.repeat(size / unit.len() + 1)).slice(..size)
 }
 
@@ -66,8 +67,10 @@ async fn object(
     Path(object): Path<usize>,
     asked: HeaderMap,
 ) -> Response<Body> {
-    let (version, (size, lifetime)) = (cloud.version(object), OBJECTS[object]);
-    let (etag, body) = (format!("\"{version}\""), content(object, version));
+    let version = cloud.version(object);
+    let (size, lifetime) = OBJECTS[object];
+    let etag = format!("\"{version}\"");
+    let body = content(object, version);
     let head = Response::builder()
         .header("cache-control", format!("max-age={lifetime}"))
         .header("date", httpdate::fmt_http_date(wall_clock()))

@@ -53,7 +53,8 @@ impl Judge {
     }
 
     pub(super) async fn get(self, node: String, door: Door, object: usize, from: usize) {
-        let (began, current) = (now(), self.cloud.version(object));
+        let began = now();
+        let current = self.cloud.version(object);
         let floor = self.facts.borrow().floors.get(&node).map_or(0, |floors| floors[object]);
         let what =
             format!("get {object} from byte {from} at {node} by {door:?}, begun at {began:?}");

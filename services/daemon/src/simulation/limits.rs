@@ -38,8 +38,8 @@ fn one_node(flags: &str) -> World {
 fn a_client_that_never_finishes_its_request_is_hung_up_on() {
     let starts = ["", "P", "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n", "GET /0 HTTP/1.1\r\nhost:"];
     let stall = async |(port, start): (u16, &str)| {
-        let (mut stream, began) =
-            (socket::connect(&format!("node:{port}")).await.unwrap(), Instant::now());
+        let mut stream = socket::connect(&format!("node:{port}")).await.unwrap();
+        let began = Instant::now();
         stream.write_all(start.as_bytes()).await.unwrap();
         _ = stream.read_to_end(&mut Vec::new()).await;
         began.elapsed()
@@ -60,10 +60,8 @@ fn a_stream_that_is_not_read_is_reset_and_one_that_is_read_slowly_goes_on() {
         let mut stalled = client.get("http://node:7070/endless".parse().unwrap()).await.unwrap();
         let call = GetRequest { url: "http://cloud/endless".into(), headers: Vec::new() };
         let mut grpc = CacheServiceClient::new(client::channel("node"));
-        let (mut stalled_call, mut slow) = (
-            grpc.get(call.clone()).await.unwrap().into_inner(),
-            grpc.get(call).await.unwrap().into_inner(),
-        );
+        let mut stalled_call = grpc.get(call.clone()).await.unwrap().into_inner();
+        let mut slow = grpc.get(call).await.unwrap().into_inner();
         for _ in 0..4 {
             sleep(CLIENT_TIMEOUT / 3).await;
             let mut read = 0;
@@ -102,7 +100,8 @@ fn a_call_whose_message_never_comes_is_ended() {
 fn past_its_limits_a_node_refuses_at_once_and_still_serves_what_it_has() {
     one_node("").run(async {
         client::get("node", Door::Http, 0, 0).await.unwrap();
-        let (client, began) = (client::http_client(true), Instant::now());
+        let client = client::http_client(true);
+        let began = Instant::now();
         let ask = |method: &str, number| {
             let request =
                 Request::builder().method(method).uri(format!("http://node:7070/silent/{number}"));
@@ -127,8 +126,8 @@ fn past_its_limits_a_node_refuses_at_once_and_still_serves_what_it_has() {
         assert_eq!(miss.downcast_ref::<tonic::Status>().unwrap().code(), Code::ResourceExhausted);
         client::get("node", Door::Http, 0, 0).await.unwrap();
 
-        let (mut grpc, mut waiting) =
-            (CacheServiceClient::new(client::channel("node")), Vec::new());
+        let mut grpc = CacheServiceClient::new(client::channel("node"));
+        let mut waiting = Vec::new();
         let refusal = loop {
             match grpc
                 .watch_invalidations(cloudlet_proto::v1::WatchInvalidationsRequest::default())

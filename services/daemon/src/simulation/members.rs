@@ -80,5 +80,5 @@ fn a_home_that_has_lost_the_origin_keeps_no_other_node_from_it() {
     for object in 0..super::cloud::OBJECTS.len() {
         world.run(client::get("cloudlet-1", client::Door::Http, object, 0)).unwrap();
     }
-    assert!(world.context("cloudlet-0").unwrap().origin.traffic.requests.load(super::Relaxed) > 0);
+    assert!(world.parts("cloudlet-0").unwrap().gateway.traffic().requests() > 0);
 }

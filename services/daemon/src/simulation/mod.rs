@@ -5,6 +5,7 @@
 mod chaos;
 mod client;
 mod cloud;
+mod faults;
 mod judge;
 mod limits;
 mod members;
@@ -62,7 +63,8 @@ fn one_story() {
 fn sites_keep_their_promises_under_random_faults() {
     let seeds = env::var("SEEDS").unwrap_or(SEEDS.into());
     let (first, end) = seeds.split_once("..").expect("SEEDS is a range, such as 0..100");
-    let (next, end) = (AtomicU64::new(first.parse().unwrap()), end.parse().unwrap());
+    let next = AtomicU64::new(first.parse().unwrap());
+    let end = end.parse().unwrap();
     let work = || {
         let seeds =
             std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|&seed| seed < end);
@@ -83,14 +85,14 @@ fn sites_keep_their_promises_under_random_faults() {
 }
 
 #[test]
-fn a_dead_connection_to_a_peer_is_replaced_though_the_other_still_works() {
+fn the_seeds_that_found_a_dead_connection_in_use_pass() {
     for seed in [5151, 8054] {
         tell(seed).unwrap();
     }
 }
 
 #[test]
-fn a_home_whose_link_returns_at_the_last_moment_does_not_blame_the_origin() {
+fn the_seed_that_found_a_home_blaming_the_origin_passes() {
     tell(6281).unwrap();
 }
 

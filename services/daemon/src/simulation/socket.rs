@@ -2,7 +2,7 @@
 
 use std::{
     cell::RefCell,
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     io,
     net::{IpAddr, SocketAddr},
     pin::Pin,
@@ -23,8 +23,6 @@ use tokio::{
 pub(crate) use turmoil::net::TcpListener;
 use turmoil::net::TcpStream;
 
-use crate::origin::Names;
-
 /// What IP and TCP add to a write.
 const HEADERS: usize = 52;
 
@@ -33,6 +31,23 @@ thread_local! {
     pub(crate) static TRAFFIC: RefCell<BTreeMap<IpAddr, usize>> = RefCell::default();
     /// Names that are not those of one host, with the hosts that they stand for.
     pub(crate) static RECORDS: RefCell<BTreeMap<&'static str, Vec<&'static str>>> = RefCell::default();
+    /// The bytes that each connection has carried.
+    static CARRIED: RefCell<BTreeMap<Ends, usize>> = RefCell::default();
+    /// The connections that lose whatever is written to them.
+    static DEAD: RefCell<BTreeSet<Ends>> = RefCell::default();
+}
+
+/// The two ends of a connection, the lower address first.
+type Ends = [SocketAddr; 2];
+
+/// Of the connections between two hosts, the one that has carried most dies, and neither end is
+/// told. That is what happens when a firewall forgets a connection.
+pub(crate) fn kill_busiest_connection(a: IpAddr, b: IpAddr) {
+    let is_between = |ends: &Ends| ends.map(|end| end.ip()) == [a.min(b), a.max(b)];
+    let busiest = CARRIED.with_borrow(|all| {
+        *all.iter().filter(|(ends, _)| is_between(ends)).max_by_key(|(_, bytes)| **bytes).unwrap().0
+    });
+    DEAD.with_borrow_mut(|dead| dead.insert(busiest));
 }
 
 pub(crate) struct Stream(TcpStream);
@@ -63,13 +78,16 @@ pub(crate) async fn lookup(address: &str) -> io::Result<Vec<SocketAddr>> {
 }
 
 #[derive(Clone)]
-pub(crate) struct Connector(Duration);
-
-pub(crate) fn connector(_: Names, patience: Duration) -> Connector {
-    Connector(patience)
+pub(crate) struct Connector<R> {
+    _resolver: R,
+    connect_timeout: Duration,
 }
 
-impl tower::Service<Uri> for Connector {
+pub(crate) fn connector<R>(resolver: R, connect_timeout: Duration) -> Connector<R> {
+    Connector { _resolver: resolver, connect_timeout }
+}
+
+impl<R> tower::Service<Uri> for Connector<R> {
     type Response = TokioIo<Stream>;
     type Error = io::Error;
     type Future = BoxFuture<'static, io::Result<TokioIo<Stream>>>;
@@ -79,9 +97,9 @@ impl tower::Service<Uri> for Connector {
     }
 
     fn call(&mut self, uri: Uri) -> Self::Future {
-        let (address, patience) =
-            (format!("{}:{}", uri.host().unwrap(), uri.port_u16().unwrap_or(80)), self.0);
-        async move { timeout(patience, connect(&address)).await?.map(TokioIo::new) }.boxed()
+        let address = format!("{}:{}", uri.host().unwrap(), uri.port_u16().unwrap_or(80));
+        let limit = self.connect_timeout;
+        async move { timeout(limit, connect(&address)).await?.map(TokioIo::new) }.boxed()
     }
 }
 
@@ -107,8 +125,14 @@ impl AsyncWrite for Stream {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
+        let mut ends = [self.0.local_addr()?, self.0.peer_addr()?];
+        ends.sort();
+        if DEAD.with_borrow(|dead| dead.contains(&ends)) {
+            return Poll::Ready(Ok(bytes.len()));
+        }
         let written = ready!(Pin::new(&mut self.0).poll_write(context, bytes))?;
-        for end in [self.0.local_addr()?, self.0.peer_addr()?] {
+        CARRIED.with_borrow_mut(|all| *all.entry(ends).or_default() += written);
+        for end in ends {
             TRAFFIC.with_borrow_mut(|all| *all.entry(end.ip()).or_default() += written + HEADERS);
         }
         Poll::Ready(Ok(written))

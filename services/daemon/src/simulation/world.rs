@@ -15,7 +15,7 @@ use tokio::sync::{Notify, mpsc};
 use turmoil::Sim;
 
 use super::cloud::Cloud;
-use crate::{Config, Node, node::Context};
+use crate::{Config, Node, node::Parts};
 
 /// Longer than any timeout of a node's.
 pub(super) const LONG: Duration = Duration::from_secs(1000);
@@ -33,13 +33,16 @@ pub(crate) struct World {
     pub(super) sim: Sim<'static>,
     pub(super) cloud: Cloud,
     nodes: BTreeMap<String, Rc<Host>>,
-    errands: mpsc::UnboundedSender<LocalBoxFuture<'static, ()>>,
+    jobs: mpsc::UnboundedSender<LocalBoxFuture<'static, ()>>,
     dir: TempDir,
 }
 
+/// Something that the client has started on, with its result once it is done.
+pub(super) struct Job<T>(Rc<RefCell<Option<T>>>);
+
 #[derive(Default)]
 struct Host {
-    context: RefCell<Weak<Context>>,
+    parts: RefCell<Weak<Parts>>,
     stop: Notify,
 }
 
@@ -54,12 +57,13 @@ impl World {
             .simulation_duration(Duration::MAX)
             .tcp_capacity(512)
             .build();
-        let (cloud, (errands, mut queue)) = (Cloud::default(), mpsc::unbounded_channel());
+        let cloud = Cloud::default();
+        let (jobs, mut queue) = mpsc::unbounded_channel();
         let served = cloud.clone();
         sim.host("cloud", move || served.clone().serve());
         sim.client("client", async move {
-            while let Some(errand) = queue.recv().await {
-                tokio::task::spawn_local(errand);
+            while let Some(job) = queue.recv().await {
+                tokio::task::spawn_local(job);
             }
             Ok(())
         });
@@ -67,7 +71,7 @@ impl World {
         let dir = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
         fs::write(dir.path().join("key"), "k".repeat(32)).unwrap();
         fs::write(dir.path().join("token"), "token").unwrap();
-        Self { sim, cloud, nodes: BTreeMap::new(), errands, dir }
+        Self { sim, cloud, nodes: BTreeMap::new(), jobs, dir }
     }
 
     /// Starts a node. `flags` have spaces between them.
@@ -81,11 +85,11 @@ impl World {
         );
         let host = self.nodes.entry(name.into()).or_default().clone();
         self.sim.host(name, move || {
-            let (host, config) =
-                (host.clone(), Config::from_flags(&Vec::from_iter(flags.split_whitespace())));
+            let host = host.clone();
+            let config = Config::from_flags(&Vec::from_iter(flags.split_whitespace()));
             async move {
                 let node = Node::start(config?).await?;
-                host.context.replace(Arc::downgrade(&node.context));
+                host.parts.replace(Arc::downgrade(&node.parts));
                 host.stop.notified().await;
                 node.stop().await;
                 Ok(())
@@ -106,34 +110,42 @@ impl World {
         self.nodes[name].stop.notify_waiters();
     }
 
-    pub(crate) fn context(&self, name: &str) -> Option<Arc<Context>> {
-        self.nodes[name].context.borrow().upgrade()
+    pub(crate) fn parts(&self, name: &str) -> Option<Arc<Parts>> {
+        self.nodes[name].parts.borrow().upgrade()
     }
 
     /// Whether each of `names` takes all the others, and nobody else, to be alive.
     pub(crate) fn agree(&self, names: &[impl AsRef<str>]) -> bool {
-        let sees_all = |node: Arc<Context>| {
-            let members = node.members();
+        let sees_all = |node: Arc<Parts>| {
+            let members = node.inspector.members();
             members.len() == names.len()
                 && members
                     .iter()
                     .all(|m| m.state == "alive" && names.iter().any(|name| name.as_ref() == m.name))
         };
-        names.iter().all(|name| self.context(name.as_ref()).is_some_and(sees_all))
+        names.iter().all(|name| self.parts(name.as_ref()).is_some_and(sees_all))
     }
 
-    /// Has the client start on `errand`.
-    pub(super) fn spawn(&self, errand: impl Future<Output = ()> + 'static) {
-        self.errands.send(errand.boxed_local()).unwrap();
-    }
-
-    /// Has the client do `errand`, and returns its result.
-    pub(crate) fn run<T: 'static>(&mut self, errand: impl Future<Output = T> + 'static) -> T {
+    /// Has the client start on `job`. It goes on whenever time passes.
+    pub(super) fn spawn<T: 'static>(&self, job: impl Future<Output = T> + 'static) -> Job<T> {
         let result = Rc::new(RefCell::new(None));
         let done = result.clone();
-        self.spawn(errand.map(move |value| drop(done.replace(Some(value)))));
+        self.jobs
+            .send(job.map(move |value| drop(done.replace(Some(value)))).boxed_local())
+            .unwrap();
+        Job(result)
+    }
+
+    /// Lets time pass until the client has done `job`, and returns its result.
+    pub(super) fn finish<T>(&mut self, Job(result): Job<T>) -> T {
         self.wait_until("the client is done", LONG, |_| result.borrow().is_some());
         result.take().unwrap()
+    }
+
+    /// Has the client do `job`, and returns its result.
+    pub(crate) fn run<T: 'static>(&mut self, job: impl Future<Output = T> + 'static) -> T {
+        let job = self.spawn(job);
+        self.finish(job)
     }
 
     pub(crate) fn pass(&mut self, time: Duration) {

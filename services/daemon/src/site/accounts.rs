@@ -2,6 +2,7 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
+use cloudlet_core::Cache;
 use cloudlet_proto::{
     peer::v1::{AccountsRequest, AccountsResponse, GiveReceiptsRequest, accounts_request::Wanted},
     v1::{
@@ -12,19 +13,28 @@ use futures_util::future::{join, join_all};
 use tokio::time::{sleep, timeout};
 use tonic::Status;
 
-use crate::{ledger, node::Context};
+use super::Site;
+use crate::ledger::{self, Ledger};
 
 const FLUSH_EVERY: Duration = Duration::from_secs(1);
 
 /// A peer may have to sync its disk before it answers.
-const PATIENCE: Duration = Duration::from_secs(5);
+const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// All the receipts that a node may hold.
 const MAX_ANSWER: usize = 32 << 20;
 
-impl Context {
-    pub(crate) async fn keep_ledger(self: Arc<Self>) {
-        let (mut result, mut reported) = (self.ledger.resume().await, String::new());
+pub(crate) struct Accounts {
+    pub(crate) site: Arc<Site>,
+    pub(crate) cache: Arc<Cache>,
+    pub(crate) ledger: Arc<Ledger>,
+}
+
+impl Accounts {
+    /// Writes the ledger and sends its receipts, every second.
+    pub(crate) async fn run(self: Arc<Self>) {
+        let mut result = self.ledger.resume().await;
+        let mut reported = String::new();
         loop {
             let problem =
                 result.err().map(|status| status.message().to_owned()).unwrap_or_default();
@@ -44,7 +54,7 @@ impl Context {
         let sends = by_provider.into_iter().map(|(provider, receipts)| async move {
             let mut peer = self.site.link(&provider.parse().ok()?)?.objects();
             timeout(
-                PATIENCE,
+                CALL_TIMEOUT,
                 peer.give_receipts(GiveReceiptsRequest { receipts: receipts.clone() }),
             )
             .await
@@ -82,10 +92,8 @@ impl Context {
         Ok(ListReceiptsResponse { receipts, keys, unreachable })
     }
 
-    pub(super) async fn accounts(
-        &self,
-        wanted: Option<Wanted>,
-    ) -> Result<AccountsResponse, Status> {
+    /// This node's part of an answer. If nothing is `wanted`, it only sends its receipts.
+    pub(super) async fn own(&self, wanted: Option<Wanted>) -> Result<AccountsResponse, Status> {
         let mut answer = AccountsResponse::default();
         match wanted {
             None => self.send_receipts().await?,
@@ -99,7 +107,8 @@ impl Context {
         Ok(answer)
     }
 
-    /// Each member's answer by name, once all have sent their receipts, and the members that gave none.
+    /// Returns each member's answer by name, and the members that gave none. A first round has all
+    /// members send their receipts, so that the answers of the second agree with each other.
     async fn gather(
         &self,
         wanted: Wanted,
@@ -110,11 +119,11 @@ impl Context {
                 let call = AccountsRequest { wanted: wanted.clone() };
                 async move {
                     let mut peer = link.objects().max_decoding_message_size(MAX_ANSWER);
-                    let answer = timeout(2 * PATIENCE, peer.accounts(call)).await;
+                    let answer = timeout(2 * CALL_TIMEOUT, peer.accounts(call)).await;
                     Some((link.member.name.to_string(), answer.ok()?.ok()?.into_inner()))
                 }
             });
-            let (own, others) = join(self.accounts(wanted.clone()), join_all(asked)).await;
+            let (own, others) = join(self.own(wanted.clone()), join_all(asked)).await;
             answers = others
                 .into_iter()
                 .flatten()
@@ -123,8 +132,9 @@ impl Context {
         }
         answers.sort_by(|a, b| a.0.cmp(&b.0));
         let members = self.cache.roster().into_iter().map(|name| name.to_string());
-        let mut silent: Vec<_> =
-            members.chain(self.members().into_iter().map(|member| member.name)).collect();
+        let mut silent: Vec<_> = members
+            .chain(self.site.members(self.cache.member()).into_iter().map(|member| member.name))
+            .collect();
         silent.retain(|member| answers.iter().all(|(node, _)| node != member));
         silent.sort();
         silent.dedup();

@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use bytes::Bytes;
 use cloudlet_core::{Answer, Ask, Body, Error, PeerError, Reply, Request, Source, placement::Rank};
 use cloudlet_proto::{
     decode_headers, encode_headers,
@@ -14,16 +15,17 @@ use opentelemetry::trace::SpanKind;
 use tokio::time::timeout;
 use tonic::{Status, Streaming};
 
-use super::{Site, link::Link};
+use super::{Site, link::PeerLink};
 use crate::{telemetry::Span, wire};
 
 pub(super) async fn ask(
     site: Arc<Site>,
-    link: Arc<Link>,
+    link: Arc<PeerLink>,
     ask: Ask,
     request: &Request,
 ) -> Result<Answer, PeerError> {
-    let (mut tried, mut parcel) = Default::default();
+    let mut tried = Vec::new();
+    let mut parcel = Bytes::new();
     let ask = match ask {
         Ask::Probe => peer::Ask::Probe,
         Ask::Copy => peer::Ask::Copy,
@@ -40,22 +42,23 @@ pub(super) async fn ask(
         Ask::Stale { origin_answered: true } => peer::Ask::StaleForError,
     };
     // The acknowledgement comes only once a parcel has arrived.
-    let patience = site.patience * if ask == peer::Ask::Store { 8 } else { 1 };
-    let (url, mut headers) = (request.key().url(), request.headers().clone());
+    let ack_timeout = site.peer_timeout * if ask == peer::Ask::Store { 8 } else { 1 };
+    let url = request.key().url();
+    let mut headers = request.headers().clone();
     let mut span = Span::start(SpanKind::Client, "ask peer", url, &mut headers);
     span.note("cloudlet.peer", link.member.name.as_str());
     span.note("cloudlet.ask", ask.as_str_name());
     let sent = FetchRequest {
         input: request.key().input().cloned(),
         request: Some(v1::GetRequest { url: url.into(), headers: encode_headers(&headers) }),
-        rules: Some(wire::peer_rules(request.rules())),
+        rules: Some(wire::encode_rules(request.rules())),
         ask: ask.into(),
         asker: site.me.to_string(),
         tried,
         parcel,
     };
     let call = Call { site, link, _span: span };
-    let acknowledged = timeout(patience, call.link.objects().fetch(sent)).await;
+    let acknowledged = timeout(ack_timeout, call.link.objects().fetch(sent)).await;
     let mut events =
         acknowledged.map_err(|_| call.silent())?.map_err(|s| call.failed(&s))?.into_inner();
 
@@ -84,7 +87,8 @@ fn reply(start: peer::Reply, body: Body) -> Option<Reply> {
     let (status, headers) = parts(head)?;
     let mut reply = Reply::from_origin(status, headers, body);
     reply.provenance = start.provenance;
-    (reply.source, reply.age) = (source, Some(Duration::from_millis(start.age_millis)));
+    reply.source = source;
+    reply.age = Some(Duration::from_millis(start.age_millis));
     reply.rank = if start.primary { Rank::Primary } else { Rank::Secondary };
     Some(reply)
 }
@@ -99,7 +103,7 @@ fn malformed() -> PeerError {
 
 struct Call {
     site: Arc<Site>,
-    link: Arc<Link>,
+    link: Arc<PeerLink>,
     _span: Span,
 }
 

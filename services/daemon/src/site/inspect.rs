@@ -1,8 +1,8 @@
 //! The operator's view of the whole site, gathered from its nodes.
 
-use std::{collections::HashMap, sync::atomic::Ordering::Relaxed, time::Duration};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use cloudlet_core::{CopyFacts, Request};
+use cloudlet_core::{Cache, CopyFacts, Request};
 use cloudlet_proto::{
     peer::v1::{ExplainRequest, ReportRequest, ReportResponse},
     v1::{ExplainResponse, Finding, HotObject, Member, NodeReport, StatusResponse, StoredCopy},
@@ -10,38 +10,35 @@ use cloudlet_proto::{
 use futures_util::future::{join, join_all};
 use tokio::time::timeout;
 
-use crate::{node::Context, telemetry::traffic, wire};
+use super::Site;
+use crate::{
+    origin::OriginTraffic,
+    telemetry::{NodeState, Telemetry, traffic},
+    wire,
+};
 
 /// A member that takes longer is shown without its figures.
-const PATIENCE: Duration = Duration::from_secs(2);
+const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 
 const HOT_OBJECTS: usize = 10;
 
-impl Context {
+pub(crate) struct Inspector {
+    pub(crate) site: Arc<Site>,
+    pub(crate) cache: Arc<Cache>,
+    pub(crate) state: Arc<NodeState>,
+    pub(crate) telemetry: Arc<Telemetry>,
+    pub(crate) origin_traffic: Arc<OriginTraffic>,
+}
+
+impl Inspector {
     /// The members by name, without their reports.
     pub(crate) fn members(&self) -> Vec<Member> {
-        let describe = |member: &cloudlet_core::Member, address, is_silent| Member {
-            name: member.name.to_string(),
-            state: if is_silent { "suspect" } else { "alive" }.into(),
-            address,
-            capacity_bytes: member.capacity.bytes(),
-            report: None,
-        };
-        let peers = self.site.peers().into_iter();
-        let mut members: Vec<_> =
-            peers.map(|peer| describe(&peer.member, peer.address, peer.silent)).collect();
-        members.push(describe(
-            self.cache.member(),
-            self.site.address.clone().unwrap_or_default(),
-            false,
-        ));
-        members.sort_by(|a, b| a.name.cmp(&b.name));
-        members
+        self.site.members(self.cache.member())
     }
 
     pub(crate) async fn status(&self) -> StatusResponse {
         let asked = self.site.answering().map(|link| async move {
-            let answer = timeout(PATIENCE, link.objects().report(ReportRequest {})).await;
+            let answer = timeout(CALL_TIMEOUT, link.objects().report(ReportRequest {})).await;
             Some((link.member.name.to_string(), answer.ok()?.ok()?.into_inner()))
         });
         let (own, others) = join(self.report(), join_all(asked)).await;
@@ -61,25 +58,26 @@ impl Context {
         let last_minute = Some(traffic::last_minute(&history));
         history.iter_mut().for_each(|step| step.time_buckets.clear());
         let totals = members.iter().filter_map(|member| member.report.as_ref()?.total.as_ref());
-        let (total, hot) =
-            (Some(traffic::sum(totals)), hottest(reports.into_values().flat_map(|sent| sent.hot)));
+        let total = Some(traffic::sum(totals));
+        let hot = hottest(reports.into_values().flat_map(|sent| sent.hot));
         StatusResponse { name, members, total, last_minute, history, hot }
     }
 
     pub(super) async fn report(&self) -> ReportResponse {
-        let (stats, history) = (self.cache.stats(), self.telemetry.traffic.history());
+        let stats = self.cache.stats();
+        let history = self.telemetry.traffic.history();
         let (unique, duplicate) = self.cache.unique_and_duplicate().unzip();
         let report = NodeReport {
             version: env!("CARGO_PKG_VERSION").into(),
-            uptime_seconds: self.started.elapsed().as_secs(),
+            uptime_seconds: self.state.uptime().as_secs(),
             objects: stats.objects,
             used_bytes: stats.used.bytes(),
             unique_bytes: unique.map(|size| size.bytes()),
             duplicate_bytes: duplicate.map(|size| size.bytes()),
             memory_bytes: stats.memory_used.bytes(),
-            config_problem: self.config_problem.lock().clone().unwrap_or_default(),
+            config_problem: self.state.config_problem().unwrap_or_default(),
             disk_problem: stats.disk_problem.unwrap_or_default().into(),
-            total: Some(self.telemetry.traffic.total(self.origin.traffic.body_bytes.load(Relaxed))),
+            total: Some(self.telemetry.traffic.total(self.origin_traffic.body_bytes())),
             last_minute: Some(traffic::last_minute(&history)),
         };
         // More than are shown, since an object may be hot only when all nodes are counted.
@@ -95,12 +93,12 @@ impl Context {
     pub(crate) async fn explain(&self, request: &Request) -> ExplainResponse {
         let call = ExplainRequest {
             request: Some(wire::get_request(request)),
-            rules: Some(wire::peer_rules(request.rules())),
+            rules: Some(wire::encode_rules(request.rules())),
         };
         let asked = self.site.answering().map(|link| {
             let call = call.clone();
             async move {
-                timeout(PATIENCE, link.objects().explain(call))
+                timeout(CALL_TIMEOUT, link.objects().explain(call))
                     .await
                     .ok()?
                     .ok()?

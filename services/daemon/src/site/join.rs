@@ -12,10 +12,10 @@ use cloudlet_core::Cache;
 use futures_util::future::{join, join_all};
 use tokio::time::{sleep, timeout};
 
-use super::{Site, identity::Identity, link::PROBE_TIMEOUT, membership::Inbox, tls::Tls};
+use super::{Site, identity::Identity, link::PROBE_TIMEOUT, membership::SwimInbox, tls::PeerTls};
 use crate::{
-    config::Address,
     net::{root_cause, socket},
+    settings::Address,
 };
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
@@ -28,23 +28,27 @@ pub(super) struct Joiner {
     pub(super) me: Identity,
     pub(super) site: Arc<Site>,
     pub(super) cache: Arc<Cache>,
-    pub(super) tls: Tls,
-    pub(super) inbox: Inbox,
+    pub(super) tls: PeerTls,
+    pub(super) inbox: SwimInbox,
 }
 
 impl Joiner {
     pub(super) async fn run(self, seeds: Vec<Address>) {
-        join(join_all(seeds.iter().map(|seed| self.keep_trying(seed))), self.look_for_the_lost())
-            .await;
+        join(
+            join_all(seeds.iter().map(|seed| self.keep_trying(seed))),
+            self.contact_lost_members(),
+        )
+        .await;
     }
 
     /// Greets the members that have gone without a farewell, one at a time. SWIM gives up on them
     /// once it is alone, and the seeds may be among them.
-    async fn look_for_the_lost(&self) {
+    async fn contact_lost_members(&self) {
         let mut addresses = BTreeMap::new();
         for turn in 0_usize.. {
             sleep(LONGEST_PAUSE).await;
-            let (links, roster) = (self.site.links(), self.cache.roster());
+            let links = self.site.links();
+            let roster = self.cache.roster();
             addresses.extend(
                 links.iter().map(|link| (link.member.name.clone(), link.identity.address.clone())),
             );
@@ -60,7 +64,8 @@ impl Joiner {
     }
 
     async fn keep_trying(&self, seed: &Address) {
-        let (mut pause, mut reported) = (FIRST_PAUSE, HashSet::new());
+        let mut pause = FIRST_PAUSE;
+        let mut reported = HashSet::new();
         loop {
             let problems: HashSet<_> =
                 match timeout(PROBE_TIMEOUT, socket::lookup(seed.as_str())).await {
@@ -99,9 +104,9 @@ impl Joiner {
                 Ok(())
             }
             Ok(myself) if myself.address == self.me.address => Ok(()),
-            Ok(twin) => Err(format!(
+            Ok(namesake) => Err(format!(
                 "{address}: that node is also named {}, so give each its own --name",
-                twin.name
+                namesake.name
             )),
             Err(status) => Err(match root_cause(&status).to_string() {
                 cause if cause.contains("certificate") => {

@@ -22,8 +22,8 @@ use tokio::{
 };
 use tonic::{Code, Status, transport::Channel};
 
-use super::{Site, identity::Identity, membership::Inbox, tls::Tls};
-use crate::{config::Address, wire};
+use super::{Site, identity::Identity, membership::SwimInbox, tls::PeerTls};
+use crate::{settings::Address, wire};
 
 pub(super) const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 const PROBE_SILENT_EVERY: Duration = Duration::from_millis(200);
@@ -34,12 +34,12 @@ const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The largest manifest of a VM state, with room to spare.
 const MAX_STATES_ANSWER: usize = 288 << 20;
 
-pub(super) struct Link {
+pub(super) struct PeerLink {
     pub(super) identity: Identity,
     pub(super) member: Member,
     /// Known once the peer has answered a probe.
     pub(super) client_address: OnceLock<String>,
-    tls: Tls,
+    tls: PeerTls,
     address: Address,
     channels: RwLock<Channels>,
     silent: watch::Sender<bool>,
@@ -54,14 +54,14 @@ struct Channels {
 }
 
 impl Channels {
-    fn new(tls: &Tls, address: &Address) -> Self {
+    fn new(tls: &PeerTls, address: &Address) -> Self {
         Self { control: tls.channel(address), objects: tls.channel(address) }
     }
 }
 
-impl Link {
+impl PeerLink {
     /// `None` if the identity is malformed.
-    pub(super) fn new(identity: Identity, tls: &Tls) -> Option<Self> {
+    pub(super) fn new(identity: Identity, tls: &PeerTls) -> Option<Self> {
         let address = identity.address.parse().ok()?;
         Some(Self {
             member: Member::new(identity.name.parse().ok()?, ByteSize::new(identity.capacity)),
@@ -96,12 +96,12 @@ impl Link {
     /// this tells a slow origin behind it from a peer that has frozen.
     pub(super) async fn stops_answering(&self, site: &Site) {
         loop {
-            sleep(site.patience / 4).await;
+            sleep(site.peer_timeout / 4).await;
             let mut answered = self.answered.lock().await;
-            if answered.elapsed() < site.patience / 4 {
+            if answered.elapsed() < site.peer_timeout / 4 {
                 continue;
             }
-            if self.is_silent() || Identity::of(self.control(), site.patience).await.is_err() {
+            if self.is_silent() || Identity::of(self.control(), site.peer_timeout).await.is_err() {
                 return site.set_silent(self, true);
             }
             *answered = Instant::now();
@@ -155,14 +155,15 @@ impl Link {
     }
 
     /// Probes the peer while it is silent, and follows it while it is not. For ever.
-    pub(super) async fn attend(self: Arc<Self>, site: Arc<Site>, cache: Arc<Cache>, inbox: Inbox) {
+    pub(super) async fn run(self: Arc<Self>, site: Arc<Site>, cache: Arc<Cache>, inbox: SwimInbox) {
         tokio::join!(
             self.follow_purges(&site, &cache),
             self.probe_and_follow(&site, &cache, &inbox)
         );
     }
 
-    /// Purges are pushed. This is for those that were missed, and shows that none was.
+    /// New purges are pushed to peers. Comparing the logs catches those that were missed, and
+    /// confirms that none is missing.
     async fn follow_purges(&self, site: &Site, cache: &Cache) {
         let mut silent = self.silent.subscribe();
         loop {
@@ -177,7 +178,7 @@ impl Link {
         }
     }
 
-    async fn probe_and_follow(&self, site: &Site, cache: &Cache, inbox: &Inbox) {
+    async fn probe_and_follow(&self, site: &Site, cache: &Cache, inbox: &SwimInbox) {
         let mut silent = self.silent.subscribe();
         loop {
             if self.is_silent() {
@@ -198,7 +199,8 @@ impl Link {
             }
             tokio::select! {
                 biased;
-                // At once, since an answer on the other connection may end the silence.
+                // Reconnect before the pause. If only one connection has died, a probe on the other
+                // may end the silence meanwhile, and the dead one would then never be replaced.
                 _ = silent.wait_for(|&silent| silent) => self.reconnect(),
                 () = self.follow_digest(site, cache) => {}
             }
@@ -206,20 +208,22 @@ impl Link {
         }
     }
 
-    /// What is silent may be a connection that has died, and that would take long to notice.
+    /// A peer may seem silent only because a connection has died, which the keep-alive takes long
+    /// to notice.
     fn reconnect(&self) {
         *self.channels.write() = Channels::new(&self.tls, &self.address);
     }
 
     /// The peer's name has moved to the address `new`. It should no longer answer at the old one.
-    pub(super) async fn warn_if_twin(self: Arc<Self>, new: String) {
+    pub(super) async fn warn_if_name_is_shared(self: Arc<Self>, new: String) {
         let Identity { name, address, .. } = &self.identity;
         if Identity::of(self.control(), PROBE_TIMEOUT).await.is_ok_and(|old| old == self.identity) {
             tracing::warn!(?address, ?new, "two nodes are named {name}; give each its own --name");
         }
     }
 
-    /// Without a digest stream, whose end would tell, only a probe notices that a peer has restarted.
+    /// Returns when the peer is due for a probe. That is when its digest stream ends, as it does if
+    /// the peer restarts, or after a pause if there is no such stream.
     async fn follow_digest(&self, site: &Site, cache: &Cache) {
         let Some(mut follower) = cache.follow_digest(self.member.name.clone()) else {
             return sleep(2 * site.idle_pause()).await;

@@ -8,6 +8,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use cloudlet_core::Cache;
 use cloudlet_proto::peer::v1::{GossipRequest, membership_service_client::MembershipServiceClient};
 use foca::{AccumulatingRuntime, Foca, NoCustomBroadcast, PeriodicParams, PostcardCodec, Timer};
 use rand::rngs::StdRng;
@@ -19,16 +20,15 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
+    PeerService, PeerTls, Site,
     identity::Identity,
     join::Joiner,
-    link::{Link, PROBE_TIMEOUT},
+    link::{PROBE_TIMEOUT, PeerLink},
     service,
-    tls::Tls,
 };
 use crate::{
-    config::Address,
-    net::{self, socket::TcpListener},
-    node::Context,
+    net::{self, Shutdown, socket::TcpListener},
+    settings::Address,
 };
 
 const MAX_PACKET: NonZeroUsize = NonZeroUsize::new(32 * 1024).unwrap();
@@ -41,13 +41,21 @@ const FAREWELL: Duration = Duration::from_millis(500);
 
 /// The node's membership of its site.
 pub(crate) struct Membership {
-    inbox: Inbox,
+    inbox: SwimInbox,
     swim: JoinHandle<()>,
+}
+
+/// Where this node answers its peers.
+pub(crate) struct PeerPort {
+    pub(crate) listener: TcpListener,
+    /// What peers dial to reach the listener.
+    pub(crate) address: Address,
+    pub(crate) tls: PeerTls,
 }
 
 /// The way to reach the task that runs SWIM.
 #[derive(Clone)]
-pub(super) struct Inbox(mpsc::Sender<Input>);
+pub(super) struct SwimInbox(mpsc::Sender<Input>);
 
 enum Input {
     Packet(Bytes),
@@ -55,7 +63,7 @@ enum Input {
     Leave,
 }
 
-impl Inbox {
+impl SwimInbox {
     pub(super) fn deliver(&self, packet: Bytes) {
         if packet.len() <= MAX_PACKET.get() {
             _ = self.0.try_send(Input::Packet(packet));
@@ -68,35 +76,38 @@ impl Inbox {
 }
 
 impl Membership {
-    /// Serves peers on `listener`, which they reach at `address`, and starts to look for `seeds`.
+    /// Has `peer_service` answer peers on `port`, and starts to look for `seeds`.
     pub(crate) fn start(
-        node: &Arc<Context>,
-        tls: Tls,
-        listener: TcpListener,
-        address: &Address,
+        site: Arc<Site>,
+        cache: Arc<Cache>,
+        port: PeerPort,
+        peer_service: PeerService,
         seeds: Vec<Address>,
+        shutdown: &Shutdown,
     ) -> Self {
-        let member = node.cache.member();
+        let PeerPort { listener, address, tls } = port;
+        let member = cache.member();
         let me = Identity {
             name: member.name.to_string(),
             address: address.to_string(),
-            generation: node.cache.generation(),
+            generation: cache.generation(),
             capacity: member.capacity.bytes(),
         };
-        let ((inbox, inputs), identity) =
-            (mpsc::channel(MAX_WAITING), watch::Sender::new(me.clone()));
-        let inbox = Inbox(inbox);
+        let identity = watch::Sender::new(me.clone());
+        let (inbox, inputs) = mpsc::channel(MAX_WAITING);
+        let inbox = SwimInbox(inbox);
 
-        let handler = service::handler(node.clone(), identity.subscribe(), inbox.clone());
-        net::serve(listener, Some(tls.server.clone()), move |_| handler.clone(), &node.shutdown);
+        let handler =
+            service::handler(peer_service, site.clone(), identity.subscribe(), inbox.clone());
+        net::serve(listener, Some(tls.server.clone()), move |_| handler.clone(), shutdown);
         let joiner = Joiner {
             me: me.clone(),
-            site: node.site.clone(),
-            cache: node.cache.clone(),
+            site: site.clone(),
+            cache: cache.clone(),
             tls: tls.clone(),
             inbox: inbox.clone(),
         };
-        node.shutdown.spawn_until(joiner.run(seeds));
+        shutdown.spawn_until(joiner.run(seeds));
 
         let swim = Swim {
             foca: Foca::new(me, config(), rand::make_rng(), PostcardCodec),
@@ -104,7 +115,8 @@ impl Membership {
             timers: JoinSet::new(),
             sends: JoinSet::new(),
             links: HashMap::new(),
-            node: node.clone(),
+            site,
+            cache,
             inbox: inbox.clone(),
             identity,
             tls,
@@ -141,12 +153,13 @@ struct Swim {
     effects: AccumulatingRuntime<Identity>,
     timers: JoinSet<Timer<Identity>>,
     sends: JoinSet<()>,
-    /// By name, each with the task that attends to it.
-    links: HashMap<String, (Arc<Link>, AbortOnDropHandle<()>)>,
-    node: Arc<Context>,
-    inbox: Inbox,
+    /// By name, each with the task that runs it.
+    links: HashMap<String, (Arc<PeerLink>, AbortOnDropHandle<()>)>,
+    site: Arc<Site>,
+    cache: Arc<Cache>,
+    inbox: SwimInbox,
     identity: watch::Sender<Identity>,
-    tls: Tls,
+    tls: PeerTls,
 }
 
 impl Swim {
@@ -220,7 +233,7 @@ impl Swim {
             match members.iter().find(|member| member.name == *name) {
                 None => tracing::info!(peer = %link.member.name, "a peer has left the site"),
                 Some(moved) if moved.address != link.identity.address => {
-                    self.sends.spawn(link.clone().warn_if_twin(moved.address.clone()));
+                    self.sends.spawn(link.clone().warn_if_name_is_shared(moved.address.clone()));
                 }
                 Some(_) => {}
             }
@@ -228,19 +241,18 @@ impl Swim {
         });
         for identity in members {
             if !self.links.contains_key(&identity.name)
-                && let Some(link) = Link::new(identity.clone(), &self.tls).map(Arc::new)
+                && let Some(link) = PeerLink::new(identity.clone(), &self.tls).map(Arc::new)
             {
                 tracing::info!(peer = %link.member.name, "a peer has joined the site");
-                let Context { site, cache, .. } = &*self.node;
-                let task = tokio::spawn(link.clone().attend(
-                    site.clone(),
-                    cache.clone(),
+                let task = tokio::spawn(link.clone().run(
+                    self.site.clone(),
+                    self.cache.clone(),
                     self.inbox.clone(),
                 ));
                 self.links.insert(identity.name.clone(), (link, AbortOnDropHandle::new(task)));
             }
         }
         let links = self.links.values().map(|(link, _)| (link.member.name.clone(), link.clone()));
-        self.node.site.change(|all| *all = links.collect());
+        self.site.change(|all| *all = links.collect());
     }
 }

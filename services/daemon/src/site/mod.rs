@@ -2,6 +2,8 @@
 //!
 //! [`join`] finds other nodes, and [`membership`] keeps the list of them by SWIM. Each gets a
 //! [`link`], over which the read path asks for objects. [`service`] is the other end of all that.
+//!
+//! [`Placer`], [`Purger`], [`Inspector`] and [`Accounts`] do the jobs that span the whole site.
 
 mod accounts;
 mod fetch;
@@ -11,6 +13,7 @@ mod join;
 mod link;
 mod membership;
 mod place;
+mod purge;
 mod service;
 #[cfg(test)]
 mod tests;
@@ -21,11 +24,20 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use async_trait::async_trait;
 use bytes::Bytes;
 use cloudlet_core::{Answer, Ask, Delivery, Member, NodeName, PeerError, Peers, Request};
+use cloudlet_proto::v1;
 use parking_lot::RwLock;
 
-use self::link::Link;
-pub(crate) use self::{membership::Membership, tls::Tls as PeerTls};
-use crate::tollgate::Tollgate;
+use self::link::PeerLink;
+pub(crate) use self::{
+    accounts::Accounts,
+    inspect::Inspector,
+    membership::{Membership, PeerPort},
+    place::Placer,
+    purge::{PurgeError, Purger},
+    service::PeerService,
+    tls::PeerTls,
+};
+use crate::{ledger::Ledger, routes::LiveRoutes};
 
 /// The peers, as this node sees them now.
 pub(crate) struct Site {
@@ -35,22 +47,15 @@ pub(crate) struct Site {
     /// Where clients reach this node's gRPC API.
     client_address: String,
     /// How soon a peer must acknowledge.
-    patience: Duration,
+    peer_timeout: Duration,
     view: RwLock<View>,
 }
 
 #[derive(Default)]
 struct View {
-    links: BTreeMap<NodeName, Arc<Link>>,
+    links: BTreeMap<NodeName, Arc<PeerLink>>,
     /// The members of `links` that are not silent.
     reachable: Arc<[Member]>,
-}
-
-/// A peer, for the status report.
-pub(crate) struct PeerStatus {
-    pub(crate) member: Member,
-    pub(crate) address: String,
-    pub(crate) silent: bool,
 }
 
 impl Site {
@@ -58,18 +63,32 @@ impl Site {
         me: NodeName,
         address: Option<String>,
         client_address: String,
-        patience: Duration,
+        peer_timeout: Duration,
     ) -> Self {
-        Self { me, address, client_address, patience, view: RwLock::default() }
+        Self { me, address, client_address, peer_timeout, view: RwLock::default() }
     }
 
-    pub(crate) fn peers(&self) -> Vec<PeerStatus> {
-        let status = |link: Arc<Link>| PeerStatus {
-            member: link.member.clone(),
-            address: link.identity.address.clone(),
-            silent: link.is_silent(),
+    /// The peers that answer.
+    pub(crate) fn reachable(&self) -> Arc<[Member]> {
+        self.view.read().reachable.clone()
+    }
+
+    /// The peers and this node, which is `me`, in the order of their names and without reports.
+    fn members(&self, me: &Member) -> Vec<v1::Member> {
+        let describe = |member: &Member, address, is_silent| v1::Member {
+            name: member.name.to_string(),
+            state: if is_silent { "suspect" } else { "alive" }.into(),
+            address,
+            capacity_bytes: member.capacity.bytes(),
+            report: None,
         };
-        self.links().into_iter().map(status).collect()
+        let peers = self.links().into_iter();
+        let mut members: Vec<_> = peers
+            .map(|link| describe(&link.member, link.identity.address.clone(), link.is_silent()))
+            .collect();
+        members.push(describe(me, self.address.clone().unwrap_or_default(), false));
+        members.sort_by(|a, b| a.name.cmp(&b.name));
+        members
     }
 
     /// The gRPC addresses of the peers that answer.
@@ -79,15 +98,15 @@ impl Site {
     }
 
     /// The link to `peer`, unless it is silent.
-    fn link(&self, peer: &NodeName) -> Option<Arc<Link>> {
+    fn link(&self, peer: &NodeName) -> Option<Arc<PeerLink>> {
         self.view.read().links.get(peer).filter(|link| !link.is_silent()).cloned()
     }
 
-    fn answering(&self) -> impl Iterator<Item = Arc<Link>> {
+    fn answering(&self) -> impl Iterator<Item = Arc<PeerLink>> {
         self.links().into_iter().filter(|link| !link.is_silent())
     }
 
-    fn links(&self) -> Vec<Arc<Link>> {
+    fn links(&self) -> Vec<Arc<PeerLink>> {
         self.view.read().links.values().cloned().collect()
     }
 
@@ -100,7 +119,7 @@ impl Site {
         Duration::from_secs_f64(rand::random_range(0.0..=2.0 * mean).max(1.0))
     }
 
-    fn set_silent(&self, link: &Link, silent: bool) {
+    fn set_silent(&self, link: &PeerLink, silent: bool) {
         if link.set_silent(silent) {
             let peer = &link.member.name;
             match silent {
@@ -111,7 +130,7 @@ impl Site {
         }
     }
 
-    fn change(&self, change: impl FnOnce(&mut BTreeMap<NodeName, Arc<Link>>)) {
+    fn change(&self, change: impl FnOnce(&mut BTreeMap<NodeName, Arc<PeerLink>>)) {
         let mut view = self.view.write();
         change(&mut view.links);
         let answering = view.links.values().filter(|link| !link.is_silent());
@@ -119,28 +138,34 @@ impl Site {
     }
 }
 
-/// The site, as the read path uses it.
-pub(crate) struct SitePeers(pub(crate) Arc<Site>, pub(crate) Arc<Tollgate>);
+/// The site, as the cache uses it.
+pub(crate) struct SitePeers {
+    pub(crate) site: Arc<Site>,
+    /// What peers deliver is entered here, under the name of its route.
+    pub(crate) ledger: Arc<Ledger>,
+    pub(crate) routes: LiveRoutes,
+}
 
 #[async_trait]
 impl Peers for SitePeers {
     fn reachable(&self) -> Arc<[Member]> {
-        self.0.view.read().reachable.clone()
+        self.site.reachable()
     }
 
     async fn ask(&self, peer: &NodeName, ask: Ask, request: &Request) -> Result<Answer, PeerError> {
-        fetch::ask(self.0.clone(), self.0.link(peer).ok_or(PeerError::Silent)?, ask, request).await
+        fetch::ask(self.site.clone(), self.site.link(peer).ok_or(PeerError::Silent)?, ask, request)
+            .await
     }
 
     async fn exchange(&self, peer: &NodeName, call: Bytes) -> Result<Bytes, PeerError> {
-        self.0.link(peer).ok_or(PeerError::Silent)?.exchange(&self.0, call).await
+        self.site.link(peer).ok_or(PeerError::Silent)?.exchange(&self.site, call).await
     }
 
     async fn call_states(&self, peer: &NodeName, call: Bytes) -> Result<Bytes, PeerError> {
-        self.0.link(peer).ok_or(PeerError::Silent)?.call_states(&self.0, call).await
+        self.site.link(peer).ok_or(PeerError::Silent)?.call_states(&self.site, call).await
     }
 
     fn delivered(&self, delivery: Delivery) {
-        self.1.delivered(&delivery);
+        self.ledger.count_delivery(self.routes.load().account_for(&delivery.url), &delivery);
     }
 }

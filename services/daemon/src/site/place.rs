@@ -1,8 +1,8 @@
 //! Puts objects on other nodes: when an operator warms the site, and when this node leaves it.
 
-use std::{collections::HashSet, sync::atomic::Ordering::Relaxed, time::Duration};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
-use cloudlet_core::{Keep, Key, NodeName, NotKept, Request};
+use cloudlet_core::{Cache, Keep, Key, NodeName, NotKept, Request, vm_state::States};
 use cloudlet_proto::{
     peer::v1::{KeepRequest, UnpinRequest, keep_request::How},
     v1::WarmResponse,
@@ -15,17 +15,26 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 use tonic::{Code, Status};
 
-use super::link::PROBE_TIMEOUT;
-use crate::{node::Context, wire};
+use super::{Site, link::PROBE_TIMEOUT};
+use crate::{routes::LiveRoutes, telemetry::NodeState, wire};
 
 /// For how long a leaving node hands objects over, and how many at a time.
 const HANDOVER: Duration = Duration::from_secs(10);
 const HANDOVER_AT_ONCE: usize = 16;
 
-impl Context {
+pub(crate) struct Placer {
+    pub(crate) site: Arc<Site>,
+    pub(crate) cache: Arc<Cache>,
+    pub(crate) states: Arc<States>,
+    pub(crate) routes: LiveRoutes,
+    pub(crate) state: Arc<NodeState>,
+}
+
+impl Placer {
     /// Has `copies` nodes keep an object, its home first. Where one has no room, the next is asked.
     pub(crate) async fn warm(&self, request: Request, copies: usize, keep: Keep) -> WarmResponse {
-        let (keepers, mut placed) = (self.cache.keepers(request.key()), WarmResponse::default());
+        let keepers = self.cache.keepers(request.key());
+        let mut placed = WarmResponse::default();
         let wanted = copies.clamp(1, keepers.len());
         // One after another, so that each finds the copy of the one before.
         for node in keepers {
@@ -52,7 +61,8 @@ impl Context {
     pub(crate) async fn unpin(&self, key: &Key) -> Vec<String> {
         self.cache.unpin(key).await;
         let told = self.site.links().into_iter().map(|link| async move {
-            let (mut client, request) = (link.objects(), UnpinRequest { url: key.url().into() });
+            let mut client = link.objects();
+            let request = UnpinRequest { url: key.url().into() };
             let answer = timeout(PROBE_TIMEOUT, client.unpin(request)).await;
             (!matches!(answer, Ok(Ok(_)))).then(|| link.member.name.to_string())
         });
@@ -62,24 +72,24 @@ impl Context {
     /// Offers each object that only this node holds to its next home, the most valuable first.
     /// Pushed VM states go too.
     pub(crate) async fn hand_over(&self) {
-        let (me, gone, taken) =
-            (&self.cache.member().name, Mutex::new(HashSet::new()), Mutex::new(0));
-        let objects = self.cache.unique_objects(|url| self.routes().rules_for(url));
+        let me = &self.cache.member().name;
+        // The peers that are stopping too, or have fallen silent.
+        let gone = Mutex::new(HashSet::new());
+        let taken = Mutex::new(0);
+        let objects = self.cache.unique_objects(|url| self.routes.load().rules_for(url));
         let anyone_left = |_: &_| {
-            std::future::ready(
-                self.site
-                    .peers()
-                    .iter()
-                    .any(|peer| !peer.silent && !gone.lock().contains(&peer.member.name)),
-            )
+            let peers = self.site.reachable();
+            std::future::ready(peers.iter().any(|peer| !gone.lock().contains(&peer.name)))
         };
         let offer = async |(request, keep): (Request, Keep)| {
-            for heir in self.cache.keepers(request.key()) {
-                if heir == *me || gone.lock().contains(&heir) {
+            for next_home in self.cache.keepers(request.key()) {
+                if next_home == *me || gone.lock().contains(&next_home) {
                     continue;
                 }
-                match self.keep_at(&heir, request.clone(), keep).await {
-                    Err(status) if status.code() == Code::Cancelled => _ = gone.lock().insert(heir),
+                match self.keep_at(&next_home, request.clone(), keep).await {
+                    Err(status) if status.code() == Code::Cancelled => {
+                        _ = gone.lock().insert(next_home)
+                    }
                     kept => return *taken.lock() += usize::from(kept.is_ok()),
                 }
             }
@@ -97,7 +107,7 @@ impl Context {
 
     /// Keeps an object on this node, with the status codes of the peer call.
     pub(super) async fn keep_here(&self, request: Request, keep: Keep) -> Result<u64, Status> {
-        if !self.ready.load(Relaxed) {
+        if self.state.is_stopping() {
             return Err(Status::cancelled("the node is stopping"));
         }
         self.cache.keep(request, keep).await.map_err(wire::status)?.map_err(|why| match why {
@@ -118,7 +128,7 @@ impl Context {
         };
         let call = KeepRequest {
             request: Some(wire::get_request(&request)),
-            rules: Some(wire::peer_rules(request.rules())),
+            rules: Some(wire::encode_rules(request.rules())),
             how: Some(how),
         };
         let mut client = link.objects();

@@ -4,7 +4,8 @@ use std::{pin::pin, sync::Arc};
 
 use bytes::Bytes;
 use cloudlet_core::{
-    Answer, Ask, DigestUpdate, Interim, InterimSender, Keep, Key, NodeName, Share, placement::Rank,
+    Answer, Ask, Cache, DigestUpdate, Interim, InterimSender, Keep, Key, NodeName, Share,
+    placement::Rank, vm_state::States,
 };
 use cloudlet_proto::{
     decode_headers, encode_headers,
@@ -29,27 +30,29 @@ use http::HeaderMap;
 use hyper_util::service::TowerToHyperService;
 use opentelemetry::trace::SpanKind;
 use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, service::Routes};
 
-use super::{Site, identity::Identity, membership::Inbox};
-use crate::{net::Handler, node::Context, telemetry::Span, wire};
+use super::{Accounts, Inspector, Placer, Site, identity::Identity, membership::SwimInbox};
+use crate::{ledger::Ledger, net::Handler, routes::LiveRoutes, telemetry::Span, wire};
 
 pub(super) fn handler(
-    node: Arc<Context>,
+    service: PeerService,
+    site: Arc<Site>,
     me: watch::Receiver<Identity>,
-    inbox: Inbox,
+    inbox: SwimInbox,
 ) -> impl Handler<tonic::body::Body> {
-    let routes =
-        Routes::new(MembershipServiceServer::new(Members { me, site: node.site.clone(), inbox }))
-            .add_service(PurgeServiceServer::new(Objects(node.clone())))
-            .add_service(ObjectServiceServer::new(Objects(node)));
+    let service = Arc::new(service);
+    let routes = Routes::new(MembershipServiceServer::new(Members { me, site, inbox }))
+        .add_service(PurgeServiceServer::from_arc(service.clone()))
+        .add_service(ObjectServiceServer::from_arc(service));
     TowerToHyperService::new(routes.prepare())
 }
 
 struct Members {
     me: watch::Receiver<Identity>,
     site: Arc<Site>,
-    inbox: Inbox,
+    inbox: SwimInbox,
 }
 
 #[tonic::async_trait]
@@ -67,12 +70,22 @@ impl MembershipService for Members {
     }
 }
 
-struct Objects(Arc<Context>);
+/// Answers all of a peer's calls but those about membership.
+pub(crate) struct PeerService {
+    pub(crate) cache: Arc<Cache>,
+    pub(crate) states: Arc<States>,
+    pub(crate) routes: LiveRoutes,
+    pub(crate) ledger: Arc<Ledger>,
+    pub(crate) placer: Arc<Placer>,
+    pub(crate) inspector: Arc<Inspector>,
+    pub(crate) accounts: Arc<Accounts>,
+    pub(crate) stopping: CancellationToken,
+}
 
-impl Objects {
+impl PeerService {
     fn read(&self, get: Option<GetRequest>) -> Result<(Key, HeaderMap), Status> {
         let GetRequest { url, headers } = get.unwrap_or_default();
-        Ok((self.0.routes().for_key(url)?, decode_headers(headers).map_err(wire::invalid)?))
+        Ok((self.routes.load().for_key(url)?, decode_headers(headers).map_err(wire::invalid)?))
     }
 
     fn get(
@@ -91,9 +104,9 @@ impl Objects {
         input: Option<Bytes>,
         rules: Option<peer::Rules>,
     ) -> Result<cloudlet_core::Request, Status> {
-        let mut rules = wire::rules(&rules.unwrap_or_default())?;
+        let mut rules = wire::decode_rules(&rules.unwrap_or_default())?;
         // A node keeps its accounts by its own prices.
-        rules.tariff = self.0.routes().billing(key.url()).and_then(|own| own.rules.tariff);
+        rules.tariff = self.routes.load().tariff_for(key.url());
         Ok(match input {
             Some(input) => cloudlet_core::Request::post(&key, headers, input, rules),
             None => cloudlet_core::Request::get(key, headers, rules),
@@ -102,12 +115,15 @@ impl Objects {
 }
 
 fn interim_event(Interim { status, headers, .. }: &Interim) -> Event {
-    let (status, headers) = (status.as_u16().into(), encode_headers(headers));
-    Event::Interim(Head { status, headers, ..Head::default() })
+    Event::Interim(Head {
+        status: status.as_u16().into(),
+        headers: encode_headers(headers),
+        ..Head::default()
+    })
 }
 
 #[tonic::async_trait]
-impl ObjectService for Objects {
+impl ObjectService for PeerService {
     type FetchStream = BoxStream<'static, Result<FetchResponse, Status>>;
     type WatchDigestStream = BoxStream<'static, Result<WatchDigestResponse, Status>>;
 
@@ -116,7 +132,8 @@ impl ObjectService for Objects {
         &self,
         call: Request<FetchRequest>,
     ) -> Result<Response<Self::FetchStream>, Status> {
-        let (call, cache) = (call.into_inner(), self.0.cache.clone());
+        let call = call.into_inner();
+        let cache = self.cache.clone();
         let asker: NodeName = call.asker.parse().map_err(wire::invalid)?;
         let ask = match call.ask() {
             peer::Ask::Probe => Ask::Probe,
@@ -156,7 +173,8 @@ impl ObjectService for Objects {
                 Answer::Unshareable => yield Event::Unshareable(peer::Unshareable {}),
                 Answer::Reply(reply) => {
                     let age_millis = reply.age.unwrap_or_default().as_millis().try_into().unwrap_or(u64::MAX);
-                    let (head, primary) = (Some(wire::head(&reply)), reply.rank == Rank::Primary);
+                    let head = Some(wire::head(&reply));
+                    let primary = reply.rank == Rank::Primary;
                     yield Event::Reply(peer::Reply { head, age_millis, primary, provenance: reply.provenance });
                     let mut body = reply.body.into_stream();
                     while let Some(mut bytes) = body.try_next().await.map_err(wire::status_for_peer)? {
@@ -174,7 +192,7 @@ impl ObjectService for Objects {
         &self,
         _: Request<WatchDigestRequest>,
     ) -> Result<Response<Self::WatchDigestStream>, Status> {
-        let updates = self.0.cache.digest_updates();
+        let updates = self.cache.digest_updates();
         let updates =
             updates.ok_or_else(|| Status::failed_precondition("this node keeps no digest"))?;
         let message = |update| {
@@ -187,7 +205,7 @@ impl ObjectService for Objects {
             };
             Ok(WatchDigestResponse { update: Some(update) })
         };
-        let stopping = self.0.shutdown.begun.clone().cancelled_owned();
+        let stopping = self.stopping.clone().cancelled_owned();
         Ok(Response::new(updates.map(message).take_until(stopping).boxed()))
     }
 
@@ -198,7 +216,7 @@ impl ObjectService for Objects {
             How::Pin(pin) => Some(if pin { Keep::Pin } else { Keep::Warm }),
         });
         let keep = keep.ok_or_else(|| wire::invalid("unknown way of keeping"))?;
-        let bytes = self.0.keep_here(self.get(request, rules)?, keep).await?;
+        let bytes = self.placer.keep_here(self.get(request, rules)?, keep).await?;
         Ok(Response::new(KeepResponse { bytes }))
     }
 
@@ -207,12 +225,12 @@ impl ObjectService for Objects {
         call: Request<StatesRequest>,
     ) -> Result<Response<StatesResponse>, Status> {
         let StatesRequest { asker, call } = call.into_inner();
-        let answer = self.0.states.answer(&asker.parse().map_err(wire::invalid)?, call).await;
+        let answer = self.states.answer(&asker.parse().map_err(wire::invalid)?, call).await;
         Ok(Response::new(StatesResponse { answer }))
     }
 
     async fn report(&self, _: Request<ReportRequest>) -> Result<Response<ReportResponse>, Status> {
-        Ok(Response::new(self.0.report().await))
+        Ok(Response::new(self.inspector.report().await))
     }
 
     async fn explain(
@@ -221,7 +239,7 @@ impl ObjectService for Objects {
     ) -> Result<Response<ExplainResponse>, Status> {
         let ExplainRequest { request, rules } = call.into_inner();
         Ok(Response::new(ExplainResponse {
-            finding: Some(self.0.finding(&self.get(request, rules)?).await),
+            finding: Some(self.inspector.finding(&self.get(request, rules)?).await),
         }))
     }
 
@@ -229,7 +247,7 @@ impl ObjectService for Objects {
         &self,
         call: Request<GiveReceiptsRequest>,
     ) -> Result<Response<GiveReceiptsResponse>, Status> {
-        self.0.ledger.accept(call.into_inner().receipts).await?;
+        self.ledger.accept(call.into_inner().receipts).await?;
         Ok(Response::new(GiveReceiptsResponse {}))
     }
 
@@ -237,22 +255,23 @@ impl ObjectService for Objects {
         &self,
         call: Request<AccountsRequest>,
     ) -> Result<Response<AccountsResponse>, Status> {
-        self.0.accounts(call.into_inner().wanted).await.map(Response::new)
+        self.accounts.own(call.into_inner().wanted).await.map(Response::new)
     }
 
     async fn unpin(&self, call: Request<UnpinRequest>) -> Result<Response<UnpinResponse>, Status> {
-        self.0.cache.unpin(&Key::new(call.into_inner().url)).await;
+        self.cache.unpin(&Key::new(call.into_inner().url)).await;
         Ok(Response::new(UnpinResponse {}))
     }
 }
 
 #[tonic::async_trait]
-impl PurgeService for Objects {
+impl PurgeService for PeerService {
     async fn exchange(
         &self,
         call: Request<ExchangeRequest>,
     ) -> Result<Response<ExchangeResponse>, Status> {
-        let (ExchangeRequest { asker, exchange }, cache) = (call.into_inner(), &self.0.cache);
+        let ExchangeRequest { asker, exchange } = call.into_inner();
+        let cache = &self.cache;
         let asker = asker.parse().map_err(wire::invalid)?;
         let exchange = cache.answer_exchange(&asker, exchange).await.map_err(wire::status)?;
         Ok(Response::new(ExchangeResponse { name: cache.member().name.to_string(), exchange }))

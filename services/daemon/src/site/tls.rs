@@ -25,8 +25,9 @@ use tokio_rustls::TlsConnector;
 use tonic::transport::{Channel, Endpoint};
 
 use crate::{
-    config::{Address, Secret},
+    config::Secret,
     net::{BoxError, ServerTls, Shutdown, socket},
+    settings::Address,
 };
 
 /// The name in every node's certificate. What it proves is that the node has the cluster key.
@@ -43,13 +44,13 @@ const STREAM_WINDOW: u32 = 1 << 20;
 const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
 
 #[derive(Clone)]
-pub(crate) struct Tls {
+pub(crate) struct PeerTls {
     pub(super) server: ServerTls,
     /// With the keys that it was made from.
     client: Arc<Mutex<(Arc<ClientConfig>, Vec<Secret>)>>,
 }
 
-impl Tls {
+impl PeerTls {
     pub(crate) fn new(cluster_keys: Vec<Secret>, shutdown: &Shutdown) -> Result<Self, BoxError> {
         let (server, client) = configs(&cluster_keys)?;
         Ok(Self {
@@ -74,10 +75,11 @@ impl Tls {
 
     /// A channel of its own to `address`, which connects when it is first used and after a failure.
     pub(super) fn channel(&self, address: &Address) -> Channel {
-        let (client, address) = (self.client.clone(), address.clone());
+        let client = self.client.clone();
+        let address = address.clone();
         let connect = move |_| {
-            let (connector, address) =
-                (TlsConnector::from(client.lock().0.clone()), address.clone());
+            let connector = TlsConnector::from(client.lock().0.clone());
+            let address = address.clone();
             let handshake = async move {
                 let tcp = socket::connect(address.as_str()).await?;
                 let name = ServerName::try_from(NODE).map_err(io::Error::other)?;
@@ -96,13 +98,14 @@ impl Tls {
 }
 
 fn configs(cluster_keys: &[Secret]) -> Result<(Arc<ServerConfig>, Arc<ClientConfig>), BoxError> {
-    // A node's certificate has one issuer. That one is the node's own, and each authority signs it.
+    // A certificate can have only one issuer. So the node makes an intermediate of its own, and has
+    // the authority of each cluster key sign that.
     let own = Issuer::new(authority_named("Cloudlet node"), KeyPair::generate_for(&PKCS_ED25519)?);
-    let (key, mut leaf) =
-        (KeyPair::generate_for(&PKCS_ED25519)?, CertificateParams::new([NODE.into()])?);
+    let key = KeyPair::generate_for(&PKCS_ED25519)?;
+    let mut leaf = CertificateParams::new([NODE.into()])?;
     leaf.not_before = rcgen::date_time_ymd(1970, 1, 1);
-    let (mut chain, mut roots) =
-        (vec![leaf.signed_by(&key, &own)?.der().clone()], RootCertStore::empty());
+    let mut chain = vec![leaf.signed_by(&key, &own)?.der().clone()];
+    let mut roots = RootCertStore::empty();
     for cluster_key in cluster_keys {
         let seed = cluster_key.derive("cloudlet site authority v1");
         let pkcs8 = PrivatePkcs8KeyDer::from([ED25519_PKCS8, seed.as_ref()].concat());
@@ -113,7 +116,8 @@ fn configs(cluster_keys: &[Secret]) -> Result<(Arc<ServerConfig>, Arc<ClientConf
     }
     let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
 
-    let (roots, crypto) = (Arc::new(roots), Arc::new(aws_lc_rs::default_provider()));
+    let roots = Arc::new(roots);
+    let crypto = Arc::new(aws_lc_rs::default_provider());
     let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), crypto.clone());
     let mut server = ServerConfig::builder_with_provider(crypto.clone())
         .with_protocol_versions(&[&TLS13])?
@@ -123,7 +127,8 @@ fn configs(cluster_keys: &[Secret]) -> Result<(Arc<ServerConfig>, Arc<ClientConf
         .with_protocol_versions(&[&TLS13])?
         .with_root_certificates(roots)
         .with_client_auth_cert(chain, key)?;
-    (server.alpn_protocols, client.alpn_protocols) = (vec![b"h2".into()], vec![b"h2".into()]);
+    server.alpn_protocols = vec![b"h2".into()];
+    client.alpn_protocols = vec![b"h2".into()];
     Ok((server.into(), client.into()))
 }
 

@@ -21,7 +21,7 @@ use http::StatusCode;
 use tokio::sync::oneshot;
 
 use super::{Arrival, Outcome};
-use crate::config::{Secret, hex};
+use crate::{config::Secret, hex::hex};
 
 /// Lines that wait for a slow disk. More are dropped and counted, so that no request waits.
 const BACKLOG: usize = 8192;
@@ -54,7 +54,8 @@ pub(super) struct Entry {
 impl AccessLog {
     /// `-` is standard output.
     pub(crate) fn open(path: PathBuf, secret: Secret) -> io::Result<Self> {
-        let (file, (messages, inbox)) = (open(&path)?, sync_channel(BACKLOG));
+        let file = open(&path)?;
+        let (messages, inbox) = sync_channel(BACKLOG);
         let dropped = Arc::<AtomicU64>::default();
         let lost = dropped.clone();
         std::thread::Builder::new()
@@ -69,13 +70,13 @@ impl AccessLog {
     ) -> Entry {
         // An object has the same name whichever way it was asked for.
         let target = key.as_ref().map_or(*target, Key::url);
-        let shown = super::traces::harmless(target).len();
+        let shown = super::traces::without_secrets(target).len();
         let (path, hidden) = target.split_at(target.floor_char_boundary(shown.min(MAX_PATH)));
         let hash =
             (!hidden.is_empty()).then(|| self.secret.derive(&format!("cloudlet log {hidden}")));
         let hash = hash.map(|hash| format!("?{}", hex(&hash.as_ref()[..8]))).unwrap_or_default();
-        let (method, path) =
-            (method.as_str(), path.as_bytes().escape_ascii().to_string().replace(' ', "%20"));
+        let method = method.as_str();
+        let path = path.as_bytes().escape_ascii().to_string().replace(' ', "%20");
         let request = format!("{method:.16} {path}{hash} {protocol}");
         Entry { client: *client, request, answer: None, bytes: 0 }
     }
@@ -84,7 +85,8 @@ impl AccessLog {
         let client = client.map_or("-".into(), |client| client.to_canonical().to_string());
         let (status, source) =
             answer.map_or((HUNG_UP, "-"), |(status, outcome)| (status.as_u16(), outcome.as_str()));
-        let (now, seconds) = (timestamp(Clock::start().now().as_millis()), time.as_secs_f64());
+        let now = timestamp(Clock::start().now().as_millis());
+        let seconds = time.as_secs_f64();
         let line =
             format!("{client} - - [{now}] \"{request}\" {status} {bytes} {source} {seconds:.6}\n");
         if self.messages.try_send(Message::Line(line)).is_err() {
@@ -92,7 +94,7 @@ impl AccessLog {
         }
     }
 
-    pub(super) fn dropped(&self) -> u64 {
+    pub(crate) fn dropped(&self) -> u64 {
         self.dropped.load(Relaxed)
     }
 
@@ -124,10 +126,15 @@ fn write(path: &Path, mut file: Option<File>, inbox: &Receiver<Message>, dropped
         if file.as_ref().is_some_and(|file| inode(file.metadata()) != inode(fs::metadata(path))) {
             file = open(path).unwrap_or(file);
         }
-        let (mut text, mut lines, mut marks) = (String::new(), 0, Vec::new());
+        let mut text = String::new();
+        let mut lines = 0;
+        let mut marks = Vec::new();
         for message in [first].into_iter().chain(inbox.try_iter().take(BACKLOG)) {
             match message {
-                Message::Line(line) => (text, lines) = (text + &line, lines + 1),
+                Message::Line(line) => {
+                    text += &line;
+                    lines += 1;
+                }
                 Message::Mark(mark) => marks.push(mark),
             }
         }

@@ -3,11 +3,9 @@
 //! Requests count in plain atomics, which the instruments read when they are collected. Only their
 //! times are recorded directly. No label has more than five values.
 
-use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
+use cloudlet_core::Cache;
 use opentelemetry::{
     KeyValue,
     metrics::{AsyncInstrument, BoundHistogram, MeterProvider},
@@ -15,72 +13,13 @@ use opentelemetry::{
 use opentelemetry_sdk::metrics::SdkMeterProvider;
 use prometheus::{Registry, TextEncoder};
 
-use super::{AccessLog, Outcome, otlp};
-use crate::{net::BoxError, node::Context};
+use super::{Outcome, otlp};
+use crate::net::BoxError;
 
 /// In seconds, from a hit in RAM to an origin's timeout.
 const TIME_BUCKETS: [f64; 16] = [
     0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5,
     10.0, 30.0,
-];
-
-/// A metric's name, its description, and how to read it.
-type Reading = (&'static str, &'static str, fn(&Context) -> u64);
-
-const COUNTERS: [Reading; 7] = [
-    ("cloudlet.purges", "Purges applied, from this node and its peers", |node| {
-        node.cache.stats().purges
-    }),
-    ("cloudlet.refreshes", "Copies renewed by prefetching and piggybacking", |node| {
-        node.cache.stats().refreshes
-    }),
-    ("cloudlet.failed_requests", "Requests for which no reply could be had", |node| {
-        node.cache.stats().failed
-    }),
-    ("cloudlet.sent.bytes", "Body bytes sent to clients", |node| {
-        node.telemetry.traffic.total(0).sent_bytes
-    }),
-    ("cloudlet.access_log.dropped", "Lines of the access log that could not be written", |node| {
-        node.telemetry.access_log.as_ref().map_or(0, AccessLog::dropped)
-    }),
-    ("cloudlet.origin.requests", "Requests sent to origins", |node| {
-        node.origin.traffic.requests.load(Relaxed)
-    }),
-    ("cloudlet.origin.bytes", "Body bytes received from origins", |node| {
-        node.origin.traffic.body_bytes.load(Relaxed)
-    }),
-];
-
-const GAUGES: [Reading; 9] = [
-    ("cloudlet.store.objects", "URLs stored, wholly or in part", |node| node.cache.stats().objects),
-    ("cloudlet.store.used_bytes", "What they take of the capacity", |node| {
-        node.cache.stats().used.bytes()
-    }),
-    ("cloudlet.store.capacity_bytes", "What the node can store", |node| {
-        node.cache.member().capacity.bytes()
-    }),
-    ("cloudlet.store.memory_bytes", "What the RAM tier holds", |node| {
-        node.cache.stats().memory_used.bytes()
-    }),
-    ("cloudlet.store.uncommitted", "Fills and changes that a crash now would lose", |node| {
-        node.cache.stats().uncommitted
-    }),
-    (
-        "cloudlet.store.duplicate_bytes",
-        "What objects take that a peer has too, where digests tell",
-        |node| node.cache.unique_and_duplicate().map_or(0, |(_, duplicate)| duplicate.bytes()),
-    ),
-    (
-        "cloudlet.config.in_force",
-        "1 if the settings in the node's files are those that it runs with",
-        |node| node.config_problem.lock().is_none().into(),
-    ),
-    ("cloudlet.store.disk_failing", "1 while the disk refuses writes", |node| {
-        node.cache.stats().disk_problem.is_some().into()
-    }),
-    ("cloudlet.site.members", "Nodes that answer, this one included", |node| {
-        1 + node.site.peers().iter().filter(|peer| !peer.silent).count() as u64
-    }),
 ];
 
 pub(crate) struct Metrics {
@@ -114,40 +53,48 @@ impl Metrics {
         Ok(Self { registry, provider, times })
     }
 
-    pub(crate) fn watch(&self, node: &Arc<Context>) {
-        let (meter, cache) = (self.provider.meter("cloudlet"), Arc::downgrade(&node.cache));
-        let requests = meter.u64_observable_counter("cloudlet.requests");
-        let requests =
-            requests.with_description("Clients' cacheable requests, by the source of the reply");
-        let requests = requests.with_callback(move |observer| {
+    /// Adds a counter that is `read` from `part` at each collection, for as long as `part` lives.
+    pub(crate) fn counter<T: Send + Sync + 'static>(
+        &self,
+        name: &'static str,
+        description: &'static str,
+        part: &Arc<T>,
+        read: fn(&T) -> u64,
+    ) {
+        let meter = self.provider.meter("cloudlet");
+        let counter = meter.u64_observable_counter(name);
+        counter.with_description(description).with_callback(reader(part, read)).build();
+    }
+
+    /// Like [`Metrics::counter`], for a value that may also fall.
+    pub(crate) fn gauge<T: Send + Sync + 'static>(
+        &self,
+        name: &'static str,
+        description: &'static str,
+        part: &Arc<T>,
+        read: fn(&T) -> u64,
+    ) {
+        let meter = self.provider.meter("cloudlet");
+        let gauge = meter.u64_observable_gauge(name);
+        gauge.with_description(description).with_callback(reader(part, read)).build();
+    }
+
+    /// Adds the counter of the cache's requests, which is labelled by source.
+    pub(crate) fn count_requests(&self, cache: &Arc<Cache>) {
+        let cache = Arc::downgrade(cache);
+        let observe = move |observer: &dyn AsyncInstrument<u64>| {
             let Some(stats) = cache.upgrade().map(|cache| cache.stats()) else { return };
-            for (source, count) in
-                Outcome::ALL.iter().zip([stats.local, stats.peer, stats.origin, stats.stale])
-            {
+            let counts = [stats.local, stats.peer, stats.origin, stats.stale];
+            for (source, count) in Outcome::ALL.iter().zip(counts) {
                 observer.observe(count, &[KeyValue::new("source", source.as_str())]);
             }
-        });
-        requests.build();
-        let reader = |read: fn(&Context) -> u64| {
-            let node = Arc::downgrade(node);
-            move |observer: &dyn AsyncInstrument<u64>| {
-                node.upgrade().iter().for_each(|node| observer.observe(read(node), &[]));
-            }
         };
-        for (name, description, read) in COUNTERS {
-            meter
-                .u64_observable_counter(name)
-                .with_description(description)
-                .with_callback(reader(read))
-                .build();
-        }
-        for (name, description, read) in GAUGES {
-            meter
-                .u64_observable_gauge(name)
-                .with_description(description)
-                .with_callback(reader(read))
-                .build();
-        }
+        self.provider
+            .meter("cloudlet")
+            .u64_observable_counter("cloudlet.requests")
+            .with_description("Clients' cacheable requests, by the source of the reply")
+            .with_callback(observe)
+            .build();
     }
 
     pub(super) fn record(&self, outcome: Outcome, time: Duration) {
@@ -165,5 +112,18 @@ impl Metrics {
     /// The metrics in Prometheus' text format.
     pub(crate) fn render(&self) -> prometheus::Result<String> {
         TextEncoder::new().encode_to_string(&self.registry.gather())
+    }
+}
+
+/// It holds `part` weakly, so that the metrics keep nothing of a stopped node alive.
+fn reader<T: Send + Sync + 'static>(
+    part: &Arc<T>,
+    read: fn(&T) -> u64,
+) -> impl Fn(&dyn AsyncInstrument<u64>) + Send + Sync + 'static {
+    let part = Arc::downgrade(part);
+    move |observer| {
+        if let Some(part) = part.upgrade() {
+            observer.observe(read(&part), &[]);
+        }
     }
 }

@@ -6,6 +6,7 @@
 mod access_log;
 mod metrics;
 mod otlp;
+mod state;
 mod traces;
 pub(crate) mod traffic;
 
@@ -20,15 +21,16 @@ pub use self::traces::Traces;
 pub(crate) use self::{
     access_log::AccessLog,
     metrics::Metrics,
+    state::NodeState,
     traces::{Span, TRACE_HEADERS},
 };
-use self::{access_log::Entry, traffic::Meter};
+use self::{access_log::Entry, traffic::ClientTraffic};
 
 static SOURCE: HeaderName = HeaderName::from_static("cloudlet-source");
 
 pub(crate) struct Telemetry {
     pub(crate) metrics: Metrics,
-    pub(crate) traffic: Meter,
+    pub(crate) traffic: ClientTraffic,
     pub(crate) access_log: Option<AccessLog>,
 }
 
@@ -91,7 +93,8 @@ impl Telemetry {
 impl Visit {
     /// Notes the start of the reply, or a failure with no headers.
     pub(crate) fn answer(&mut self, status: StatusCode, reply: &HeaderMap) {
-        let (outcome, time) = (Outcome::of(status, reply), self.began.elapsed());
+        let outcome = Outcome::of(status, reply);
+        let time = self.began.elapsed();
         self.telemetry.traffic.count(outcome, time);
         self.telemetry.metrics.record(outcome, time);
         self.span.note("cloudlet.source", outcome.as_str());

@@ -20,7 +20,11 @@ use opentelemetry_sdk::Resource;
 use tokio::{runtime::Handle, time::timeout};
 use tonic::transport::{Certificate, ClientTlsConfig};
 
-use crate::{ConfigError, config::read_certificates, origin::client_tls, read_text};
+use crate::{
+    config::read_certificates,
+    net::client_tls,
+    settings::{ConfigError, read_text},
+};
 
 /// How long a stopping process waits for a collector.
 pub(super) const LAST_EXPORT: Duration = Duration::from_secs(3);
@@ -68,7 +72,7 @@ struct Signal(&'static str);
 
 enum Transport {
     Grpc(Option<ClientTlsConfig>),
-    Http(Protocol, Courier),
+    Http(Protocol, ExportClient),
 }
 
 impl Signal {
@@ -105,10 +109,10 @@ impl Signal {
             .build(connector.https_or_http().enable_http1().build());
         let millis =
             self.setting("TIMEOUT").and_then(|millis| millis.parse::<u32>().ok()).unwrap_or(10_000);
-        let patience = Duration::from_millis(millis.into());
+        let time_limit = Duration::from_millis(millis.into());
         Ok(Some(Transport::Http(
             protocol,
-            Courier { client: client.into(), runtime: Handle::current(), patience },
+            ExportClient { client: client.into(), runtime: Handle::current(), time_limit },
         )))
     }
 
@@ -133,16 +137,17 @@ fn variable(name: &str) -> Option<String> {
 
 /// Exporters run on threads of their own, and hand their requests to the node's runtime.
 #[derive(Debug)]
-struct Courier {
+struct ExportClient {
     client: Box<Client<HttpsConnector<HttpConnector>, Full<Bytes>>>,
     runtime: Handle,
-    patience: Duration,
+    time_limit: Duration,
 }
 
 #[async_trait]
-impl HttpClient for Courier {
+impl HttpClient for ExportClient {
     async fn send_bytes(&self, request: Request<Bytes>) -> Result<Response<Bytes>, HttpError> {
-        let (client, patience) = (self.client.clone(), self.patience);
+        let client = self.client.clone();
+        let time_limit = self.time_limit;
         let exchange = async move {
             let (head, body) = client.request(request.map(Full::new)).await?.into_parts();
             Ok(Response::from_parts(
@@ -150,6 +155,6 @@ impl HttpClient for Courier {
                 Limited::new(body, MAX_REPLY).collect().await?.to_bytes(),
             ))
         };
-        self.runtime.spawn(async move { timeout(patience, exchange).await? }).await?
+        self.runtime.spawn(async move { timeout(time_limit, exchange).await? }).await?
     }
 }

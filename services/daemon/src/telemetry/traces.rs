@@ -18,7 +18,7 @@ use opentelemetry_sdk::{
 };
 
 use super::otlp;
-use crate::ConfigError;
+use crate::settings::ConfigError;
 
 pub(crate) const TRACE_HEADERS: [&str; 2] = ["traceparent", "tracestate"];
 
@@ -61,7 +61,7 @@ impl Span {
         let Some(tracer) = TRACER.get() else { return Self(None) };
         let format = TraceContextPropagator::new();
         let parent = format.extract_with_context(&Context::new(), &HeaderExtractor(headers));
-        let url = harmless(url);
+        let url = without_secrets(url);
         let attribute = if url.starts_with('/') { "url.path" } else { "url.full" };
         let span = tracer.span_builder(format!("{name:.32}")).with_kind(kind);
         let span = span.with_attributes([KeyValue::new(attribute, format!("{url:.1024}"))]);
@@ -100,7 +100,7 @@ impl Span {
 }
 
 /// The start of a URL or a path, short of anything that may be a secret: a query, or a user.
-pub(super) fn harmless(url: &str) -> &str {
+pub(super) fn without_secrets(url: &str) -> &str {
     let url = url.split(['?', '#']).next().unwrap_or_default();
     match url.split_once("//") {
         Some((scheme, rest)) if rest.split('/').next().is_some_and(|at| at.contains('@')) => scheme,

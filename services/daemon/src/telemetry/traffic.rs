@@ -19,16 +19,22 @@ const STEPS_A_MINUTE: usize = 30;
 const BUCKETS: usize = 26;
 
 #[derive(Default)]
-pub(crate) struct Meter {
+pub(crate) struct ClientTraffic {
     outcomes: [AtomicU64; Outcome::ALL.len()],
     buckets: [AtomicU64; BUCKETS],
     total_micros: AtomicU64,
     sent_bytes: AtomicU64,
-    /// The totals at the end of the last step, and the steps.
-    history: Mutex<(Traffic, VecDeque<Traffic>)>,
+    history: Mutex<History>,
 }
 
-impl Meter {
+#[derive(Default)]
+struct History {
+    /// The totals at the end of the last step.
+    total: Traffic,
+    steps: VecDeque<Traffic>,
+}
+
+impl ClientTraffic {
     pub(super) fn count(&self, outcome: Outcome, time: Duration) {
         let micros = time.as_micros() as u64;
         self.outcomes[outcome as usize].fetch_add(1, Relaxed);
@@ -58,7 +64,8 @@ impl Meter {
     }
 
     pub(crate) fn end_step(&self, origin_bytes: u64) {
-        let (total, (before, steps)) = (self.total(origin_bytes), &mut *self.history.lock());
+        let total = self.total(origin_bytes);
+        let History { total: before, steps } = &mut *self.history.lock();
         steps.push_back(combine(&total, before, u64::saturating_sub));
         steps.drain(..steps.len().saturating_sub(STEPS_KEPT));
         *before = total;
@@ -66,7 +73,7 @@ impl Meter {
 
     /// Oldest first.
     pub(crate) fn history(&self) -> Vec<Traffic> {
-        self.history.lock().1.iter().cloned().collect()
+        self.history.lock().steps.iter().cloned().collect()
     }
 }
 
@@ -115,13 +122,13 @@ mod tests {
 
     #[test]
     fn steps_add_up_to_the_total_and_quantiles_are_within_their_bucket() {
-        let meter = Meter::default();
+        let traffic = ClientTraffic::default();
         for step in 1..=STEPS_KEPT as u64 + 10 {
-            (0..98).for_each(|_| meter.count(Outcome::Local, Duration::from_micros(100)));
-            (0..2).for_each(|_| meter.count(Outcome::Origin, Duration::from_millis(80)));
-            meter.end_step(7 * step);
+            (0..98).for_each(|_| traffic.count(Outcome::Local, Duration::from_micros(100)));
+            (0..2).for_each(|_| traffic.count(Outcome::Origin, Duration::from_millis(80)));
+            traffic.end_step(7 * step);
         }
-        let history = meter.history();
+        let history = traffic.history();
         assert_eq!(history.len(), STEPS_KEPT);
         let minute = last_minute(&history);
         assert_eq!((minute.local, minute.origin, minute.origin_bytes), (30 * 98, 60, 30 * 7));

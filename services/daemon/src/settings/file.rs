@@ -1,12 +1,6 @@
 //! Reads the files that users write, and says where in them a mistake is.
 
-use std::{
-    fmt::Display,
-    fs::File,
-    io::Read,
-    path::{Path, PathBuf},
-    str::FromStr,
-};
+use std::{fmt::Display, fs::File, io::Read, path::Path};
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use toml::{
@@ -14,7 +8,7 @@ use toml::{
     de::{DeTable, DeValue},
 };
 
-use super::ConfigError;
+use super::{ConfigError, Value};
 
 const MAX_FILE: u64 = 64 << 20;
 
@@ -40,27 +34,25 @@ pub fn read_text(path: &Path) -> Result<String, ConfigError> {
     }
 }
 
-/// Standard output, a URL, or nothing.
-fn is_no_file(path: &Path) -> bool {
-    path.to_str().is_some_and(|text| text == "-" || text.is_empty() || text.contains("://"))
-}
-
 fn line_of(text: &[u8], offset: usize) -> usize {
     1 + text.iter().take(offset).filter(|&&byte| byte == b'\n').count()
 }
 
 /// A TOML table whose keys are taken one by one. `_` and `-` in a key mean the same.
-pub(super) struct Table<'a> {
+pub(crate) struct Table<'a> {
     path: &'a Path,
     text: &'a str,
     start: usize,
     entries: Vec<(Spanned<String>, Spanned<DeValue<'a>>)>,
-    known: Vec<&'static str>,
+    /// The keys that have been asked for, to suggest one for a misspelt key.
+    known: Vec<String>,
+    overridden: &'a [String],
 }
 
 impl<'a> Table<'a> {
-    pub(super) fn parse(path: &'a Path, text: &'a str) -> Result<Self, ConfigError> {
-        let root = Self { path, text, start: 0, entries: Vec::new(), known: Vec::new() };
+    pub(crate) fn parse(path: &'a Path, text: &'a str) -> Result<Self, ConfigError> {
+        let root =
+            Self { path, text, start: 0, entries: Vec::new(), known: Vec::new(), overridden: &[] };
         match DeTable::parse(text) {
             Ok(table) => Ok(root.child(0, table.into_inner())),
             Err(error) => {
@@ -69,54 +61,40 @@ impl<'a> Table<'a> {
         }
     }
 
-    /// The value of `key`, read as its flag would be.
-    pub(super) fn take<T: FromStr<Err: Display>>(
+    /// Has the values of these settings checked and then ignored, since flags take precedence.
+    pub(crate) fn overridden_by(self, flags: &'a [String]) -> Self {
+        Self { overridden: flags, ..self }
+    }
+
+    /// The value of the setting `name`, read as its flag would be.
+    pub(crate) fn take<T: Value>(&mut self, name: &str) -> Result<Option<T>, ConfigError> {
+        Ok(self.take_with(name, T::from_str)?.map(|value| value.in_folder(self.folder())))
+    }
+
+    /// Like [`Table::take`], with a parser of the caller's.
+    pub(super) fn take_with<T, E: Display>(
         &mut self,
-        key: &'static str,
+        name: &str,
+        parse: impl Fn(&str) -> Result<T, E>,
     ) -> Result<Option<T>, ConfigError> {
-        self.remove(key).map(|value| self.read(key, &value)).transpose()
+        let value = self.remove(name).map(|value| self.read(name, &value, parse)).transpose()?;
+        Ok(value.filter(|_| !self.is_overridden(name)))
     }
 
-    /// Checks the value of `key`, and puts it in `setting` unless that is set.
-    pub(super) fn fill<T: FromStr<Err: Display>>(
+    /// Like [`Table::take`], for one value or an array of them.
+    pub(super) fn take_list<T: Value>(
         &mut self,
-        key: &'static str,
-        setting: &mut Option<T>,
-    ) -> Result<(), ConfigError> {
-        *setting = setting.take().or(self.take(key)?);
-        Ok(())
-    }
-
-    /// Like [`Table::fill`]. A relative path starts from the config file's folder.
-    pub(super) fn fill_path(
-        &mut self,
-        key: &'static str,
-        setting: &mut Option<PathBuf>,
-    ) -> Result<(), ConfigError> {
-        let folder = self.path.parent().unwrap_or(Path::new(""));
-        *setting = setting.take().or(self
-            .take::<PathBuf>(key)?
-            .map(|path| if is_no_file(&path) { path } else { folder.join(path) }));
-        Ok(())
-    }
-
-    /// Like [`Table::fill`], for one value or an array of them.
-    pub(super) fn fill_list<T: FromStr<Err: Display>>(
-        &mut self,
-        key: &'static str,
-        setting: &mut Vec<T>,
-    ) -> Result<(), ConfigError> {
-        let values =
-            self.items(key).iter().map(|item| self.read(key, item)).collect::<Result<_, _>>()?;
-        if setting.is_empty() {
-            *setting = values;
-        }
-        Ok(())
+        name: &str,
+    ) -> Result<Option<Vec<T>>, ConfigError> {
+        let Some(items) = self.remove(name).map(items) else { return Ok(None) };
+        let read = |item| Ok(self.read(name, item, T::from_str)?.in_folder(self.folder()));
+        let values = items.iter().map(read).collect::<Result<_, ConfigError>>()?;
+        Ok(Some(values).filter(|_| !self.is_overridden(name)))
     }
 
     /// The `[[key]]` tables.
-    pub(super) fn tables(&mut self, key: &'static str) -> Result<Vec<Self>, ConfigError> {
-        let items = self.items(key).into_iter();
+    pub(crate) fn tables(&mut self, key: &str) -> Result<Vec<Self>, ConfigError> {
+        let items = self.remove(key).into_iter().flat_map(items);
         let table = |item: Spanned<DeValue<'a>>| match (item.span().start, item.into_inner()) {
             (start, DeValue::Table(table)) => Ok(self.child(start, table)),
             (start, _) => Err(self.error_at(start, format!("expected a [[{key}]] table"))),
@@ -125,7 +103,7 @@ impl<'a> Table<'a> {
     }
 
     /// Fails if a key has not been taken.
-    pub(super) fn finish(&self) -> Result<(), ConfigError> {
+    pub(crate) fn finish(&self) -> Result<(), ConfigError> {
         let Some((key, _)) = self.entries.iter().min_by_key(|(key, _)| key.span().start) else {
             return Ok(());
         };
@@ -141,41 +119,45 @@ impl<'a> Table<'a> {
     }
 
     /// An error about this table as a whole.
-    pub(super) fn error(&self, cause: impl Display) -> ConfigError {
+    pub(crate) fn error(&self, cause: impl Display) -> ConfigError {
         self.error_at(self.start, cause)
     }
 
     fn child(&self, start: usize, table: DeTable<'a>) -> Self {
         let normalise = |(key, value): (Spanned<std::borrow::Cow<str>>, _)| {
-            (Spanned::new(key.span(), key.get_ref().replace('_', "-")), value)
+            (Spanned::new(key.span(), normal_form(key.get_ref())), value)
         };
         Self {
             start,
             entries: table.into_iter().map(normalise).collect(),
             known: Vec::new(),
+            overridden: &[],
             ..*self
         }
     }
 
-    fn remove(&mut self, key: &'static str) -> Option<Spanned<DeValue<'a>>> {
+    fn folder(&self) -> &Path {
+        self.path.parent().unwrap_or(Path::new(""))
+    }
+
+    fn is_overridden(&self, name: &str) -> bool {
+        self.overridden.iter().any(|flag| flag == name)
+    }
+
+    fn remove(&mut self, name: &str) -> Option<Spanned<DeValue<'a>>> {
+        let key = normal_form(name);
+        let at = self.entries.iter().position(|(found, _)| *found.get_ref() == key);
         self.known.push(key);
-        let at = self.entries.iter().position(|(name, _)| name.get_ref() == key)?;
-        Some(self.entries.remove(at).1)
+        Some(self.entries.remove(at?).1)
     }
 
-    fn items(&mut self, key: &'static str) -> Vec<Spanned<DeValue<'a>>> {
-        let Some(value) = self.remove(key) else { return Vec::new() };
-        match value.get_ref() {
-            DeValue::Array(items) => items.iter().cloned().collect(),
-            _ => vec![value],
-        }
-    }
-
-    fn read<T: FromStr<Err: Display>>(
+    fn read<T, E: Display>(
         &self,
-        key: &str,
+        name: &str,
         value: &Spanned<DeValue>,
+        parse: impl Fn(&str) -> Result<T, E>,
     ) -> Result<T, ConfigError> {
+        let key = normal_form(name);
         let failed = |cause: String| self.error_at(value.span().start, cause);
         let text = match value.get_ref() {
             DeValue::String(text) => text.to_string(),
@@ -189,11 +171,23 @@ impl<'a> Table<'a> {
                 )));
             }
         };
-        text.parse().map_err(|cause| failed(format!("invalid value {text:?} for {key}: {cause}")))
+        parse(&text).map_err(|cause| failed(format!("invalid value {text:?} for {key}: {cause}")))
     }
 
     fn error_at(&self, offset: usize, cause: impl Display) -> ConfigError {
         let line = line_of(self.text.as_bytes(), offset);
         ConfigError::new(format!("{}:{line}", self.path.display()), cause)
+    }
+}
+
+fn normal_form(key: &str) -> String {
+    key.replace('_', "-")
+}
+
+/// The items of an array. Any other value stands for an array of itself.
+fn items(value: Spanned<DeValue>) -> Vec<Spanned<DeValue>> {
+    match value.get_ref() {
+        DeValue::Array(items) => items.iter().cloned().collect(),
+        _ => vec![value],
     }
 }

@@ -37,7 +37,8 @@ pub(super) fn response<M: Message + 'static>(
     messages: impl Stream<Item = Result<Outgoing<M>, Status>> + Send + 'static,
 ) -> Response<BoxStream<'static, Result<M, Status>>> {
     let frames = async_stream::stream! {
-        let (mut messages, mut out) = (pin!(messages), BytesMut::new());
+        let mut messages = pin!(messages);
+        let mut out = BytesMut::new();
         let end = loop {
             // Short messages that are ready go out together. No more than that is read ahead.
             let is_full = out.len() >= WORTH_A_FRAME;

@@ -22,18 +22,19 @@ const META: TableDefinition<&str, &[u8]> = TableDefinition::new("meta");
 const DAYS: TableDefinition<(u64, &str), &[u8]> = TableDefinition::new("days");
 /// The last receipt that this node has signed, by provider and route.
 const ISSUED: Receipts = TableDefinition::new("issued");
-/// The last that it has been given, by the receiver's key with this node's name then, and route.
+/// The last receipt that this node has been given, by signer and route. The signer is written as its
+/// key and the name that this node had at the time.
 const HELD: Receipts = TableDefinition::new("held");
 
 const MAX_HELD: u64 = 16 * 1024;
 const CACHE_BYTES: usize = 2 << 20;
 
-pub(super) struct Book {
+pub(super) struct LedgerFile {
     database: Database,
     key: Ed25519KeyPair,
 }
 
-impl Book {
+impl LedgerFile {
     pub(super) fn open(path: &Path) -> Result<Self, BoxError> {
         // It has the key, so it is made for its owner alone.
         File::options()
@@ -49,12 +50,11 @@ impl Book {
             .create(path)?;
         let change = database.begin_write()?;
         let key = {
-            let (mut meta, ..) = (
-                change.open_table(META)?,
-                change.open_table(DAYS)?,
-                change.open_table(ISSUED)?,
-                change.open_table(HELD)?,
-            );
+            let mut meta = change.open_table(META)?;
+            // Opening a table creates it, so that readers find them all.
+            change.open_table(DAYS)?;
+            change.open_table(ISSUED)?;
+            change.open_table(HELD)?;
             let seed = meta
                 .get("key")?
                 .map_or_else(|| rand::random::<[u8; 32]>().into(), |seed| seed.value().to_vec());
@@ -78,14 +78,16 @@ impl Book {
         Batch { id, pending }: &Batch,
         time: u64,
     ) -> Result<Vec<Receipt>, BoxError> {
-        let (change, mut signed) = (self.database.begin_write()?, Vec::new());
+        let change = self.database.begin_write()?;
+        let mut signed = Vec::new();
         // A commit that has failed may have reached the disk all the same.
         if change.open_table(META)?.insert("batch", &id[..])?.is_some_and(|last| last.value() == id)
         {
             return Ok(signed);
         }
         {
-            let (mut days, mut issued) = (change.open_table(DAYS)?, change.open_table(ISSUED)?);
+            let mut days = change.open_table(DAYS)?;
+            let mut issued = change.open_table(ISSUED)?;
             for ((route, provider), more) in pending {
                 add(&mut days, day_of(time), route, more)?;
                 let Some(provider) = provider else { continue };
@@ -115,7 +117,8 @@ impl Book {
     pub(super) fn accept(&self, receipts: &[Receipt]) -> Result<(), BoxError> {
         let change = self.database.begin_write()?;
         {
-            let (mut days, mut held) = (change.open_table(DAYS)?, change.open_table(HELD)?);
+            let mut days = change.open_table(DAYS)?;
+            let mut held = change.open_table(HELD)?;
             for new in receipts {
                 let chain = format!("{} {}", new.key, new.provider);
                 let last: Receipt = decode(held.get((&*chain, &*new.route))?)?;

@@ -1,0 +1,242 @@
+//! Builds a node's parts from the bottom up, and hands each the others that it needs.
+
+use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
+
+use arc_swap::{ArcSwap, ArcSwapOption};
+use cloudlet_core::{Cache, DataDir, vm_state::States};
+use tokio::time::timeout;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{
+    StartError,
+    listeners::{Listeners, for_clients},
+};
+use crate::{
+    admin::Admin,
+    config::{Config, LiveSecret, Secret},
+    doors::{
+        Access, BatchEndpoint, CacheDoor, GrpcDoor, Health, OperatorDoor, PrefetchQueue, ProxyDoor,
+        PurgeReports, StateDoor,
+    },
+    ledger::Ledger,
+    net::Shutdown,
+    origin::{Gateway, LoopMark, MeteredOrigin},
+    pipeline::{Forwarder, Pipeline},
+    routes::{LiveRoutes, OriginUrl},
+    settings::Address,
+    site::{Accounts, Inspector, PeerService, Placer, Purger, Site, SitePeers},
+    telemetry::{AccessLog, Metrics, NodeState, Telemetry, traffic::ClientTraffic},
+};
+
+/// How long a start waits for the index to load, before it goes on and serves meanwhile.
+const RECOVERY_HEAD_START: Duration = Duration::from_secs(1);
+
+/// Only the wiring in this module sees all of these.
+pub(crate) struct Parts {
+    pub(super) shutdown: Shutdown,
+    pub(super) routes: LiveRoutes,
+    pub(super) admin_token: LiveSecret,
+    pub(super) state: Arc<NodeState>,
+    pub(super) telemetry: Arc<Telemetry>,
+    pub(super) ledger: Arc<Ledger>,
+    loop_mark: LoopMark,
+    pub(crate) gateway: Arc<Gateway>,
+    pub(super) cache: Arc<Cache>,
+    states: Arc<States>,
+    pub(crate) site: Arc<Site>,
+    pub(super) placer: Arc<Placer>,
+    purger: Arc<Purger>,
+    pub(crate) inspector: Arc<Inspector>,
+    pub(super) accounts: Arc<Accounts>,
+    pipeline: Arc<Pipeline>,
+    /// The background tasks of the cache and of the VM states.
+    _upkeep: [AbortOnDropHandle<()>; 2],
+}
+
+impl Parts {
+    pub(super) async fn build(
+        config: &Config,
+        dir: DataDir,
+        listeners: &Listeners,
+    ) -> Result<Self, StartError> {
+        let shutdown = Shutdown::default();
+        config.routes.load_saved_keys(&config.data_dir);
+        let routes = Arc::new(ArcSwap::new(config.routes.clone()));
+        let site_secret = config.cluster_key.clone().unwrap_or_else(Secret::random);
+        let telemetry = Arc::new(telemetry(config, &site_secret)?);
+        let ledger = Arc::new(Ledger::new(config.name(), config.data_dir.join("ledger.redb")));
+        let loop_mark = LoopMark::new(&site_secret);
+        let gateway = Arc::new(Gateway::new(
+            &config.origin_roots,
+            config.node.origin_timeout.0,
+            loop_mark.clone(),
+        ));
+        let site = Arc::new(site(config, listeners));
+
+        let origin = MeteredOrigin {
+            gateway: gateway.clone(),
+            ledger: ledger.clone(),
+            routes: routes.clone(),
+        };
+        let peers =
+            SitePeers { site: site.clone(), ledger: ledger.clone(), routes: routes.clone() };
+        let cache = open_cache(config, dir, origin, peers)?;
+        let states = States::new(&cache, config.node.vm_origin.as_ref().map(OriginUrl::as_str));
+        let upkeep = [tokio::spawn(cache.clone().run()), tokio::spawn(states.clone().run())]
+            .map(AbortOnDropHandle::new);
+        _ = timeout(RECOVERY_HEAD_START, tokio::spawn(cache.clone().recover())).await;
+
+        let state = Arc::new(NodeState::new());
+        let placer = Placer {
+            site: site.clone(),
+            cache: cache.clone(),
+            states: states.clone(),
+            routes: routes.clone(),
+            state: state.clone(),
+        };
+        let purger = Purger::new(cache.clone(), routes.clone());
+        let inspector = Inspector {
+            site: site.clone(),
+            cache: cache.clone(),
+            state: state.clone(),
+            telemetry: telemetry.clone(),
+            origin_traffic: gateway.traffic().clone(),
+        };
+        let accounts =
+            Accounts { site: site.clone(), cache: cache.clone(), ledger: ledger.clone() };
+        let forwarder = Forwarder {
+            gateway: gateway.clone(),
+            cache: cache.clone(),
+            routes: routes.clone(),
+            shutdown: shutdown.clone(),
+        };
+        let pipeline = Pipeline::new(
+            routes.clone(),
+            cache.clone(),
+            forwarder,
+            loop_mark.clone(),
+            telemetry.clone(),
+        );
+        Ok(Self {
+            shutdown,
+            routes,
+            admin_token: ArcSwapOption::from_pointee(config.admin_token.clone()).into(),
+            state,
+            telemetry,
+            ledger,
+            loop_mark,
+            gateway,
+            cache,
+            states,
+            site,
+            placer: placer.into(),
+            purger: purger.into(),
+            inspector: inspector.into(),
+            accounts: accounts.into(),
+            pipeline: pipeline.into(),
+            _upkeep: upkeep,
+        })
+    }
+
+    pub(super) fn proxy_door(&self, is_parent: bool) -> ProxyDoor {
+        let batch = is_parent.then(|| BatchEndpoint {
+            pipeline: self.pipeline.clone(),
+            cache: self.cache.clone(),
+            routes: self.routes.clone(),
+            loop_mark: self.loop_mark.clone(),
+        });
+        ProxyDoor { pipeline: self.pipeline.clone(), batch }
+    }
+
+    pub(super) fn grpc_door(&self, address: SocketAddr) -> (GrpcDoor, Health) {
+        let access = Access::at(address, self.admin_token.clone());
+        let cache = CacheDoor {
+            pipeline: self.pipeline.clone(),
+            hints: PrefetchQueue::start(self.cache.clone(), &self.shutdown),
+            reports: PurgeReports {
+                cache: self.cache.clone(),
+                routes: self.routes.clone(),
+                stopping: self.shutdown.begun.clone(),
+            },
+            site: self.site.clone(),
+        };
+        let states = StateDoor { states: self.states.clone(), access: access.clone() };
+        let operator = OperatorDoor {
+            access,
+            pipeline: self.pipeline.clone(),
+            routes: self.routes.clone(),
+            placer: self.placer.clone(),
+            purger: self.purger.clone(),
+            inspector: self.inspector.clone(),
+            accounts: self.accounts.clone(),
+        };
+        GrpcDoor::new(cache, states, operator, self.telemetry.access_log.is_some())
+    }
+
+    pub(super) fn admin(&self) -> Admin {
+        Admin {
+            state: self.state.clone(),
+            telemetry: self.telemetry.clone(),
+            cache: self.cache.clone(),
+            states: self.states.clone(),
+            pipeline: self.pipeline.clone(),
+            inspector: self.inspector.clone(),
+            accounts: self.accounts.clone(),
+            purger: self.purger.clone(),
+        }
+    }
+
+    pub(super) fn peer_service(&self) -> PeerService {
+        PeerService {
+            cache: self.cache.clone(),
+            states: self.states.clone(),
+            routes: self.routes.clone(),
+            ledger: self.ledger.clone(),
+            placer: self.placer.clone(),
+            inspector: self.inspector.clone(),
+            accounts: self.accounts.clone(),
+            stopping: self.shutdown.begun.clone(),
+        }
+    }
+}
+
+fn telemetry(config: &Config, site_secret: &Secret) -> Result<Telemetry, StartError> {
+    let open = |path: &PathBuf| {
+        let failed =
+            |cause| StartError::Setup(format!("--access-log: {}: {cause}", path.display()).into());
+        AccessLog::open(path.clone(), site_secret.clone()).map_err(failed)
+    };
+    Ok(Telemetry {
+        access_log: config.node.access_log.as_ref().map(open).transpose()?,
+        metrics: Metrics::new(config.name()).map_err(StartError::Setup)?,
+        traffic: ClientTraffic::default(),
+    })
+}
+
+fn site(config: &Config, listeners: &Listeners) -> Site {
+    let for_peers =
+        listeners.peer.as_ref().map(|(_, address)| address).or(config.node.advertise.as_ref());
+    Site::new(
+        config.name.clone(),
+        for_peers.map(Address::to_string),
+        for_clients(listeners.addresses.grpc, for_peers),
+        config.node.peer_timeout.0,
+    )
+}
+
+fn open_cache(
+    config: &Config,
+    dir: DataDir,
+    origin: MeteredOrigin,
+    peers: SitePeers,
+) -> Result<Arc<Cache>, StartError> {
+    let builder = Cache::builder(config.name.clone(), dir)
+        .memory(config.node.memory)
+        .disk(config.node.disk)
+        .discovery(config.node.discovery)
+        .strategy(config.strategy)
+        .refresh(config.refresh)
+        .expects_peers(!config.node.join.is_empty())
+        .in_site(config.cluster_key.is_some());
+    Ok(builder.open(Arc::new(origin), Arc::new(peers))?)
+}

@@ -1,0 +1,68 @@
+//! The cache's way to its origins. It enters priced downloads in the ledger, and names this site to
+//! its parent.
+
+use std::{future::ready, sync::Arc};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use cloudlet_core::{Body, Error, Origin, Price, Reply, Request, strip_hop_by_hop};
+use futures_util::{StreamExt, TryStreamExt};
+use http::{HeaderMap, Method, Response};
+
+use super::gateway::{Frames, Gateway, OriginRequest, Payload};
+use crate::{ledger::Ledger, routes::LiveRoutes};
+
+pub(crate) struct MeteredOrigin {
+    pub(crate) gateway: Arc<Gateway>,
+    pub(crate) ledger: Arc<Ledger>,
+    pub(crate) routes: LiveRoutes,
+}
+
+#[async_trait]
+impl Origin for MeteredOrigin {
+    async fn fetch(&self, request: &Request) -> Result<Reply, Error> {
+        let sent = self.gateway.send(OriginRequest {
+            purpose: request.purpose(),
+            method: request.method(),
+            url: request.target(),
+            headers: self.headers_for(request),
+            payload: Payload::Repeatable(request.key().input().cloned()),
+            interims: request.interims().cloned(),
+        });
+        let reply = into_reply(sent.await?);
+        Ok(match request.rules().tariff.filter(|_| request.method() != Method::HEAD) {
+            Some(tariff) => self.meter(reply, request.key().url(), tariff.download()),
+            None => reply,
+        })
+    }
+}
+
+impl MeteredOrigin {
+    fn headers_for(&self, request: &Request) -> HeaderMap {
+        let routes = self.routes.load();
+        let key_at = |path: &str| routes.for_request(None, path).ok().map(|(key, _)| key);
+        let mut headers = request.headers().clone();
+        routes.tiers.name_holder(request.key(), &mut headers, key_at);
+        headers
+    }
+
+    /// The provider charges for what it sends, whether or not the body is ever whole.
+    fn meter(&self, mut reply: Reply, url: &str, price: Price) -> Reply {
+        let Some(objects) = reply.objects_begun() else { return reply };
+        let ledger = self.ledger.clone();
+        let route = self.routes.load().account_for(url);
+        ledger.count_download(&route, price, objects, 0);
+        let count =
+            move |bytes: &Bytes| ledger.count_download(&route, price, 0, bytes.len() as u64);
+        reply.body = Body::Stream(reply.body.into_stream().inspect_ok(count).boxed());
+        reply
+    }
+}
+
+/// The cache has no use for hop-by-hop headers or trailers.
+fn into_reply(response: Response<Frames>) -> Reply {
+    let (mut head, frames) = response.into_parts();
+    strip_hop_by_hop(&mut head.headers);
+    let body = frames.try_filter_map(|frame| ready(Ok(frame.into_data().ok())));
+    Reply::from_origin(head.status, head.headers, Body::Stream(body.boxed()))
+}

@@ -1,0 +1,78 @@
+//! A request before and after the pipeline has accepted it.
+
+use bytes::Bytes;
+use cloudlet_core::{Key, Purpose, Request, Rules};
+use http::{HeaderMap, Method, Uri};
+
+use super::Rejection;
+
+/// A request as a door hands it over.
+pub(crate) struct Inbound<'a> {
+    pub(crate) via: Via<'a>,
+    pub(crate) method: Method,
+    pub(crate) headers: HeaderMap,
+}
+
+/// The door that a request came by, with what the request asks for in that door's terms.
+#[derive(Clone, Copy)]
+pub(crate) enum Via<'a> {
+    /// The reverse proxy. The host is in the URI or in the `Host` header.
+    Proxy { uri: &'a Uri },
+    /// The gRPC cache API. An app names the URL that it would otherwise fetch itself.
+    Api { url: &'a str },
+    /// One of the requests in a child site's batch. `call` has the headers of the batch itself.
+    Batch { host: &'a str, path: &'a str, call: &'a HeaderMap },
+    /// `warm` or `explain`. The operator has shown the admin token, and gets no body.
+    Operator { url: &'a str },
+}
+
+impl<'a> Via<'a> {
+    /// The URL, or the path with its query.
+    pub(super) fn target(self) -> &'a str {
+        match self {
+            Self::Proxy { uri } => uri.path_and_query().map_or("/", |target| target.as_str()),
+            Self::Api { url } | Self::Operator { url } => url,
+            Self::Batch { path, .. } => path,
+        }
+    }
+}
+
+/// A request that has been routed, admitted and cleaned. Only the pipeline can make one.
+pub(crate) struct Accepted {
+    pub(super) method: Method,
+    pub(super) key: Key,
+    pub(super) headers: HeaderMap,
+    pub(super) rules: Rules,
+    pub(super) purpose: Purpose,
+    /// The body of a POST whose result is cached.
+    pub(super) input: Option<Bytes>,
+}
+
+impl Accepted {
+    /// Makes this a computation on `input`, if its route caches one of that size.
+    pub(crate) fn with_input(self, input: Bytes) -> Result<Self, Rejection> {
+        match self.rules.cache_post {
+            None => Err(Rejection::NoCachedPosts),
+            Some(limit) if input.len() as u64 > limit.bytes() => {
+                Err(Rejection::InputTooLarge(limit))
+            }
+            Some(_) => Ok(Self { input: Some(input), ..self }),
+        }
+    }
+
+    /// The request as the cache takes it.
+    pub(crate) fn into_request(self) -> Request {
+        let Self { method, key, headers, rules, purpose, input } = self;
+        let request = match input {
+            Some(input) => Request::post(&key, headers, input, rules),
+            None if method == Method::HEAD => Request::head(key, headers, rules),
+            None => Request::get(key, headers, rules),
+        };
+        request.with_purpose(purpose)
+    }
+}
+
+/// The host that a request to the proxy is for.
+pub(crate) fn host<'a>(uri: &'a Uri, headers: &'a HeaderMap) -> Option<&'a str> {
+    uri.host().or_else(|| headers.get(http::header::HOST)?.to_str().ok())
+}

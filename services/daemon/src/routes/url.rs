@@ -1,0 +1,149 @@
+//! The parts of URLs that routes are made of, and the checks that keep a request within its route.
+
+use std::str::FromStr;
+
+use http::{Uri, uri::Authority};
+use tonic::Status;
+
+use crate::{settings::Value, wire};
+
+pub(super) const MAX_URL: usize = 16 * 1024;
+pub(super) const CLIMBS: &str = "the path has a `..` segment";
+
+/// Why a URL has no route.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum RouteError {
+    #[error("no route matches this URL")]
+    NoRoute,
+    #[error("the URL is longer than 16 KiB")]
+    TooLong,
+    #[error("bad URL: {0}")]
+    Malformed(&'static str),
+}
+
+impl From<RouteError> for Status {
+    fn from(error: RouteError) -> Self {
+        match error {
+            RouteError::NoRoute => Self::failed_precondition(error.to_string()),
+            RouteError::TooLong | RouteError::Malformed(_) => wire::invalid(error),
+        }
+    }
+}
+
+/// An origin, as scheme, host, port and base path, without a default port or a closing slash.
+#[derive(Clone, Debug)]
+pub(crate) struct OriginUrl(String);
+
+impl OriginUrl {
+    pub(crate) fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl Value for OriginUrl {}
+
+impl FromStr for OriginUrl {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (root, uri) = split_url(text.trim())?;
+        if text.contains(['?', '#']) || climbs(uri.path()) {
+            return Err("an origin has no query, fragment or `..`");
+        }
+        Ok(Self(root + uri.path().trim_end_matches('/')))
+    }
+}
+
+/// A host name in lower case, without a port.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Host(pub(super) String);
+
+impl Value for Host {}
+
+impl FromStr for Host {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let bare = text.parse::<Authority>().is_ok_and(|a| a.host() == text) && !text.contains('*');
+        let host = bare.then(|| Self(text.trim_end_matches('.').to_ascii_lowercase()));
+        host.ok_or("expected a host name without scheme, port or wildcard, such as api.example.com")
+    }
+}
+
+/// Whole path segments, without a closing slash.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Prefix(pub(super) String);
+
+impl Value for Prefix {}
+
+impl FromStr for Prefix {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let is_path =
+            text.starts_with('/') && text.parse::<Uri>().is_ok_and(|uri| uri.path() == text);
+        let prefix = is_path.then(|| Self(text.trim_end_matches('/').into()));
+        prefix.ok_or("expected a path such as /images")
+    }
+}
+
+pub(super) fn check_target(target: &str) -> Result<(), RouteError> {
+    match target {
+        _ if target.len() > MAX_URL => Err(RouteError::TooLong),
+        _ if !target.starts_with('/') => {
+            Err(RouteError::Malformed("the path does not start with /"))
+        }
+        _ if climbs(target) => Err(RouteError::Malformed(CLIMBS)),
+        _ => Ok(()),
+    }
+}
+
+/// Whether an origin might read a segment of the path as `..`, and so leave the route's prefix.
+pub(super) fn climbs(target: &str) -> bool {
+    if !target.as_bytes().windows(2).any(|pair| matches!(pair, b".." | [b'%', _])) {
+        return false;
+    }
+    let path = target.split('?').next().unwrap_or_default();
+    let path =
+        path.to_ascii_lowercase().replace("%2e", ".").replace("%2f", "/").replace("%5c", "/");
+    path.split(['/', '\\']).any(|segment| segment.split(';').next() == Some(".."))
+}
+
+/// What follows `prefix` in `target`, if the prefix ends where a segment does.
+pub(super) fn below<'a>(target: &'a str, prefix: &str) -> Option<&'a str> {
+    target.strip_prefix(prefix).filter(|rest| rest.is_empty() || rest.starts_with(['/', '?']))
+}
+
+pub(super) fn target_of(uri: &Uri) -> String {
+    let (mark, query) = uri.query().map_or(("", ""), |query| ("?", query));
+    [uri.path(), mark, query].concat()
+}
+
+pub(super) fn without_port(host: &str) -> &str {
+    host.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')).map_or(host, |(host, _)| host)
+}
+
+/// Parses a URL, and gives its scheme, host and port in the one spelling that keys use.
+pub(super) fn split_url(url: &str) -> Result<(String, Uri), &'static str> {
+    const EXPECTED: &str = "expected an http or https URL, such as https://api.example.com";
+    let uri: Uri = url.parse().map_err(|_| EXPECTED)?;
+    let (scheme, default_port) = match uri.scheme_str() {
+        Some("http") => ("http", 80),
+        Some("https") => ("https", 443),
+        _ => return Err(EXPECTED),
+    };
+    let authority =
+        uri.authority().filter(|authority| !authority.host().is_empty()).ok_or(EXPECTED)?;
+    let host = authority.host().to_ascii_lowercase();
+    let root = match authority.port_u16() {
+        _ if authority.as_str().contains('@') => {
+            return Err("a user name or password cannot be part of it");
+        }
+        Some(port) if port != default_port => format!("{scheme}://{host}:{port}"),
+        None if authority.as_str() != authority.host() => {
+            return Err("the port is not a number up to 65535");
+        }
+        _ => format!("{scheme}://{host}"),
+    };
+    Ok((root, uri))
+}
