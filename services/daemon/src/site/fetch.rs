@@ -48,15 +48,15 @@ pub(super) async fn ask(
     let mut span = Span::start(SpanKind::Client, "ask peer", url, &mut headers);
     span.note("cloudlet.peer", link.member.name.as_str());
     span.note("cloudlet.ask", ask.as_str_name());
-    let sent = FetchRequest {
+    let sent = wire::call_with_rules(request.rules(), |rules| FetchRequest {
         input: request.key().input().cloned(),
         request: Some(v1::GetRequest { url: url.into(), headers: encode_headers(&headers) }),
-        rules: Some(wire::encode_rules(request.rules())),
+        rules: Some(rules),
         ask: ask.into(),
         asker: site.me.to_string(),
         tried,
         parcel,
-    };
+    });
     let call = Call { site, link, _span: span };
     let acknowledged = timeout(ack_timeout, call.link.objects().fetch(sent)).await;
     let mut events =

@@ -91,12 +91,11 @@ impl Inspector {
     }
 
     pub(crate) async fn explain(&self, request: &Request) -> ExplainResponse {
-        let call = ExplainRequest {
-            request: Some(wire::get_request(request)),
-            rules: Some(wire::encode_rules(request.rules())),
-        };
         let asked = self.site.answering().map(|link| {
-            let call = call.clone();
+            let call = wire::call_with_rules(request.rules(), |rules| ExplainRequest {
+                request: Some(wire::get_request(request)),
+                rules: Some(rules),
+            });
             async move {
                 timeout(CALL_TIMEOUT, link.objects().explain(call))
                     .await

@@ -126,11 +126,11 @@ impl Placer {
             Keep::Expecting(share) => How::ExpectedShare(share.get()),
             keep => How::Pin(keep == Keep::Pin),
         };
-        let call = KeepRequest {
+        let call = wire::call_with_rules(request.rules(), |rules| KeepRequest {
             request: Some(wire::get_request(&request)),
-            rules: Some(wire::encode_rules(request.rules())),
+            rules: Some(rules),
             how: Some(how),
-        };
+        });
         let mut client = link.objects();
         tokio::select! {
             kept = client.keep(call) => match kept {

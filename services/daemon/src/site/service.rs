@@ -4,7 +4,7 @@ use std::{pin::pin, sync::Arc};
 
 use bytes::Bytes;
 use cloudlet_core::{
-    Answer, Ask, Cache, DigestUpdate, Interim, InterimSender, Keep, Key, NodeName, Share,
+    Answer, Ask, Cache, DigestUpdate, Interim, InterimSender, Keep, Key, NodeName, Rules, Share,
     placement::Rank, vm_state::States,
 };
 use cloudlet_proto::{
@@ -88,13 +88,9 @@ impl PeerService {
         Ok((self.routes.load().for_key(url)?, decode_headers(headers).map_err(wire::invalid)?))
     }
 
-    fn get(
-        &self,
-        get: Option<GetRequest>,
-        rules: Option<peer::Rules>,
-    ) -> Result<cloudlet_core::Request, Status> {
+    fn get(&self, get: Option<GetRequest>, rules: Rules) -> Result<cloudlet_core::Request, Status> {
         let (key, headers) = self.read(get)?;
-        self.request(key, headers, None, rules)
+        Ok(self.request(key, headers, None, rules))
     }
 
     fn request(
@@ -102,15 +98,14 @@ impl PeerService {
         key: Key,
         headers: HeaderMap,
         input: Option<Bytes>,
-        rules: Option<peer::Rules>,
-    ) -> Result<cloudlet_core::Request, Status> {
-        let mut rules = wire::decode_rules(&rules.unwrap_or_default())?;
+        mut rules: Rules,
+    ) -> cloudlet_core::Request {
         // A node keeps its accounts by its own prices.
         rules.tariff = self.routes.load().tariff_for(key.url());
-        Ok(match input {
+        match input {
             Some(input) => cloudlet_core::Request::post(&key, headers, input, rules),
             None => cloudlet_core::Request::get(key, headers, rules),
-        })
+        }
     }
 }
 
@@ -132,7 +127,7 @@ impl ObjectService for PeerService {
         &self,
         call: Request<FetchRequest>,
     ) -> Result<Response<Self::FetchStream>, Status> {
-        let call = call.into_inner();
+        let (metadata, _, call) = call.into_parts();
         let cache = self.cache.clone();
         let asker: NodeName = call.asker.parse().map_err(wire::invalid)?;
         let ask = match call.ask() {
@@ -149,7 +144,8 @@ impl ObjectService for PeerService {
         };
         let (key, mut headers) = self.read(call.request)?;
         let span = Span::start(SpanKind::Server, "answer peer", key.url(), &mut headers);
-        let request = self.request(key, headers, call.input, call.rules)?;
+        let rules = wire::decode_rules(call.rules, &metadata)?;
+        let request = self.request(key, headers, call.input, rules);
         let (sender, mut interims) = InterimSender::channel();
 
         let events = async_stream::try_stream! {
@@ -210,7 +206,8 @@ impl ObjectService for PeerService {
     }
 
     async fn keep(&self, call: Request<KeepRequest>) -> Result<Response<KeepResponse>, Status> {
-        let KeepRequest { request, rules, how } = call.into_inner();
+        let (metadata, _, KeepRequest { request, rules, how }) = call.into_parts();
+        let rules = wire::decode_rules(rules, &metadata)?;
         let keep = how.and_then(|how| match how {
             How::ExpectedShare(share) => Share::new(share).map(Keep::Expecting),
             How::Pin(pin) => Some(if pin { Keep::Pin } else { Keep::Warm }),
@@ -237,7 +234,8 @@ impl ObjectService for PeerService {
         &self,
         call: Request<ExplainRequest>,
     ) -> Result<Response<ExplainResponse>, Status> {
-        let ExplainRequest { request, rules } = call.into_inner();
+        let (metadata, _, ExplainRequest { request, rules }) = call.into_parts();
+        let rules = wire::decode_rules(rules, &metadata)?;
         Ok(Response::new(ExplainResponse {
             finding: Some(self.inspector.finding(&self.get(request, rules)?).await),
         }))

@@ -10,7 +10,7 @@ use cloudlet_core::{Error, Reply, Request, Source};
 use cloudlet_proto::{MAX_DATA, encode_headers, v1};
 use tonic::{Code, Status};
 
-pub(crate) use self::rules::{decode_rules, encode_rules};
+pub(crate) use self::rules::{call_with_rules, decode_rules};
 
 pub(crate) fn head(reply: &Reply) -> v1::Head {
     let source = match reply.source {

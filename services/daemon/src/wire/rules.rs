@@ -1,13 +1,19 @@
 //! A route's rules on their way to a peer. A setting without a field of its own in the message
-//! travels by its name, so a new one needs no change here.
+//! travels by its name in the call's metadata, so a new one needs no change here.
 
 use std::time::Duration;
 
 use cloudlet_core::{Rules, Share};
 use cloudlet_proto::peer;
-use tonic::Status;
+use tonic::{
+    Request, Status,
+    metadata::{MetadataMap, MetadataValue},
+};
 
 use super::invalid;
+
+/// The metadata key that has a `name=value` entry for each setting sent by name.
+const BY_NAME: &str = "cloudlet-setting-bin";
 
 /// The settings that have a field of their own, and `cache_post`, which only a door needs.
 const NOT_SENT_BY_NAME: [&str; 10] = [
@@ -23,11 +29,25 @@ const NOT_SENT_BY_NAME: [&str; 10] = [
     "cache_post",
 ];
 
-pub(crate) fn encode_rules(rules: Rules) -> peer::v1::Rules {
+/// Makes a call that carries `rules`. `message` builds its message around their encoded fields.
+pub(crate) fn call_with_rules<M>(
+    rules: Rules,
+    message: impl FnOnce(peer::v1::Rules) -> M,
+) -> Request<M> {
+    let mut call = Request::new(message(fields(rules)));
+    for setting in
+        Rules::SETTINGS.iter().filter(|setting| !NOT_SENT_BY_NAME.contains(&setting.name))
+    {
+        if let Some(text) = setting.text_if_set(&rules) {
+            let entry = format!("{}={text}", setting.name);
+            call.metadata_mut().append_bin(BY_NAME, MetadataValue::from_bytes(entry.as_bytes()));
+        }
+    }
+    call
+}
+
+fn fields(rules: Rules) -> peer::v1::Rules {
     let millis = |time: Duration| time.as_millis() as u64;
-    let others = Rules::SETTINGS.iter().filter(|setting| !NOT_SENT_BY_NAME.contains(&setting.name));
-    let others = others
-        .filter_map(|setting| Some(format!("{}={}", setting.name, setting.text_if_set(&rules)?)));
     peer::v1::Rules {
         mode: rules.mode.as_str().into(),
         ttl_millis: millis(rules.ttl),
@@ -39,11 +59,15 @@ pub(crate) fn encode_rules(rules: Rules) -> peer::v1::Rules {
         stale_limit_millis: millis(rules.stale_limit),
         lease_millis: rules.lease.map(millis),
         restricted: rules.is_restricted,
-        others: others.collect(),
     }
 }
 
-pub(crate) fn decode_rules(sent: &peer::v1::Rules) -> Result<Rules, Status> {
+/// Reads the rules of a call. It ignores a setting that only a later version knows.
+pub(crate) fn decode_rules(
+    sent: Option<peer::v1::Rules>,
+    metadata: &MetadataMap,
+) -> Result<Rules, Status> {
+    let sent = sent.unwrap_or_default();
     let mut rules = Rules::default();
     rules.mode = sent.mode.parse().map_err(invalid)?;
     rules.ttl = Duration::from_millis(sent.ttl_millis);
@@ -56,7 +80,11 @@ pub(crate) fn decode_rules(sent: &peer::v1::Rules) -> Result<Rules, Status> {
     rules.stale_limit = Duration::from_millis(sent.stale_limit_millis);
     rules.is_restricted = sent.restricted;
     rules.lease = sent.lease_millis.map(Duration::from_millis);
-    for (name, text) in sent.others.iter().filter_map(|other| other.split_once('=')) {
+    for entry in metadata.get_all_bin(BY_NAME) {
+        let entry = entry.to_bytes().map_err(invalid)?;
+        let entry = str::from_utf8(&entry).map_err(invalid)?;
+        let (name, text) =
+            entry.split_once('=').ok_or_else(|| invalid("a setting has no value"))?;
         if let Some(setting) = Rules::SETTINGS.iter().find(|setting| setting.name == name) {
             rules = setting.set(rules, text).map_err(invalid)?;
         }
@@ -73,16 +101,31 @@ mod tests {
         let samples = ["true", "false", "push", "average", "12.5%", "90s"];
         for setting in Rules::SETTINGS.iter().filter(|setting| setting.name != "cache_post") {
             for rules in samples.iter().flat_map(|text| setting.set(Rules::default(), text)) {
-                assert_eq!(decode_rules(&encode_rules(rules)).unwrap(), rules, "{}", setting.name);
+                let (metadata, _, sent) = call_with_rules(rules, Some).into_parts();
+                assert_eq!(decode_rules(sent, &metadata).unwrap(), rules, "{}", setting.name);
             }
         }
     }
 
     #[test]
     fn a_setting_sent_by_name_is_read_and_an_unknown_one_is_ignored() {
-        let mut sent = encode_rules(Rules::default());
-        assert!(sent.others.is_empty());
-        sent.others = vec!["of_a_later_version=1".into(), "ttl=5s".into()];
-        assert_eq!(decode_rules(&sent).unwrap().ttl, Duration::from_secs(5));
+        let (mut metadata, _, sent) = call_with_rules(Rules::default(), Some).into_parts();
+        assert!(metadata.is_empty());
+        for entry in ["of_a_later_version=1", "ttl=5s"] {
+            metadata.append_bin(BY_NAME, MetadataValue::from_bytes(entry.as_bytes()));
+        }
+        assert_eq!(decode_rules(sent, &metadata).unwrap().ttl, Duration::from_secs(5));
+    }
+
+    #[test]
+    fn a_setting_that_cannot_be_read_is_refused() {
+        for entry in [&b"ttl"[..], b"ttl=soon", b"ttl=\xff"] {
+            let (mut metadata, _, sent) = call_with_rules(Rules::default(), Some).into_parts();
+            metadata.append_bin(BY_NAME, MetadataValue::from_bytes(entry));
+            assert_eq!(
+                decode_rules(sent, &metadata).unwrap_err().code(),
+                tonic::Code::InvalidArgument
+            );
+        }
     }
 }
