@@ -56,7 +56,7 @@ pub(super) struct Held {
 
 /// Every call may block.
 pub(super) struct Store {
-    entries: HashMap<Key, Entry>,
+    entries: HashMap<Key, IndexedCopy>,
     memory: u64,
     disk: Option<(Folder, u64)>,
     is_loaded: bool,
@@ -69,7 +69,7 @@ pub(super) struct Store {
     recent: VecDeque<Purge>,
 }
 
-struct Entry {
+struct IndexedCopy {
     purge_keys: PurgeKeys,
     in_memory: Option<Arc<CachedReply>>,
     is_on_disk: bool,
@@ -100,7 +100,7 @@ impl Store {
             self.cursor = folder.cursor();
             for Listed { key, purge_keys, size, is_doubted } in folder.list() {
                 self.uses += 1;
-                let entry = Entry {
+                let entry = IndexedCopy {
                     purge_keys,
                     in_memory: None,
                     is_on_disk: true,
@@ -161,7 +161,7 @@ impl Store {
             .is_some_and(|(folder, room)| size <= *room && folder.write(key, &file));
         let in_memory = (size <= self.memory).then(|| copy.into());
         self.uses += 1;
-        let entry = Entry {
+        let entry = IndexedCopy {
             purge_keys,
             in_memory,
             is_on_disk,

@@ -16,7 +16,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
     Mark,
-    journal::{Entry, Journal},
+    journal::{Journal, LogEntry},
     roster::Sighting,
     wire::{WireEntry, WireMember},
 };
@@ -53,7 +53,7 @@ pub(super) struct Update {
     logs: usize,
     head: Mark,
     members: Members,
-    entries: Vec<(Mark, Entry)>,
+    entries: Vec<(Mark, LogEntry)>,
 }
 
 pub(super) struct LogFile {
@@ -174,7 +174,7 @@ impl LogFile {
 
 impl Update {
     fn encode(&self) -> Vec<u8> {
-        let at_its_mark = |(mark, entry): &(Mark, Entry)| {
+        let at_its_mark = |(mark, entry): &(Mark, LogEntry)| {
             let mut entry = WireEntry::from(entry);
             entry.mark = mark.0;
             entry

@@ -20,14 +20,14 @@ const PAGE_BYTES: usize = 256 * 1024;
 
 /// One entry of one log.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct Entry {
+pub(super) struct LogEntry {
     pub(super) log: LogId,
     pub(super) number: u64,
     /// `None` stands for the entries up to this number, which are lost and may have been anything.
     pub(super) purge: Option<Purge>,
 }
 
-impl Entry {
+impl LogEntry {
     fn size(&self) -> usize {
         self.purge.as_ref().map_or(0, |purge| purge.text().len())
     }
@@ -51,7 +51,7 @@ pub(super) struct Journal {
     era: u64,
     own: LogId,
     logs: BTreeMap<LogId, Log>,
-    entries: VecDeque<(Mark, Entry)>,
+    entries: VecDeque<(Mark, LogEntry)>,
     bytes: usize,
     index: Index,
     /// Every purge after this mark is retained.
@@ -121,7 +121,7 @@ impl Journal {
     }
 
     /// The first page of what someone at `theirs` lacks.
-    pub(super) fn news_for(&self, theirs: &Positions) -> Vec<Entry> {
+    pub(super) fn news_for(&self, theirs: &Positions) -> Vec<LogEntry> {
         let nothing = Positions::new(self.era, []);
         let theirs = if theirs.era() == self.era { theirs } else { &nothing };
         let mut news: Vec<_> = self
@@ -140,11 +140,11 @@ impl Journal {
     }
 
     /// For each log, the entry that stands for what it has lost: number 0, if that is nothing.
-    pub(super) fn starts(&self) -> impl Iterator<Item = Entry> {
-        self.logs.iter().map(|(&id, log)| Entry { log: id, number: log.lost, purge: None })
+    pub(super) fn starts(&self) -> impl Iterator<Item = LogEntry> {
+        self.logs.iter().map(|(&id, log)| LogEntry { log: id, number: log.lost, purge: None })
     }
 
-    pub(super) fn after(&self, mark: Mark) -> impl Iterator<Item = &(Mark, Entry)> {
+    pub(super) fn after(&self, mark: Mark) -> impl Iterator<Item = &(Mark, LogEntry)> {
         self.entries.range(self.entries.partition_point(|&(at, _)| at <= mark)..)
     }
 
@@ -158,12 +158,12 @@ impl Journal {
     pub(super) fn append(&mut self, purge: Option<Purge>) {
         self.make_room_for(self.own);
         let number = self.logs.get(&self.own).map_or(0, Log::last).saturating_add(1);
-        self.apply(self.head.next(), Entry { log: self.own, number, purge });
+        self.apply(self.head.next(), LogEntry { log: self.own, number, purge });
         self.publish();
     }
 
     /// Takes in the `entries` of someone in `era`, and returns the purges that were new.
-    pub(super) fn absorb(&mut self, era: u64, entries: Vec<Entry>) -> Vec<Purge> {
+    pub(super) fn absorb(&mut self, era: u64, entries: Vec<LogEntry>) -> Vec<Purge> {
         if era > self.era {
             self.enter_era(era);
         }
@@ -181,7 +181,7 @@ impl Journal {
     }
 
     /// Puts `entry` at `mark`, if it is the next of its log. [`Journal::publish`] must follow.
-    pub(super) fn apply(&mut self, mark: Mark, entry: Entry) -> bool {
+    pub(super) fn apply(&mut self, mark: Mark, entry: LogEntry) -> bool {
         let log = self.logs.entry(entry.log).or_default();
         let last = log.last();
         if entry.number <= last || (entry.purge.is_some() && entry.number - 1 != last) {

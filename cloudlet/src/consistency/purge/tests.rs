@@ -168,7 +168,7 @@ proptest! {
     ) {
         let mut journal = journal();
         let entry = |(log, number, is_lost): (u64, u64, bool)| {
-            journal::Entry { log, number, purge: purge(Scope::Url, "a").filter(|_| !is_lost) }
+            journal::LogEntry { log, number, purge: purge(Scope::Url, "a").filter(|_| !is_lost) }
         };
         journal.absorb(1, entries.into_iter().map(entry).collect());
         let theirs = Positions::from_bytes([&1_u64.to_be_bytes()[..], &bytes].concat().into());

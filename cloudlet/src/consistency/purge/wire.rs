@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use prost::Message;
 
-use super::{Purge, Scope, journal::Entry, roster::Sighting};
+use super::{Purge, Scope, journal::LogEntry, roster::Sighting};
 
 /// What two nodes tell each other, in a call and in its answer alike.
 #[derive(Message)]
@@ -61,8 +61,8 @@ pub(super) struct WireMember {
 
 const SCOPES: [Scope; 3] = [Scope::Url, Scope::Prefix, Scope::Tag];
 
-impl From<&Entry> for WireEntry {
-    fn from(&Entry { log, number, ref purge }: &Entry) -> Self {
+impl From<&LogEntry> for WireEntry {
+    fn from(&LogEntry { log, number, ref purge }: &LogEntry) -> Self {
         let lost = Self { log, number, ..Self::default() };
         let Some(purge) = purge else { return lost };
         let scope = purge.scope() as u32 + 1;
@@ -70,7 +70,7 @@ impl From<&Entry> for WireEntry {
     }
 }
 
-impl From<WireEntry> for Entry {
+impl From<WireEntry> for LogEntry {
     fn from(WireEntry { log, number, scope, text, soft, .. }: WireEntry) -> Self {
         let scope = scope.checked_sub(1).and_then(|at| SCOPES.get(at as usize));
         let purge = scope.and_then(|&scope| Purge::new(scope, &text).ok());

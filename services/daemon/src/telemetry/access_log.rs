@@ -44,7 +44,7 @@ enum Message {
     Mark(oneshot::Sender<()>),
 }
 
-pub(super) struct Entry {
+pub(super) struct AccessLine {
     client: Option<IpAddr>,
     request: String,
     pub(super) answer: Option<(StatusCode, Outcome)>,
@@ -64,10 +64,10 @@ impl AccessLog {
         Ok(Self { messages, secret, dropped })
     }
 
-    pub(super) fn entry(
+    pub(super) fn line(
         &self,
         Arrival { client, method, target, key, protocol }: &Arrival,
-    ) -> Entry {
+    ) -> AccessLine {
         // An object has the same name whichever way it was asked for.
         let target = key.as_ref().map_or(*target, Key::url);
         let shown = super::traces::without_secrets(target).len();
@@ -78,10 +78,14 @@ impl AccessLog {
         let method = method.as_str();
         let path = path.as_bytes().escape_ascii().to_string().replace(' ', "%20");
         let request = format!("{method:.16} {path}{hash} {protocol}");
-        Entry { client: *client, request, answer: None, bytes: 0 }
+        AccessLine { client: *client, request, answer: None, bytes: 0 }
     }
 
-    pub(super) fn write(&self, Entry { client, request, answer, bytes }: &Entry, time: Duration) {
+    pub(super) fn write(
+        &self,
+        AccessLine { client, request, answer, bytes }: &AccessLine,
+        time: Duration,
+    ) {
         let client = client.map_or("-".into(), |client| client.to_canonical().to_string());
         let (status, source) =
             answer.map_or((HUNG_UP, "-"), |(status, outcome)| (status.as_u16(), outcome.as_str()));

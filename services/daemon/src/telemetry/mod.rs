@@ -18,13 +18,13 @@ use opentelemetry::trace::SpanKind;
 use tokio::time::Instant;
 
 pub use self::traces::Traces;
+use self::{access_log::AccessLine, traffic::ClientTraffic};
 pub(crate) use self::{
     access_log::AccessLog,
     metrics::Metrics,
     state::NodeState,
     traces::{Span, TRACE_HEADERS},
 };
-use self::{access_log::Entry, traffic::ClientTraffic};
 
 static SOURCE: HeaderName = HeaderName::from_static("cloudlet-source");
 
@@ -75,7 +75,7 @@ pub(crate) struct Visit {
     telemetry: Arc<Telemetry>,
     began: Instant,
     span: Span,
-    entry: Option<Box<Entry>>,
+    line: Option<Box<AccessLine>>,
 }
 
 impl Telemetry {
@@ -85,7 +85,7 @@ impl Telemetry {
             telemetry: self.clone(),
             began: Instant::now(),
             span: Span::start(SpanKind::Server, arrival.method.as_str(), arrival.target, headers),
-            entry: self.access_log.as_ref().map(|log| log.entry(arrival).into()),
+            line: self.access_log.as_ref().map(|log| log.line(arrival).into()),
         }
     }
 }
@@ -99,23 +99,23 @@ impl Visit {
         self.telemetry.metrics.record(outcome, time);
         self.span.note("cloudlet.source", outcome.as_str());
         self.span.answer(status);
-        if let Some(entry) = &mut self.entry {
-            entry.answer = Some((status, outcome));
+        if let Some(line) = &mut self.line {
+            line.answer = Some((status, outcome));
         }
     }
 
     pub(crate) fn count_sent(&mut self, bytes: usize) {
         self.telemetry.traffic.count_sent(bytes as u64);
-        if let Some(entry) = &mut self.entry {
-            entry.bytes += bytes as u64;
+        if let Some(line) = &mut self.line {
+            line.bytes += bytes as u64;
         }
     }
 }
 
 impl Drop for Visit {
     fn drop(&mut self) {
-        if let Some((entry, log)) = self.entry.take().zip(self.telemetry.access_log.as_ref()) {
-            log.write(&entry, self.began.elapsed());
+        if let Some((line, log)) = self.line.take().zip(self.telemetry.access_log.as_ref()) {
+            log.write(&line, self.began.elapsed());
         }
     }
 }

@@ -9,7 +9,7 @@ use std::{
 use cloudlet_core::{
     Mode, Rules,
     batch::MAX_REQUESTS,
-    freshness::{Errand, FOLLOW_EVERY, History, MAX_WAITING, PER_CONTACT, Validation},
+    freshness::{FOLLOW_EVERY, History, MAX_WAITING, PER_CONTACT, Refresh, Validation},
 };
 
 use super::{Updates, updates::Read};
@@ -46,10 +46,10 @@ impl Held {
         self.validated + (self.lifetime - History::lead(self.lifetime)).as_secs_f64()
     }
 
-    fn errand(&self, time: f64) -> Option<Errand> {
+    fn refresh(&self, time: f64) -> Option<Refresh> {
         let age = Duration::from_secs_f64(time - self.validated);
         self.history
-            .errand(self.reads, self.lifetime)
+            .refresh(self.reads, self.lifetime)
             .filter(|_| History::is_due(age, self.lifetime))
     }
 }
@@ -88,7 +88,7 @@ impl<'a> Site<'a> {
             if done == warmup {
                 self.counts = Counts::default();
             }
-            self.run_errands(read.time);
+            self.run_refreshes(read.time);
             self.read(read);
         }
         self.counts
@@ -111,7 +111,7 @@ impl<'a> Site<'a> {
         self.counts.stale += u64::from(copy.version != version);
         copy.reads += 1;
         let wants_watching = self.rules.mode == Mode::Adaptive && !copy.is_watched;
-        if wants_watching && copy.history.errand(copy.reads, copy.lifetime).is_some() {
+        if wants_watching && copy.history.refresh(copy.reads, copy.lifetime).is_some() {
             copy.is_watched = true;
             // A little late, so that rounding cannot make it early.
             let due = (copy.nearly_expired_from() + 1e-3).max(time);
@@ -128,7 +128,7 @@ impl<'a> Site<'a> {
         }
     }
 
-    fn run_errands(&mut self, until: f64) {
+    fn run_refreshes(&mut self, until: f64) {
         if self.has_batch {
             let calls = ((until - self.followed) / FOLLOW_EVERY.as_secs_f64()).floor();
             self.counts.messages += calls as u64;
@@ -139,8 +139,8 @@ impl<'a> Site<'a> {
             && time <= until
         {
             self.watched.pop();
-            match self.copies[object as usize].errand(time) {
-                Some(Errand::Prefetch) => {
+            match self.copies[object as usize].refresh(time) {
+                Some(Refresh::Prefetch) => {
                     self.counts.messages += 1;
                     self.validate(object, time);
                 }
@@ -159,8 +159,8 @@ impl<'a> Site<'a> {
         while riders < room
             && let Some(object) = self.waiting.pop_front()
         {
-            let errand = self.copies[object as usize].errand(time);
-            if errand.is_some_and(|errand| self.has_batch || errand != Errand::Batched) {
+            let refresh = self.copies[object as usize].refresh(time);
+            if refresh.is_some_and(|refresh| self.has_batch || refresh != Refresh::Batched) {
                 let changed = self.validate(object, time);
                 let opens_batch = self.has_batch && riders == 0;
                 self.counts.messages +=
