@@ -28,7 +28,7 @@ const BLOCK: u64 = 4096;
 
 pub(super) struct Folder {
     path: PathBuf,
-    _lock: File,
+    lock: File,
 }
 
 /// What is known of a copy without reading its head or body.
@@ -68,7 +68,7 @@ impl Folder {
         match lock.try_lock() {
             Err(TryLockError::WouldBlock) => Err(failed(&"another client has it open")),
             // Not every system has locks.
-            Ok(()) | Err(TryLockError::Error(_)) => Ok(Self { path, _lock: lock }),
+            Ok(()) | Err(TryLockError::Error(_)) => Ok(Self { path, lock }),
         }
     }
 
@@ -162,6 +162,14 @@ impl Folder {
     }
 }
 
+impl Drop for Folder {
+    /// Closing the file is not enough: a child process shares it from its fork to its exec, and
+    /// would hold the lock that long.
+    fn drop(&mut self) {
+        _ = self.lock.unlock();
+    }
+}
+
 fn read_purge_keys(path: &Path) -> io::Result<(PurgeKeys, fs::Metadata)> {
     let file = File::open(path)?;
     let mut start = Vec::new();
@@ -169,4 +177,19 @@ fn read_purge_keys(path: &Path) -> io::Result<(PurgeKeys, fs::Metadata)> {
     let purge_keys =
         PurgeKeys::decode_length_delimited(start.get(blake3::OUT_LEN..).unwrap_or_default())?;
     Ok((purge_keys, file.metadata()?))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_closed_folder_opens_again_while_a_child_process_shares_its_lock_file() {
+        let dir = tempfile::tempdir().unwrap();
+        let folder = Folder::open(dir.path()).unwrap();
+        let _inherited = folder.lock.try_clone().unwrap();
+        assert!(Folder::open(dir.path()).is_err());
+        drop(folder);
+        assert!(Folder::open(dir.path()).is_ok());
+    }
 }

@@ -111,10 +111,33 @@ impl DataDir {
     }
 }
 
+impl Drop for DataDir {
+    /// Closing the file is not enough: a child process shares it from its fork to its exec, and
+    /// would hold the lock that long.
+    fn drop(&mut self) {
+        _ = self.lock.as_ref().map(File::unlock);
+    }
+}
+
 fn open_private(path: &Path) -> io::Result<File> {
     File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)
 }
 
 fn at(path: &Path) -> impl Fn(io::Error) -> OpenError {
     move |cause| OpenError::Io { path: path.into(), cause }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_closed_folder_opens_again_while_a_child_process_shares_its_lock_file() {
+        let dir = tempfile::tempdir().unwrap();
+        let folder = DataDir::open(dir.path()).unwrap();
+        let _inherited = folder.lock.as_ref().unwrap().try_clone().unwrap();
+        assert!(matches!(DataDir::open(dir.path()), Err(OpenError::Locked(_))));
+        drop(folder);
+        assert!(DataDir::open(dir.path()).is_ok());
+    }
 }
