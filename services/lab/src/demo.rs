@@ -16,6 +16,9 @@ const ZIPF_ALPHA: f64 = 0.8;
 const ROUND_TRIP: Duration = Duration::from_millis(80);
 const BANDWIDTH: Bandwidth = Bandwidth(100e6);
 
+/// The nodes share one machine. If it is busy, they must not take each other for dead.
+const PEER_TIMEOUT: &str = "10s";
+
 /// Afterwards, there are more objects than the site has room for.
 const DISK: &str = "128MiB";
 const LATER_OBJECTS: u64 = 50_000;
@@ -49,7 +52,11 @@ impl Demo {
     /// Runs the three ways in turn, with `program` as the `cloudlet` binary.
     pub async fn run(program: &Path) -> Result<Self, Error> {
         let cloud = Cloud::start(None, Link::new(ROUND_TRIP, Some(BANDWIDTH))).await?;
-        let flags = [format!("--origin={}", cloud.url()), format!("--disk={DISK}")];
+        let flags = [
+            format!("--origin={}", cloud.url()),
+            format!("--disk={DISK}"),
+            format!("--peer-timeout={PEER_TIMEOUT}"),
+        ];
         let workload =
             Zipf::new(ZIPF_ALPHA, OBJECTS, REQUESTS)?.workload(NODES, 1).with_sizes(size_of);
         let measure = async |way: &str, targets| {
