@@ -7,8 +7,6 @@ use crate::types::KeyHash;
 use crate::{Objective, Strategy};
 
 const CAPACITY: u64 = 100;
-const ALL: [PolicyKind; 4] =
-    [PolicyKind::Benefit, PolicyKind::Split, PolicyKind::Lru, PolicyKind::Lfu];
 
 fn new(kind: PolicyKind, objective: Objective) -> Box<dyn Policy> {
     let strategy =
@@ -105,9 +103,9 @@ proptest! {
     fn every_policy_accounts_for_exactly_what_it_holds(
         steps in vec((0..20u64, 0..60u64, 0..4u32, 0..10u8), 0..300),
     ) {
-        for kind in ALL {
-let policy = &mut *new(kind, Objective::Time);
-let mut held = HashMap::new();
+        for &kind in PolicyKind::ALL {
+            let policy = &mut *new(kind, Objective::Time);
+            let mut held = HashMap::new();
             for &(key, size, requests, action) in &steps {
                 let rank = if action % 2 == 0 { Rank::Primary } else { Rank::Secondary };
                 let victims = match action {
