@@ -228,9 +228,9 @@ impl PurgeSync {
 
 #[async_trait]
 impl PurgeSender for PurgeSync {
-    async fn send(&self, purge: Purge, head: &Head, since: Mark) -> Mark {
+    async fn send(&self, purge: Purge, heads: &[&Head], since: Mark) -> Mark {
         let before = self.purges.positions();
-        let mark = self.purges.append_for(purge.clone(), head, since);
+        let mark = self.purges.append_for(purge.clone(), heads, since);
         self.confirm(&[purge], &before, Durability::Written).await;
         mark
     }

@@ -22,9 +22,10 @@ use crate::{
 /// Takes a purge to the rest of the site.
 #[async_trait]
 pub(crate) trait PurgeSender: Send + Sync {
-    /// Sends the `purge` that the origin's reply `head` has caused, to a fetch that began at
-    /// `since`. Returns the mark that `head` now has, so that its own purge does not void it.
-    async fn send(&self, purge: Purge, head: &Head, since: Mark) -> Mark;
+    /// Sends the `purge` that the origin's reply has caused, to a fetch that began at `since`.
+    /// Returns the mark that the reply now has, so that its own purge does not void it. A purge of
+    /// any of `heads` since then still does.
+    async fn send(&self, purge: Purge, heads: &[&Head], since: Mark) -> Mark;
 }
 
 /// Word that a stored copy is still current.
@@ -72,8 +73,11 @@ impl Revalidator {
         let mut renewed = stale.head.refreshed(request, news.headers, news.arrival);
         inherit_history(&mut renewed, news.history, Some(stale), request);
         // Even a 304 can outdate the peers' copies, by giving the object other tags.
-        if news.sender == Sender::Origin && stale.purge_status == PurgeStatus::Clear {
-            mark = self.report(&stale.head, &renewed, request, mark).await;
+        if news.sender == Sender::Origin
+            && stale.purge_status == PurgeStatus::Clear
+            && let Some(purge) = stale.head.outdated_by(&renewed, request, self.clock.now())
+        {
+            mark = self.site.send(purge, &[&stale.head, &renewed], mark).await;
         }
         // The old head is judged, as the new one may lack the tag by which it has been purged.
         let is_purged = self.purges.judge(&stale.head, mark) != PurgeStatus::Clear;
@@ -96,7 +100,7 @@ impl Revalidator {
         mark: Mark,
     ) -> Mark {
         match earlier.outdated_by(news, request, self.clock.now()) {
-            Some(purge) => self.site.send(purge, news, mark).await,
+            Some(purge) => self.site.send(purge, &[news], mark).await,
             None => mark,
         }
     }

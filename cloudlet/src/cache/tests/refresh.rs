@@ -1,4 +1,4 @@
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::*;
 
@@ -158,6 +158,49 @@ async fn a_batch_endpoint_validates_many_copies_in_one_call_and_tells_what_has_c
         sleep(seconds(if news.is_empty() { 0 } else { 16 })).await;
         let sources = [node.get("http://one/1", "").await.0, node.get("http://one/2", "").await.0];
         assert_eq!(sources, [first, second], "{news}");
+    }
+}
+
+/// Offers a batch endpoint that takes a moment to confirm a copy, and gives it the tag `new`.
+struct Retagging {
+    objects: Arc<Cloud>,
+    called: tokio::sync::Notify,
+}
+
+#[async_trait]
+impl Origin for Retagging {
+    #[expect(clippy::disallowed_methods, reason = "this origin wraps another")]
+    async fn fetch(&self, request: &Request) -> Result<Reply, Error> {
+        let Some(json) = request.key().input() else { return self.objects.fetch(request).await };
+        if !serde_json::from_slice::<batch::Call>(json).unwrap().requests.is_empty() {
+            self.called.notify_one();
+            sleep(Duration::from_millis(1)).await;
+        }
+        let json = r#"{"replies": [{"status": 304, "headers": {"surrogate-key": "new"}}]}"#;
+        Ok(Reply::from_origin(StatusCode::OK, HeaderMap::new(), Body::Full(json.into())))
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_304_that_changes_the_tags_does_not_undo_a_purge_made_while_it_was_on_its_way() {
+    for (tag, source) in
+        [("old", Source::Origin), ("new", Source::Origin), ("other", Source::Local)]
+    {
+        let headers = format!("{FRESH}\nCloudlet-Batch: /batch\nSurrogate-Key: old");
+        let objects = Cloud::serving(&headers, content(1, 10));
+        let origin = Arc::new(Retagging { objects, called: Default::default() });
+        let dir = tempfile::tempdir().unwrap();
+        let node = Node::start("a", origin.clone(), &Nodes::default(), dir, |n| n);
+        let _upkeep = node.run();
+        node.read_often("http://one/a", 2).await;
+        // The copy is nearly expired, so it goes along with the next request to its origin.
+        sleep(seconds(56)).await;
+        node.get("http://one/other", "").await;
+
+        timeout(seconds(1), origin.called.notified()).await.expect("no batch was sent");
+        node.cache.purge(vec![Purge::new(Scope::Tag, tag).unwrap()]).await;
+        sleep(seconds(2)).await;
+        assert_eq!(node.get("http://one/a", "").await.0, source, "{tag}");
     }
 }
 

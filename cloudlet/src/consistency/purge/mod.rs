@@ -214,13 +214,15 @@ impl Purges {
         self.change(|journal| journal.append(Some(purge)));
     }
 
-    /// Appends a purge that the news of `head`, fetched at `since`, has caused. Returns the mark
-    /// that `head` now has: past that purge, unless another has voided it.
-    pub(crate) fn append_for(&self, purge: Purge, head: &Head, since: Mark) -> Mark {
+    /// Appends a purge that a reply, fetched at `since`, has caused. Returns the mark that the
+    /// reply now has: past that purge, unless another has voided one of `heads`.
+    pub(crate) fn append_for(&self, purge: Purge, heads: &[&Head], since: Mark) -> Mark {
         self.change(|journal| {
-            let status = journal.judge(Key::url_in(&head.name), &head.headers, since);
+            let is_clear = heads.iter().all(|head| {
+                journal.judge(Key::url_in(&head.name), &head.headers, since) == PurgeStatus::Clear
+            });
             journal.append(Some(purge));
-            if status == PurgeStatus::Clear { journal.head() } else { since }
+            if is_clear { journal.head() } else { since }
         })
     }
 
