@@ -43,10 +43,9 @@ impl Variant {
         Self(hash(selectors(request, reply).chain(credentials.flat_map(parts))))
     }
 
-    /// Whether `request` selects the `reply` that this is the variant of. Format 1 allows a variant
-    /// to leave the credentials out, and such a copy is selected without regard to them.
+    /// Whether `request` selects the `reply` that this is the variant of.
     pub(super) fn matches(&self, request: &Outgoing, reply: &HeaderMap) -> bool {
-        self.0 == Self::of(request, reply).0 || self.0 == hash(selectors(request, reply))
+        self.0 == Self::of(request, reply).0
     }
 }
 
@@ -89,5 +88,6 @@ mod tests {
         assert!(variant.matches(&user(b"a"), &reply));
         assert!(!variant.matches(&user(b"b"), &reply));
         assert!(!variant.matches(&anonymous, &reply));
+        assert!(!Variant::of(&anonymous, &reply).matches(&user(b"a"), &reply));
     }
 }

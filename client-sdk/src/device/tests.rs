@@ -102,7 +102,8 @@ async fn a_copy_of_format_1_is_found_by_its_own_credentials_and_input() {
         carol = carol.header(format!("x-{name}"), format!("{value}"));
     }
     assert_eq!(stored(carol).await.unwrap(), "user=carol");
-    assert_eq!(stored(get(&client, "/user").header("x-user-id", "dave")).await.unwrap(), "/user");
+    // This copy does not say whose it is, so it is not taken for any user's.
+    assert_eq!(stored(get(&client, "/user").header("x-user-id", "erin")).await, None);
 
     let compute = |input| {
         let request = client.compute(format!("{ORIGIN}/compute"), input);
