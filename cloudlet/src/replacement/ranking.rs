@@ -277,8 +277,8 @@ impl<W: Worth> Ranking<W> {
         let scale = std::mem::replace(&mut self.weight, 1.0).recip();
         self.total *= scale;
         for (_, demand) in self.demands.iter_mut() {
-            demand.local = demand.local * scale as f32;
-            demand.remote = demand.remote * scale as f32;
+            demand.local *= scale as f32;
+            demand.remote *= scale as f32;
         }
         self.rebuild_queue();
     }
