@@ -209,6 +209,12 @@ impl Head {
         validators::are_same(&self.headers, headers)
     }
 
+    /// Whether neither the validators nor the lengths, where both are known, tell `other` from this.
+    pub(crate) fn may_be_same_version(&self, other: &Self) -> bool {
+        self.has_validators_of(&other.headers)
+            && self.length.zip(other.length).is_none_or(|(ours, theirs)| ours == theirs)
+    }
+
     /// Whether `other` is certain to have the same body, byte for byte.
     pub(crate) fn is_same_version(&self, other: &Self) -> bool {
         self.is_resumable()

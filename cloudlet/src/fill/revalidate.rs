@@ -119,8 +119,7 @@ impl Revalidator {
         let Some(stored) = self.store.find(request).await else { return };
         let news = NotModified::from_origin(headers, asked, self.clock.now());
         let told = Head::new("", StatusCode::OK, news.headers.clone(), None, news.arrival);
-        let same_length = told.length.zip(stored.head.length).is_none_or(|(new, old)| new == old);
-        if !(same_length && stored.head.has_validators_of(&told.headers)) {
+        if !stored.head.may_be_same_version(&told) {
             self.store.remove(&stored.entry);
             self.report(&stored.head, &told, request, mark).await;
         } else if stored.head.has_validator() && stored.is_whole() {

@@ -163,10 +163,7 @@ impl Reader {
         CONDITIONS.iter().for_each(|name| _ = headers.remove(name));
         let reply = self.path.upstream.gateway.send(&self.request.upstream(headers)).await?;
         let again = Head::new("", reply.status, reply.headers, None, self.head.arrival);
-        if again.status != self.head.status
-            || !self.head.has_validators_of(&again.headers)
-            || again.length.zip(self.head.length).is_some_and(|(new, old)| new != old)
-        {
+        if again.status != self.head.status || !self.head.may_be_same_version(&again) {
             return Err(Error::Changed);
         }
         let mut body = reply.body.into_stream();
