@@ -29,6 +29,9 @@ use crate::{
 /// After a change of network, how long a body may pause before it counts as stalled.
 const AFTER_CHANGE: Duration = Duration::from_millis(250);
 
+/// As many header lines as a cloudlet takes from an origin.
+const MAX_REPLY_LINES: usize = 1000;
+
 type Pool = Client<HttpsConnector<HttpConnector>, Full<Bytes>>;
 
 pub(crate) struct Cloud {
@@ -122,6 +125,7 @@ impl Cloud {
         pool.timer(TokioTimer::new())
             .http2_keep_alive_interval(self.max_silence / 3)
             .http2_keep_alive_timeout(self.max_silence / 3);
+        pool.http1_max_headers(MAX_REPLY_LINES);
         pool.pool_timer(TokioTimer::new()).pool_idle_timeout(self.idle_timeout).build(connector)
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use cloudlet_http::personal::is_credential;
+use cloudlet_http::personal::{HarmlessHeaders, token_in};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
 
 use crate::Error;
@@ -29,6 +29,7 @@ pub(crate) struct Outgoing {
     pub(crate) url: Uri,
     pub(crate) headers: HeaderMap,
     pub(crate) body: Bytes,
+    pub(crate) harmless: HarmlessHeaders,
     /// The part of the deadline that it has already spent waiting for a report of purges.
     pub(crate) waited: Duration,
 }
@@ -45,15 +46,16 @@ pub(crate) enum Kind {
 impl Outgoing {
     pub(crate) fn new(kind: Kind, url: &str, body: Bytes) -> Result<Self, Error> {
         let url = parse_url(url)?;
-        Ok(Self { kind, url, headers: HeaderMap::new(), body, waited: Duration::ZERO })
+        let harmless = HarmlessHeaders::default();
+        Ok(Self { kind, url, headers: HeaderMap::new(), body, harmless, waited: Duration::ZERO })
     }
 
-    /// Adds a header. A credential is marked as sensitive, and known by that mark from then on.
+    /// Adds a header. One that may be a credential is kept out of logs and of HTTP/2's tables.
     pub(crate) fn with_header(mut self, name: &str, value: &[u8]) -> Result<Self, Error> {
         let invalid = || Error::InvalidHeader(name.into());
         let name = HeaderName::try_from(name).map_err(|_| invalid())?;
         let mut value = HeaderValue::from_bytes(value).map_err(|_| invalid())?;
-        value.set_sensitive(is_credential(&name));
+        value.set_sensitive(!self.harmless.contains(&name));
         self.headers.try_append(name, value).map_err(|_| invalid())?;
         Ok(self)
     }
@@ -66,13 +68,12 @@ impl Outgoing {
         }
     }
 
-    pub(crate) fn credentials(&self) -> impl Iterator<Item = (&HeaderName, &HeaderValue)> {
-        self.headers.iter().filter(|(_, value)| value.is_sensitive())
-    }
-
     /// Whether the request is not for others on the network to read.
     pub(crate) fn is_secret(&self) -> bool {
-        self.url.scheme_str() == Some("https") || self.credentials().next().is_some()
+        let target = self.url.path_and_query().map_or("", |target| target.as_str());
+        self.url.scheme_str() == Some("https")
+            || self.harmless.others_in(&self.headers).next().is_some()
+            || token_in(target).is_some()
     }
 }
 

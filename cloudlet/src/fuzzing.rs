@@ -47,7 +47,9 @@ pub fn cache_headers(input: &[u8]) {
     for mode in [Mode::Http, Mode::Adaptive] {
         let rules = Rules { mode, ..Rules::default() };
         let request = Request::get(Key::new("http://origin/"), asked.clone(), rules);
-        let Some((head, span)) = Head::of_reply(&request, status, reply.clone(), arrival) else {
+        let Some((head, span)) =
+            Head::of_reply(&request, request.range.is_some(), status, reply.clone(), arrival)
+        else {
             return;
         };
         assert!(span.start <= span.end && head.length.is_none_or(|length| span.end <= length));
@@ -66,7 +68,7 @@ pub fn cache_headers(input: &[u8]) {
         );
         _ = (
             head.may_serve_stale(StaleReason::Disconnected, &request, later),
-            head.overdue(&rules, later),
+            head.overdue(&request, later),
         );
 
         // What has been stored must be judged as it was when it came.

@@ -40,6 +40,7 @@ pub mod vm_state;
 mod wire;
 
 pub use cache::{Cache, CacheBuilder, CopyFacts, Finding, HotObject, Keep, NotKept, Stats};
+pub use cloudlet_http::personal::{HarmlessHeaders, HeaderGlob};
 pub use consistency::purge::{Purge, Report, Scope};
 pub use discovery::{DigestError, DigestFollower, DigestUpdate, DiscoveryMode};
 pub use purge_sync::Confirmation;

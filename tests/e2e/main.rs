@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "helpers fail a test by panicking, as tests do")]
 
+mod apps;
 mod cache;
 mod commands;
 mod doors;

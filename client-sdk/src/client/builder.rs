@@ -33,6 +33,7 @@ pub struct ClientBuilder {
     cloud_timeout: Duration,
     device_cache: Option<DeviceCache>,
     tokens: Option<TokenProvider>,
+    harmless: Vec<String>,
 }
 
 impl ClientBuilder {
@@ -49,6 +50,7 @@ impl ClientBuilder {
             cloud_timeout: Duration::from_secs(30),
             device_cache: None,
             tokens: None,
+            harmless: Vec::new(),
         }
     }
 
@@ -84,7 +86,7 @@ impl ClientBuilder {
         Self { cloudlet_name: Some(name.into()), ..self }
     }
 
-    /// Lets https requests and credentials go to a cloudlet off loopback without TLS, where anyone
+    /// Lets https requests and personal ones go to a cloudlet off loopback without TLS, where anyone
     /// on the network can read and change them. Otherwise they go straight to the cloud.
     pub fn allow_plaintext(self, allow_plaintext: bool) -> Self {
         Self { allow_plaintext, ..self }
@@ -124,11 +126,23 @@ impl ClientBuilder {
         Self { tokens: Some(TokenProvider::new(provide)), ..self }
     }
 
+    /// Declares that a request header names no user, as one with the app's version may. In `glob`,
+    /// `*` stands for any text.
+    ///
+    /// Any other header that is not a usual one makes a request personal. The device cache then
+    /// gives the reply only to requests with the same value, unless it says `public`.
+    pub fn harmless_header(mut self, glob: impl Into<String>) -> Self {
+        self.harmless.push(glob.into());
+        self
+    }
+
     /// Checks the settings, and locks the device cache's folder. Nothing is sent until the first
     /// request.
     pub fn build(self) -> Result<Client, Error> {
         let seeds = self.cloudlets.iter().map(|address| fleet::parse_address(address));
         let seeds = seeds.collect::<Result<_, _>>()?;
+        let parse = |glob: String| glob.parse().map_err(|_| Error::InvalidHeader(glob));
+        let harmless = self.harmless.into_iter().map(parse).collect::<Result<_, _>>()?;
         let tls = match self.ca.is_empty() {
             true if self.mdns || self.cloudlet_name.is_some() => return Err(Error::NoCa),
             true => None,
@@ -151,6 +165,7 @@ impl ClientBuilder {
         let device =
             self.device_cache.map(|cache| Device::open(cache, fleet.clone())).transpose()?;
         let downloader = Downloader::new(fleet.clone(), cloud);
-        Ok(Client { pipeline: Arc::new(Pipeline::new(self.tokens, device, downloader)), fleet })
+        let pipeline = Arc::new(Pipeline::new(self.tokens, device, downloader));
+        Ok(Client { pipeline, fleet, harmless })
     }
 }

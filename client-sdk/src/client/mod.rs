@@ -5,6 +5,7 @@ mod builder;
 use std::{fmt, sync::Arc};
 
 use bytes::Bytes;
+use cloudlet_http::personal::HarmlessHeaders;
 use futures_util::{Stream, StreamExt, stream};
 use http::Method;
 
@@ -25,6 +26,7 @@ const BATCH_AT_ONCE: usize = 32;
 pub struct Client {
     pipeline: Arc<Pipeline>,
     fleet: Arc<Fleet>,
+    harmless: HarmlessHeaders,
 }
 
 impl Client {
@@ -103,7 +105,10 @@ impl Client {
     }
 
     fn request(&self, kind: Kind, url: &str, body: Bytes) -> Request {
-        Request::new(self.pipeline.clone(), Outgoing::new(kind, url, body))
+        let request = Outgoing::new(kind, url, body);
+        let request =
+            request.map(|request| Outgoing { harmless: self.harmless.clone(), ..request });
+        Request::new(self.pipeline.clone(), request)
     }
 }
 

@@ -39,10 +39,17 @@ impl CachedReply {
         })
     }
 
-    /// The copy, as a 304 with these headers has confirmed it.
-    pub(super) fn renewed(&self, not_modified: &HeaderMap, began: Instant) -> Self {
+    /// The copy, as a 304 with these headers has confirmed it for `request`.
+    pub(super) fn renewed(
+        &self,
+        request: &Outgoing,
+        not_modified: &HeaderMap,
+        began: Instant,
+    ) -> Self {
         let mut renewed = Self { asked: now().saturating_sub(began.elapsed()), ..self.clone() };
         private::update(&mut renewed.headers, without_cookies(not_modified));
+        // The 304 may have changed whether it is for all users.
+        renewed.variant = Variant::of(request, &renewed.headers);
         renewed
     }
 

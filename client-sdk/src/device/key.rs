@@ -7,8 +7,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, header};
 
 use crate::outgoing::Outgoing;
 
-/// A credential goes into the [`Key`] if its name has one of these, and otherwise into the
-/// [`Variant`]. So more headers can come to count as credentials, and every key stays the same.
+/// A header goes into the [`Key`] if its name has one of these, so that the users of one device each
+/// keep a copy. Any other that could name a user goes into the [`Variant`].
 const IN_KEY: [&str; 8] =
     ["auth", "cookie", "key", "passw", "secret", "session", "signature", "token"];
 
@@ -27,20 +27,31 @@ impl Key {
         let target = [method.as_str().as_bytes(), url.as_bytes(), &request.body];
         let input_types = [header::CONTENT_TYPE, header::CONTENT_ENCODING]
             .map(|name| request.headers.get(name).map_or(&[][..], HeaderValue::as_bytes));
-        let credentials = request.credentials().filter(|(name, _)| is_in_key(name));
+        let credentials = request.headers.iter().filter(|(name, _)| is_in_key(name));
         Some(Self(hash(target.into_iter().chain(input_types).chain(credentials.flat_map(parts)))))
     }
 }
 
-/// The request's values for the headers that `Vary` names and for `Accept-Encoding`, and its
-/// credentials that are not in the key.
+/// The request's values for the headers that `Vary` names and for `Accept-Encoding`, and unless
+/// the reply is for all users, its personal headers that are not in the key.
 #[derive(Clone, Copy)]
 pub(super) struct Variant(pub(super) blake3::Hash);
 
 impl Variant {
     pub(super) fn of(request: &Outgoing, reply: &HeaderMap) -> Self {
-        let credentials = request.credentials().filter(|(name, _)| !is_in_key(name));
-        Self(hash(selectors(request, reply).chain(credentials.flat_map(parts))))
+        let is_covered = |name: &HeaderName| {
+            is_in_key(name)
+                || private::vary_names(reply).any(|it| it.eq_ignore_ascii_case(name.as_str()))
+                || private::is_shared(reply)
+        };
+        let personal = request.harmless.others_in(&request.headers);
+        let mut names: Vec<_> = personal.filter(|name| !is_covered(name)).collect();
+        names.sort_unstable_by_key(|name| name.as_str());
+        let lines =
+            |name| request.headers.get_all(name).into_iter().map(move |value| (name, value));
+        Self(hash(
+            selectors(request, reply).chain(names.into_iter().flat_map(lines).flat_map(parts)),
+        ))
     }
 
     /// Whether `request` selects the `reply` that this is the variant of.
@@ -77,10 +88,10 @@ mod tests {
     use crate::outgoing::Kind;
 
     #[test]
-    fn a_credential_outside_the_key_keeps_a_copy_from_other_users() {
+    fn a_personal_header_outside_the_key_keeps_a_copy_from_other_users() {
         let anonymous =
             Outgoing::new(Kind::Get, "http://example.com/", Default::default()).unwrap();
-        let user = |id| anonymous.clone().with_header("x-user-id", id).unwrap();
+        let user = |id| anonymous.clone().with_header("x-tenant", id).unwrap();
         assert!(Key::of(&user(b"a")) == Key::of(&anonymous));
 
         let reply = HeaderMap::new();
@@ -89,5 +100,8 @@ mod tests {
         assert!(!variant.matches(&user(b"b"), &reply));
         assert!(!variant.matches(&anonymous, &reply));
         assert!(!Variant::of(&anonymous, &reply).matches(&user(b"a"), &reply));
+
+        let public = HeaderMap::from_iter([(header::CACHE_CONTROL, "public".parse().unwrap())]);
+        assert!(Variant::of(&user(b"a"), &public).matches(&user(b"b"), &public));
     }
 }

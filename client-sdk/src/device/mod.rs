@@ -13,6 +13,7 @@ mod tests;
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
+use cloudlet_http::private;
 use futures_util::{StreamExt, TryStreamExt};
 use http::{StatusCode, Uri, header::SET_COOKIE};
 use tokio::time::Instant;
@@ -79,7 +80,7 @@ impl Device {
         }
         match (downloader.fetch(conditional, reach).await, copy) {
             (Ok(reply), Some(copy)) if reply.status == StatusCode::NOT_MODIFIED => {
-                Ok(self.renew(fill, &request.url, &copy, reply).await)
+                Ok(self.renew(fill, &request, &copy, reply).await)
             }
             // The site's stale copy is not kept: after a soft purge, its headers may well say that
             // it is fresh.
@@ -120,14 +121,23 @@ impl Device {
     }
 
     /// Applies a 304 to `copy`, and answers with the result.
-    async fn renew(&self, fill: Fill, url: &Uri, copy: &CachedReply, not_modified: Reply) -> Reply {
-        let renewed = copy.renewed(&not_modified.headers, fill.began);
+    async fn renew(
+        &self,
+        fill: Fill,
+        request: &Outgoing,
+        copy: &CachedReply,
+        not_modified: Reply,
+    ) -> Reply {
+        let renewed = copy.renewed(request, &not_modified.headers, fill.began);
         let mut reply = renewed.reply(not_modified.source);
         for cookie in not_modified.headers.get_all(SET_COOKIE) {
             reply.headers.append(SET_COOKIE, cookie.clone());
         }
-        if not_modified.source != Source::Stale {
-            let purge_keys = PurgeKeys::new(url, &renewed.headers);
+        // The 304's own `Vary` is not applied to the copy, but a `*` in it still counts.
+        if [&renewed.headers, &not_modified.headers].into_iter().any(private::forbids_storing) {
+            self.store.with(move |store| store.remove(fill.key)).await;
+        } else if not_modified.source != Source::Stale {
+            let purge_keys = PurgeKeys::new(&request.url, &renewed.headers);
             self.store
                 .with(move |store| store.put(fill.key, purge_keys, renewed, fill.purges_seen))
                 .await;

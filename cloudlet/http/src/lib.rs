@@ -3,6 +3,7 @@
 //! Everything here is a function of headers. Nothing does I/O or reads a clock.
 
 pub mod age;
+pub mod coding;
 pub mod date;
 mod directives;
 mod fields;
@@ -17,11 +18,15 @@ mod vary;
 pub use self::{
     directives::{Directives, Seconds},
     fields::{MAX_LENGTH, members, number},
-    hop_by_hop::strip_hop_by_hop,
+    hop_by_hop::{is_hop_by_hop, strip_hop_by_hop},
     tags::tags,
     validators::Validators,
     vary::Variant,
 };
+
+/// In a stored reply: those of its header names that the origin did not spell in Title-Case. A node
+/// takes it off before a client gets the reply.
+pub const SPELLING: http::HeaderName = http::HeaderName::from_static("cloudlet-spelling");
 
 #[cfg(test)]
 fn headers(lines: &str) -> http::HeaderMap {

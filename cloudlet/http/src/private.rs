@@ -13,6 +13,7 @@ use crate::{
     date::exact_date,
     directives::name_and_argument,
     number,
+    personal::{Sharing, WrittenFor},
     validators::{self, CONDITIONS, ORIGIN_CONDITIONS},
 };
 
@@ -31,8 +32,18 @@ pub fn is_bypassed_by(request: &HeaderMap) -> bool {
 pub fn may_store(reply: &HeaderMap, can_be_conditional: bool) -> bool {
     let given = directives(reply);
     let can_validate = can_be_conditional && validators::conditions_for(reply).next().is_some();
-    let is_forbidden = given.no_store || vary_names(reply).any(|name| name == "*");
-    !is_forbidden && (can_validate || !lifetime(reply, &given).is_zero())
+    !forbids_storing(reply) && (can_validate || !lifetime(reply, &given).is_zero())
+}
+
+/// Whether a reply, or a 304 for it, says that no copy may be kept.
+pub fn forbids_storing(reply: &HeaderMap) -> bool {
+    directives(reply).no_store || vary_names(reply).any(|name| name == "*")
+}
+
+/// Whether the reply to one user of the device may answer another.
+pub fn is_shared(reply: &HeaderMap) -> bool {
+    let given = directives(reply);
+    Sharing::of(&given, Some(lifetime(reply, &given)), WrittenFor::Device) == Sharing::Shared
 }
 
 /// Whether the `stored` reply, at this `age`, may answer `request` without being validated.

@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
 use crate::{
+    SPELLING,
     date::{date, time_between},
     members,
 };
@@ -52,10 +53,12 @@ impl Validators {
 
     /// Whether they change with every byte of the body, so that ranges can be put together.
     pub fn are_strong(&self) -> bool {
-        match &self.etag {
-            Some(etag) => !etag.as_bytes().starts_with(b"W/"),
-            None => self.has_strong_date(),
-        }
+        if self.etag.is_some() { self.has_strong_etag() } else { self.has_strong_date() }
+    }
+
+    /// Whether there is an `ETag` that no other body for this URL has.
+    pub fn has_strong_etag(&self) -> bool {
+        self.etag.as_ref().is_some_and(|etag| !etag.as_bytes().starts_with(b"W/"))
     }
 
     /// Whether a 304 with `headers` is about this version. It need not be: `If-Modified-Since` also
@@ -115,8 +118,10 @@ pub fn update(stored: &mut HeaderMap, mut not_modified: HeaderMap) {
     for name in [header::CONTENT_LENGTH, header::CONTENT_ENCODING, header::CONTENT_RANGE] {
         not_modified.remove(name);
     }
-    if stored.contains_key(header::ETAG) {
-        not_modified.remove(header::ETAG);
+    for name in [header::ETAG, SPELLING] {
+        if stored.contains_key(&name) {
+            not_modified.remove(name);
+        }
     }
     stored.remove(header::AGE);
     stored.extend(not_modified);

@@ -5,7 +5,10 @@ use std::borrow::Cow;
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 use xxhash_rust::xxh3::Xxh3;
 
-use crate::members;
+use crate::{
+    coding::{can_decode, is_offered, takes_gzip},
+    members,
+};
 
 /// The request headers that selected a reply, with the values that they had.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -33,6 +36,9 @@ impl Variant {
     /// Whether `request` selects the `reply` that this is the variant of.
     pub fn matches(&self, request: &HeaderMap, reply: &HeaderMap) -> bool {
         self.0.iter().all(|(name, value)| {
+            if name == header::ACCEPT_ENCODING {
+                return suits_in_coding(value.as_deref(), request, reply);
+            }
             normalised(request, name).as_deref() == value.as_deref()
                 || (name == header::ACCEPT_LANGUAGE && is_in_first_language(request, reply))
         })
@@ -85,7 +91,9 @@ impl FromIterator<(HeaderName, Option<Vec<u8>>)> for Variant {
 fn normalised<'a>(request: &'a HeaderMap, name: &HeaderName) -> Option<Cow<'a, [u8]>> {
     let mut lines = request.get_all(name).iter();
     let first = lines.next()?.as_bytes();
-    if name == header::ACCEPT_ENCODING || name == header::ACCEPT_LANGUAGE {
+    if name == header::ACCEPT_ENCODING && takes_gzip(request) {
+        Some(b"gzip".into())
+    } else if name == header::ACCEPT_ENCODING || name == header::ACCEPT_LANGUAGE {
         // Weights say what is preferred, so the order does not matter.
         let mut choices: Vec<_> = members(request, name).collect();
         choices.sort_unstable_by(|a, b| {
@@ -98,6 +106,20 @@ fn normalised<'a>(request: &'a HeaderMap, name: &HeaderName) -> Option<Cow<'a, [
         Some(first.into())
     } else {
         Some(members(request, name).collect::<Vec<_>>().join(&b',').into())
+    }
+}
+
+/// Whether `request` may have a `reply` that was sent for the `Accept-Encoding` that was `offered`.
+fn suits_in_coding(offered: Option<&[u8]>, request: &HeaderMap, reply: &HeaderMap) -> bool {
+    if can_decode(request, reply) {
+        true
+    } else if takes_gzip(request) {
+        // All who take gzip count as one variant, but not all of them take its other codings.
+        let mut codings = members(reply, &header::CONTENT_ENCODING);
+        codings.all(|coding| coding.eq_ignore_ascii_case(b"identity"))
+            && offered.is_some_and(|list| is_offered(list.split(|&byte| byte == b','), b"gzip"))
+    } else {
+        normalised(request, &header::ACCEPT_ENCODING).as_deref() == offered
     }
 }
 

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use cloudlet_http::tags;
 use futures_util::{StreamExt, stream};
-use http::StatusCode;
+use http::{HeaderValue, StatusCode, header};
 
 use crate::{
     ByteSize, Clock, Key, Request,
@@ -23,6 +23,9 @@ pub struct Finding {
     pub copies: Vec<CopyFacts>,
     /// What became of its last fetch, if the node remembers one.
     pub last_fetch: Option<&'static str>,
+    /// What made a recent request for it personal and so kept the reply from others, with the
+    /// setting that would change that.
+    pub why_personal: Option<String>,
 }
 
 /// A stored copy.
@@ -75,6 +78,10 @@ impl Inspector {
     /// Every variant of `request`'s URL, judged for that request.
     pub(super) async fn copies(&self, request: &Request) -> Vec<CopyFacts> {
         let now = self.clock.now();
+        // An operator who names no coding means the copy for browsers too.
+        let mut headers = request.headers.clone();
+        headers.entry(header::ACCEPT_ENCODING).or_insert(HeaderValue::from_static("gzip"));
+        let as_browser = request.upstream(headers);
         let describe = |stored: &Stored| {
             let head = &stored.head;
             let selectors = head.variant.iter().flat_map(|variant| variant.fields());
@@ -84,7 +91,9 @@ impl Inspector {
                 is_whole: stored.is_whole(),
                 age: head.age(now),
                 lifetime: head.lifetime(&request.rules),
-                is_fresh: head.suits(request) && stored.is_fresh(request, now),
+                is_fresh: [request, &as_browser]
+                    .into_iter()
+                    .any(|request| head.suits(request) && stored.is_fresh(request, now)),
                 is_pinned: self.store.is_pinned(&stored.entry),
                 varies_on: selectors.map(|(name, _)| name.to_string()).collect(),
                 tags: tags(&head.headers).filter(|tag| !tag.is_empty()).map(String::from).collect(),

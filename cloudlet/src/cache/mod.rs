@@ -242,7 +242,10 @@ impl Cache {
     pub async fn explain(&self, request: &Request) -> Finding {
         let copies = self.inspector.copies(request).await;
         let last_fetch = self.fills.outcomes.of(request.key.hash());
-        Finding { copies, last_fetch: last_fetch.map(|outcome| outcome.as_str()) }
+        let is_shared = copies.iter().any(|copy| copy.is_fresh);
+        let why_personal = (request.why_personal().filter(|_| !is_shared))
+            .or_else(|| self.fills.outcomes.why_personal(request.key.hash()));
+        Finding { copies, last_fetch: last_fetch.map(|outcome| outcome.as_str()), why_personal }
     }
 
     /// Up to `count` of the stored objects that this node's clients ask for most.

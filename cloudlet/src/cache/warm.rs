@@ -139,9 +139,10 @@ impl Warmer {
     ) -> Option<(Request, Keep)> {
         // The input of a computed result is not kept, so no peer could ask for it.
         let head = Some(&stored.head).filter(|head| !head.is_computed)?;
-        let selectors = head.variant.as_ref()?.selectors();
-        let request = Request::get(Key::new(&*head.name), selectors, rules_for(&head.name)?);
-        let is_usable = stored.is_fresh(&request, self.clock.now()) && stored.is_whole();
+        let request = head.selecting_request(rules_for(Key::url_in(&head.name))?)?;
+        let is_usable = head.suits(&request)
+            && stored.is_fresh(&request, self.clock.now())
+            && stored.is_whole();
         let keep = match claim {
             Claim::Expected(share) => Keep::Expecting(Share::new(share.min(1.0).into())?),
             _ if self.store.is_pinned(&stored.entry) => Keep::Pin,

@@ -3,10 +3,10 @@
 
 use std::time::Duration;
 
-use cloudlet_http::{Directives, Seconds, tags};
+use cloudlet_http::{Directives, Seconds, personal::Sharing, tags};
 
 use super::Head;
-use crate::{Mode, Purge, Request, Rules, Scope, Timestamp, types::StaleReason};
+use crate::{Key, Mode, Purge, Request, Rules, Scope, Timestamp, types::StaleReason};
 
 impl Head {
     pub(crate) fn age(&self, now: Timestamp) -> Duration {
@@ -14,9 +14,23 @@ impl Head {
     }
 
     pub(crate) fn lifetime(&self, rules: &Rules) -> Duration {
+        self.lifetime_if(self.directives.public || !self.history.is_personal, rules)
+    }
+
+    fn lifetime_for(&self, request: &Request) -> Duration {
+        self.lifetime_if(self.is_anyones_for(request), &request.rules)
+    }
+
+    /// Between users, no mode invents a lifetime or prolongs the origin's.
+    fn lifetime_if(&self, is_anyones: bool, rules: &Rules) -> Duration {
+        let most =
+            if is_anyones { Duration::MAX } else { self.stated_lifetime.unwrap_or_default() };
+        self.lifetime_by_mode(rules).min(most)
+    }
+
+    fn lifetime_by_mode(&self, rules: &Rules) -> Duration {
         match (rules.mode, self.stated_lifetime) {
             _ if self.directives.no_cache => Duration::ZERO,
-            _ if self.history.is_personal && self.is_unlabelled(rules) => Duration::ZERO,
             (Mode::Fixed | Mode::Push, stated) if !self.is_cacheable_by_default() => {
                 stated.unwrap_or_default()
             }
@@ -31,8 +45,7 @@ impl Head {
     pub(crate) fn is_fresh(&self, request: &Request, now: Timestamp) -> bool {
         let margin = request.directives.min_fresh.unwrap_or_default().duration();
         self.is_young_enough(request, now)
-            && !self.may_be_anothers(request)
-            && self.age(now).saturating_add(margin) < self.lifetime(&request.rules)
+            && self.age(now).saturating_add(margin) < self.lifetime_for(request)
     }
 
     /// Whether the origin must see `request` itself, however lately it has sent this. An estimate
@@ -41,20 +54,8 @@ impl Head {
         let rules = &request.rules;
         let is_estimate = rules.mode != Mode::Poll && self.stated_lifetime.is_none();
         self.directives.no_cache
-            || self.may_be_anothers(request)
+            || self.sharing(request) != Sharing::Shared
             || (!is_estimate && self.lifetime(rules).is_zero())
-    }
-
-    /// Web frameworks put an `ETag` on every reply, personal ones too, and nothing else.
-    fn is_unlabelled(&self, rules: &Rules) -> bool {
-        matches!(rules.mode, Mode::Adaptive | Mode::Http)
-            && self.stated_lifetime.is_none()
-            && self.validators.unchanged_for().is_none()
-            && !(self.directives.public || self.is_computed)
-    }
-
-    fn may_be_anothers(&self, request: &Request) -> bool {
-        self.is_unlabelled(&request.rules) && (self.history.is_personal || request.names_a_user())
     }
 
     /// Whether this may answer `request` although it is not fresh.
@@ -70,7 +71,7 @@ impl Head {
         if told.no_cache
             || told.must_revalidate
             || told.proxy_revalidate
-            || self.may_be_anothers(request)
+            || self.sharing(request) != Sharing::Shared
         {
             return false;
         }
@@ -87,12 +88,12 @@ impl Head {
         };
         let client_agrees = (reason.is_failure() && asked.stale_if_error.is_some())
             || (self.is_young_enough(request, now) && !asked.rules_out_stale());
-        let overdue = self.overdue(rules, now);
+        let overdue = self.overdue(request, now);
         rules.mode != Mode::Poll && client_agrees && allowance.is_some_and(|time| overdue < time)
     }
 
-    pub(crate) fn overdue(&self, rules: &Rules, now: Timestamp) -> Duration {
-        self.age(now).saturating_sub(self.lifetime(rules))
+    pub(crate) fn overdue(&self, request: &Request, now: Timestamp) -> Duration {
+        self.age(now).saturating_sub(self.lifetime_for(request))
     }
 
     /// When this expires, unless it never does.
@@ -117,6 +118,8 @@ impl Head {
         let is_about_the_object = matches!(news.status.as_u16(), 200 | 404 | 410);
         if !is_about_the_object
             || self.is_computed
+            // One user's reply says nothing about the copy for others.
+            || !(news.is_anyones_for(request) || self.sharing(request) == Sharing::Shared)
             || self.age(now) >= self.lifetime(&request.rules)
         {
             return None;
@@ -125,7 +128,8 @@ impl Head {
             && self.has_validators_of(&news.headers)
             && news.length.is_none_or(|length| self.length == Some(length));
         let is_retagged = tags(&self.headers).ne(tags(&news.headers));
-        let purge = Purge::new(Scope::Url, &self.name).ok()?.soft(is_same && self.has_validator());
+        let purge = Purge::new(Scope::Url, Key::url_in(&self.name)).ok()?;
+        let purge = purge.soft(is_same && self.has_validator());
         // Without a validator it may have changed unseen, which matters to a client that has asked.
         let may_differ = !self.has_validator() && !request.is_refresh();
         (!is_same || is_retagged || may_differ).then_some(purge)

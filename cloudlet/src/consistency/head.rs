@@ -5,13 +5,14 @@ use std::{ops::Range, time::Duration};
 use cloudlet_http::{
     Directives, MAX_LENGTH, Seconds, Validators, Variant, age,
     date::stamp,
-    range::{content_length, parse_content_range, strip_content_digests},
+    personal::{HarmlessHeaders, Sharing, keep_impersonal},
+    range::{Extent, content_length, parse_content_range, strip_content_digests},
     validators,
 };
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 use crate::{
-    Key, Request, Share, Timestamp,
+    Key, Request, Rules, Share, Timestamp,
     types::{History, Validation},
 };
 
@@ -84,14 +85,15 @@ impl Head {
         Self {
             name: name.into(),
             status,
-            variant,
+            // Version 0.1.0 took any reply with status 200 for the whole object.
+            variant: variant.filter(|_| Extent::of(status, &headers, false) == Extent::Whole),
             arrival,
             length: length.filter(|&length| length < MAX_LENGTH),
             directives,
             stated_lifetime: max_age.or(expires),
             history: History::new(validators.unchanged_for()),
             validators,
-            is_computed: Key::url_in(name) != name,
+            is_computed: Key::has_input(name),
             is_restricted: headers.contains_key(RESTRICTED),
             sets_cookie: headers.contains_key(header::SET_COOKIE),
             headers,
@@ -102,22 +104,32 @@ impl Head {
     /// bytes the reply brings. `None` for a partial reply that cannot be placed in its object.
     pub(crate) fn of_reply(
         request: &Request,
+        range_was_asked: bool,
         mut status: StatusCode,
         mut headers: HeaderMap,
         arrival: Arrival,
     ) -> Option<(Self, Range<u64>)> {
         let mut part = None;
-        if status == StatusCode::PARTIAL_CONTENT {
-            let (span, length) = parse_content_range(&headers.remove(header::CONTENT_RANGE)?)?;
-            headers.insert(header::CONTENT_LENGTH, length.into());
-            strip_content_digests(&mut headers);
-            status = StatusCode::OK;
-            part = Some(span);
+        match Extent::of(status, &headers, range_was_asked) {
+            Extent::Whole => {}
+            Extent::Part(span, length) => {
+                headers.insert(header::CONTENT_LENGTH, length.into());
+                strip_content_digests(&mut headers);
+                status = StatusCode::OK;
+                part = Some(span);
+            }
+            Extent::Unknown => return None,
+        }
+        if status == StatusCode::OK
+            && headers.get(header::CONTENT_RANGE).and_then(parse_content_range).is_some()
+        {
+            headers.remove(header::CONTENT_RANGE);
         }
         stamp(&mut headers, arrival.at.into());
         mark_if_restricted(&mut headers, request);
         let variant = Variant::of(&request.headers, &headers);
-        let head = Self::new(request.key.name(), status, headers, variant, arrival);
+        let mut head = Self::new(request.key.name(), status, headers, variant, arrival);
+        request.sign(&mut head.history);
         let span = part.unwrap_or(0..head.length.unwrap_or(MAX_LENGTH));
         Some((head, span))
     }
@@ -131,22 +143,58 @@ impl Head {
     ) -> Self {
         stamp(&mut news, arrival.at.into());
         let mut headers = self.headers.clone();
+        if self.sharing(request) == Sharing::IfConfirmed && self.is_another_users(request) {
+            keep_impersonal(&mut headers);
+        }
         validators::update(&mut headers, news);
         let variant = Variant::of(&request.headers, &headers);
         // A request may select a variant without being the one that it was stored for.
         let variant = variant
             .map(|new| self.variant.clone().filter(|old| old.has_names_of(&new)).unwrap_or(new));
-        Self::new(&self.name, self.status, headers, variant, arrival)
+        let mut head = Self::new(&self.name, self.status, headers, variant, arrival);
+        // A 304 for a date or a weak tag does not show that strangers would get the same body.
+        if self.history.is_personal && !self.validators.has_strong_etag() {
+            head.history.is_personal = true;
+            head.history.fetched_for = self.history.fetched_for;
+        } else {
+            request.sign(&mut head.history);
+        }
+        head
+    }
+
+    /// Takes `Set-Cookie` off, if the route asks for that and others can then have this reply.
+    pub(crate) fn drop_cookies(&mut self, request: &Request) {
+        if self.sets_cookie && request.rules.drop_set_cookie {
+            self.sets_cookie = false;
+            if self.is_storable(request) && !self.lifetime(&request.rules).is_zero() {
+                self.headers.remove(header::SET_COOKIE);
+            } else {
+                self.sets_cookie = true;
+            }
+        }
+    }
+
+    /// The request that selects this copy and says nothing more, unless that would name a user.
+    pub(crate) fn selecting_request(&self, rules: Rules) -> Option<Request> {
+        let selectors = self.variant.as_ref()?.selectors();
+        let were_harmless = selectors.keys().filter(|_| !self.history.is_personal);
+        let harmless: HarmlessHeaders =
+            were_harmless.filter_map(|name| name.as_str().parse().ok()).collect();
+        let request = Request::get(Key::named(&*self.name), selectors, rules);
+        Some(request.with_harmless(harmless)).filter(|request| !request.is_personal())
     }
 
     /// Carries on the history of `earlier`, a copy that has answered `reads` requests.
     pub(crate) fn succeed(&mut self, earlier: &Self, reads: u32) {
+        let History { is_personal, fetched_for, .. } = self.history;
         self.history = earlier.history.after(Validation {
             elapsed: earlier.age(self.arrival.at).saturating_sub(self.arrival.age),
             reads,
             changed: self.status != earlier.status || !earlier.has_validators_of(&self.headers),
             unchanged_for: self.validators.unchanged_for(),
         });
+        self.history.is_personal = is_personal;
+        self.history.fetched_for = fetched_for;
     }
 
     /// This head, once a body that came without a length has ended.
@@ -178,6 +226,7 @@ impl Head {
             && (!request.authorized
                 || public
                 || (is_shared_for_a_time && !request.rules.overrides()))
+            && self.sharing(request) != Sharing::Never
             && self.is_restricted == request.rules.is_restricted
             && (!self.sets_cookie || request.rules.store_set_cookie)
             && *self.name == *request.key.name()
@@ -192,11 +241,21 @@ impl Head {
         self.validators.exist() && self.status == StatusCode::OK && !self.is_computed
     }
 
-    /// Makes `request` ask whether this is still current.
-    pub(crate) fn add_conditions(&self, request: &mut HeaderMap) {
+    /// Adds to `upstream` the conditions that ask whether this is current for `request`.
+    pub(crate) fn add_conditions(&self, request: &Request, upstream: &mut HeaderMap) {
         for (name, value) in validators::conditions_for(&self.headers) {
-            request.insert(name, value);
+            upstream.insert(name, value);
         }
+        if self.sharing(request) == Sharing::IfConfirmed {
+            upstream.remove(header::IF_MODIFIED_SINCE);
+        }
+    }
+
+    /// Whether a 304 with these `headers` shows that `request` may have this.
+    pub(crate) fn is_confirmed_by(&self, headers: &HeaderMap, request: &Request) -> bool {
+        let is_exact = !headers.contains_key(header::ETAG) || self.has_validators_of(headers);
+        self.validators.are_confirmed_by(headers)
+            && (is_exact || self.sharing(request) == Sharing::Shared)
     }
 
     /// Whether parts from separate replies can be proved to belong to this very body.

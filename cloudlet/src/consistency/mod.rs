@@ -3,6 +3,7 @@
 //! Every verdict here is synchronous, and is handed the time. The rules that a device's cache has
 //! in common with a node's are in [`cloudlet_http`].
 
+mod audience;
 mod digest;
 mod freshness;
 mod head;

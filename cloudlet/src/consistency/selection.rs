@@ -12,6 +12,8 @@ use crate::Request;
 pub(crate) enum Selection {
     Whole,
     Part(Range<u64>),
+    /// Two or more, in order and apart.
+    Parts(Vec<Range<u64>>),
     NotModified,
     Unsatisfiable,
 }
@@ -22,12 +24,18 @@ impl Selection {
         if head.status.is_success() && head.validators.are_known_to(&request.headers) {
             return Self::NotModified;
         }
-        match (request.range, head.length) {
-            _ if head.status != StatusCode::OK => Self::Whole,
-            (Some(range), Some(length)) if head.validators.pass_if_range(&request.headers) => {
-                range.within(length).map_or(Self::Unsatisfiable, Self::Part)
-            }
-            _ => Self::Whole,
+        let is_ranged = (request.range.is_some() || request.ranges.is_some())
+            && head.status == StatusCode::OK
+            && head.validators.pass_if_range(&request.headers);
+        let Some(length) = head.length.filter(|_| is_ranged) else { return Self::Whole };
+        let Some(ranges) = &request.ranges else {
+            let span = request.range.and_then(|range| range.within(length));
+            return span.map_or(Self::Unsatisfiable, Self::Part);
+        };
+        match ranges.within(length).as_slice() {
+            [] => Self::Unsatisfiable,
+            [span] => Self::Part(span.clone()),
+            spans => Self::Parts(spans.into()),
         }
     }
 }

@@ -1,5 +1,8 @@
 //! Why a reply was stored or not, in an operator's words.
 
+use cloudlet_http::personal::Sharing;
+use http::header::AUTHORIZATION;
+
 use super::Head;
 use crate::Request;
 
@@ -15,6 +18,7 @@ pub(crate) enum StoreOutcome {
     NoStore,
     Private,
     Authorized,
+    Personal,
     Restricted,
     SetsCookie,
     VariesOnAll,
@@ -23,7 +27,7 @@ pub(crate) enum StoreOutcome {
 }
 
 impl StoreOutcome {
-    pub(crate) const ALL: [Self; 14] = [
+    pub(crate) const ALL: [Self; 15] = [
         Self::Stored,
         Self::NotWorthIt,
         Self::TooLarge,
@@ -33,6 +37,7 @@ impl StoreOutcome {
         Self::NoStore,
         Self::Private,
         Self::Authorized,
+        Self::Personal,
         Self::Restricted,
         Self::SetsCookie,
         Self::VariesOnAll,
@@ -52,8 +57,10 @@ impl StoreOutcome {
             Self::Restricted
         } else if head.variant.is_none() {
             Self::VariesOnAll
-        } else if !head.suits(request) {
+        } else if request.headers.contains_key(AUTHORIZATION) && !head.suits(request) {
             Self::Authorized
+        } else if request.authorized || head.sharing(request) != Sharing::Shared {
+            Self::Personal
         } else if !head.is_cacheable_by_default() {
             Self::Status
         } else {
@@ -71,15 +78,18 @@ impl StoreOutcome {
                 "not stored: the fetch failed, or its body broke off or did not match its digest"
             }
             Self::Bypassed => {
-                "not stored: the request was a HEAD, or had no-store, a condition for the origin, or Accept: text/event-stream"
+                "not stored: the request was a HEAD, or had no-store, a condition for the origin, scattered ranges, or Accept: text/event-stream"
             }
             Self::NoStore => "not stored: the reply had Cache-Control: no-store",
             Self::Private => "not stored: the reply had Cache-Control: private",
             Self::Authorized => {
                 "not stored: the request had Authorization, and the reply did not say public"
             }
+            Self::Personal => {
+                "not stored: the request was personal, and the reply did not say public"
+            }
             Self::SetsCookie => {
-                "not stored: the reply had Set-Cookie, and the route does not have store-set-cookie"
+                "not stored: the reply had Set-Cookie, and the route does not have store-set-cookie or drop-set-cookie"
             }
             Self::Restricted => {
                 "not stored: it is only for clients with a token, and this route checks none"

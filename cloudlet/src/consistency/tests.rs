@@ -25,7 +25,7 @@ fn head(request: &Request, status: u16, lines: &str) -> Head {
     let status = StatusCode::from_u16(status).unwrap();
     let headers = headers(lines);
     let arrival = Arrival::from_origin(&headers, NOW, NOW);
-    Head::of_reply(request, status, headers, arrival).unwrap().0
+    Head::of_reply(request, false, status, headers, arrival).unwrap().0
 }
 
 /// For how many seconds a reply answers `request`, up to 1,000.
@@ -200,7 +200,8 @@ fn a_post_is_keyed_by_its_type_and_body_and_shared_only_if_it_is_nobodys_own() {
     assert_eq!(result.lifetime(&Rules::default()), Rules::default().ttl);
     assert!(!result.has_validator());
     for (request, suits) in [
-        (post("Content-Type: a\nX: y", "1"), true),
+        (post("Content-Type: a\nAccept: y", "1"), true),
+        (post("Content-Type: a\nX: y", "1"), false),
         (post("Content-Type: a", "2"), false),
         (post("Content-Type: b", "1"), false),
         (post("Content-Type: a\nContent-Encoding: gzip", "1"), false),
@@ -233,9 +234,12 @@ fn a_variant_answers_only_requests_like_its_own() {
         ("Accept-Language: en", IN_GERMAN, "Accept-Language: fr, de", false),
         ("Accept-Language: en", IN_GERMAN, "Accept-Language: de;q=0", false),
         ("Accept-Encoding: gzip", "Content-Encoding: gzip", "", false),
-        ("", "Cache-Control: max-age=60", "Authorization: a", false),
+        ("Accept-Encoding: gzip, br", "Content-Encoding: br", "Accept-Encoding: gzip", false),
+        ("Accept-Encoding: gzip, br", "Content-Encoding: br", "Accept-Encoding: br", true),
+        ("", "Vary: accept-encoding", "Accept-Encoding: gzip", false),
+        ("", "X: y", "Authorization: a", false),
     ] {
-        let head = head(&request(first), 200, reply);
+        let head = head(&request(first), 200, &format!("Cache-Control: max-age=60\n{reply}"));
         assert_eq!(head.suits(&request(second)), suits, "{first} / {reply} / {second}");
     }
 }

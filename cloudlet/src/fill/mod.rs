@@ -10,6 +10,7 @@
 
 mod budget;
 mod locks;
+mod multipart;
 mod need;
 mod outcomes;
 mod plan;

@@ -59,6 +59,11 @@ impl Need {
         }
     }
 
+    /// Whether the node has no copy that shows the object to be one that is shared.
+    pub(crate) fn is_cold(&self) -> bool {
+        self.stale.is_none() && self.version.is_none()
+    }
+
     /// The stale copy, if a conditional request can revalidate it.
     pub(crate) fn to_validate(&self) -> Option<&Stored> {
         self.stale.as_ref().filter(|stale| stale.head.has_validator())

@@ -1,5 +1,7 @@
 //! Decides how a miss is filled: whether it may share a fill, and whom a new one would ask.
 
+use cloudlet_http::coding::takes_gzip;
+
 use super::{CollapseScope, Need, Role, UncacheableKeys};
 use crate::{NodeName, Request, consistency::purge::Mark, types::Claim, upstream::Site};
 
@@ -9,6 +11,8 @@ pub(super) struct Plan {
     pub(super) may_join: bool,
     /// A new fill asks peers before it goes to the origin.
     pub(super) asks_peers: bool,
+    /// A new fill asks for gzip alone, so that its reply will do for all who take that.
+    pub(super) asks_for_gzip: bool,
     /// The peer that a new fill asks to fetch for it.
     pub(super) home: Option<NodeName>,
     /// The mark of a new fill, if that is not the present one.
@@ -28,9 +32,8 @@ impl Plan {
         let validates_alone = need.to_validate().is_some_and(|stale| {
             request.directives.demands_validation() || stale.head.is_validated_for_each(request)
         });
-        let alone = validates_alone
-            || uncacheable.contains(request)
-            || matches!(scope, CollapseScope::Nobody);
+        let is_uncacheable = uncacheable.contains(request);
+        let alone = validates_alone || is_uncacheable || matches!(scope, CollapseScope::Nobody);
         let home = match need.to_validate() {
             _ if alone || role == Role::Home => None,
             // A home is told only the key, so it would fetch another URL.
@@ -44,6 +47,8 @@ impl Plan {
             role,
             may_join: need.version.is_some() || !wants_own_fetch,
             asks_peers: !alone && role == Role::Client,
+            // `Authorization` may be a signature that covers the header.
+            asks_for_gzip: takes_gzip(&request.headers) && !is_uncacheable && !request.authorized,
             home,
             // Slices from their keepers go under the head at hand, so they are as old as that.
             mark: need.mark.filter(|_| need.spread_version(role, site).is_some()),

@@ -197,6 +197,8 @@ impl<'a> Pump<'a> {
         while let Some(mut chunk) = body.try_next().await? {
             at += chunk.len() as u64;
             if at > span.end {
+                // Its range was wrong too, so the slices that it has brought may be misplaced.
+                self.entry.take().inspect(|entry| self.fills.store.remove(entry));
                 return Err(Error::Origin("the body is longer than its headers say".into()));
             }
             while !chunk.is_empty() {

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use cloudlet_http::personal::Sharing;
 use http::{HeaderMap, StatusCode};
 
 use crate::{
@@ -72,6 +73,13 @@ impl Revalidator {
     ) -> (Arc<Head>, Mark) {
         let mut renewed = stale.head.refreshed(request, news.headers, news.arrival);
         inherit_history(&mut renewed, news.history, Some(stale), request);
+        renewed.drop_cookies(request);
+        // The 304 lets this one client have the body, and its headers are for that client alone.
+        if stale.head.sharing(request) == Sharing::IfConfirmed
+            && (request.is_personal() || stale.head.is_for_strangers())
+        {
+            return (Arc::new(renewed), mark);
+        }
         // Even a 304 can outdate the peers' copies, by giving the object other tags.
         if news.sender == Sender::Origin
             && stale.purge_status == PurgeStatus::Clear
@@ -116,7 +124,8 @@ impl Revalidator {
         if request.directives.no_store {
             return;
         }
-        let Some(stored) = self.store.find(request).await else { return };
+        let is_shared = |stored: &Stored| stored.head.sharing(request) == Sharing::Shared;
+        let Some(stored) = self.store.find(request).await.filter(is_shared) else { return };
         let news = NotModified::from_origin(headers, asked, self.clock.now());
         let told = Head::new("", StatusCode::OK, news.headers.clone(), None, news.arrival);
         if !stored.head.may_be_same_version(&told) {
@@ -137,10 +146,7 @@ pub(super) fn inherit_history(
 ) {
     if let Some(history) = told {
         head.history = history;
-        return;
-    }
-    if let Some(Stored { head: earlier, entry, .. }) = earlier {
+    } else if let Some(Stored { head: earlier, entry, .. }) = earlier {
         head.succeed(earlier, entry.reads().saturating_add((!request.is_refresh()).into()));
     }
-    head.history.is_personal = request.names_a_user();
 }

@@ -7,6 +7,7 @@ use cloudlet_http::{MAX_LENGTH, range::strip_content_digests};
 use futures_util::{StreamExt, TryStreamExt};
 use http::{HeaderValue, StatusCode, header};
 
+use super::multipart;
 use crate::{
     Body, ByteStream, Error, Reply, Request, Source, Timestamp,
     consistency::{Head, Selection},
@@ -16,7 +17,8 @@ use crate::{
 /// The form that a reply takes.
 pub(crate) struct Shape {
     selection: Selection,
-    /// The bytes of the object that make the body. Ends at `MAX_LENGTH` while the length is unknown.
+    /// From the first to the last byte of the object that is in the body. Ends at `MAX_LENGTH`
+    /// while the length is unknown.
     pub(crate) span: Range<u64>,
 }
 
@@ -26,12 +28,28 @@ impl Shape {
         let span = match &selection {
             Selection::Whole if !request.head_only => 0..head.length.unwrap_or(MAX_LENGTH),
             Selection::Part(span) => span.clone(),
+            Selection::Parts(parts) => parts[0].start..parts[parts.len() - 1].end,
             _ => 0..0,
         };
         Self { selection, span }
     }
 
-    pub(crate) fn reply(&self, head: &Head, body: Body, source: Source, now: Timestamp) -> Reply {
+    /// The bytes of the object that are in the body.
+    pub(crate) fn parts(&self) -> &[Range<u64>] {
+        match &self.selection {
+            Selection::Parts(parts) => parts,
+            _ => std::slice::from_ref(&self.span),
+        }
+    }
+
+    /// `body` has the [parts](Shape::parts), one after another.
+    pub(crate) fn reply(
+        &self,
+        head: &Head,
+        mut body: Body,
+        source: Source,
+        now: Timestamp,
+    ) -> Reply {
         let mut headers = head.headers.clone();
         let age = head.age(now);
         // An `Age` tells a client that the origin did not see its request (RFC 9111, 5.1).
@@ -48,6 +66,12 @@ impl Shape {
                 headers
                     .insert(header::CONTENT_RANGE, content_range(&format!("{start}-{}", end - 1)));
                 headers.insert(header::CONTENT_LENGTH, (end - start).into());
+                strip_content_digests(&mut headers);
+                StatusCode::PARTIAL_CONTENT
+            }
+            Selection::Parts(parts) => {
+                let bytes = body.into_stream();
+                body = Body::Stream(multipart::frame(head, parts, &mut headers, bytes, now));
                 strip_content_digests(&mut headers);
                 StatusCode::PARTIAL_CONTENT
             }
@@ -79,24 +103,27 @@ impl Shape {
         self.span.is_empty() || (span.start <= self.span.start && self.span.end <= span.end)
     }
 
-    /// Cuts the body out of a stream that starts at byte `at` of the object.
+    /// Cuts the parts out of a stream that starts at byte `at` of the object.
     pub(crate) fn cut(&self, mut stream: ByteStream, mut at: u64) -> Body {
         if self.span.is_empty() {
             return Body::Full(Bytes::new());
         }
-        let Range { start: from, end: to } = self.span;
+        let parts = self.parts().to_vec();
+        let end = self.span.end;
         let cut = async_stream::try_stream! {
-            while at < to {
+            while at < end {
                 let Some(bytes) = stream.try_next().await? else {
-                    (to == MAX_LENGTH).then_some(()).ok_or_else(Error::short_body)?;
+                    (end == MAX_LENGTH).then_some(()).ok_or_else(Error::short_body)?;
                     break;
                 };
                 let within = |offset: u64| offset.saturating_sub(at).min(bytes.len() as u64) as usize;
-                let wanted = bytes.slice(within(from)..within(to));
-                at += bytes.len() as u64;
-                if !wanted.is_empty() {
-                    yield wanted;
+                for part in &parts {
+                    let wanted = bytes.slice(within(part.start)..within(part.end));
+                    if !wanted.is_empty() {
+                        yield wanted;
+                    }
                 }
+                at += bytes.len() as u64;
             }
         };
         Body::Stream(cut.boxed())

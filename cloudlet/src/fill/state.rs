@@ -9,7 +9,7 @@ use std::{
 };
 
 use cloudlet_http::validators::CONDITIONS;
-use http::{HeaderValue, header};
+use http::{HeaderValue, StatusCode, header};
 use parking_lot::Mutex;
 use tokio::{sync::watch, time::Instant};
 
@@ -34,6 +34,7 @@ pub(crate) struct Fill {
     pub(super) window: Arc<Window>,
     pub(super) verdict: watch::Sender<Option<Verdict>>,
     pub(super) began: Instant,
+    asks_for_gzip: bool,
     asks_keepers: AtomicBool,
     mark: Mutex<Mark>,
 }
@@ -75,6 +76,7 @@ impl Fill {
             window: Arc::new(Window::new()),
             verdict: watch::Sender::new(None),
             began: Instant::now(),
+            asks_for_gzip: plan.asks_for_gzip,
             asks_keepers: false.into(),
             mark: plan.mark.unwrap_or(latest).into(),
         }
@@ -100,6 +102,23 @@ impl Fill {
         self.home.is_none() && !self.asks_keepers.load(SeqCst)
     }
 
+    /// Whether the origin may have answered `status` only because the fill has changed the first
+    /// request. A signature can cover its range and its conditions.
+    pub(super) fn may_have_caused(&self, status: StatusCode) -> bool {
+        let request = &self.request;
+        let has_other_range = self.range != request.range || request.ranges.is_some();
+        let lacks_conditions = [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE, header::IF_RANGE]
+            .iter()
+            .any(|name| request.headers.contains_key(name));
+        match status.as_u16() {
+            400.. if has_other_range => true,
+            400 | 401 | 403 => lacks_conditions && request.is_personal(),
+            // Had the origin seen the client's `If-Range`, it might have sent the whole object.
+            416 => request.headers.contains_key(header::IF_RANGE),
+            _ => false,
+        }
+    }
+
     /// The first request, with the fill's own range and conditions in place of the client's.
     pub(crate) fn upstream_request(&self, need: &Need) -> Request {
         let mut headers = self.request.headers.clone();
@@ -113,7 +132,10 @@ impl Fill {
             }
         }
         if let Some(stale) = need.to_validate() {
-            stale.head.add_conditions(&mut headers);
+            stale.head.add_conditions(&self.request, &mut headers);
+        }
+        if self.asks_for_gzip {
+            headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
         }
         if let Some(Ok(range)) = need.range.map(|range| HeaderValue::try_from(range.to_string())) {
             headers.insert(header::RANGE, range);

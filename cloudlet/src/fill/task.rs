@@ -2,7 +2,8 @@
 
 use std::{ops::Range, sync::Arc};
 
-use http::{StatusCode, header};
+use cloudlet_http::personal::Sharing;
+use http::StatusCode;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use super::{
@@ -79,7 +80,7 @@ impl FillTask {
         };
         match (reply.status, need.to_validate(), &need.version) {
             (StatusCode::NOT_MODIFIED, Some(stale), _)
-                if stale.head.validators.are_confirmed_by(&reply.headers) =>
+                if stale.head.is_confirmed_by(&reply.headers, &self.fill.request) =>
             {
                 let Reply { headers, history, source, .. } = reply;
                 self.renew(stale, NotModified { headers, arrival, sender, history }, source).await;
@@ -106,6 +107,7 @@ impl FillTask {
         let (head, mark) =
             revalidator.renew(stale, &self.fill.request, news, self.fill.mark()).await;
         self.fill.set_mark(mark);
+        self.fills.outcomes.note_personal(&stale.head, &self.fill.request);
         self.share_stored(head, stale.entry.clone(), source, Forward::Validated);
     }
 
@@ -129,20 +131,35 @@ impl FillTask {
     ) -> Option<Incoming> {
         let request = self.fill.request.clone();
         let Reply { status, headers, body, source, rank, history, .. } = reply;
-        let Some((mut head, span)) = Head::of_reply(&request, status, headers, arrival) else {
+        let is_ranged = need.range.is_some();
+        let Some((mut head, span)) = Head::of_reply(&request, is_ranged, status, headers, arrival)
+        else {
+            self.fills.uncacheable.insert(&request);
             self.answer_first(Outcome::Unusable, Verdict::Released);
             return None;
         };
         let same_version = need.version.as_ref().filter(|version| version.is_same_version(&head));
         let history = history.or(same_version.map(|version| version.history));
         inherit_history(&mut head, history, need.stale.as_ref(), &request);
+        self.fills.outcomes.note_personal(&head, &request);
+        head.drop_cookies(&request);
         if sender == Sender::Origin {
             self.report_change(&need, &head).await;
         }
+        // The object has changed, or each of the origin's mirrors has a validator of its own. Only
+        // one fetch of all that is wanted is sure to end.
+        if let Some(outdated) = need.version.as_ref().filter(|_| same_version.is_none())
+            && head.length.is_some_and(|length| span != (0..length))
+        {
+            self.start_over(outdated).await;
+            return None;
+        }
 
         let is_storable = head.is_storable(&request)
+            && !(is_ranged && status.as_u16() >= 400)
             && !lacks_credentials(status, &request)
-            && !is_masked_by_stale(status, &need, &request, arrival.at);
+            && !is_masked_by_stale(status, &need, &request, arrival.at)
+            && !displaces_strangers_copy(&head, &need, &request);
         if is_storable || tells_of_the_object(status, &request) {
             self.supersede(need.stale.as_ref(), is_storable.then_some(&head));
         }
@@ -174,13 +191,17 @@ impl FillTask {
 
     /// Takes note that the object is now `storable`, or else that it may not be stored.
     fn supersede(&self, stale: Option<&Stored>, storable: Option<&Head>) {
+        let request = &self.fill.request;
         match storable {
-            Some(_) => self.fills.uncacheable.remove(&self.fill.request),
-            None => self.fills.uncacheable.insert(&self.fill.request),
+            Some(_) => self.fills.uncacheable.remove(request),
+            None => self.fills.uncacheable.insert(request),
         }
-        if let Some(stale) = stale
-            && !storable.is_some_and(|head| stale.head.is_same_version(head))
-        {
+        let is_outdated = |stale: &&Stored| match storable {
+            Some(head) => !stale.head.is_same_version(head),
+            // One client's refusal or private reply says nothing about another's copy.
+            None => stale.head.sharing(request) == Sharing::Shared,
+        };
+        if let Some(stale) = stale.filter(is_outdated) {
             self.fills.store.remove(&stale.entry);
         }
     }
@@ -196,9 +217,7 @@ impl FillTask {
             Verdict::Released
         };
         let shape = Shape::of(head, request);
-        // Had the origin seen the client's `If-Range`, it might have sent the whole object instead.
-        let is_misled = head.status == 416 && request.headers.contains_key(header::IF_RANGE);
-        let own = if shape.lies_within(span) && !is_misled {
+        let own = if shape.lies_within(span) && !self.fill.may_have_caused(head.status) {
             let body = shape.cut(body.into_stream(), span.start);
             let reply = shape.reply(head, body, source, head.arrival.at);
             Outcome::Own(Box::new(Reply { forward: Forward::Unstorable, ..reply }))
@@ -256,6 +275,17 @@ fn lacks_credentials(status: StatusCode, request: &Request) -> bool {
 fn tells_of_the_object(status: StatusCode, request: &Request) -> bool {
     let is_passing = status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS;
     !(is_passing || answers_a_condition(status) || lacks_credentials(status, request))
+}
+
+/// A copy that strangers get without the origin's word is worth more than one user's.
+fn displaces_strangers_copy(head: &Head, need: &Need, request: &Request) -> bool {
+    let serves_strangers = |stale: &Stored| {
+        stale.head.is_for_strangers()
+            && stale.purge_status == PurgeStatus::Clear
+            && stale.head.age(head.arrival.at) < stale.head.lifetime(&request.rules)
+    };
+    head.sharing(request) == Sharing::IfConfirmed
+        && need.stale.as_ref().is_some_and(serves_strangers)
 }
 
 /// An error that could be stored must not displace the stale copy that may be served in its place.

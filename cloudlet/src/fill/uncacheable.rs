@@ -8,8 +8,11 @@ use crate::{Request, types::KeyHash};
 const REMEMBERED_FOR: Duration = Duration::from_secs(10);
 const MAX_KEYS: u64 = 16 * 1024;
 
-/// Kept apart for requests with `Authorization`, whose replies say nothing about those without.
-pub(crate) struct UncacheableKeys(moka::sync::Cache<(KeyHash, bool), ()>);
+pub(crate) struct UncacheableKeys(moka::sync::Cache<(KeyHash, Terms), ()>);
+
+/// Whether a request is authorized, is personal, and is an app's personal one. Each has stricter
+/// rules, so its reply says nothing about the others.
+type Terms = [bool; 3];
 
 impl UncacheableKeys {
     pub(super) fn new() -> Self {
@@ -33,6 +36,7 @@ impl UncacheableKeys {
     }
 }
 
-fn key_of(request: &Request) -> (KeyHash, bool) {
-    (request.key.hash(), request.authorized)
+fn key_of(request: &Request) -> (KeyHash, Terms) {
+    let is_personal = request.is_personal();
+    (request.key.hash(), [request.authorized, is_personal, is_personal && request.is_from_app()])
 }

@@ -139,6 +139,15 @@ impl Waiter {
         )
     }
 
+    /// Whether it waits for the request of another user, which may take long for reasons of that
+    /// user's own.
+    pub(crate) fn is_behind_another_user(&self, request: &Request) -> bool {
+        let first = &self.fill.request;
+        !self.is_first()
+            && (first.is_personal() || request.is_personal())
+            && first.client_id() != request.client_id()
+    }
+
     pub(crate) fn mark(&self) -> Mark {
         self.fill.mark()
     }

@@ -1,9 +1,10 @@
 //! Makes replies of what this node has: a fresh copy, a stale one, or one that a fill is bringing.
 
-use std::{ops::Range, sync::Arc};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use cloudlet_http::Variant;
+use futures_util::{StreamExt, stream};
 use http::{HeaderValue, header};
 
 use super::{ReadPath, reader::Reader};
@@ -65,7 +66,7 @@ impl LocalCopies {
         role: Role,
     ) -> Lookup {
         let cold = || Lookup::Miss(Need::cold(request));
-        if request.has_origin_condition() {
+        if request.has_origin_condition() || request.is_never_cached() {
             return cold();
         }
         // A copy without a length is still arriving.
@@ -85,12 +86,19 @@ impl LocalCopies {
         let lacks = |gap| Lookup::Miss(Need::gap(head, stored.entry.mark(), gap));
         let role = match gap {
             None => role,
-            Some(gap) if !self.site.may_be_spread(head) => return lacks(gap),
+            Some(gap) if !self.site.may_be_spread(head) => {
+                // A later gap might be filled from a mirror with other validators, when part of the
+                // body has been sent. A reader can recover from that only for a whole object.
+                let is_part = Some(shape.span.end - shape.span.start) != head.length;
+                let rest = gap.end.min(shape.span.end)..shape.span.end;
+                let has_later_gap = is_part && stored.entry.first_gap(&rest).is_some();
+                return lacks(if has_later_gap { gap.start..rest.end } else { gap });
+            }
             // A peer gets the head of a spread object, and asks the keepers for the slices itself.
             Some(_) if role != Role::Client && slices_of(&shape.span).count() > 1 => Role::Holder,
             Some(gap) => return lacks(gap.start..shape.span.end),
         };
-        let Some(body) = stored_body(path, request, role, &stored, &shape.span).await else {
+        let Some(body) = stored_body(path, request, role, &stored, &shape).await else {
             return cold();
         };
         self.note_read(&stored, request);
@@ -115,9 +123,9 @@ impl LocalCopies {
         {
             return None;
         }
-        let body = stored_body(path, request, Role::Holder, stale, &shape.span).await?;
+        let body = stored_body(path, request, Role::Holder, stale, &shape).await?;
         self.note_read(stale, request);
-        let overdue = stale.head.overdue(&request.rules, now).as_secs();
+        let overdue = stale.head.overdue(request, now).as_secs();
         let forward = Forward::Stale(reason, overdue.try_into().unwrap_or(u32::MAX));
         let mut reply = shape.reply(&stale.head, body, Source::Stale, now);
         // By its own headers, a copy that a purge has outdated would look fresh downstream.
@@ -156,7 +164,11 @@ impl LocalCopies {
             Body::Full(Bytes::new())
         } else {
             let reader = Reader::new(path, request.clone(), role, head, waiter.mark(), &shape.span);
-            reader.with(entry.clone(), Some(waiter.into_tap())).into_body()
+            let body = reader.with(entry.clone(), Some(waiter.into_tap())).into_body();
+            match shape.parts() {
+                [_] => body,
+                _ => shape.cut(body.into_stream(), shape.span.start),
+            }
         };
         let slot = entry.as_ref().map(|entry| entry.slot);
         let reply = Reply { forward, slot, ..shape.reply(head, body, source, self.clock.now()) };
@@ -186,8 +198,17 @@ async fn stored_body(
     request: &Request,
     role: Role,
     Stored { head, entry, .. }: &Stored,
-    span: &Range<u64>,
+    shape: &Shape,
 ) -> Option<Body> {
+    let read = |request: &Arc<Request>, span| {
+        let reader = Reader::new(path, request.clone(), role, head, entry.mark(), span);
+        reader.with(Some(entry.clone()), None).into_body()
+    };
+    let [span] = shape.parts() else {
+        let request = Arc::new(request.clone());
+        let parts: Vec<_> = shape.parts().iter().map(|part| read(&request, part)).collect();
+        return Some(Body::Stream(stream::iter(parts).flat_map(Body::into_stream).boxed()));
+    };
     let start = span.start % SLICE;
     let end = start + (span.end - span.start);
     Some(if span.is_empty() {
@@ -197,7 +218,6 @@ async fn stored_body(
             entry.slice(span.start / SLICE).await.filter(|slice| slice.len() as u64 >= end)?;
         Body::Full(slice.slice(start as usize..end as usize))
     } else {
-        let reader = Reader::new(path, Arc::new(request.clone()), role, head, entry.mark(), span);
-        reader.with(Some(entry.clone()), None).into_body()
+        read(&Arc::new(request.clone()), span)
     })
 }

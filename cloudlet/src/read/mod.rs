@@ -43,6 +43,9 @@ const MAX_ROUNDS: usize = 4;
 /// Once an origin has timed out, a request that a stale copy can answer waits only this long for it.
 const WAIT_IN_OUTAGE: Duration = Duration::from_secs(1);
 
+/// How long a request waits for another user's, which may be a long poll, before it is sent too.
+const WAIT_BEHIND_ANOTHER_USER: Duration = Duration::from_millis(600);
+
 pub(crate) struct ReadPath {
     local: LocalCopies,
     fills: Arc<Fills>,
@@ -83,11 +86,18 @@ impl ReadPath {
     }
 
     async fn miss(self: &Arc<Self>, request: Arc<Request>, need: Need) -> Result<Reply, Error> {
-        let mut reply = if let Some(reply) = self.stale_at_once(&request, need).await {
+        let only_if_cached = request.directives.only_if_cached;
+        let mut reply = if request.is_never_cached() && !only_if_cached {
+            self.pass_through(&request).await?
+        } else if let Some(reply) = self.stale_at_once(&request, need).await {
             reply
-        } else if request.directives.only_if_cached {
-            let copy = borrow(&self.upstream.site, &request, Ask::Copy, self.purges.mark()).await;
-            copy.unwrap_or_else(Reply::not_cached)
+        } else if (only_if_cached || request.has_scattered_ranges())
+            && let Some(copy) =
+                borrow(&self.upstream.site, &request, Ask::Copy, self.purges.mark()).await
+        {
+            copy
+        } else if only_if_cached {
+            Reply::not_cached()
         } else {
             self.fresh_or_stale(&request).await?
         };
@@ -148,9 +158,14 @@ impl ReadPath {
         self: &Arc<Self>,
         request: &Arc<Request>,
     ) -> Result<Reply, Error> {
-        if let Some(reply) = self.read_shared(request, Role::Client).await? {
-            return Ok(reply);
+        match self.read_shared(request, Role::Client).await? {
+            Some(reply) => Ok(reply),
+            None => self.pass_through(request).await,
         }
+    }
+
+    /// Sends a request to the origin as it came. Nothing of the reply is stored.
+    async fn pass_through(&self, request: &Request) -> Result<Reply, Error> {
         let Upstream { gateway, origins, .. } = &self.upstream;
         let mark = self.purges.mark();
         let asked = self.clock.now();
@@ -187,8 +202,13 @@ impl ReadPath {
                 }
                 Lookup::Miss(need) => need,
             };
+            let is_cold = need.is_cold();
             let mut waiter = self.join_or_start(request, role, need, &scope)?;
-            match waiter.outcome().await {
+            let outcome = match is_cold && waiter.is_behind_another_user(request) {
+                true => self.wait_or_hedge(&mut waiter, request).await,
+                false => waiter.outcome().await,
+            };
+            match outcome {
                 Outcome::Shared(shared) => {
                     if let Some(narrower) = waiter.regroup(&shared.head, request, self.clock.now())
                     {
@@ -211,6 +231,25 @@ impl ReadPath {
         Ok(None)
     }
 
+    /// Waits for a fill, and if that takes long sends `request` as well. Should the fill only have
+    /// been slow, it still wins and the second request is cancelled, so the body crosses once.
+    async fn wait_or_hedge(&self, waiter: &mut Waiter, request: &Request) -> Outcome {
+        if let Ok(outcome) = timeout(WAIT_BEHIND_ANOTHER_USER, waiter.outcome()).await {
+            return outcome;
+        }
+        let usable = async {
+            let Outcome::Shared(shared) = waiter.outcome().await else { return None };
+            waiter.regroup(&shared.head, request, self.clock.now()).is_none().then_some(shared)
+        };
+        tokio::select! {
+            biased;
+            Some(shared) = usable => Outcome::Shared(shared),
+            own = self.pass_through(request) => {
+                own.map_or_else(Outcome::Failed, |reply| Outcome::Own(reply.into()))
+            }
+        }
+    }
+
     /// Waits until the fills that `request` has started have stored what they brought.
     pub(crate) async fn stored_for(&self, request: &Arc<Request>) {
         self.fills.table.finished_for(request).await;
@@ -221,6 +260,8 @@ impl ReadPath {
         let accept = request.headers.get(header::ACCEPT);
         let is_narrowed = CONDITIONS.iter().any(|name| request.headers.contains_key(name));
         request.head_only
+            || request.is_never_cached()
+            || request.has_scattered_ranges()
             || request.directives.no_store
             || request.has_origin_condition()
             || accept.is_some_and(|wanted| wanted == "text/event-stream")

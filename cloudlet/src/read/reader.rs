@@ -3,14 +3,15 @@
 use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
-use cloudlet_http::{MAX_LENGTH, validators::CONDITIONS};
+use cloudlet_http::{MAX_LENGTH, coding::takes_gzip, validators::CONDITIONS};
 use futures_util::{StreamExt, TryStreamExt, stream::try_unfold};
+use http::{HeaderValue, header};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::ReadPath;
 use crate::{
     Body, ByteStream, Error, Request,
-    consistency::{Head, purge::Mark},
+    consistency::{Digests, Head, purge::Mark},
     fill::{CollapseScope, Need, Outcome, Read, Role, Tap},
     store::Entry,
     types::SLICE,
@@ -31,7 +32,7 @@ pub(super) struct Reader {
     left: Range<u64>,
     entry: Option<Arc<Entry>>,
     tap: Option<Tap>,
-    /// A hash of what has been sent, for a body that has no validator to resume it by.
+    /// A hash of what has been sent, for a body whose rest no validator may prove to belong.
     sent: Option<Box<Xxh3>>,
     /// Once there is one, the rest comes from here.
     replay: Option<ByteStream>,
@@ -62,7 +63,11 @@ impl Reader {
     }
 
     pub(super) fn with(self, entry: Option<Arc<Entry>>, tap: Option<Tap>) -> Self {
-        Self { entry, tap, ..self }
+        // Only a body that needs a further fill can meet a mirror with other validators.
+        let has_gap = entry.as_ref().is_none_or(|entry| entry.first_gap(&self.left).is_some());
+        let may_refill = has_gap && !tap.as_ref().is_some_and(|tap| tap.brings(&self.left));
+        let sent = self.sent.or_else(|| may_refill.then(Box::default));
+        Self { entry, tap, sent, ..self }
     }
 
     pub(super) fn into_body(self) -> Body {
@@ -114,7 +119,7 @@ impl Reader {
                 Role::Home if self.left.end - self.start > SLICE && self.may_be_spread() => {
                     break;
                 }
-                _ if self.sent.is_some() || refills == MAX_REFILLS => {
+                _ if !self.head.is_resumable() || refills == MAX_REFILLS => {
                     self.replay = Some(self.replay().await?)
                 }
                 _ => self.refill().await?,
@@ -135,12 +140,16 @@ impl Reader {
         let scope = CollapseScope::of_variant(&self.head);
         let mut waiter = self.path.join_or_start(&self.request, self.role, need, &scope)?;
         match waiter.outcome().await {
-            Outcome::Shared(shared) if shared.head.is_same_version(&self.head) => {
+            Outcome::Shared(shared)
+                if shared.head.is_same_version(&self.head) && shared.head.suits(&self.request) =>
+            {
                 self.entry = shared.entry.or(self.entry.take());
                 self.tap = Some(waiter.into_tap());
             }
             // A reply without a length proves nothing by itself, but a replay can.
-            Outcome::Shared(shared) if shared.head.length.is_none() => {
+            Outcome::Shared(shared)
+                if shared.head.length.is_none() || self.may_prove_by_bytes(&shared.head) =>
+            {
                 drop(waiter);
                 self.replay = Some(self.replay().await?);
             }
@@ -152,6 +161,18 @@ impl Reader {
         Ok(())
     }
 
+    /// Whether the client may get the rest from `other` despite its validators, if that starts with
+    /// the very bytes that have been sent. The client then has all of `other`, and no mixture.
+    fn may_prove_by_bytes(&self, other: &Head) -> bool {
+        let coding = |head: &Head| head.headers.get(header::CONTENT_ENCODING).cloned();
+        self.role == Role::Client
+            && self.sent.is_some()
+            && (self.start == 0 && self.left.start > 0)
+            && [self.head.length, other.length] == [Some(self.left.end); 2]
+            && coding(&self.head) == coding(other)
+            && Digests::of(self.head.status, &self.head.headers).is_none()
+    }
+
     fn may_be_spread(&self) -> bool {
         self.path.upstream.site.may_be_spread(&self.head)
     }
@@ -161,9 +182,18 @@ impl Reader {
     async fn replay(&mut self) -> Result<ByteStream, Error> {
         let mut headers = self.request.headers.clone();
         CONDITIONS.iter().for_each(|name| _ = headers.remove(name));
+        // The fill may have asked for fewer codings than the client takes.
+        if takes_gzip(&headers) {
+            let coding = self.head.headers.get(header::CONTENT_ENCODING).cloned();
+            headers.insert(
+                header::ACCEPT_ENCODING,
+                coding.unwrap_or(HeaderValue::from_static("gzip")),
+            );
+        }
         let reply = self.path.upstream.gateway.send(&self.request.upstream(headers)).await?;
         let again = Head::new("", reply.status, reply.headers, None, self.head.arrival);
-        if again.status != self.head.status || !self.head.may_be_same_version(&again) {
+        let may_belong = self.head.may_be_same_version(&again) || self.may_prove_by_bytes(&again);
+        if again.status != self.head.status || !may_belong {
             return Err(Error::Changed);
         }
         let mut body = reply.body.into_stream();

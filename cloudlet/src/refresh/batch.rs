@@ -84,7 +84,7 @@ impl BatchClient {
         for due in copies {
             let not_modified = replies.next().filter(|reply| reply.status == 304);
             match not_modified.map(|reply| reply.headers.to_map()) {
-                Some(mut headers) if due.stored.head.validators.are_confirmed_by(&headers) => {
+                Some(mut headers) if due.stored.head.is_confirmed_by(&headers, &due.request) => {
                     strip_hop_by_hop(&mut headers);
                     let news = NotModified::from_origin(headers, asked, self.clock.now());
                     self.revalidator.renew(&due.stored, &due.request, news, mark).await;
@@ -101,7 +101,7 @@ impl BatchClient {
     /// Purges what the origin says has changed `since` that cursor.
     async fn follow(&self, root: &str, since: &str, answer: batch::Answer) {
         let at_origin = |change: Purge| match change.scope() {
-            Scope::Tag => Some(change),
+            Scope::Tag => Some(change.at_origin(root)),
             _ if !change.text().starts_with('/') => None,
             scope => Some(
                 Purge::new(scope, &[root, change.text()].concat()).ok()?.soft(change.is_soft()),
@@ -150,7 +150,7 @@ impl BatchClient {
 
 fn conditional_get(Due { stored, request, .. }: &Due) -> Get {
     let mut headers = request.headers.clone();
-    stored.head.add_conditions(&mut headers);
+    stored.head.add_conditions(request, &mut headers);
     let path = request.key.url()[request.key.root().len()..].into();
     Get { path, headers: Headers::new(&headers) }
 }

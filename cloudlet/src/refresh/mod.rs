@@ -9,6 +9,7 @@ mod queues;
 
 use std::sync::Arc;
 
+use cloudlet_http::personal::Sharing;
 use futures_util::{StreamExt, stream};
 use tokio::{task::JoinSet, time::sleep};
 
@@ -16,7 +17,7 @@ pub(crate) use self::batch::BatchClient;
 pub use self::budget::RefreshBudget;
 use self::{budget::TokenBucket, queues::Queues};
 use crate::{
-    Clock, Key, Request, Rules, Source,
+    Clock, Request, Rules, Source,
     batch::MAX_REQUESTS,
     consistency::{Watchlist, purge::PurgeStatus},
     fill::Role,
@@ -122,7 +123,11 @@ impl Refresher {
             }
         }
         if let Some(endpoint) = endpoint {
-            copies = self.batches.call(&endpoint, copies, &self.bucket).await;
+            // A batch names only URLs, so the origin would answer for the wrong partition.
+            let batched = copies.extract_if(.., |due| due.request.key.partition().is_none());
+            let left = self.batches.call(&endpoint, batched.collect(), &self.bucket).await;
+            copies.retain(|due| due.worth != Refresh::Batched);
+            copies.extend(left);
         }
         // One after another, so that they share the connection.
         for due in &copies {
@@ -140,9 +145,9 @@ impl Refresher {
         // Under this limit a peer that has revalidated lately answers from its copy, and any other
         // has to ask the origin.
         let max_age = (age.min(lifetime).as_secs() / 2).max(1);
-        let selectors = head.variant.as_ref()?.selectors();
-        let request = Request::refresh(Key::new(&*head.name), selectors, max_age, rules);
+        let request = head.selecting_request(rules)?.into_refresh(max_age);
         let is_due = History::is_due(age, lifetime)
+            && head.sharing(&request) == Sharing::Shared
             && stored.is_whole()
             && stored.purge_status == PurgeStatus::Clear;
         is_due.then_some(Due { stored, request, worth })

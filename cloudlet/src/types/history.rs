@@ -96,9 +96,13 @@ pub struct History {
     reads: f32,
     #[prost(float, tag = "6")]
     watched: f32,
-    /// The origin last vouched for it to a request that named a user.
+    /// It was fetched for a personal request.
     #[prost(bool, tag = "7")]
     pub(crate) is_personal: bool,
+    /// The id of that request's client. Version 0.1.0 did not note it, and took only some
+    /// personal requests for such, so its copies may be anybody's.
+    #[prost(fixed64, optional, tag = "8")]
+    pub(crate) fetched_for: Option<u64>,
 }
 
 /// A renewal that no client has asked for.

@@ -2,6 +2,7 @@
 
 mod error;
 mod history;
+mod identity;
 mod interim;
 mod key;
 mod node;
@@ -36,9 +37,10 @@ pub use self::{
     time::{Clock, Timestamp},
 };
 pub(crate) use self::{
+    identity::{ANONYMOUS, Identity},
     key::KeyHash,
     placement::Claim,
-    range::{SLICE, slices_of},
+    range::{RangeSet, SLICE, slices_of},
     reply::Forward,
     stale_reason::StaleReason,
 };

@@ -2,7 +2,7 @@
 
 use std::{fmt, ops::Range};
 
-use cloudlet_http::number;
+use cloudlet_http::{MAX_LENGTH, number};
 use http::HeaderValue;
 
 /// The size of a slice: the unit in which bodies are stored, and ranges fetched.
@@ -21,13 +21,12 @@ pub enum ByteRange {
 }
 
 impl ByteRange {
-    /// Reads a `Range` header. Anything but a single byte range is `None`, which HTTP lets a
-    /// server answer with the whole body.
+    /// Reads a `Range` header. Anything but a single byte range is `None`.
     pub fn parse(header: &HeaderValue) -> Option<Self> {
-        let (unit, range) = header.to_str().ok()?.split_once('=')?;
-        if !unit.eq_ignore_ascii_case("bytes") {
-            return None;
-        }
+        Self::parse_one(list_in(header)?)
+    }
+
+    fn parse_one(range: &str) -> Option<Self> {
         match range.trim().split_once('-')? {
             ("", count) => Some(Self::Last(number(count)?)),
             (first, "") => Some(Self::From(number(first)?)),
@@ -68,6 +67,52 @@ impl ByteRange {
     }
 }
 
+/// The ranges of a `Range` header that has several.
+#[derive(Clone, Debug)]
+pub(crate) struct RangeSet(Box<[ByteRange]>);
+
+impl RangeSet {
+    /// A header with more is ignored, so the reply is the whole body.
+    const MAX: usize = 100;
+
+    pub(crate) fn parse(header: &HeaderValue) -> Option<Self> {
+        let members = list_in(header)?.split(',').filter(|range| !range.trim().is_empty());
+        let ranges: Box<[_]> =
+            members.take(Self::MAX + 1).map(ByteRange::parse_one).collect::<Option<_>>()?;
+        (1..=Self::MAX).contains(&ranges.len()).then_some(Self(ranges))
+    }
+
+    /// The bytes that it selects from a body of `length`, in order and each once.
+    pub(crate) fn within(&self, length: u64) -> Vec<Range<u64>> {
+        let mut spans: Vec<_> = self.0.iter().filter_map(|range| range.within(length)).collect();
+        spans.sort_unstable_by_key(|span| span.start);
+        spans.dedup_by(|next, kept| {
+            let touches = next.start <= kept.end;
+            kept.end = if touches { kept.end.max(next.end) } else { kept.end };
+            touches
+        });
+        spans
+    }
+
+    /// One range that covers them all, unless that is known to be much more than they are.
+    pub(crate) fn hull(&self) -> Option<ByteRange> {
+        let spans = self.within(MAX_LENGTH);
+        let first = spans.first()?.start;
+        let end = spans.last()?.end;
+        let is_close = spans.windows(2).all(|pair| pair[1].start - pair[0].end < SLICE);
+        let has_suffix = self.0.iter().any(|range| range.first().is_none());
+        (is_close && !has_suffix).then(|| match end {
+            MAX_LENGTH => ByteRange::From(first),
+            _ => ByteRange::Between(first, end - 1),
+        })
+    }
+}
+
+fn list_in(header: &HeaderValue) -> Option<&str> {
+    let (unit, list) = header.to_str().ok()?.split_once('=')?;
+    unit.eq_ignore_ascii_case("bytes").then_some(list)
+}
+
 impl fmt::Display for ByteRange {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -104,27 +149,36 @@ mod tests {
     }
 
     #[test]
-    fn anything_but_one_byte_range_is_ignored() {
+    fn anything_but_one_byte_range_is_none() {
         for header in ["bytes=0-1,5-6", "bytes=5-2", "bytes=-", "lines=1-2", "bytes=+1-2", ""] {
             assert_eq!(select(header, 10), None, "{header}");
         }
     }
 
     proptest! {
-            #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
 
-            #[test]
-            fn widening_covers_every_touched_slice(
-                a in 0..4 * SLICE, b in 0..4 * SLICE, length in 1..4 * SLICE,
-            ) {
-                for range in [ByteRange::From(a), ByteRange::Between(a, a + b), ByteRange::Last(a)] {
-                    let Some(span) = range.within(length) else { continue };
-    let slices = slices_of(&span);
-    let wide = range.whole_slices().within(length).unwrap();
-                    prop_assert!(wide.start <= slices.start * SLICE);
-                    prop_assert!(wide.start + SLICE > slices.start * SLICE);
-                    prop_assert_eq!(wide.end, length.min(slices.end * SLICE));
-                }
+        #[test]
+        fn widening_covers_every_touched_slice(
+            a in 0..4 * SLICE, b in 0..4 * SLICE, length in 1..4 * SLICE,
+        ) {
+            for range in [ByteRange::From(a), ByteRange::Between(a, a + b), ByteRange::Last(a)] {
+                let Some(span) = range.within(length) else { continue };
+                let slices = slices_of(&span);
+                let wide = range.whole_slices().within(length).unwrap();
+                prop_assert!(wide.start <= slices.start * SLICE);
+                prop_assert!(wide.start + SLICE > slices.start * SLICE);
+                prop_assert_eq!(wide.end, length.min(slices.end * SLICE));
             }
         }
+
+        #[test]
+        fn several_ranges_select_each_byte_once_and_in_order(
+            ranges in prop::collection::vec((0..60_u64, 0..20_u64), 1..6), length in 1..70_u64,
+        ) {
+            let set = RangeSet(ranges.iter().map(|&(a, b)| ByteRange::Between(a, a + b)).collect());
+            let is_asked = |at: &u64| ranges.iter().any(|&(a, b)| (a..=a + b).contains(at));
+            prop_assert!(set.within(length).into_iter().flatten().eq((0..length).filter(is_asked)));
+        }
+    }
 }

@@ -136,7 +136,9 @@ impl Reply {
     /// The 504 for `only-if-cached`, when the site has no copy (RFC 9111, 5.2.1.7).
     pub(crate) fn not_cached() -> Self {
         let body = Body::Full(Bytes::new());
-        let reply = Self::from_origin(StatusCode::GATEWAY_TIMEOUT, HeaderMap::new(), body);
+        let mut reply = Self::from_origin(StatusCode::GATEWAY_TIMEOUT, HeaderMap::new(), body);
+        let own = HeaderValue::from_static("cloudlet; error=proxy_internal_response");
+        reply.headers.insert("proxy-status", own);
         Self { source: Source::Local, forward: Forward::Withheld, ..reply }
     }
 

@@ -5,12 +5,14 @@ use std::sync::Arc;
 use bytes::Bytes;
 use cloudlet_http::{
     Directives,
-    personal::is_credential,
+    personal::{FROM_APP, HarmlessHeaders},
     validators::{CONDITIONS, ORIGIN_CONDITIONS},
 };
-use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
+use http::{Extensions, HeaderMap, HeaderName, HeaderValue, Method, header};
 
-use super::{Asker, ByteRange, Claim, InterimSender, Key, Rules};
+use super::{
+    Asker, ByteRange, Claim, History, Identity, InterimSender, Key, Mode, RangeSet, Rules,
+};
 
 const SEC_PURPOSE: HeaderName = HeaderName::from_static("sec-purpose");
 
@@ -54,37 +56,60 @@ pub struct Request {
     pub(crate) headers: HeaderMap,
     pub(crate) rules: Rules,
     pub(crate) directives: Directives,
+    /// The one range that is asked for, or one that covers several which lie close together.
     pub(crate) range: Option<ByteRange>,
+    pub(crate) ranges: Option<RangeSet>,
+    pub(crate) harmless: HarmlessHeaders,
+    pub(crate) identity: Identity,
+    /// RFC 9111's rule on `Authorization` applies to it.
     pub(crate) authorized: bool,
     pub(crate) head_only: bool,
     /// Whose demand this is. A probe, or a request to keep an object, is nobody's.
     pub(crate) asker: Option<Asker>,
     pub(crate) claim: Claim,
     pub(crate) interims: Option<InterimSender>,
+    pub(crate) extensions: Extensions,
 }
 
 impl Request {
     /// A GET with end-to-end `headers`, under its route's `rules`.
     pub fn get(key: Key, headers: HeaderMap, rules: Rules) -> Self {
-        Self {
+        let asked = headers.get(header::RANGE);
+        let range = asked.and_then(ByteRange::parse);
+        let ranges = asked.filter(|_| range.is_none()).and_then(RangeSet::parse);
+        let request = Self {
             directives: Directives::of_request(&headers),
-            range: headers.get(header::RANGE).and_then(ByteRange::parse),
-            authorized: !rules.is_restricted && headers.contains_key(header::AUTHORIZATION),
+            range: range.or_else(|| ranges.as_ref()?.hull()),
+            ranges,
+            harmless: HarmlessHeaders::default(),
+            identity: Identity::Personal,
+            authorized: true,
             target: None,
             purpose: Purpose::Client,
             head_only: false,
             asker: Some(Asker::Client),
             claim: Claim::Earned,
             interims: None,
+            extensions: Extensions::new(),
             key,
             headers,
             rules,
-        }
+        };
+        request.identified()
+    }
+
+    fn identified(mut self) -> Self {
+        self.identity = Identity::of(&self);
+        self.authorized = (!self.rules.is_restricted
+            && self.headers.contains_key(header::AUTHORIZATION))
+            // An origin expects no cache to store a POST, so its `max-age` is no leave to share.
+            || (self.key.input().is_some() && self.is_personal());
+        self
     }
 
     /// A HEAD with end-to-end `headers`, under its route's `rules`.
     pub fn head(key: Key, headers: HeaderMap, rules: Rules) -> Self {
-        Self { head_only: true, range: None, ..Self::get(key, headers, rules) }
+        Self { head_only: true, range: None, ranges: None, ..Self::get(key, headers, rules) }
     }
 
     /// A POST of `input` that changes nothing, so that its result can be shared.
@@ -92,18 +117,31 @@ impl Request {
         for name in CONDITIONS.into_iter().chain([header::CONTENT_LENGTH]) {
             headers.remove(name);
         }
-        // A result needs no lifetime to be stored, so nothing shows that it is not a personal one.
-        let request = Self::get(key.with_input(&headers, input), headers, rules);
-        Self { authorized: request.names_a_user(), ..request }
+        Self::get(key.with_input(&headers, input), headers, rules)
     }
 
-    /// A GET that renews a copy. It accepts a reply that is at most `max_age` seconds old.
-    pub(crate) fn refresh(key: Key, mut headers: HeaderMap, max_age: u64, rules: Rules) -> Self {
+    /// This request as one that renews a copy. It accepts a reply that is at most `max_age` seconds
+    /// old.
+    pub(crate) fn into_refresh(self, max_age: u64) -> Self {
+        let mut headers = self.headers.clone();
         headers.insert(SEC_PURPOSE, HeaderValue::from_static("prefetch"));
         if let Ok(limit) = format!("max-age={max_age}").try_into() {
             headers.insert(header::CACHE_CONTROL, limit);
         }
-        Self { purpose: Purpose::Refresh, asker: None, ..Self::get(key, headers, rules) }
+        Self { purpose: Purpose::Refresh, asker: None, ..self.upstream(headers) }
+    }
+
+    /// This request, on a route for which these headers name no user.
+    #[must_use]
+    pub fn with_harmless(self, harmless: HarmlessHeaders) -> Self {
+        if harmless.declared().is_empty() { self } else { Self { harmless, ..self }.identified() }
+    }
+
+    /// This request, with values that the cache hands on to the [`Origin`](crate::Origin) or the
+    /// [`Peers`](crate::Peers) unread.
+    #[must_use]
+    pub fn with_extensions(self, extensions: Extensions) -> Self {
+        Self { extensions, ..self }
     }
 
     /// This request, from a client that takes interim replies.
@@ -139,7 +177,8 @@ impl Request {
             target: self.target.clone(),
             purpose: self.purpose,
             interims: self.interims.clone(),
-            ..Self::get(self.key.clone(), headers, self.rules)
+            extensions: self.extensions.clone(),
+            ..Self::get(self.key.clone(), headers, self.rules).with_harmless(self.harmless.clone())
         }
     }
 
@@ -168,6 +207,16 @@ impl Request {
         &self.headers
     }
 
+    /// The headers that name no user on the route that the client came by.
+    pub fn harmless(&self) -> &HarmlessHeaders {
+        &self.harmless
+    }
+
+    /// What [`Request::with_extensions`] was given.
+    pub fn extensions(&self) -> &Extensions {
+        &self.extensions
+    }
+
     /// The rules of the route that the client came by.
     pub fn rules(&self) -> Rules {
         self.rules
@@ -178,14 +227,23 @@ impl Request {
         ORIGIN_CONDITIONS.iter().any(|name| self.headers.contains_key(name))
     }
 
-    /// Whether a header's name suggests credentials.
-    pub(crate) fn names_a_user(&self) -> bool {
-        // On a restricted route, a token says that the client may have the object, and not which.
-        let mut names = self
-            .headers
-            .keys()
-            .filter(|&name| !(self.rules.is_restricted && name == header::AUTHORIZATION));
-        names.any(is_credential)
+    /// Whether it asks for ranges that lie so far apart that no one fill should bring them.
+    pub(crate) fn has_scattered_ranges(&self) -> bool {
+        self.ranges.is_some() && self.range.is_none()
+    }
+
+    pub(crate) fn is_from_app(&self) -> bool {
+        self.headers.contains_key(FROM_APP)
+    }
+
+    pub(crate) fn is_never_cached(&self) -> bool {
+        self.rules.mode == Mode::Never
+    }
+
+    /// Notes in a copy's `history` that the origin has sent it for this request.
+    pub(crate) fn sign(&self, history: &mut History) {
+        history.is_personal = self.is_personal();
+        history.fetched_for = Some(self.client_id());
     }
 
     pub(crate) fn is_refresh(&self) -> bool {

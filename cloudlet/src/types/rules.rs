@@ -26,6 +26,8 @@ pub enum Mode {
     Poll,
     /// Until the object is purged.
     Push,
+    /// Nothing is stored or collapsed: every request goes to the origin.
+    Never,
 }
 
 impl Mode {
@@ -37,6 +39,7 @@ impl Mode {
             Self::Fixed => "fixed",
             Self::Poll => "poll",
             Self::Push => "push",
+            Self::Never => "never",
         }
     }
 }
@@ -45,9 +48,11 @@ impl FromStr for Mode {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let mut all = [Self::Adaptive, Self::Http, Self::Fixed, Self::Poll, Self::Push].into_iter();
+        let mut all =
+            [Self::Adaptive, Self::Http, Self::Fixed, Self::Poll, Self::Push, Self::Never]
+                .into_iter();
         let named = all.find(|mode| mode.as_str().eq_ignore_ascii_case(text));
-        named.ok_or(ParseError("expected adaptive, http, fixed, poll or push"))
+        named.ok_or(ParseError("expected adaptive, http, fixed, poll, push or never"))
     }
 }
 
@@ -55,7 +60,7 @@ declare_rules! {
     /// How long objects stay fresh.
     mode: Mode = Mode::default();
     setting consistency("MODE") as Mode,
-    "How long objects stay fresh: adaptive, http, fixed, poll or push [default: adaptive]";
+    "How long objects stay fresh: adaptive, http, fixed, poll, push or never [default: adaptive]";
 
     /// The lifetime under [`Mode::Fixed`], and that of a cached POST whose reply states none.
     ttl: Duration = Duration::from_secs(60);
@@ -102,6 +107,16 @@ declare_rules! {
     setting store_set_cookie("BOOL") as bool,
     "Let a stored reply replay Set-Cookie to other clients";
 
+    /// Whether `Set-Cookie` is taken off a reply that can be shared without it.
+    drop_set_cookie: bool = false;
+    setting drop_set_cookie("BOOL") as bool,
+    "Take Set-Cookie off a reply that is otherwise cacheable, and store it";
+
+    /// How long the origin may stay silent, if not as long as the [`Origin`](crate::Origin) lets any.
+    origin_timeout: Option<Duration> = None;
+    setting origin_timeout("TIME") as Period,
+    "How long an origin may stay silent, before or within a reply [default: 30s]";
+
     /// Whether the route checks each client's token itself. Its copies are then shared among all
     /// who pass, and are given to no request by another route.
     is_restricted: bool = false;
@@ -124,7 +139,7 @@ impl Rules {
         };
         match (self.mode, stated) {
             (Mode::Fixed, _) => self.ttl,
-            (Mode::Poll, _) => Duration::ZERO,
+            (Mode::Poll | Mode::Never, _) => Duration::ZERO,
             (Mode::Push, _) => Duration::MAX,
             (Mode::Http, Some(stated)) => stated,
             (Mode::Http, None) => estimate(history.heuristic()),

@@ -155,6 +155,16 @@ impl Syntax<Duration> for Period {
     }
 }
 
+impl Syntax<Option<Duration>> for Period {
+    fn into_field(self) -> Option<Duration> {
+        Some(self.0)
+    }
+
+    fn write(time: &Option<Duration>) -> String {
+        <Self as Syntax<Duration>>::write(&time.unwrap_or_default())
+    }
+}
+
 /// A [`Period`], or zero for none.
 #[derive(Clone, Copy, Debug)]
 pub struct Limit(pub Option<Duration>);
@@ -176,7 +186,7 @@ impl Syntax<Option<Duration>> for Limit {
     }
 
     fn write(time: &Option<Duration>) -> String {
-        Period::write(&time.unwrap_or_default())
+        Period::write(time)
     }
 }
 

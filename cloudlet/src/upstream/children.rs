@@ -57,11 +57,12 @@ impl ChildPointers {
     }
 
     /// Points to the child that `request` came from, if it came from one. Only a strong validator
-    /// can show later that the child still has this version.
+    /// can show later that the child still has this version, and only a URL can be asked for.
     pub(crate) fn note(&self, request: &Request, head: &Arc<Head>, mark: Mark) {
         if let Some(Ok(holder)) = request.headers.get(HOLDER).map(HeaderValue::to_str)
             && head.is_resumable()
             && !head.is_computed
+            && request.key.partition().is_none()
         {
             let pointer = Pointer { holder: Key::new(holder), head: head.clone(), mark };
             self.pointers.insert(request.key.hash(), pointer);
@@ -100,7 +101,7 @@ impl ChildPointers {
             && head.is_fresh(request, now);
         let is_from_holder = request.headers.get(HOLDER).is_some_and(|url| url == holder.url());
         // Another site is not shown a client's credentials.
-        let has_credentials = request.names_a_user() || request.rules.is_restricted;
+        let has_credentials = request.is_personal() || request.rules.is_restricted;
         is_current && !is_from_holder && !has_credentials
     }
 

@@ -1,11 +1,14 @@
 //! What travels with a peer's reply besides HTTP: the purges that the peer had applied, the
 //! object's history, and whether the copy is stale.
 
+use std::time::Duration;
+
+use cloudlet_http::personal::Sharing;
 use prost::Message;
 
 use crate::{
-    Reply, Source,
-    consistency::purge::Positions,
+    Reply, Request, Source, Timestamp,
+    consistency::{Arrival, Head, purge::Positions},
     types::{Forward, StaleReason},
     wire::Provenance,
 };
@@ -45,4 +48,21 @@ pub(super) fn take(reply: &mut Reply, reason: StaleReason) -> Told {
         reply.source = Source::Peer;
     }
     Told { heeded: Positions::from_bytes(heeded), is_relayed }
+}
+
+/// Whether a peer's `reply` may answer `request`. A peer of version 0.1.0 gives one user's reply to
+/// another, so its copies are judged here. It is known by a history that names no client.
+pub(super) fn may_answer(reply: &mut Reply, told: &Told, request: &Request) -> bool {
+    let Some(history) = reply.history.as_mut().filter(|history| history.fetched_for.is_none())
+    else {
+        return true;
+    };
+    if told.is_relayed {
+        request.sign(history);
+        return true;
+    }
+    let arrival = Arrival { at: Timestamp(0), age: Duration::ZERO };
+    let mut head = Head::new("", reply.status, reply.headers.clone(), None, arrival);
+    head.history = *history;
+    head.sharing(request) == Sharing::Shared
 }

@@ -128,6 +128,9 @@ impl Site {
         if !self.purges.were_heeded(&told.heeded, mark, &request.key, &reply.headers) {
             return Err(PeerError::Failed(Error::Peer("the peer lags behind a purge".into())));
         }
+        if !provenance::may_answer(&mut reply, &told, request) {
+            return Err(PeerError::Failed(Error::Peer("the copy may be another user's".into())));
+        }
         let reply = with_digest_check(reply);
         Ok(Answer::Reply(receipt::on_delivery(reply, &self.peers, peer, request, told.is_relayed)))
     }

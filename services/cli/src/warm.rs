@@ -36,10 +36,10 @@ pub(crate) struct Args {
     pin: bool,
 
     /// Fetch nothing, and let pinned objects be evicted again
-    #[arg(long, conflicts_with_all = ["pin", "copies", "header"])]
+    #[arg(long, conflicts_with_all = ["pin", "copies"])]
     unpin: bool,
 
-    /// A header that clients will send, if the origin varies on it. Repeatable
+    /// A header that clients will send, if the origin varies on it, or their Host. Repeatable
     #[arg(short = 'H', long, value_name = "NAME: VALUE")]
     header: Vec<String>,
 
@@ -150,7 +150,12 @@ fn headers(args: &Args) -> Result<Vec<Header>> {
 async fn place(site: &Site, get: GetRequest, args: &Args) -> Result<(usize, u64), Status> {
     let mut client = site.client();
     if args.unpin {
-        let unpinned = client.unpin(site.call(UnpinRequest { url: get.url })).await?;
+        let mut call = site.call(UnpinRequest { url: get.url });
+        let host = get.headers.iter().find(|header| header.name.eq_ignore_ascii_case("host"));
+        if let Some(Ok(host)) = host.map(|host| host.value.parse()) {
+            call.metadata_mut().insert("cloudlet-host", host);
+        }
+        let unpinned = client.unpin(call).await?;
         let unreachable = unpinned.into_inner().unreachable;
         let missed = || Status::unknown(format!("no answer from {}", unreachable.join(", ")));
         return unreachable.is_empty().then_some((0, 0)).ok_or_else(missed);

@@ -1,6 +1,6 @@
 //! The reverse proxy: routes, origins, and what passes through.
 
-use std::{fs, io, sync::Arc};
+use std::{fs, io};
 
 use futures_util::{StreamExt, TryStreamExt};
 use http::Response;
@@ -8,7 +8,7 @@ use http_body_util::BodyExt;
 use hyper_util::rt::TokioIo;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
-    net::{TcpListener, TcpStream},
+    net::TcpListener,
 };
 use tonic::Code;
 
@@ -129,22 +129,14 @@ async fn a_websocket_is_tunnelled_both_ways() {
 #[tokio::test]
 async fn an_https_origin_is_used_only_if_its_certificate_is_trusted() {
     for protocol in ["http/1.1", "h2"] {
-        let issued = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
-        let key =
-            rustls::pki_types::PrivateKeyDer::Pkcs8(issued.signing_key.serialize_der().into());
-        let tls = rustls::ServerConfig::builder_with_provider(Arc::new(
-            rustls::crypto::aws_lc_rs::default_provider(),
-        ));
-        let tls = tls.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
-        let mut tls = tls.with_single_cert(vec![issued.cert.der().clone()], key).unwrap();
-        tls.alpn_protocols = vec![protocol.into()];
-        let origin = Origin::start(Some(Arc::new(tls).into()), |request| {
+        let ca = Ca::new();
+        let origin = Origin::start(Some(ca.acceptor("127.0.0.1", protocol)), |request| {
             fresh().sized(format!("{:?}", request.version()))
         })
         .await;
         let site = Site::new(&origin);
         let authority = site.dir().join("ca.pem");
-        fs::write(&authority, issued.cert.pem()).unwrap();
+        fs::write(&authority, ca.0.pem()).unwrap();
 
         let refused = site.node("wary", &[], &[]).await.get(Door::Http1, "/a", &[]).await;
         assert_eq!(refused.status, 502);
@@ -246,11 +238,15 @@ async fn a_change_invalidates_even_if_its_client_has_hung_up() {
     });
     assert_eq!(node.metric("cloudlet_store_objects").await, 1);
 
-    let mut client = TcpStream::connect(node.process.addresses().http).await.unwrap();
-    client.write_all(b"DELETE /a HTTP/1.1\r\nHost: a\r\n\r\n").await.unwrap();
+    // Only in HTTP/2 can a node tell a client that has gone from one that has merely finished sending.
+    let (mut client, connection) = h2::client::handshake(connect(node).await).await.unwrap();
+    tokio::spawn(connection);
+    let delete = |path| http::Request::delete(format!("http://a{path}")).body(()).unwrap();
+    let (_, mut stream) = client.send_request(delete("/a"), true).unwrap();
     let mut at_origin = next_request().await;
-    client.shutdown().await.unwrap();
-    assert_eq!(client.read(&mut [0]).await.unwrap_or(0), 0, "the node has seen the client go");
+    stream.send_reset(h2::Reason::CANCEL);
+    let refused = client.send_request(delete("/.."), true).unwrap().0.await.unwrap();
+    assert_eq!(refused.status(), 400, "the node has read past the reset");
     at_origin.write_all(reply).await.unwrap();
     eventually("the copy is gone", async || node.metric("cloudlet_store_objects").await == 0).await;
 }

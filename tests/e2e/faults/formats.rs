@@ -12,9 +12,9 @@ const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/fixture
 /// Nothing listens there, so whatever is served comes from the folder.
 const ORIGIN: &str = "--origin=http://127.0.0.1:1";
 
-async fn unpacked() -> Site {
-    let site = Site::new(&echo().await);
-    let archive = format!("{FIXTURES}/1/stored.tar.gz");
+async fn unpacked(name: &str) -> Site {
+    let site = Site::before("http://127.0.0.1:1");
+    let archive = format!("{FIXTURES}/1/{name}.tar.gz");
     assert!(
         std::process::Command::new("tar")
             .args(["-xzf", &archive])
@@ -28,7 +28,7 @@ async fn unpacked() -> Site {
 
 #[tokio::test]
 async fn a_data_folder_of_format_1_opens_whole() {
-    let site = unpacked().await;
+    let site = unpacked("stored").await;
     let node = site.bare("a", &[ORIGIN]).await;
     for (path, size) in [("/small", 100), ("/pinned", 100), ("/large", 1_200_000)] {
         let got = node.get(Door::Http1, path, &[]).await;
@@ -57,7 +57,7 @@ async fn a_data_folder_of_format_1_opens_whole() {
 
 #[tokio::test]
 async fn an_export_and_receipts_of_format_1_are_read() {
-    let site = unpacked().await;
+    let site = unpacked("stored").await;
     let export = site.dir().join("export");
     let origin = Origin::new(move |request| {
         let file = fs::read(export.join(&request.uri().path()[1..])).unwrap();
@@ -84,7 +84,7 @@ async fn an_export_and_receipts_of_format_1_are_read() {
 
 #[tokio::test]
 async fn a_newer_format_is_refused_and_left_untouched() {
-    let site = unpacked().await;
+    let site = unpacked("stored").await;
     fs::write(site.dir().join("a/FORMAT"), "2\n").unwrap();
     let newer = site.dir().join("export/states/base");
     fs::write(&newer, [b"cloudlet state 2\n", &fs::read(&newer).unwrap()[17..]].concat()).unwrap();
@@ -163,4 +163,29 @@ fn the_proto_files_keep_all_that_they_have_promised() {
     let now = compile(&format!("{FIXTURES}/../../proto"));
     let broken: Vec<_> = then.iter().filter(|promise| !now.contains(promise)).collect();
     assert!(then.len() > 200 && broken.is_empty(), "{broken:#?}");
+}
+
+#[tokio::test]
+async fn copies_that_version_0_1_0_may_have_fetched_for_a_user_reach_nobody_else() {
+    let site = unpacked("personal").await;
+    let node = site.bare("a", &[ORIGIN, "--consistency=push"]).await;
+    let status = async |door, path| match door {
+        Door::Grpc if node.grpc_get(node.request(path, &[])).await.is_err() => 502,
+        _ => node.get(door, path, &[]).await.status,
+    };
+    for (path, wanted) in [
+        ("/cookie/date", 502),
+        ("/tenant/date", 502),
+        ("/tenant/etag", 502),
+        ("/cookie/max-age", 502),
+        ("/anyone/part", 502),
+        ("/cookie/public", 200),
+        ("/anyone/max-age", 200),
+    ] {
+        for door in DOORS {
+            assert_eq!(status(door, path).await, wanted, "{path} {door:?}");
+        }
+    }
+    let browser = [("accept-encoding", "gzip, deflate, br, zstd")];
+    assert_eq!(node.get(Door::Http1, "/anyone/varies", &browser).await.source(), "local");
 }

@@ -12,7 +12,7 @@ use http::{HeaderMap, Request};
 use http_body_util::{BodyExt, Full};
 use hyper_util::{client::legacy::Client, rt::TokioExecutor};
 use tokio::{
-    io::{AsyncBufReadExt, AsyncWriteExt, BufReader},
+    io::{AsyncWriteExt, BufReader},
     net::TcpStream,
 };
 use tonic::{
@@ -20,7 +20,7 @@ use tonic::{
     transport::{Channel, Endpoint},
 };
 
-use super::Node;
+use super::{Node, read_body, read_head};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Door {
@@ -82,16 +82,23 @@ pub(crate) async fn send(
     Got { status: head.status.as_u16(), headers: head.headers, body }
 }
 
+pub(crate) async fn connect(node: &Node) -> BufReader<TcpStream> {
+    BufReader::new(TcpStream::connect(node.process.addresses().http).await.unwrap())
+}
+
 /// Sends `request` as it is, and returns the reply's first line and the rest of the connection.
 pub(crate) async fn raw(node: &Node, request: &str) -> (String, BufReader<TcpStream>) {
-    let mut stream =
-        BufReader::new(TcpStream::connect(node.process.addresses().http).await.unwrap());
+    let mut stream = connect(node).await;
     stream.write_all(request.as_bytes()).await.unwrap();
-    let mut head = String::new();
-    while !head.ends_with("\r\n\r\n") {
-        assert_ne!(stream.read_line(&mut head).await.unwrap(), 0);
-    }
-    (head.lines().next().unwrap().into(), stream)
+    (read_head(&mut stream).await.lines().next().unwrap().into(), stream)
+}
+
+/// Sends `request` as it is, and returns the reply's head and body as they are.
+pub(crate) async fn exchange(stream: &mut BufReader<TcpStream>, request: &str) -> (String, String) {
+    stream.write_all(request.as_bytes()).await.unwrap();
+    let head = read_head(stream).await;
+    let body = read_body(stream, &head).await;
+    (head, body)
 }
 
 impl Node {

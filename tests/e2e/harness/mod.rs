@@ -5,6 +5,7 @@ mod commands;
 mod doors;
 mod origin;
 mod port;
+mod wire_origin;
 
 use std::{fs, path::Path, time::Duration};
 
@@ -14,7 +15,9 @@ pub(crate) use rustix::process::Signal;
 use rustix::process::{WaitId, WaitIdOptions, waitid};
 use tempfile::TempDir;
 
-pub(crate) use self::{ca::Ca, commands::*, doors::*, origin::*, port::ReservedPort};
+pub(crate) use self::{
+    ca::Ca, commands::*, doors::*, origin::*, port::ReservedPort, wire_origin::*,
+};
 
 pub(crate) const BINARY: &str = env!("CARGO_BIN_EXE_cloudlet");
 pub(crate) const MIB: usize = 1 << 20;
@@ -103,9 +106,14 @@ pub(crate) struct Site {
 
 impl Site {
     pub(crate) fn new(origin: &Origin) -> Self {
+        Self::before(&origin.url)
+    }
+
+    /// For an origin of any kind, at this URL.
+    pub(crate) fn before(origin: &str) -> Self {
         let dir = tempfile::tempdir().unwrap();
         fs::write(dir.path().join("key"), cloudlet_daemon::generate_secret()).unwrap();
-        Self { dir, origin: origin.url.clone() }
+        Self { dir, origin: origin.into() }
     }
 
     pub(crate) fn dir(&self) -> &Path {

@@ -68,6 +68,10 @@ impl Gate {
         self.0.send_replace(open);
     }
 
+    pub(crate) async fn opened(&self) {
+        _ = self.0.subscribe().wait_for(|&open| open).await;
+    }
+
     /// `first`, and once the gate is open, `rest`.
     pub(crate) fn between(
         &self,

@@ -15,8 +15,12 @@ impl ReservedPort {
         Self(socket)
     }
 
+    pub(crate) fn address(&self) -> std::net::SocketAddr {
+        self.0.local_addr().unwrap()
+    }
+
     /// The address as the value of a flag, such as `peer-listen`.
     pub(crate) fn flag(&self, name: &str) -> String {
-        format!("--{name}={}", self.0.local_addr().unwrap())
+        format!("--{name}={}", self.address())
     }
 }

@@ -40,10 +40,11 @@ async fn summary(request: Request) -> String {
 
 /// Of a get from an [`echo`] origin.
 async fn source(client: &Client, origin: &Origin, path: &str) -> Source {
-    let reply = client.get(format!("{}{path}", origin.url)).header("x-app", "1").await.unwrap();
+    let reply =
+        client.get(format!("{}{path}", origin.url)).header("user-agent", "app").await.unwrap();
     let source = reply.source();
     assert_eq!(reply.bytes().await.unwrap(), path);
-    assert_eq!(origin.last_headers()["x-app"], "1");
+    assert_eq!(origin.last_headers()["user-agent"], "app");
     source
 }
 

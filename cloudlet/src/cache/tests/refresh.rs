@@ -217,7 +217,7 @@ async fn a_reply_with_only_an_etag_is_shared_unless_a_request_names_a_user() {
         tokio::time::advance(seconds(10_000)).await;
         node.get("/a", first).await;
         *cloud.fault.lock() = Some(Err(Error::Unreachable("down".into())));
-        let lenient = format!("Cache-Control: max-stale\n{others}");
+        let lenient = format!("Cache-Control: max-stale\n{first}{others}");
         assert_eq!(node.cache.get(request("/a", &lenient)).await.is_ok(), is_shared);
     }
 }
@@ -246,4 +246,83 @@ async fn one_node_follows_an_origins_changes_though_it_holds_nothing_of_it() {
     let _upkeep = [holder.run(), follower.run()];
     sleep(seconds(20)).await;
     assert_eq!((origin.calls.lock().len(), holder.cache.stats().objects), (2, 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_tag_in_one_origins_changes_purges_no_other_origins_objects_on_any_node() {
+    let objects = Cloud::serving(&format!("{FRESH}\nSurrogate-Key: news"), content(1, 10));
+    let origin = Arc::new(Batching { objects, calls: Mutex::default(), news: Mutex::default() });
+    let nodes = Nodes::default();
+    let [follower, peer] = &["a", "b"]
+        .map(|name| Node::start(name, origin.clone(), &nodes, tempfile::tempdir().unwrap(), |n| n));
+    for node in [follower, peer] {
+        node.get("http://one/a", "").await;
+        node.get("http://two/a", "").await;
+    }
+    origin.objects.change(&format!("{FRESH}\nCloudlet-Batch: /batch"), content(1, 10));
+    follower.get("http://one/b", "").await;
+    follower.sees(&[peer], None);
+    peer.sees(&[follower], Some(follower));
+    *origin.news.lock() = r#", "changes": [{"tag": "news"}]"#;
+    let _upkeep = [follower.run(), peer.run()];
+    sleep(seconds(5)).await;
+    for node in [follower, peer] {
+        let status = async |url| node.open(url, "Cache-Control: only-if-cached").await.status;
+        assert_eq!([status("http://one/a").await, status("http://two/a").await], [504, 200]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn new_tags_from_a_batch_or_a_head_reach_the_copies_of_peers() {
+    for by_batch in [true, false] {
+        let headers = |tag| format!("{FRESH}\nCloudlet-Batch: /batch\nSurrogate-Key: {tag}");
+        let objects = Cloud::serving(&headers("old"), content(1, 10));
+        let origin = Arc::new(Retagging { objects, called: Default::default() });
+        let nodes = Nodes::default();
+        let [home, peer] = &["a", "b"].map(|name| {
+            Node::start(name, origin.clone(), &nodes, tempfile::tempdir().unwrap(), |n| n)
+        });
+        home.sees(&[peer], None);
+        peer.sees(&[home], Some(home));
+        let _upkeep = [home.run(), peer.run()];
+        home.read_often("http://one/a", 1).await;
+        assert_eq!(peer.get("http://one/a", "").await.0, Source::Peer);
+
+        origin.objects.change(&headers("new"), content(1, 10));
+        if by_batch {
+            sleep(seconds(52)).await;
+            home.get("http://one/other", "").await;
+            timeout(seconds(1), origin.called.notified()).await.expect("no batch was sent");
+        } else {
+            let asked = parse_headers("Cache-Control: no-cache");
+            let head = Request::head(Key::new("http://one/a"), asked, Rules::default());
+            home.cache.get(head).await.unwrap();
+        }
+        sleep(seconds(1)).await;
+        origin.objects.change("ETag: \"2\"", content(2, 10));
+        home.cache.purge(vec![Purge::new(Scope::Tag, "new").unwrap()]).await;
+        assert_eq!(peer.get("http://one/a", "").await.1, content(2, 10), "by batch: {by_batch}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_renewal_replays_a_users_header_or_gives_strangers_a_users_copy() {
+    let modified = "Last-Modified: Sun, 09 Sep 2001 01:46:40 GMT";
+    for (headers, renewals) in [
+        (format!("{FRESH}\nVary: x-tenant"), 0),
+        (format!("ETag: \"1\"\n{modified}"), 0),
+        (format!("Cache-Control: max-age=60\n{modified}"), 1),
+    ] {
+        let cloud = Cloud::serving(&headers, content(1, 10));
+        let node = Node::alone(&cloud, 64);
+        let _upkeep = node.run();
+        for _ in 0..20 {
+            node.get("/a", "X-Tenant: a").await;
+        }
+        let before = cloud.fetches();
+        sleep(seconds(59)).await;
+        assert_eq!(cloud.fetches() - before, renewals, "{headers}");
+        let as_app = node.open("/a", "Cloudlet-App: ?1\nCache-Control: only-if-cached").await;
+        assert_eq!(as_app.status, 504, "{headers}");
+    }
 }

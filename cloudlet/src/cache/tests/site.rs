@@ -260,3 +260,30 @@ async fn the_origin_is_told_whether_anybody_waits() {
     let [client, background] = [Purpose::Client, Purpose::Background];
     assert_eq!(purposes, [client, background, background, Purpose::Refresh]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn users_behind_a_slow_origin_still_share_one_body() {
+    let cloud = Cloud::serving(FRESH, content(1, 3 * MIB));
+    *cloud.delay.lock() = Duration::from_secs(3);
+    let [home, other] = &site(&cloud);
+    home.sees(&[other], None);
+    other.sees(&[home], Some(home));
+    let users = [(home, "Cookie: a"), (home, "Cookie: b"), (other, "Cookie: c"), (other, "")];
+    for (_, body) in join_all(users.map(|(node, user)| node.get("/a", user))).await {
+        assert!(body == content(1, 3 * MIB));
+    }
+    assert_eq!(*cloud.sent.lock(), 3 * MIB);
+}
+
+#[tokio::test(start_paused = true)]
+async fn another_user_waits_less_than_a_second_behind_a_long_poll() {
+    let cloud = Cloud::serving("Cache-Control: no-store", content(1, 10));
+    *cloud.delay.lock() = Duration::from_secs(3);
+    let node = Node::alone(&cloud, 64);
+    let second = async {
+        idle().await;
+        *cloud.delay.lock() = Duration::ZERO;
+        tokio::time::timeout(Duration::from_secs(1), node.get("/poll", "Cookie: b")).await
+    };
+    assert!(tokio::join!(node.get("/poll", "Cookie: a"), second).1.is_ok());
+}

@@ -29,7 +29,7 @@ pub(super) struct LogEntry {
 
 impl LogEntry {
     fn size(&self) -> usize {
-        self.purge.as_ref().map_or(0, |purge| purge.text().len())
+        self.purge.as_ref().map_or(0, |purge| purge.text().len() + purge.origin().len())
     }
 }
 

@@ -12,7 +12,7 @@ use http::HeaderMap;
 use serde::{Deserialize, Serialize};
 
 use super::{Mark, PurgeStatus};
-use crate::ParseError;
+use crate::{Key, ParseError};
 
 /// As long as the longest URL, with room for a route's origin in front of it.
 const MAX_TEXT: usize = 20 * 1024;
@@ -38,6 +38,9 @@ pub struct Purge {
     scope: Scope,
     text: Arc<str>,
     soft: bool,
+    /// For a tag that an origin has named: the [root](Key::root) of that origin, whose objects
+    /// alone it covers. Devices and child sites are not told, so they purge more and never less.
+    origin: Option<Arc<str>>,
 }
 
 impl Purge {
@@ -49,7 +52,7 @@ impl Purge {
             Scope::Tag if text.trim() != text || text.contains(char::is_control) => {
                 Err(ParseError("a tag has no control character, and no space at either end"))
             }
-            _ => Ok(Self { scope, text: text.into(), soft: false }),
+            _ => Ok(Self { scope, text: text.into(), soft: false, origin: None }),
         }
     }
 
@@ -57,6 +60,20 @@ impl Purge {
     #[must_use]
     pub fn soft(self, soft: bool) -> Self {
         Self { soft, ..self }
+    }
+
+    /// This purge of a tag, for the objects of one origin alone.
+    pub(crate) fn at_origin(self, root: &str) -> Self {
+        Self { origin: (self.scope == Scope::Tag && !root.is_empty()).then(|| root.into()), ..self }
+    }
+
+    pub(super) fn origin(&self) -> &str {
+        self.origin.as_deref().unwrap_or_default()
+    }
+
+    /// What the [`Index`] has it under.
+    fn index_key(&self) -> Arc<str> {
+        self.origin.as_ref().map_or_else(|| self.text.clone(), |at| tag_at(at, &self.text).into())
     }
 
     /// What kind of thing [`Purge::text`] is.
@@ -73,6 +90,11 @@ impl Purge {
     pub fn is_soft(&self) -> bool {
         self.soft
     }
+}
+
+/// No tag has a control character, so this is no other tag.
+fn tag_at(origin: &str, tag: &str) -> String {
+    format!("{origin}\n{tag}")
 }
 
 impl fmt::Display for Scope {
@@ -112,7 +134,7 @@ impl TryFrom<Json> for Purge {
 }
 
 impl From<Purge> for Json {
-    fn from(Purge { scope, text, soft }: Purge) -> Self {
+    fn from(Purge { scope, text, soft, .. }: Purge) -> Self {
         let text_if = |wanted| (scope == wanted).then(|| text.to_string());
         let [url, prefix, tag] = [Scope::Url, Scope::Prefix, Scope::Tag].map(text_if);
         Self { url, prefix, tag, soft }
@@ -134,7 +156,7 @@ struct Latest {
 
 impl Index {
     pub(super) fn insert(&mut self, purge: &Purge, mark: Mark) {
-        let latest = self.by_scope[purge.scope as usize].entry(purge.text.clone()).or_default();
+        let latest = self.by_scope[purge.scope as usize].entry(purge.index_key()).or_default();
         latest.any = mark;
         if !purge.soft {
             latest.hard = mark;
@@ -147,15 +169,18 @@ impl Index {
     /// Forgets the purge at `mark`, unless it has been repeated since.
     pub(super) fn remove(&mut self, purge: &Purge, mark: Mark) {
         let purges = &mut self.by_scope[purge.scope as usize];
-        if purges.get(&purge.text).is_some_and(|latest| latest.any == mark) {
-            purges.remove(&purge.text);
+        let key = purge.index_key();
+        if purges.get(&key).is_some_and(|latest| latest.any == mark) {
+            purges.remove(&key);
         }
     }
 
     /// What the purges after `since` mean for an object.
     pub(super) fn judge(&self, url: &str, headers: &HeaderMap, since: Mark) -> PurgeStatus {
         let by_url = self.by_scope[Scope::Url as usize].get(url);
-        let by_tag = tags(headers).filter_map(|tag| self.by_scope[Scope::Tag as usize].get(tag));
+        let tagged = &self.by_scope[Scope::Tag as usize];
+        let both = |tag| [tagged.get(tag), tagged.get(&*tag_at(Key::root_in(url), tag))];
+        let by_tag = tags(headers).filter(|_| self.last_tag > since).flat_map(both).flatten();
         let status = |latest: &Latest| match latest {
             Latest { hard, .. } if *hard > since => PurgeStatus::Purged,
             Latest { any, .. } if *any > since => PurgeStatus::Outdated,

@@ -46,6 +46,8 @@ pub(super) struct WireEntry {
     /// On disk only: the entry's place in the journal.
     #[prost(fixed64, tag = "6")]
     pub(super) mark: u64,
+    #[prost(string, tag = "7")]
+    origin: String,
 }
 
 /// `RosterMember` in the schema.
@@ -66,15 +68,16 @@ impl From<&LogEntry> for WireEntry {
         let lost = Self { log, number, ..Self::default() };
         let Some(purge) = purge else { return lost };
         let scope = purge.scope() as u32 + 1;
-        Self { scope, text: purge.text().into(), soft: purge.is_soft(), ..lost }
+        let origin = purge.origin().into();
+        Self { scope, text: purge.text().into(), soft: purge.is_soft(), origin, ..lost }
     }
 }
 
 impl From<WireEntry> for LogEntry {
-    fn from(WireEntry { log, number, scope, text, soft, .. }: WireEntry) -> Self {
+    fn from(WireEntry { log, number, scope, text, soft, origin, .. }: WireEntry) -> Self {
         let scope = scope.checked_sub(1).and_then(|at| SCOPES.get(at as usize));
         let purge = scope.and_then(|&scope| Purge::new(scope, &text).ok());
-        Self { log, number, purge: purge.map(|purge| purge.soft(soft)) }
+        Self { log, number, purge: purge.map(|purge| purge.soft(soft).at_origin(&origin)) }
     }
 }
 

@@ -9,7 +9,7 @@ mod sources;
 mod tests;
 mod tls;
 
-use std::{fmt::Debug, net::ToSocketAddrs, path::PathBuf, sync::Arc};
+use std::{fmt::Debug, net::ToSocketAddrs, path::PathBuf, sync::Arc, time::Duration};
 
 use cloudlet_core::{NodeName, PolicyKind, RefreshBudget, Strategy};
 use rustls::{ServerConfig, pki_types::CertificateDer};
@@ -21,11 +21,12 @@ pub(crate) use self::{
 };
 use self::{settings::NodeSettings, sources::Sources};
 use crate::{
-    routes::Routes,
+    routes::{RouteSettings, Routes},
     settings::{Address, ConfigError, Table, read_text},
 };
 
 const MIN_CLUSTER_KEY: usize = 32;
+const ORIGIN_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Everything that a node needs to start.
 #[derive(Debug)]
@@ -37,6 +38,8 @@ pub struct Config {
     pub(crate) data_dir: PathBuf,
     pub(crate) strategy: Strategy,
     pub(crate) refresh: RefreshBudget,
+    /// For the requests to origins that no route has a timeout for.
+    pub(crate) origin_timeout: Duration,
     pub(crate) tls: Option<Arc<ServerConfig>>,
     pub(crate) origin_roots: Vec<CertificateDer<'static>>,
     pub(crate) admin_token: Option<Secret>,
@@ -53,7 +56,7 @@ impl Config {
     /// Reads the files that `settings` name, applies the defaults and checks the result.
     pub fn new(settings: Settings) -> Result<Self, ConfigError> {
         let mut sources = Sources::default();
-        let (node, routes) = read_file(&settings, &mut sources)?;
+        let (node, route_defaults, routes) = read_file(&settings, &mut sources)?;
         sources.add(node.secret_files());
         let secret = |file: &Option<PathBuf>, min| {
             file.as_ref().map(|file| Secret::read(file, min)).transpose()
@@ -63,6 +66,7 @@ impl Config {
             routes: routes.into(),
             strategy: strategy(&node)?,
             refresh: refresh_budget(&node),
+            origin_timeout: route_defaults.rules.origin_timeout.unwrap_or(ORIGIN_TIMEOUT),
             name: node.name.clone().map_or_else(host_name, Ok)?,
             tls: tls::for_clients(node.tls_cert_file.clone(), node.tls_key_file.clone())?,
             admin_token: secret(&node.admin_token_file, 1)?,
@@ -128,7 +132,7 @@ impl Config {
             ("the budget for renewals", &self.refresh),
             ("parent", &self.node.parent),
             ("vm-origin", &self.node.vm_origin),
-            ("origin-timeout", &self.node.origin_timeout),
+            ("origin-timeout", &self.origin_timeout),
             ("access-log", &self.node.access_log),
             ("shutdown-delay", &self.node.shutdown_delay),
             ("threads", &self.threads),
@@ -164,14 +168,15 @@ impl Config {
     }
 }
 
-/// The node's settings and its routes, once the config file has been read below the flags.
+/// The node's settings, those that its routes start from, and the routes, once the config file has been read below the flags.
 fn read_file(
     flags: &Settings,
     sources: &mut Sources,
-) -> Result<(NodeSettings, Routes), ConfigError> {
+) -> Result<(NodeSettings, RouteSettings, Routes), ConfigError> {
     let mut node = flags.node.clone();
     let mut route_defaults = flags.route.clone();
     let text;
+    let mut top = None;
     let mut route_tables = Vec::new();
     if let Some(path) = &flags.config {
         sources.add([path.clone()]);
@@ -181,9 +186,10 @@ fn read_file(
         route_defaults.read_table(&mut file)?;
         route_tables = file.tables("route")?;
         file.finish()?;
+        top = Some(file);
     }
-    let routes = routes::read(route_tables, &node, &route_defaults, sources)?;
-    Ok((node, routes))
+    let routes = routes::read(top.as_ref(), route_tables, &node, &route_defaults, sources)?;
+    Ok((node, route_defaults, routes))
 }
 
 fn refresh_budget(settings: &NodeSettings) -> RefreshBudget {

@@ -76,8 +76,8 @@ settings! {
         lambda("L"): Option<Share>,
 
         ["Origins"]
-        /// How long an origin may stay silent, before or within a reply
-        origin_timeout("TIME"): Period = "30s",
+        /// A server that has the same as --origin, and is asked when that fails
+        backup_origin("URL"): Option<OriginUrl>,
         /// PEM certificates to trust for HTTPS origins, beside the system's
         origin_ca_file("FILE"): Option<PathBuf>,
         /// A web folder written by `cloudlet vm export`, from which VM states are pulled

@@ -8,8 +8,8 @@ use cloudlet_core::{
 };
 use futures_util::{StreamExt, stream};
 use http::{
-    HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, header,
-    uri::PathAndQuery,
+    HeaderMap, HeaderValue, Method, Request, Response, StatusCode, header,
+    uri::{Authority, PathAndQuery},
 };
 use http_body_util::{Either, Full};
 use hyper::body::Incoming;
@@ -24,9 +24,9 @@ use crate::{
 
 const AT_ONCE: usize = 16;
 
-/// What a child needs of a 304 to work out the copy's new lifetime.
-const RENEWING: [HeaderName; 5] =
-    [header::AGE, header::DATE, header::EXPIRES, header::CACHE_CONTROL, header::CDN_CACHE_CONTROL];
+/// What a child needs of a 304: the copy's new lifetime, and the tags that it is now purged by.
+const RENEWING: [&str; 7] =
+    ["age", "date", "expires", "cache-control", "cdn-cache-control", "surrogate-key", "cache-tag"];
 
 pub(crate) struct BatchEndpoint {
     pub(crate) pipeline: Arc<Pipeline>,
@@ -56,13 +56,17 @@ impl BatchEndpoint {
             Err(error) => return refuse(StatusCode::BAD_REQUEST, format!("bad call: {error}")),
         };
 
-        let host = host(&head.uri, &head.headers).unwrap_or_default();
+        let host = match host(&head.uri, head.version, &head.headers) {
+            Ok(host) => host,
+            Err(rejection) => return reject(rejection),
+        };
+        let host = host.as_ref();
         let mut answer = Answer::default();
         let replies =
             stream::iter(call.requests).map(|get| self.validate(host, &head.headers, get));
         answer.replies = replies.buffered(AT_ONCE).map(Option::unwrap_or_default).collect().await;
         if let Some(cursor) = call.cursor {
-            self.add_purges(&mut answer, host, &cursor);
+            self.add_purges(&mut answer, host.map_or("", Authority::host), &cursor);
         }
 
         let json = serde_json::to_vec(&answer).expect("the answer has only text for keys");
@@ -74,13 +78,18 @@ impl BatchEndpoint {
     }
 
     /// `None` if this node cannot tell.
-    async fn validate(&self, host: &str, call: &HeaderMap, get: Get) -> Option<Status> {
+    async fn validate(
+        &self,
+        host: Option<&Authority>,
+        call: &HeaderMap,
+        get: Get,
+    ) -> Option<Status> {
         let path = get.path.parse::<PathAndQuery>().ok()?;
         let via = Via::Batch { host, path: path.as_str(), call };
         let request = Inbound { via, method: Method::GET, headers: get.headers.to_map() };
         let reply = self.pipeline.get(self.pipeline.accept(request).ok()?).await.ok();
         let reply = reply.filter(|reply| reply.source != Source::Stale)?;
-        let renewing = reply.headers.iter().filter(|(name, _)| RENEWING.contains(name));
+        let renewing = reply.headers.iter().filter(|(name, _)| RENEWING.contains(&name.as_str()));
         let mut status = Status::default();
         status.status = reply.status.as_u16();
         status.headers = Headers::new(&renewing.map(|(n, v)| (n.clone(), v.clone())).collect());

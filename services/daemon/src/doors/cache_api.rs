@@ -46,15 +46,18 @@ pub(crate) struct CacheDoor {
 }
 
 impl CacheDoor {
-    fn accept_hint(&self, GetRequest { url, headers }: GetRequest) -> Option<Accepted> {
+    fn accept_hint(
+        &self,
+        caller: &Caller,
+        GetRequest { url, headers }: GetRequest,
+    ) -> Option<Accepted> {
         let size = |h: &v1::Header| h.name.len() + h.value.len() + h.raw_value.len();
         if headers.iter().map(size).sum::<usize>() > MAX_HINT_BYTES {
             return None;
         }
         let headers = decode_headers(headers).ok()?;
-        self.pipeline
-            .accept(Inbound { via: Via::Api { url: &url }, method: Method::GET, headers })
-            .ok()
+        let via = Via::Api { url: &url, client: caller.address };
+        self.pipeline.accept(Inbound { via, method: Method::GET, headers }).ok()
     }
 }
 
@@ -96,8 +99,9 @@ impl CacheService for CacheDoor {
         &self,
         call: tonic::Request<PrefetchRequest>,
     ) -> Result<Response<PrefetchResponse>, Status> {
+        let caller = Caller::of(&call);
         let hints = within_limit(call.into_inner().requests)?.into_iter();
-        let accepted = hints.filter_map(|hint| self.accept_hint(hint));
+        let accepted = hints.filter_map(|hint| self.accept_hint(&caller, hint));
         let queued = accepted.filter_map(|hint| self.hints.push(hint.into_request()).ok());
         Ok(Response::new(PrefetchResponse { accepted: queued.count() as u32 }))
     }

@@ -20,13 +20,13 @@ use crate::{
 
 pub(super) type Replies<T> = BoxStream<'static, Result<T, Status>>;
 
-/// The client's address, in the extensions of a call that is logged.
+/// The client's address, in the extensions of a call.
 #[derive(Clone, Copy)]
 pub(super) struct ClientAddress(pub(super) IpAddr);
 
 /// What a call says of all its requests.
 pub(super) struct Caller {
-    address: Option<IpAddr>,
+    pub(super) address: Option<IpAddr>,
     /// gRPC's own instrumentation puts these in the metadata.
     trace: [Option<HeaderValue>; 2],
 }
@@ -51,7 +51,7 @@ impl Caller {
                 value.iter().for_each(|value| _ = headers.insert(name, value.clone()));
             }
         }
-        let via = Via::Api { url: &url };
+        let via = Via::Api { url: &url, client: self.address };
         let method = if input.is_some() { Method::POST } else { Method::GET };
         let mut visit =
             pipeline.begin_visit(via, &method, &mut headers, self.address, Version::HTTP_2);

@@ -19,8 +19,6 @@ use crate::net::{CLIENT_TIMEOUT, IdleTimeout};
 
 pub(crate) struct GrpcDoor {
     services: Routes,
-    /// Whether calls need their client's address, for the access log.
-    is_logged: bool,
 }
 
 impl GrpcDoor {
@@ -28,7 +26,6 @@ impl GrpcDoor {
         cache: CacheDoor,
         states: StateDoor,
         operator: OperatorDoor,
-        is_logged: bool,
     ) -> (Self, Health) {
         const VALID: &str = "the descriptors were made at build time";
         let reflection = || {
@@ -43,15 +40,12 @@ impl GrpcDoor {
             .add_service(health)
             .add_service(reflection().build_v1().expect(VALID))
             .add_service(reflection().build_v1alpha().expect(VALID));
-        (Self { services: services.prepare(), is_logged }, Health(reporter))
+        (Self { services: services.prepare() }, Health(reporter))
     }
 
     /// The handler for one connection from `client`.
     pub(crate) fn handler(&self, client: IpAddr) -> Connection {
-        Connection {
-            services: self.services.clone(),
-            client: self.is_logged.then_some(ClientAddress(client)),
-        }
+        Connection { services: self.services.clone(), client: ClientAddress(client) }
     }
 }
 
@@ -70,7 +64,7 @@ impl Health {
 #[derive(Clone)]
 pub(crate) struct Connection {
     services: Routes,
-    client: Option<ClientAddress>,
+    client: ClientAddress,
 }
 
 impl hyper::service::Service<http::Request<Incoming>> for Connection {
@@ -82,9 +76,7 @@ impl hyper::service::Service<http::Request<Incoming>> for Connection {
     >;
 
     fn call(&self, mut request: http::Request<Incoming>) -> Self::Future {
-        if let Some(client) = self.client {
-            request.extensions_mut().insert(client);
-        }
+        request.extensions_mut().insert(self.client);
         let is_upload = request.uri().path().starts_with("/cloudlet.v1.StateService/");
         let limit = if is_upload { UPLOAD_TIMEOUT } else { CLIENT_TIMEOUT };
         self.services

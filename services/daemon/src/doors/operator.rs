@@ -12,13 +12,12 @@ use cloudlet_proto::{
         purge_request::Target, site_service_server::SiteService,
     },
 };
-use http::Method;
+use http::{HeaderMap, HeaderValue, header};
 use tonic::{Request, Response, Status};
 
 use super::Access;
 use crate::{
-    pipeline::{Inbound, Pipeline, Via},
-    routes::LiveRoutes,
+    pipeline::Pipeline,
     site::{Accounts, Inspector, Placer, Purger},
     wire,
 };
@@ -26,7 +25,6 @@ use crate::{
 pub(crate) struct OperatorDoor {
     pub(crate) access: Access,
     pub(crate) pipeline: Arc<Pipeline>,
-    pub(crate) routes: LiveRoutes,
     pub(crate) placer: Arc<Placer>,
     pub(crate) purger: Arc<Purger>,
     pub(crate) inspector: Arc<Inspector>,
@@ -38,16 +36,22 @@ impl SiteService for OperatorDoor {
     async fn warm(&self, call: Request<WarmRequest>) -> Result<Response<WarmResponse>, Status> {
         let WarmRequest { request, copies, pin } = self.access.as_admin(call)?;
         let GetRequest { url, headers } = request.unwrap_or_default();
-        let headers = decode_headers(headers).map_err(wire::invalid)?;
-        let request = Inbound { via: Via::Operator { url: &url }, method: Method::GET, headers };
-        let request = self.pipeline.accept(request)?.into_request();
+        let mut headers = decode_headers(headers).map_err(wire::invalid)?;
+        // It is browsers that will come for it, unless the operator says otherwise.
+        headers.entry(header::ACCEPT_ENCODING).or_insert(HeaderValue::from_static("gzip"));
+        let request = self.pipeline.accept_url_or_path(&url, headers)?.into_request();
         let keep = if pin { Keep::Pin } else { Keep::Warm };
         Ok(Response::new(self.placer.warm(request, copies as usize, keep).await))
     }
 
     async fn unpin(&self, call: Request<UnpinRequest>) -> Result<Response<UnpinResponse>, Status> {
-        let key = self.routes.load().for_url(&self.access.as_admin(call)?.url)?.0;
-        Ok(Response::new(UnpinResponse { unreachable: self.placer.unpin(&key).await }))
+        let mut headers = HeaderMap::new();
+        // The released message has no field for it, so the host comes in the call's metadata.
+        let host = AsRef::<HeaderMap>::as_ref(call.metadata()).get("cloudlet-host");
+        headers.extend(host.map(|host| (header::HOST, host.clone())));
+        let url = self.access.as_admin(call)?.url;
+        let request = self.pipeline.accept_url_or_path(&url, headers)?.into_request();
+        Ok(Response::new(UnpinResponse { unreachable: self.placer.unpin(request.key()).await }))
     }
 
     async fn purge(&self, call: Request<PurgeRequest>) -> Result<Response<PurgeResponse>, Status> {

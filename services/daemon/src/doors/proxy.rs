@@ -1,6 +1,6 @@
 //! The HTTP/1.1 and HTTP/2 reverse proxy.
 
-use std::{convert::Infallible, net::IpAddr, sync::Arc};
+use std::{convert::Infallible, sync::Arc};
 
 use bytes::Bytes;
 use cloudlet_core::batch;
@@ -15,9 +15,9 @@ use super::{
     response::{ProxyBody, respond},
 };
 use crate::{
-    net::Handler,
+    net::{Ends, Handler},
     origin::CDN_LOOP,
-    pipeline::{Failure, Pipeline, Rejection, Via},
+    pipeline::{Connection, Failure, Pipeline, Rejection, Via},
     telemetry::Visit,
 };
 
@@ -28,35 +28,42 @@ pub(crate) struct ProxyDoor {
 }
 
 impl ProxyDoor {
-    /// The handler for one connection from `client`.
-    pub(crate) fn handler(self: Arc<Self>, client: IpAddr) -> impl Handler<ProxyBody> {
+    /// The handler for one connection.
+    pub(crate) fn handler(self: Arc<Self>, ends: Ends) -> impl Handler<ProxyBody> {
+        let shared = Arc::new((self, Connection::new(ends)));
         service_fn(move |request: Request<Incoming>| {
-            let door = self.clone();
+            let (door, connection) = &*shared;
             let (mut head, body) = request.into_parts();
-            let via = Via::Proxy { uri: &head.uri };
+            let via = Via::Proxy { uri: &head.uri, version: head.version, connection };
             let visit = door.pipeline.begin_visit(
                 via,
                 &head.method,
                 &mut head.headers,
-                Some(client),
+                Some(ends.client),
                 head.version,
             );
             let request = Request::from_parts(head, body);
+            let shared = shared.clone();
             async move {
+                let (door, connection) = &*shared;
                 let response = match &door.batch {
                     Some(batch) if request.uri().path() == BatchEndpoint::PATH => {
                         Box::pin(batch.answer(request)).await
                     }
-                    _ => door.answer(request).await,
+                    _ => door.answer(request, connection).await,
                 };
                 Ok::<_, Infallible>(observed(response, visit))
             }
         })
     }
 
-    fn answer(&self, request: Request<Incoming>) -> impl Future<Output = Response<ProxyBody>> {
+    fn answer(
+        &self,
+        request: Request<Incoming>,
+        connection: &Connection,
+    ) -> impl Future<Output = Response<ProxyBody>> {
         let is_from_a_cache = request.headers().contains_key(CDN_LOOP);
-        self.pipeline.proxy(request).map(move |answer| {
+        self.pipeline.proxy(request, connection).map(move |answer| {
             let is_from_this_site = matches!(answer, Err(Failure::Rejected(Rejection::Loop)));
             let mut response = respond(answer);
             if is_from_a_cache && !is_from_this_site {

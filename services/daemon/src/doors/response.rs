@@ -10,6 +10,7 @@ use http_body::Frame;
 use http_body_util::{Either, Full, StreamBody};
 
 use crate::{
+    net::{PROXY_STATUS, spelling},
     origin::Frames,
     pipeline::{Failure, Outbound, Rejection},
 };
@@ -34,11 +35,20 @@ pub(super) fn reject(rejection: Rejection) -> Response<ProxyBody> {
 }
 
 pub(super) fn refuse(status: StatusCode, why: impl Display) -> Response<ProxyBody> {
-    let (headers, text) = error_page(why);
+    let kind = match status.as_u16() {
+        401 | 403 | 405 => "http_request_denied",
+        404 => "destination_not_found",
+        508 => "proxy_loop_detected",
+        500.. => "proxy_internal_error",
+        _ => "http_request_error",
+    };
+    let (headers, text) = error_page(kind, why);
     build(status, headers, Either::Left(Full::new(text)))
 }
 
-fn from_outbound(Outbound { reply, relayed_body }: Outbound) -> Response<ProxyBody> {
+fn from_outbound(
+    Outbound { mut reply, relayed_body, extensions }: Outbound,
+) -> Response<ProxyBody> {
     let body = match (relayed_body, reply.body) {
         (Some(frames), _) => Either::Right(StreamBody::new(frames)),
         (None, Body::Full(bytes)) => Either::Left(Full::new(bytes)),
@@ -46,23 +56,32 @@ fn from_outbound(Outbound { reply, relayed_body }: Outbound) -> Response<ProxyBo
             Either::Right(StreamBody::new(stream.map_ok(Frame::data).boxed()))
         }
     };
-    build(reply.status, reply.headers, body)
+    let extensions = spelling::take(&mut reply.headers, extensions);
+    let mut response = build(reply.status, reply.headers, body);
+    *response.extensions_mut() = extensions;
+    response
 }
 
 /// Unlike a refusal, this is labelled as a reply from upstream would be.
 fn upstream_error(error: Error) -> Reply {
     tracing::debug!(%error, "a request failed");
-    let status = match error {
-        Error::Timeout(_) | Error::CutOff(_) => StatusCode::GATEWAY_TIMEOUT,
-        Error::Overloaded => StatusCode::SERVICE_UNAVAILABLE,
-        _ => StatusCode::BAD_GATEWAY,
+    let (status, kind) = match error {
+        Error::Timeout(_) => (StatusCode::GATEWAY_TIMEOUT, "http_response_timeout"),
+        Error::CutOff(_) => (StatusCode::GATEWAY_TIMEOUT, "connection_timeout"),
+        Error::Overloaded => (StatusCode::SERVICE_UNAVAILABLE, "connection_limit_reached"),
+        Error::Unreachable(_) => (StatusCode::BAD_GATEWAY, "destination_unavailable"),
+        Error::Origin(_) => (StatusCode::BAD_GATEWAY, "http_protocol_error"),
+        _ => (StatusCode::BAD_GATEWAY, "http_response_incomplete"),
     };
-    let (headers, text) = error_page(error);
+    let (headers, text) = error_page(kind, error);
     Reply::from_origin(status, headers, Body::Full(text)).labelled()
 }
 
-fn error_page(why: impl Display) -> (HeaderMap, Bytes) {
+/// `kind` is one of RFC 9209's types of error.
+fn error_page(kind: &str, why: impl Display) -> (HeaderMap, Bytes) {
+    let own = HeaderValue::try_from(format!("cloudlet; error={kind}"));
     let headers = [
+        (PROXY_STATUS, own.expect("a type of error is a word")),
         (header::CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8")),
         (header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")),
         (header::CACHE_CONTROL, HeaderValue::from_static("no-store")),

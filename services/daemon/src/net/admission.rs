@@ -17,7 +17,7 @@ use hyper::{body::Incoming, service::service_fn};
 use tokio::sync::Semaphore;
 use tonic::Status;
 
-use super::{BoxError, Handler, stall::Outgoing};
+use super::{BoxError, Handler, PROXY_STATUS, stall::Outgoing};
 
 /// The limit for each listening address. A request counts until its reply has been sent.
 pub(super) const MAX_REQUESTS: usize = if cfg!(test) { 256 } else { 16 * 1024 };
@@ -58,5 +58,7 @@ fn refusal(request: &Request<Incoming>) -> Response<Full<Bytes>> {
     let mut refusal = Response::new(format!("cloudlet: {why}\n").into());
     *refusal.status_mut() = StatusCode::SERVICE_UNAVAILABLE;
     refusal.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
+    let own = HeaderValue::from_static("cloudlet; error=connection_limit_reached");
+    refusal.headers_mut().insert(PROXY_STATUS, own);
     refusal
 }

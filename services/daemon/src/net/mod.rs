@@ -6,13 +6,15 @@ mod interim;
 pub(crate) mod mdns;
 #[cfg_attr(test, path = "../simulation/socket.rs", allow(clippy::unwrap_used))]
 pub(crate) mod socket;
+pub(crate) mod spelling;
 mod stall;
+mod targets;
 mod tls;
 
 use std::{
     convert::Infallible,
     error::Error,
-    net::IpAddr,
+    net::{IpAddr, SocketAddr},
     pin::pin,
     sync::{
         Arc,
@@ -22,7 +24,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::{Request, Response};
+use http::{HeaderName, Request, Response};
 use hyper::{body::Incoming, service::Service};
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
@@ -36,12 +38,12 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 use tokio_util::{either::Either, sync::CancellationToken, task::TaskTracker};
 
-use self::socket::TcpListener;
 pub(crate) use self::{
     interim::send_interim,
     stall::IdleTimeout,
     tls::{ServerTls, client_tls},
 };
+use self::{socket::TcpListener, targets::EscapedTargets};
 
 pub(crate) type BoxError = Box<dyn Error + Send + Sync>;
 
@@ -52,6 +54,12 @@ const MAX_STREAMS: u32 = 4096;
 /// Eight streams' worth, so that an upload which is held up does not hold up the others.
 const CONNECTION_WINDOW: u32 = 8 << 20;
 pub(crate) const MAX_HEADER_BYTES: u32 = 64 * 1024;
+
+/// The most header lines in an origin's reply. With the node's own, they still fit a gRPC message.
+pub(crate) const MAX_REPLY_LINES: usize = 1000;
+
+/// Says that an error is the node's own, and of what kind (RFC 9209).
+pub(crate) const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
 
 /// What may wait in memory for each slow client. In HTTP/1.1 it also bounds a request's head.
 pub(crate) const BUFFER: usize = 128 * 1024;
@@ -71,6 +79,22 @@ impl Shutdown {
     pub(crate) fn spawn_until(&self, work: impl Future<Output = ()> + Send + 'static) {
         self.tasks.spawn(self.begun.child_token().run_until_cancelled_owned(work));
     }
+}
+
+/// Whom an address serves.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Clients {
+    /// Any that an origin has. Their habits in HTTP/1.1 are put up with, as other proxies do.
+    OfOrigins,
+    /// Those of the node's own APIs.
+    OfTheNode,
+}
+
+/// The two ends of a client's connection.
+#[derive(Clone, Copy)]
+pub(crate) struct Ends {
+    pub(crate) client: IpAddr,
+    pub(crate) local: Option<SocketAddr>,
 }
 
 /// A request handler that every connection can have a copy of.
@@ -94,12 +118,13 @@ impl<B, S> Handler<B> for S where
 {
 }
 
-/// Serves HTTP/1.1 and HTTP/2 on `listener`, with a handler for each client's address. On shutdown,
+/// Serves HTTP/1.1 and HTTP/2 on `listener`, with a handler for each connection. On shutdown,
 /// requests under way are finished.
 pub(crate) fn serve<B, H: Handler<B>>(
     listener: TcpListener,
     tls: Option<ServerTls>,
-    handler: impl Fn(IpAddr) -> H + Send + 'static,
+    clients: Clients,
+    handler: impl Fn(Ends) -> H + Send + 'static,
     shutdown: &Shutdown,
 ) where
     B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin + 'static,
@@ -122,10 +147,10 @@ pub(crate) fn serve<B, H: Handler<B>>(
             let (tls, stop) = tls.as_ref().map(ServerTls::acceptor).unzip();
             let stop = stop.unwrap_or_else(|| connections.begun.child_token());
             let has_asked = Arc::new(AtomicBool::new(false));
-            let handler =
-                admission::within(requests.clone(), has_asked.clone(), handler(client.ip()));
+            let ends = Ends { client: client.ip(), local: stream.local_addr().ok() };
+            let handler = admission::within(requests.clone(), has_asked.clone(), handler(ends));
             connections.tasks.spawn(async move {
-                let mut connection = pin!(handshake_and_serve(stream, tls, handler, stop));
+                let mut connection = pin!(handshake_and_serve(stream, tls, clients, handler, stop));
                 // hyper has no timeout for a TLS handshake, nor for a first request in HTTP/2.
                 if timeout(CLIENT_TIMEOUT, &mut connection).await.is_err()
                     && has_asked.load(Relaxed)
@@ -141,6 +166,7 @@ pub(crate) fn serve<B, H: Handler<B>>(
 async fn handshake_and_serve<B>(
     stream: socket::Stream,
     tls: Option<TlsAcceptor>,
+    clients: Clients,
     handler: impl Handler<B>,
     stop: CancellationToken,
 ) where
@@ -155,20 +181,27 @@ async fn handshake_and_serve<B>(
             None => return,
         },
     };
-    let serve = |stream| serve_connection(stream, handler, stop);
+    let serve = |stream| serve_connection(stream, clients, handler, stop);
     batch::writes(stream, |stream| interim::allow(stream, serve)).await
 }
 
 async fn serve_connection<B>(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    clients: Clients,
     handler: impl Handler<B>,
     stop: CancellationToken,
 ) where
     B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
 {
     let mut builder = Builder::new(stall::Streams);
+    let is_lenient = clients == Clients::OfOrigins;
+    let stream = EscapedTargets::new(stream, is_lenient);
     builder
         .http1()
+        .preserve_header_case(is_lenient)
+        .title_case_headers(is_lenient)
+        // A client that has closed its sending side may still be waiting for the reply.
+        .half_close(is_lenient)
         .timer(TokioTimer::new())
         .header_read_timeout(CLIENT_TIMEOUT)
         .max_buf_size(BUFFER);

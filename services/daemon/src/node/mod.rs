@@ -21,7 +21,7 @@ use crate::{
     admin,
     config::Config,
     doors::Health,
-    net::{self, ServerTls, Shutdown, mdns::Advertisement},
+    net::{self, Clients, Ends, ServerTls, Shutdown, mdns::Advertisement},
     origin::{KeyFetcher, OriginTraffic},
     site::{Membership, PeerPort, PeerTls},
     telemetry::{Telemetry, traffic},
@@ -88,13 +88,21 @@ impl Node {
         net::serve(
             http,
             client_tls.clone(),
-            move |client| proxy_door.clone().handler(client),
+            Clients::OfOrigins,
+            move |ends| proxy_door.clone().handler(ends),
             shutdown,
         );
-        net::serve(grpc, client_tls.clone(), move |client| grpc_door.handler(client), shutdown);
+        let grpc_handler = move |ends: Ends| grpc_door.handler(ends.client);
+        net::serve(grpc, client_tls.clone(), Clients::OfTheNode, grpc_handler, shutdown);
         let admin_handler = admin::handler(parts.admin(), parts.admin_token.clone());
         let admin_shutdown = Shutdown::default();
-        net::serve(admin, None, move |_| admin_handler.clone(), &admin_shutdown);
+        net::serve(
+            admin,
+            None,
+            Clients::OfTheNode,
+            move |_| admin_handler.clone(),
+            &admin_shutdown,
+        );
 
         let reload_now = Arc::new(Notify::new());
         let reloader = Reloader {

@@ -4,6 +4,7 @@ use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
 use cloudlet_core::{Cache, DataDir, vm_state::States};
+use http::uri::Scheme;
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -66,11 +67,8 @@ impl Parts {
         let telemetry = Arc::new(telemetry(config, &site_secret)?);
         let ledger = Arc::new(Ledger::new(config.name(), config.data_dir.join("ledger.redb")));
         let loop_mark = LoopMark::new(&site_secret);
-        let gateway = Arc::new(Gateway::new(
-            &config.origin_roots,
-            config.node.origin_timeout.0,
-            loop_mark.clone(),
-        ));
+        let gateway =
+            Arc::new(Gateway::new(&config.origin_roots, config.origin_timeout, loop_mark.clone()));
         let site = Arc::new(site(config, listeners));
 
         let origin = MeteredOrigin {
@@ -116,6 +114,7 @@ impl Parts {
             forwarder,
             loop_mark.clone(),
             telemetry.clone(),
+            if config.tls.is_some() { Scheme::HTTPS } else { Scheme::HTTP },
         );
         Ok(Self {
             shutdown,
@@ -164,13 +163,12 @@ impl Parts {
         let operator = OperatorDoor {
             access,
             pipeline: self.pipeline.clone(),
-            routes: self.routes.clone(),
             placer: self.placer.clone(),
             purger: self.purger.clone(),
             inspector: self.inspector.clone(),
             accounts: self.accounts.clone(),
         };
-        GrpcDoor::new(cache, states, operator, self.telemetry.access_log.is_some())
+        GrpcDoor::new(cache, states, operator)
     }
 
     pub(super) fn admin(&self) -> Admin {

@@ -3,8 +3,8 @@
 use std::{sync::Arc, time::Duration};
 
 use arc_swap::ArcSwap;
-use bytes::Bytes;
-use http_body_util::combinators::BoxBody;
+use http::{Request, Response};
+use hyper::body::Incoming;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::{
     client::legacy,
@@ -12,8 +12,8 @@ use hyper_util::{
 };
 use rustls::ClientConfig;
 
-use super::names::Names;
-use crate::net::{BUFFER, socket};
+use super::{errors::SendError, names::Names, signed_in::OwnConnections, upload::RequestBody};
+use crate::net::{BUFFER, MAX_REPLY_LINES, socket};
 
 /// The limit on the cache's own requests. Pass-through requests have as many again, since they may
 /// be WebSockets that last for days. Over HTTP/1.1 each request has a connection.
@@ -30,10 +30,33 @@ const MAX_IDLE: usize = 1024;
 const STREAM_WINDOW: u32 = 2 << 20;
 const CONNECTION_WINDOW: u32 = 1 << 30;
 
-/// The body of a request to an origin.
-pub(crate) type Upload = BoxBody<Bytes, hyper::Error>;
 pub(super) type Connector = socket::Connector<Names>;
-pub(super) type Pool = legacy::Client<HttpsConnector<Connector>, Upload>;
+type Pool = legacy::Client<HttpsConnector<Connector>, RequestBody>;
+
+/// The versions of HTTP that a request can be sent in.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Versions {
+    Any,
+    Http1,
+}
+
+/// Where a request gets its connection.
+pub(super) enum Channel {
+    Pool(Arc<Pool>),
+    Own(Arc<OwnConnections>, HttpsConnector<Connector>),
+}
+
+impl Channel {
+    pub(super) async fn send(
+        &self,
+        request: Request<RequestBody>,
+    ) -> Result<Response<Incoming>, SendError> {
+        match self {
+            Self::Pool(pool) => Ok(pool.request(request).await?),
+            Self::Own(own, connector) => Box::pin(own.send(request, connector.clone())).await,
+        }
+    }
+}
 
 pub(super) struct Client {
     pools: ArcSwap<Pools>,
@@ -49,15 +72,24 @@ impl Client {
 
     /// The first pool that has room. A request holds its pool until its reply has ended, so the
     /// reference count tells how busy the pool is.
-    pub(super) fn pool(&self) -> Arc<Pool> {
+    pub(super) fn pooled(&self, versions: Versions) -> Channel {
         let pools = self.pools.load();
-        let free = pools.usual.iter().find(|pool| Arc::strong_count(pool) <= REQUESTS_PER_POOL);
-        free.unwrap_or(&pools.http1).clone()
+        let has_room = |pool: &&Arc<Pool>| Arc::strong_count(pool) <= REQUESTS_PER_POOL;
+        let free = pools.usual.iter().find(has_room).filter(|_| versions == Versions::Any);
+        Channel::Pool(free.unwrap_or(&pools.http1).clone())
     }
 
-    /// A pool that never speaks HTTP/2, which an upgrade needs.
-    pub(super) fn http1_pool(&self) -> Arc<Pool> {
-        self.pools.load().http1.clone()
+    /// A new connection, which is closed after one request.
+    pub(super) fn single_use(&self, versions: Versions) -> Channel {
+        let pools = self.pools.load();
+        Channel::Pool(match versions {
+            Versions::Any => pools.single_use.clone(),
+            Versions::Http1 => pools.single_use_http1.clone(),
+        })
+    }
+
+    pub(super) fn own(&self, connections: Arc<OwnConnections>) -> Channel {
+        Channel::Own(connections, self.pools.load().http1_connector.clone())
     }
 
     /// Later requests get new connections, with these TLS settings.
@@ -74,6 +106,9 @@ impl Client {
 struct Pools {
     usual: Vec<Arc<Pool>>,
     http1: Arc<Pool>,
+    single_use: Arc<Pool>,
+    single_use_http1: Arc<Pool>,
+    http1_connector: HttpsConnector<Connector>,
     tls: ClientConfig,
 }
 
@@ -89,15 +124,25 @@ impl Pools {
             .pool_idle_timeout(POOL_IDLE)
             .pool_max_idle_per_host(MAX_IDLE)
             .http1_max_buf_size(BUFFER)
+            .http1_max_headers(MAX_REPLY_LINES)
+            .http1_preserve_header_case(true)
+            .http1_title_case_headers(true)
+            .http1_allow_obsolete_multiline_headers_in_responses(true)
             .http2_max_header_list_size(BUFFER as u32)
             .http2_initial_stream_window_size(STREAM_WINDOW)
             .http2_initial_connection_window_size(CONNECTION_WINDOW)
             .http2_keep_alive_interval(origin_timeout / 2)
             .http2_keep_alive_timeout(origin_timeout);
         let any_version = https().enable_http2().wrap_connector(tcp.clone());
+        let http1_connector = https().wrap_connector(tcp.clone());
+        let mut unpooled = builder.clone();
+        unpooled.pool_max_idle_per_host(0);
         Self {
             usual: (0..POOLS).map(|_| builder.build(any_version.clone()).into()).collect(),
-            http1: builder.build(https().wrap_connector(tcp.clone())).into(),
+            http1: builder.build(http1_connector.clone()).into(),
+            single_use: unpooled.build(any_version).into(),
+            single_use_http1: unpooled.build(http1_connector.clone()).into(),
+            http1_connector,
             tls,
         }
     }

@@ -4,16 +4,73 @@
 use std::{io, sync::Arc};
 
 use cloudlet_core::Error;
-use http::Uri;
+use cloudlet_http::members;
+use http::{HeaderMap, Uri, header};
 use hyper_util::client::legacy;
 use tokio::time::error::Elapsed;
 
-use crate::net::root_cause;
+use crate::net::{BoxError, root_cause};
 
-pub(super) fn no_reply(uri: &Uri, error: &legacy::Error) -> Error {
-    match error.is_connect() {
-        true => describe(Error::Unreachable, "cannot reach", uri, error),
-        false => describe(Error::Origin, "no valid reply from", uri, error),
+/// Why one attempt at a request has got no reply.
+pub(super) struct SendError {
+    has_connected: bool,
+    error: BoxError,
+}
+
+/// What is known of a request that has got no reply.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Loss {
+    /// The origin has not acted on it, so any request may be sent again.
+    Unprocessed,
+    /// Its connection has died, perhaps because the origin closed it just as it was reused.
+    MaybeProcessed,
+    /// Another attempt would fare no better.
+    Final,
+}
+
+impl SendError {
+    pub(super) fn unreachable(error: impl Into<BoxError>) -> Self {
+        Self { has_connected: false, error: error.into() }
+    }
+
+    pub(super) fn broken(error: impl Into<BoxError>) -> Self {
+        Self { has_connected: true, error: error.into() }
+    }
+
+    pub(super) fn loss(&self) -> Loss {
+        let first: &(dyn std::error::Error + 'static) = &*self.error;
+        let chain = || std::iter::successors(Some(first), |error| error.source());
+        let of_hyper = |is: fn(&hyper::Error) -> bool| {
+            chain().any(|error| error.downcast_ref().is_some_and(is))
+        };
+        // h2 fails a stream with the origin's GOAWAY only if it lies past the last one that the
+        // origin has taken (RFC 9113, 8.7).
+        let was_turned_away = |error: &h2::Error| {
+            error.is_remote()
+                && (error.is_go_away() || error.reason() == Some(h2::Reason::REFUSED_STREAM))
+        };
+        if !self.has_connected || of_hyper(hyper::Error::is_parse) {
+            Loss::Final
+        } else if of_hyper(hyper::Error::is_canceled)
+            || chain().any(|error| error.downcast_ref().is_some_and(was_turned_away))
+        {
+            Loss::Unprocessed
+        } else {
+            Loss::MaybeProcessed
+        }
+    }
+
+    pub(super) fn describe(&self, uri: &Uri) -> Error {
+        match self.has_connected {
+            false => describe(Error::Unreachable, "cannot reach", uri, &*self.error),
+            true => describe(Error::Origin, "no valid reply from", uri, &*self.error),
+        }
+    }
+}
+
+impl From<legacy::Error> for SendError {
+    fn from(error: legacy::Error) -> Self {
+        Self { has_connected: !error.is_connect(), error: error.into() }
     }
 }
 
@@ -21,10 +78,18 @@ pub(super) fn broken_body(uri: &Uri, error: &hyper::Error) -> Error {
     describe(Error::Origin, "lost the reply from", uri, error)
 }
 
-/// Whether the origin may have closed a pooled connection just as it was reused.
-pub(super) fn is_worth_a_retry(error: &legacy::Error) -> bool {
-    let is_malformed = root_cause(error).downcast_ref().is_some_and(hyper::Error::is_parse);
-    !error.is_connect() && !is_malformed
+/// hyper undoes only `chunked`, so a body in another transfer coding would pass for the object.
+pub(super) fn check_framing(uri: &Uri, reply: &HeaderMap) -> Result<(), Error> {
+    let is_compression = |coding: &[u8]| {
+        ["gzip", "x-gzip", "deflate", "compress"]
+            .iter()
+            .any(|it| coding.eq_ignore_ascii_case(it.as_bytes()))
+    };
+    if members(reply, &header::TRANSFER_ENCODING).any(is_compression) {
+        let message = format!("the origin {} used a transfer coding unasked", host(uri));
+        return Err(Error::Origin(message.into()));
+    }
+    Ok(())
 }
 
 pub(super) fn host(uri: &Uri) -> &str {

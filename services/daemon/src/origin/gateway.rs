@@ -3,29 +3,32 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use cloudlet_core::{Error, InterimSender, Purpose, strip_hop_by_hop};
+use cloudlet_core::Error;
 use futures_util::{StreamExt, stream::BoxStream};
-use http::{HeaderMap, Method, Request, Response, Uri, header};
+use http::{Response, Uri, header};
 use http_body::Frame;
-use http_body_util::{BodyExt, Full};
+use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use opentelemetry::trace::SpanKind;
 use rustls::pki_types::CertificateDer;
 use tokio::{
-    sync::{Notify, OwnedSemaphorePermit, Semaphore},
+    sync::{OwnedSemaphorePermit, Semaphore},
     time::sleep,
 };
 
 use super::{
-    client::{Client, MAX_REQUESTS, Pool, Upload},
-    errors,
+    client::{Channel, Client, MAX_REQUESTS},
+    errors::{self, Loss, SendError},
     loop_mark::LoopMark,
     names::Names,
+    request::{OriginRequest, Payload},
+    signed_in::signs_in,
     silence::SilenceTimeout,
     traffic::OriginTraffic,
+    upload::{Leave, MAX_KEPT_IN_ALL},
 };
 use crate::{
-    net::{client_tls, socket},
+    net::{client_tls, socket, spelling},
     telemetry::Span,
 };
 
@@ -34,26 +37,11 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// How often the names of origins that are in use are looked up again.
 const LOOK_UP_EVERY: Duration = Duration::from_secs(5);
 
+/// How often a request that an origin has turned away unprocessed tries the pool again.
+const POOLED_RETRIES: usize = 2;
+
 /// The body of an origin's reply, with its trailers.
 pub(crate) type Frames = BoxStream<'static, Result<Frame<Bytes>, Error>>;
-
-pub(crate) struct OriginRequest<'a> {
-    pub(crate) purpose: Purpose,
-    pub(crate) method: Method,
-    pub(crate) url: &'a str,
-    pub(crate) headers: HeaderMap,
-    pub(crate) payload: Payload,
-    /// Where 1xx replies go.
-    pub(crate) interims: Option<InterimSender>,
-}
-
-/// The body of a request, which decides whether the request can be sent again.
-pub(crate) enum Payload {
-    /// The request changes nothing, and its body, if it has one, is in memory.
-    Repeatable(Option<Bytes>),
-    /// A client's request is passed through as it arrives, and only once.
-    PassThrough(Upload),
-}
 
 pub(crate) struct Gateway {
     client: Client,
@@ -61,6 +49,8 @@ pub(crate) struct Gateway {
     silence: Arc<SilenceTimeout>,
     fetch_limit: Arc<Semaphore>,
     pass_through_limit: Arc<Semaphore>,
+    /// For the uploads that are kept in case they must be sent again.
+    upload_budget: Arc<Semaphore>,
     loop_mark: LoopMark,
     traffic: Arc<OriginTraffic>,
 }
@@ -69,7 +59,9 @@ pub(crate) struct Gateway {
 struct InFlight {
     span: Span,
     _permit: OwnedSemaphorePermit,
-    pool: Arc<Pool>,
+    channel: Channel,
+    silence: Arc<SilenceTimeout>,
+    _leave: Option<Leave>,
 }
 
 impl Gateway {
@@ -86,6 +78,7 @@ impl Gateway {
             silence: SilenceTimeout::new(connector, origin_timeout).into(),
             fetch_limit: Semaphore::new(MAX_REQUESTS).into(),
             pass_through_limit: Semaphore::new(MAX_REQUESTS).into(),
+            upload_budget: Semaphore::new(MAX_KEPT_IN_ALL).into(),
             loop_mark,
             traffic: Arc::default(),
         }
@@ -94,58 +87,79 @@ impl Gateway {
     /// Sends a request to its origin. The reply keeps its hop-by-hop headers.
     ///
     /// Dropping the future, or later the reply's body, cancels the request.
-    pub(crate) async fn send(&self, request: OriginRequest<'_>) -> Result<Response<Frames>, Error> {
-        let OriginRequest { purpose, method, url, mut headers, payload, interims } = request;
-        let permit = self.reserve(&payload)?;
-        let uri: Uri = url
-            .parse()
+    pub(crate) async fn send(
+        &self,
+        mut request: OriginRequest<'_>,
+    ) -> Result<Response<Frames>, Error> {
+        let permit = self.reserve(&request.payload)?;
+        let uri: Uri = (request.url.parse())
             .map_err(|error| Error::Origin(format!("bad origin URL: {error}").into()))?;
-        let is_upgrade = headers.contains_key(header::UPGRADE);
         let mut in_flight = InFlight {
-            span: Span::start(SpanKind::Client, "origin", url, &mut headers),
+            span: Span::start(SpanKind::Client, "origin", request.url, &mut request.headers),
             _permit: permit,
-            pool: if is_upgrade { self.client.http1_pool() } else { self.client.pool() },
+            channel: self.channel_for(&request),
+            silence: self.silence.or(request.timeout),
+            _leave: request.payload.leave().cloned(),
         };
-        tracing::trace!(origin = errors::host(&uri), ?purpose, "sending a request");
-        self.loop_mark.add_to(&mut headers);
-        if let Payload::Repeatable(Some(body)) = &payload {
-            headers.insert(header::CONTENT_LENGTH, body.len().into());
+        tracing::trace!(origin = errors::host(&uri), purpose = ?request.purpose, "sending a request");
+        self.loop_mark.add_to(&mut request.headers);
+        if let Payload::Repeatable(Some(body)) = &request.payload {
+            request.headers.insert(header::CONTENT_LENGTH, body.len().into());
         }
+        request.extensions = spelling::take(&mut request.headers, request.extensions);
 
-        let attempt = |body: Upload| {
-            let mut request = Request::new(body);
-            *request.method_mut() = method.clone();
-            *request.uri_mut() = uri.clone();
-            *request.headers_mut() = headers.clone();
-            if let Some(interims) = &interims {
-                relay_interims(&mut request, interims.clone());
+        let attempts = self.attempts(&request, &uri, &in_flight.channel);
+        let reply = match request.payload.upload() {
+            // An upload may take long. The origin's time runs from the last piece that it took.
+            Some(upload) => {
+                in_flight.silence.wait_with_progress(&uri, attempts, &upload.progress).await
             }
-            self.traffic.count_request();
-            in_flight.pool.request(request)
+            None => in_flight.silence.wait(&uri, attempts).await,
         };
-        let reply = match payload {
-            Payload::Repeatable(body) => {
-                let attempts = async {
-                    match attempt(from_memory(&body)).await {
-                        Err(error) if errors::is_worth_a_retry(&error) => {
-                            attempt(from_memory(&body)).await
-                        }
-                        reply => reply,
-                    }
-                };
-                self.silence.wait(&uri, attempts).await
-            }
-            Payload::PassThrough(body) => {
-                // An upload may take long. The origin's time runs from the last piece that it took.
-                let (body, progress) = with_progress(body);
-                self.silence.wait_with_progress(&uri, attempt(body), &progress).await
-            }
-        };
-
-        let reply = reply.and_then(|reply| reply.map_err(|error| errors::no_reply(&uri, &error)));
-        let reply = reply.inspect_err(|error| in_flight.span.fail(error))?;
+        let reply = reply
+            .and_then(|reply| reply.map_err(|error| error.describe(&uri)))
+            .and_then(|reply| errors::check_framing(&uri, reply.headers()).map(|()| reply))
+            .inspect_err(|error| in_flight.span.fail(error))?;
         in_flight.span.answer(reply.status());
+        request.payload.leave().inspect(|leave| leave.hear(reply.status()));
         Ok(reply.map(|body| self.receive(uri, body, in_flight)))
+    }
+
+    fn channel_for(&self, request: &OriginRequest) -> Channel {
+        match &request.connections {
+            Some(own) => self.client.own(own.clone()),
+            None if signs_in(&request.headers) => self.client.single_use(request.versions()),
+            None => self.client.pooled(request.versions()),
+        }
+    }
+
+    /// Sends a request, and again if its connection has failed it and that is safe. The last
+    /// attempt has a new connection, since all in the pool may have died at once.
+    async fn attempts(
+        &self,
+        request: &OriginRequest<'_>,
+        uri: &Uri,
+        channel: &Channel,
+    ) -> Result<Response<Incoming>, SendError> {
+        let send = async |channel: &Channel| {
+            self.traffic.count_request();
+            channel.send(request.attempt(uri, &self.upload_budget)).await
+        };
+        for _ in 0..=POOLED_RETRIES {
+            let error = match send(channel).await {
+                Err(error) if request.payload.can_start_over() => error,
+                done => return done,
+            };
+            match error.loss() {
+                Loss::Unprocessed => {}
+                Loss::MaybeProcessed if request.is_idempotent() => break,
+                _ => return Err(error),
+            }
+        }
+        match channel {
+            Channel::Own(..) => send(channel).await,
+            Channel::Pool(_) => send(&self.client.single_use(request.versions())).await,
+        }
     }
 
     pub(crate) fn traffic(&self) -> &Arc<OriginTraffic> {
@@ -182,11 +196,10 @@ impl Gateway {
 
     /// Counts the body as it arrives, and fails it if the origin falls silent.
     fn receive(&self, uri: Uri, mut body: Incoming, in_flight: InFlight) -> Frames {
-        let silence = self.silence.clone();
         let traffic = self.traffic.clone();
         let frames = async_stream::try_stream! {
-            let _in_flight = in_flight;
-            while let Some(frame) = silence.wait(&uri, body.frame()).await? {
+            let in_flight = in_flight;
+            while let Some(frame) = in_flight.silence.wait(&uri, body.frame()).await? {
                 let frame = frame.map_err(|error| errors::broken_body(&uri, &error))?;
                 traffic.count_received(frame.data_ref().map_or(0, Bytes::len));
                 yield frame;
@@ -194,27 +207,4 @@ impl Gateway {
         };
         frames.boxed()
     }
-}
-
-fn from_memory(body: &Option<Bytes>) -> Upload {
-    Upload::new(Full::new(body.clone().unwrap_or_default()).map_err(|never| match never {}))
-}
-
-/// `body`, and a signal for each piece that is taken from it.
-fn with_progress(body: Upload) -> (Upload, Arc<Notify>) {
-    let progress = Arc::new(Notify::new());
-    let taken = progress.clone();
-    let body = body.map_frame(move |frame| {
-        taken.notify_one();
-        frame
-    });
-    (Upload::new(body), progress)
-}
-
-fn relay_interims(request: &mut Request<Upload>, interims: InterimSender) {
-    hyper::ext::on_informational(request, move |reply| {
-        let mut headers = reply.headers().clone();
-        strip_hop_by_hop(&mut headers);
-        interims.send(reply.status(), headers);
-    });
 }

@@ -6,11 +6,12 @@ use std::{future::ready, sync::Arc};
 use async_trait::async_trait;
 use bytes::Bytes;
 use cloudlet_core::{Body, Error, Origin, Price, Reply, Request, strip_hop_by_hop};
+use cloudlet_http::SPELLING;
 use futures_util::{StreamExt, TryStreamExt};
 use http::{HeaderMap, Method, Response};
 
-use super::gateway::{Frames, Gateway, OriginRequest, Payload};
-use crate::{ledger::Ledger, routes::LiveRoutes};
+use super::{Frames, Gateway, OriginRequest, Payload};
+use crate::{ledger::Ledger, net::spelling, routes::LiveRoutes};
 
 pub(crate) struct MeteredOrigin {
     pub(crate) gateway: Arc<Gateway>,
@@ -21,15 +22,25 @@ pub(crate) struct MeteredOrigin {
 #[async_trait]
 impl Origin for MeteredOrigin {
     async fn fetch(&self, request: &Request) -> Result<Reply, Error> {
-        let sent = self.gateway.send(OriginRequest {
-            purpose: request.purpose(),
+        let key = request.key();
+        let outgoing = OriginRequest {
             method: request.method(),
-            url: request.target(),
             headers: self.headers_for(request),
-            payload: Payload::Repeatable(request.key().input().cloned()),
+            payload: Payload::Repeatable(key.input().cloned()),
             interims: request.interims().cloned(),
+            extensions: request.extensions().clone(),
+            timeout: request.rules().origin_timeout,
+            ..OriginRequest::get(request.target(), request.purpose())
+        };
+        let route = self.routes.load().for_key(key).cloned();
+        let reply = into_reply(match route {
+            Some(route) => self.gateway.send_by_route(&route, key, outgoing).await?,
+            None if key.partition().is_some() => {
+                return Err(Error::Unreachable("the route has changed meanwhile".into()));
+            }
+            // A VM's pack, a child site's copy, or a batch call.
+            None => self.gateway.send(outgoing).await?,
         });
-        let reply = into_reply(sent.await?);
         Ok(match request.rules().tariff.filter(|_| request.method() != Method::HEAD) {
             Some(tariff) => self.meter(reply, request.key().url(), tariff.download()),
             None => reply,
@@ -59,10 +70,12 @@ impl MeteredOrigin {
     }
 }
 
-/// The cache has no use for hop-by-hop headers or trailers.
+/// The cache has no use for hop-by-hop headers or trailers, and keeps only what is a header.
 fn into_reply(response: Response<Frames>) -> Reply {
     let (mut head, frames) = response.into_parts();
     strip_hop_by_hop(&mut head.headers);
+    head.headers.remove(SPELLING);
+    spelling::note(&mut head.headers, &head.extensions);
     let body = frames.try_filter_map(|frame| ready(Ok(frame.into_data().ok())));
     Reply::from_origin(head.status, head.headers, Body::Stream(body.boxed()))
 }

@@ -4,23 +4,29 @@
 //! packs reach it through [`MeteredOrigin`], token keys through [`KeyFetcher`], and pass-through
 //! requests straight from the pipeline.
 
+mod by_route;
 mod client;
 mod errors;
 mod gateway;
 mod loop_mark;
 mod metered;
 mod names;
+mod request;
+mod signed_in;
 mod silence;
 mod token_keys;
 mod traffic;
+mod upload;
 
 #[cfg(test)]
 pub(crate) use self::names::Names;
 pub(crate) use self::{
-    client::Upload,
-    gateway::{Frames, Gateway, OriginRequest, Payload},
+    gateway::{Frames, Gateway},
     loop_mark::{CDN_LOOP, LoopMark},
     metered::MeteredOrigin,
+    request::{OriginRequest, Payload},
+    signed_in::{OwnConnections, signs_in},
     token_keys::KeyFetcher,
     traffic::OriginTraffic,
+    upload::Upload,
 };

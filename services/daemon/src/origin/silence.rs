@@ -3,7 +3,7 @@
 //! That matters to a peer that has asked this node. If only this node's link is down, the peer can
 //! still go to the origin itself.
 
-use std::{pin::pin, time::Duration};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use cloudlet_core::Error;
 use futures_util::future::join;
@@ -27,6 +27,14 @@ pub(super) struct SilenceTimeout {
 impl SilenceTimeout {
     pub(super) fn new(connector: Connector, limit: Duration) -> Self {
         Self { connector, limit }
+    }
+
+    /// The same, with another `limit` if there is one.
+    pub(super) fn or(self: &Arc<Self>, limit: Option<Duration>) -> Arc<Self> {
+        match limit.filter(|&limit| limit != self.limit) {
+            Some(limit) => Self::new(self.connector.clone(), limit).into(),
+            None => self.clone(),
+        }
     }
 
     /// Waits for `work`. Past the limit, the error is `Timeout` if the origin at `uri` still takes

@@ -10,10 +10,9 @@ use std::{
 
 use cloudlet_core::{Key, Purpose, machine::spawn_blocking};
 use futures_util::{TryStreamExt, future::join_all};
-use http::{HeaderMap, Method};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::gateway::{Gateway, OriginRequest, Payload};
+use super::{Gateway, OriginRequest};
 use crate::{
     net::BoxError,
     rights::{TokenCheck, saved_keys_path},
@@ -88,14 +87,7 @@ impl KeyFetcher {
     }
 
     async fn download(&self, url: &str) -> Result<String, BoxError> {
-        let sent = self.gateway.send(OriginRequest {
-            purpose: Purpose::Background,
-            method: Method::GET,
-            url,
-            headers: HeaderMap::new(),
-            payload: Payload::Repeatable(None),
-            interims: None,
-        });
+        let sent = self.gateway.send(OriginRequest::get(url, Purpose::Background));
         let (head, mut frames) = sent.await?.into_parts();
         if !head.status.is_success() {
             return Err(format!("the server answered {}", head.status).into());

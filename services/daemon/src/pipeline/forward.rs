@@ -4,18 +4,22 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use cloudlet_core::{Body, Cache, Error, InterimSender, Key, Reply, strip_hop_by_hop};
+use cloudlet_http::SPELLING;
 use futures_util::FutureExt;
-use http::{HeaderMap, HeaderValue, Response, StatusCode, header, request::Parts};
-use http_body::Body as _;
+use http::{
+    HeaderMap, HeaderValue, Response, StatusCode, Uri, header, request::Parts, uri::Authority,
+};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 
-use super::{Accepted, Outbound};
+use super::{Accepted, Outbound, filter::ReplyFilter};
 use crate::{
     net::Shutdown,
-    origin::{Frames, Gateway, OriginRequest, Payload, Upload},
+    origin::{Frames, Gateway, OriginRequest, OwnConnections, Payload, Upload},
     routes::LiveRoutes,
 };
+
+const DESTINATION: &str = "destination";
 
 #[derive(Clone)]
 pub(crate) struct Forwarder {
@@ -32,6 +36,8 @@ pub(super) struct Forward {
     pub(super) websocket: Option<WebSocket>,
     /// Whether it may change the object, so that its success has to purge the stored copies.
     pub(super) is_change: bool,
+    /// Set if the client has signed in on connections of its own.
+    pub(super) connections: Option<Arc<OwnConnections>>,
 }
 
 /// A client's request for a WebSocket.
@@ -57,62 +63,112 @@ impl WebSocket {
 impl Forwarder {
     pub(super) async fn forward(
         &self,
-        forward: Forward,
+        mut forward: Forward,
         interims: InterimSender,
     ) -> Result<Outbound, Error> {
-        let Forward { mut request, body, websocket, is_change } = forward;
+        let websocket = forward.websocket.take();
+        let Forward { request, body, .. } = &mut forward;
         if let Some(websocket) = &websocket {
             ask_to_upgrade(&mut request.headers, &websocket.protocol);
         }
         // Unless it is told, hyper takes a GET of unknown length to have no body.
-        if !body.is_end_stream() && !request.headers.contains_key(header::CONTENT_LENGTH) {
+        if !body.is_empty() && !request.headers.contains_key(header::CONTENT_LENGTH) {
             request.headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
         }
-        let response = if is_change {
+        if body.awaits_leave() {
+            request.headers.insert(header::EXPECT, HeaderValue::from_static("100-continue"));
+        }
+        self.translate_destination(request);
+        let response = if forward.is_change {
             // A task of its own, since the origin makes the change even if the client hangs up.
-            let task = self.shutdown.tasks.spawn(self.clone().send_change(request, body, interims));
+            let task = self.shutdown.tasks.spawn(self.clone().send_change(forward, interims));
             task.await.map_err(|error| Error::Origin(error.to_string().into()))??
         } else {
-            self.send(request, body, interims).await?
+            self.send(forward, interims).await?
         };
         self.relay(response, websocket)
     }
 
+    /// WebDAV names the target of a move by the site's URL, which the origin does not know as its own.
+    fn translate_destination(&self, request: &mut Accepted) {
+        let at_origin = || {
+            let ReplyFilter { route, addressed, host } = &request.filter;
+            let url: Uri = request.headers.get(DESTINATION)?.as_bytes().try_into().ok()?;
+            let name = addressed.name().filter(|_| route.settings.rewrite_origin)?;
+            let routes = self.routes.load();
+            let host = host.as_ref().map(Authority::host);
+            let (key, _) = routes.for_request(host, url.path_and_query()?.as_str()).ok()?;
+            let is_here = url.authority().is_none_or(|named| *named == name.host);
+            let path = key.url().strip_prefix(request.key.root()).filter(|_| is_here)?;
+            let root = match route.settings.preserve_host {
+                true => format!("{}://{}", route.origin.scheme(), name.host),
+                false => request.key.root().into(),
+            };
+            HeaderValue::try_from(root + path).ok()
+        };
+        if let Some(url) = at_origin() {
+            request.headers.insert(DESTINATION, url);
+        }
+    }
+
     async fn send(
         &self,
-        request: Accepted,
-        body: Upload,
+        forward: Forward,
         interims: InterimSender,
     ) -> Result<Response<Frames>, Error> {
-        let Accepted { purpose, method, key, headers, .. } = request;
-        let payload = Payload::PassThrough(body);
-        let interims = Some(interims);
-        self.gateway
-            .send(OriginRequest { purpose, method, url: key.url(), headers, payload, interims })
-            .await
+        let Forward { request, body, connections, .. } = forward;
+        let Accepted { purpose, method, key, headers, extensions, filter, .. } = request;
+        let request = OriginRequest {
+            purpose,
+            method,
+            url: key.url(),
+            headers,
+            payload: Payload::PassThrough(body),
+            interims: Some(interims),
+            extensions,
+            timeout: filter.route.settings.rules.origin_timeout,
+            connections,
+        };
+        self.gateway.send_by_route(&filter.route, &key, request).await
     }
 
     /// Whoever has changed an object must not be given the old one next (RFC 9111, 4.4).
     async fn send_change(
         self,
-        request: Accepted,
-        body: Upload,
+        forward: Forward,
         interims: InterimSender,
     ) -> Result<Response<Frames>, Error> {
-        let key = request.key.clone();
-        let response = self.send(request, body, interims).await?;
+        let key = Key::new(forward.request.key.url());
+        let destination = forward.request.headers.get(DESTINATION).cloned();
+        let name = forward.request.filter.addressed.name().map(|name| name.host.clone());
+        let response = self.send(forward, interims).await?;
         if response.status().is_success() || response.status().is_redirection() {
-            self.cache.invalidate(&self.changed_keys(key, response.headers())).await;
+            let named =
+                [header::LOCATION, header::CONTENT_LOCATION].map(|it| response.headers().get(it));
+            let named = named.into_iter().chain([destination.as_ref()]).flatten();
+            self.cache.invalidate(&self.changed_keys(key, named, name.as_ref())).await;
         }
         Ok(response)
     }
 
-    /// The request's own key, and those that its reply names.
-    fn changed_keys(&self, key: Key, reply: &HeaderMap) -> Vec<Key> {
+    /// The request's own key, and those that are `named` with it. An origin that has been told the
+    /// site's `host` names them by that.
+    fn changed_keys<'a>(
+        &self,
+        key: Key,
+        named: impl Iterator<Item = &'a HeaderValue>,
+        host: Option<&Authority>,
+    ) -> Vec<Key> {
         let routes = self.routes.load();
-        let named = [header::LOCATION, header::CONTENT_LOCATION]
-            .map(|name| routes.named_by(reply.get(name)?, &key));
-        let mut changed: Vec<_> = named.into_iter().flatten().chain([key]).collect();
+        let without_host = |location: &HeaderValue| {
+            let url =
+                Uri::try_from(location.as_bytes()).ok().filter(|url| url.authority() == host)?;
+            HeaderValue::try_from(url.path_and_query()?.as_str()).ok()
+        };
+        let key_of =
+            |location| routes.named_by(without_host(location).as_ref().unwrap_or(location), &key);
+        let mut changed: Vec<_> = named.filter_map(key_of).collect();
+        changed.push(key);
         changed.dedup();
         changed
     }
@@ -126,9 +182,10 @@ impl Forwarder {
         let origin = hyper::upgrade::on(&mut response);
         let (mut head, frames) = response.into_parts();
         strip_hop_by_hop(&mut head.headers);
+        head.headers.remove(SPELLING);
         let mut reply = Reply::from_origin(head.status, head.headers, Body::Full(Bytes::new()));
         if head.status != StatusCode::SWITCHING_PROTOCOLS {
-            return Ok(Outbound { reply, relayed_body: Some(frames) });
+            return Ok(Outbound { reply, relayed_body: Some(frames), extensions: head.extensions });
         }
         let Some(WebSocket { protocol, client }) = websocket else {
             return Err(Error::Origin("the origin switched protocols unasked".into()));
@@ -136,7 +193,7 @@ impl Forwarder {
         ask_to_upgrade(&mut reply.headers, &protocol);
         // Until `frames` is dropped, the tunnel counts as a request that is under way.
         self.shutdown.spawn_until(tunnel(client, origin).map(move |()| drop(frames)));
-        Ok(reply.into())
+        Ok(Outbound { extensions: head.extensions, ..reply.into() })
     }
 }
 

@@ -1,9 +1,10 @@
 //! What the pipeline does to a request's headers.
 
 use cloudlet_core::strip_hop_by_hop;
+use cloudlet_http::SPELLING;
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
-use crate::net::MAX_HEADER_BYTES;
+use crate::{net::MAX_HEADER_BYTES, routes::Route};
 
 /// Counted as HTTP/2 does, so that all doors have the same limit.
 pub(super) fn are_too_large(headers: &HeaderMap) -> bool {
@@ -11,12 +12,25 @@ pub(super) fn are_too_large(headers: &HeaderMap) -> bool {
     sizes.sum::<usize>() > MAX_HEADER_BYTES as usize
 }
 
-/// Leaves only the headers that the origin should get.
-pub(super) fn keep_end_to_end(headers: &mut HeaderMap) {
-    strip_hop_by_hop(headers);
-    while let Some(name) = headers.keys().find(|name| is_reserved_for_proxies(name)).cloned() {
+pub(super) fn remove_all(headers: &mut HeaderMap, is_unwanted: impl Fn(&HeaderName) -> bool) {
+    let mut unwanted = headers.keys().filter(|name| is_unwanted(name)).cloned();
+    // Most requests have only one, `Host`, and then nothing is allocated.
+    let first = unwanted.next();
+    for name in unwanted.collect::<Vec<_>>().into_iter().chain(first) {
         headers.remove(name);
     }
+}
+
+/// Leaves only the headers that the origin of `route` should get from a client.
+pub(super) fn keep_end_to_end(headers: &mut HeaderMap, route: &Route) {
+    strip_hop_by_hop(headers);
+    let edits = Some(&route.request_edits).filter(|edits| !edits.is_empty());
+    let is_unwanted = |name: &HeaderName| {
+        is_reserved_for_proxies(name) || edits.is_some_and(|edits| edits.removes(name))
+    };
+    remove_all(headers, |name| {
+        is_unwanted(name) || as_in_cgi(name).as_ref().is_some_and(is_unwanted)
+    });
     // HTTP/2 may split `Cookie` into lines, which an HTTP/1.1 origin needs joined (RFC 9113, 8.2.3).
     if headers.get_all(header::COOKIE).iter().nth(1).is_some() {
         let crumbs: Vec<_> =
@@ -34,4 +48,10 @@ fn is_reserved_for_proxies(name: &HeaderName) -> bool {
         name.as_str(),
         "host" | "expect" | "forwarded" | "x-real-ip" | "x-original-url" | "x-rewrite-url"
     ) || name.as_str().starts_with("x-forwarded-")
+        || name == SPELLING
+}
+
+/// The header that a name with `_` in it passes for with CGI, WSGI and PHP.
+fn as_in_cgi(name: &HeaderName) -> Option<HeaderName> {
+    name.as_str().contains('_').then(|| name.as_str().replace('_', "-").parse().ok())?
 }

@@ -8,37 +8,43 @@
 //! A door only translates its protocol. A feature that concerns requests is a step here, or a line
 //! in one.
 //!
-//! The steps of `accept` never wait, and can read the settings of the request's [`Route`]. The routes
-//! may be reloaded while a request waits, so `accept` copies what the later steps need into
-//! [`Accepted`].
+//! The steps of `accept` never wait. The routes may be reloaded while a request does, so [`Accepted`]
+//! holds on to its [`Route`].
 
 mod bodies;
+mod client;
+mod filter;
 mod forward;
 mod headers;
 mod rejection;
 mod request;
+mod rewrite;
+mod routing;
 
 use std::{future::ready, net::IpAddr, sync::Arc};
 
 use cloudlet_core::{Cache, Error, HOLDER, Key, Purpose, Reply, relay_interims};
+use cloudlet_http::{SPELLING, personal::FROM_APP};
 use futures_util::{FutureExt, TryFutureExt, future::Either};
-use http::{HeaderMap, Method, Version, header};
+use http::{Extensions, HeaderMap, HeaderValue, Method, Version, header, uri::Scheme};
 use http_body::Body as _;
 use hyper::body::Incoming;
 
 use self::{
     bodies::BodyBudget,
     forward::{Forward, WebSocket},
+    routing::route,
 };
 pub(crate) use self::{
+    client::host,
     forward::Forwarder,
     rejection::{Failure, Rejection},
-    request::{Accepted, Inbound, Via, host},
+    request::{Accepted, Connection, Inbound, Via},
 };
 use crate::{
     net::send_interim,
-    origin::{CDN_LOOP, Frames, LoopMark, Upload},
-    routes::{LiveRoutes, Route, RouteError, Routes},
+    origin::{CDN_LOOP, Frames, LoopMark, Upload, signs_in},
+    routes::{LiveRoutes, Route, Routes},
     telemetry::{Arrival, Telemetry, Visit},
 };
 
@@ -49,6 +55,8 @@ pub(crate) struct Pipeline {
     loop_mark: LoopMark,
     bodies: BodyBudget,
     telemetry: Arc<Telemetry>,
+    /// What the node's clients speak.
+    scheme: Scheme,
 }
 
 /// A reply for a client of the proxy.
@@ -56,11 +64,13 @@ pub(crate) struct Outbound {
     pub(crate) reply: Reply,
     /// A body that is passed through with its trailers, in place of the reply's own.
     pub(crate) relayed_body: Option<Frames>,
+    /// What hyper has noted of a reply that is passed through, such as its spelling.
+    pub(crate) extensions: Extensions,
 }
 
 impl From<Reply> for Outbound {
     fn from(reply: Reply) -> Self {
-        Self { reply, relayed_body: None }
+        Self { reply, relayed_body: None, extensions: Extensions::new() }
     }
 }
 
@@ -71,23 +81,25 @@ impl Pipeline {
         forwarder: Forwarder,
         loop_mark: LoopMark,
         telemetry: Arc<Telemetry>,
+        scheme: Scheme,
     ) -> Self {
-        Self { routes, cache, forwarder, loop_mark, bodies: BodyBudget::new(), telemetry }
+        Self { routes, cache, forwarder, loop_mark, bodies: BodyBudget::new(), telemetry, scheme }
     }
 
     /// Screens, routes, admits and cleans a request.
     pub(crate) fn accept(&self, mut request: Inbound) -> Result<Accepted, Rejection> {
         let routes = self.routes.load();
         screen(&request, &self.loop_mark)?;
-        let (key, route) = route(&routes, request.via, &request.headers)?;
-        admit(&request, &key, route)?;
-        clean(&mut request, &routes);
+        let (key, filter) = route(&routes, &request, &self.scheme)?;
+        admit(&request, &key, &filter.route)?;
+        clean(&mut request, &filter.route, &routes);
         Ok(Accepted {
             purpose: purpose(&request),
             method: request.method,
             key,
             headers: request.headers,
-            rules: route.settings.rules,
+            extensions: Extensions::new(),
+            filter,
             input: None,
         })
     }
@@ -106,19 +118,6 @@ fn screen(request: &Inbound, loop_mark: &LoopMark) -> Result<(), Rejection> {
     }
 }
 
-/// Finds the request's route, and the key of the object that it asks for.
-fn route<'r>(
-    routes: &'r Routes,
-    via: Via,
-    headers: &HeaderMap,
-) -> Result<(Key, &'r Route), RouteError> {
-    match via {
-        Via::Proxy { uri } => routes.for_request(host(uri, headers), via.target()),
-        Via::Batch { host, path, .. } => routes.for_request(Some(host), path),
-        Via::Api { url } | Via::Operator { url } => routes.for_url(url),
-    }
-}
-
 /// Checks the client's token, if the route needs one.
 fn admit(request: &Inbound, key: &Key, route: &Route) -> Result<(), Rejection> {
     let Some(token_check) = &route.token_check else { return Ok(()) };
@@ -130,9 +129,16 @@ fn admit(request: &Inbound, key: &Key, route: &Route) -> Result<(), Rejection> {
 }
 
 /// Leaves only the headers that the cache and the origin should get.
-fn clean(request: &mut Inbound, routes: &Routes) {
+fn clean(request: &mut Inbound, route: &Route, routes: &Routes) {
+    let forwarded_for = client::forwarded_for(request, route);
     let Inbound { via, headers, .. } = request;
-    headers::keep_end_to_end(headers);
+    headers::keep_end_to_end(headers, route);
+    if let Some((name, chain)) = forwarded_for {
+        headers.insert(name, chain);
+    }
+    if let Via::Api { .. } = via {
+        headers.insert(FROM_APP, HeaderValue::from_static("?1"));
+    }
     if let Via::Proxy { .. } = via {
         routes.tiers.vet_holder(via.target(), headers);
     } else {
@@ -161,7 +167,12 @@ fn purpose(request: &Inbound) -> Purpose {
 impl Pipeline {
     /// Answers a request from the cache, for a door that passes nothing through.
     pub(crate) fn get(&self, request: Accepted) -> impl Future<Output = Result<Reply, Error>> {
-        self.cache.get(request.into_request()).map_ok(filter)
+        let (request, filter) = request.split();
+        self.cache.get(request).map_ok(move |reply| {
+            let mut reply = filter.apply(reply, &self.routes);
+            reply.headers.remove(SPELLING);
+            reply
+        })
     }
 
     /// Takes a request to the proxy through all the steps.
@@ -171,34 +182,48 @@ impl Pipeline {
     pub(crate) fn proxy(
         &self,
         request: http::Request<Incoming>,
-    ) -> impl Future<Output = Result<Outbound, Failure>> {
+        connection: &Connection,
+    ) -> impl Future<Output = Result<Outbound, Failure>> + use<'_> {
         let (mut head, body) = request.into_parts();
         let version = head.version;
         let websocket = WebSocket::asked_for(&mut head);
-        let via = Via::Proxy { uri: &head.uri };
-        let accepted = self.accept(Inbound { via, method: head.method, headers: head.headers });
-
-        // A GET with a body is forwarded, since the body may select the reply and is not in the key.
-        let has_no_body = body.is_end_stream() || body.size_hint().exact() == Some(0);
-        let is_plain = has_no_body && websocket.is_none();
-        let answer = match accepted {
-            Err(rejection) => Either::Right(ready(Err(rejection.into())).boxed()),
-            Ok(request) => match request.method {
-                Method::GET | Method::HEAD if is_plain => {
-                    Either::Left(self.read_cache(request, version))
-                }
-                Method::POST if request.rules.cache_post.is_some() => {
-                    Either::Right(self.compute(request, body, version).boxed())
-                }
-                _ => {
-                    let is_change = !request.method.is_safe();
-                    let forward =
-                        Forward { request, body: Upload::new(body), websocket, is_change };
-                    Either::Right(self.forward(forward, version).boxed())
-                }
-            },
+        let awaits_leave = version == Version::HTTP_11 && expects_continue(&head.headers);
+        let via = Via::Proxy { uri: &head.uri, version, connection };
+        let request = match self.accept(Inbound { via, method: head.method, headers: head.headers })
+        {
+            Ok(request) => Accepted { extensions: head.extensions, ..request },
+            Err(rejection) => return Either::Right(ready(Err(rejection.into())).boxed()),
         };
-        answer.map_ok(|answer| Outbound { reply: filter(answer.reply), ..answer })
+
+        // Once a client has signed in, its requests are personal without a header to show it. An
+        // HTTP/2 connection may carry many users' requests, so there each signs in for itself.
+        if version < Version::HTTP_2 && signs_in(&request.headers) {
+            connection.own.get_or_init(Arc::default);
+        }
+        let connections = connection.own.get().cloned();
+        let may_cache = request.route().caches() && connections.is_none() && websocket.is_none();
+        // A GET with a body is forwarded, since the body may select the reply and is not in the key.
+        let has_body = !body.is_end_stream() && body.size_hint().exact() != Some(0);
+        let is_computation =
+            request.method == Method::POST && request.route().cache_post().is_some();
+        match request.method {
+            Method::GET | Method::HEAD if may_cache && !has_body => {
+                Either::Left(self.read_cache(request, version))
+            }
+            _ if may_cache && is_computation => {
+                Either::Right(self.compute(request, body, version).boxed())
+            }
+            _ => {
+                let is_change = !request.method.is_safe() && !is_computation;
+                let body = if awaits_leave && has_body {
+                    Upload::on_leave(body)
+                } else {
+                    Upload::new(body)
+                };
+                let forward = Forward { request, body, websocket, is_change, connections };
+                Either::Right(self.forward(forward, version).boxed())
+            }
+        }
     }
 
     fn read_cache(
@@ -207,7 +232,9 @@ impl Pipeline {
         version: Version,
     ) -> impl Future<Output = Result<Outbound, Failure>> {
         let deliver = move |interim| send_interim(version, interim);
-        self.cache.get_relaying(request.into_request(), deliver).map(|reply| Ok(reply?.into()))
+        let (request, filter) = request.split();
+        let reply = self.cache.get_relaying(request, deliver);
+        reply.map(move |reply| Ok(filter.apply(reply?, &self.routes).into()))
     }
 
     /// A POST that the route takes for a pure computation. It is cached if its body can be held.
@@ -217,24 +244,29 @@ impl Pipeline {
         mut body: Incoming,
         version: Version,
     ) -> Result<Outbound, Failure> {
-        let limit = request.rules.cache_post.unwrap_or_default().bytes() as usize;
+        let limit = request.route().cache_post().unwrap_or_default().bytes() as usize;
         let held = self.bodies.read(&mut body, limit).await?;
         if held.is_whole {
             return self.read_cache(request.with_input(held.bytes.clone())?, version).await;
         }
         let body = held.followed_by(body);
-        self.forward(Forward { request, body, websocket: None, is_change: false }, version).await
+        let forward =
+            Forward { request, body, websocket: None, is_change: false, connections: None };
+        self.forward(forward, version).await
     }
 
     async fn forward(&self, forward: Forward, version: Version) -> Result<Outbound, Failure> {
+        let filter = forward.request.filter.clone();
         let work = |interims| self.forwarder.forward(forward, interims);
-        Ok(relay_interims(work, |interim| send_interim(version, interim)).await?)
+        let answer = relay_interims(work, |interim| send_interim(version, interim)).await?;
+        Ok(Outbound { reply: filter.apply(answer.reply, &self.routes), ..answer })
     }
 }
 
-/// Gives a reply from the cache or the origin the headers that the client should get.
-fn filter(reply: Reply) -> Reply {
-    reply.labelled()
+fn expects_continue(headers: &HeaderMap) -> bool {
+    headers
+        .get(header::EXPECT)
+        .is_some_and(|it| it.as_bytes().eq_ignore_ascii_case(b"100-continue"))
 }
 
 // What else the doors need.
@@ -248,7 +280,10 @@ impl Pipeline {
         client: Option<IpAddr>,
         version: Version,
     ) -> Visit {
-        let find_key = |_| route(&self.routes.load(), via, headers).ok().map(|(key, _)| key);
+        let find_key = |_| {
+            let request = Inbound { via, method: method.clone(), headers: headers.clone() };
+            route(&self.routes.load(), &request, &self.scheme).ok().map(|(key, _)| key)
+        };
         let key = self.telemetry.access_log.as_ref().and_then(find_key);
         let protocol = if version == Version::HTTP_2 { "HTTP/2.0" } else { "HTTP/1.1" };
         let arrival = Arrival { client, method, target: via.target(), key, protocol };
@@ -262,12 +297,7 @@ impl Pipeline {
         asked: &str,
         headers: HeaderMap,
     ) -> Result<Accepted, Rejection> {
-        let by_path = match asked.starts_with('/') {
-            true => Some(self.routes.load().for_request(None, asked)?.0),
-            false => None,
-        };
-        let url = by_path.as_ref().map_or(asked, Key::url);
-        self.accept(Inbound { via: Via::Operator { url }, method: Method::GET, headers })
+        self.accept(Inbound { via: Via::Operator { url: asked }, method: Method::GET, headers })
     }
 
     /// The budget for request bodies that are read into memory.
@@ -279,17 +309,20 @@ impl Pipeline {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::net::Ends;
 
     #[test]
     fn only_another_site_can_mark_its_request_as_background_work() {
-        let proxy = Via::Proxy { uri: &"/a".parse().unwrap() };
-        let batch = Via::Batch { host: "", path: "/a", call: &HeaderMap::new() };
+        let connection = &Connection::new(Ends { client: [127, 0, 0, 1].into(), local: None });
+        let proxy =
+            Via::Proxy { uri: &"/a".parse().unwrap(), version: Version::HTTP_11, connection };
+        let batch = Via::Batch { host: None, path: "/a", call: &HeaderMap::new() };
         for (via, came_through, is_background) in [
             (proxy, "", false),
             (proxy, "some-cdn", false),
             (proxy, "some-cdn, cloudlet-0123", true),
             (batch, "", true),
-            (Via::Api { url: "http://a/" }, "cloudlet-0123", false),
+            (Via::Api { url: "http://a/", client: None }, "cloudlet-0123", false),
         ] {
             let mut request = Inbound { via, method: Method::GET, headers: HeaderMap::new() };
             request.headers.insert(CDN_LOOP, came_through.parse().unwrap());

@@ -15,6 +15,8 @@ pub(crate) enum Rejection {
     Connect,
     #[error("the request's headers are larger than 64 KiB")]
     HeadersTooLarge,
+    #[error("the request has {0}")]
+    BadHost(&'static str),
     #[error(transparent)]
     Route(#[from] RouteError),
     #[error(transparent)]
@@ -37,7 +39,9 @@ impl Rejection {
             Self::HeadersTooLarge => StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
             Self::Route(RouteError::NoRoute) => StatusCode::NOT_FOUND,
             Self::Route(RouteError::TooLong) => StatusCode::URI_TOO_LONG,
-            Self::Route(RouteError::Malformed(_)) | Self::BrokenBody(_) => StatusCode::BAD_REQUEST,
+            Self::Route(RouteError::Malformed(_)) | Self::BadHost(_) | Self::BrokenBody(_) => {
+                StatusCode::BAD_REQUEST
+            }
             Self::Denied(denial) => denial.http_status(),
             Self::InputTooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
             Self::SlowBody => StatusCode::REQUEST_TIMEOUT,

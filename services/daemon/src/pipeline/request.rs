@@ -1,10 +1,44 @@
 //! A request before and after the pipeline has accepted it.
 
-use bytes::Bytes;
-use cloudlet_core::{Key, Purpose, Request, Rules};
-use http::{HeaderMap, Method, Uri};
+use std::{
+    net::IpAddr,
+    sync::{Arc, OnceLock},
+};
 
-use super::Rejection;
+use bytes::Bytes;
+use cloudlet_core::{Key, Purpose, Request};
+use http::{Extensions, HeaderMap, Method, Uri, Version, uri::Authority};
+
+use super::{Rejection, filter::ReplyFilter};
+use crate::{net::Ends, origin::OwnConnections, routes::Route};
+
+/// What the requests on one connection to the proxy have in common.
+pub(crate) struct Connection {
+    pub(super) ends: Ends,
+    /// Set once the client has signed in to an origin's connection.
+    pub(super) own: OnceLock<Arc<OwnConnections>>,
+}
+
+impl Connection {
+    pub(crate) fn new(ends: Ends) -> Self {
+        Self { ends, own: OnceLock::new() }
+    }
+
+    pub(crate) fn client(&self) -> IpAddr {
+        self.ends.client
+    }
+
+    /// Whether `host` is the address that the client has connected to.
+    pub(super) fn is_to(&self, host: &Authority) -> bool {
+        let Some(local) = self.ends.local else { return false };
+        let address = local.ip().to_canonical();
+        let is_ours = match host.host().trim_matches(['[', ']']) {
+            "localhost" => address.is_loopback(),
+            name => name.parse() == Ok(address),
+        };
+        is_ours && host.port_u16().unwrap_or(80) == local.port()
+    }
+}
 
 /// A request as a door hands it over.
 pub(crate) struct Inbound<'a> {
@@ -17,12 +51,13 @@ pub(crate) struct Inbound<'a> {
 #[derive(Clone, Copy)]
 pub(crate) enum Via<'a> {
     /// The reverse proxy. The host is in the URI or in the `Host` header.
-    Proxy { uri: &'a Uri },
+    Proxy { uri: &'a Uri, version: Version, connection: &'a Connection },
     /// The gRPC cache API. An app names the URL that it would otherwise fetch itself.
-    Api { url: &'a str },
+    Api { url: &'a str, client: Option<IpAddr> },
     /// One of the requests in a child site's batch. `call` has the headers of the batch itself.
-    Batch { host: &'a str, path: &'a str, call: &'a HeaderMap },
-    /// `warm` or `explain`. The operator has shown the admin token, and gets no body.
+    Batch { host: Option<&'a Authority>, path: &'a str, call: &'a HeaderMap },
+    /// `warm` or `explain`, with a URL or a path. The operator has shown the admin token, and gets
+    /// no body.
     Operator { url: &'a str },
 }
 
@@ -30,8 +65,8 @@ impl<'a> Via<'a> {
     /// The URL, or the path with its query.
     pub(super) fn target(self) -> &'a str {
         match self {
-            Self::Proxy { uri } => uri.path_and_query().map_or("/", |target| target.as_str()),
-            Self::Api { url } | Self::Operator { url } => url,
+            Self::Proxy { uri, .. } => uri.path_and_query().map_or("/", |target| target.as_str()),
+            Self::Api { url, .. } | Self::Operator { url } => url,
             Self::Batch { path, .. } => path,
         }
     }
@@ -42,16 +77,21 @@ pub(crate) struct Accepted {
     pub(super) method: Method,
     pub(super) key: Key,
     pub(super) headers: HeaderMap,
-    pub(super) rules: Rules,
+    pub(super) extensions: Extensions,
+    pub(super) filter: ReplyFilter,
     pub(super) purpose: Purpose,
     /// The body of a POST whose result is cached.
     pub(super) input: Option<Bytes>,
 }
 
 impl Accepted {
+    pub(super) fn route(&self) -> &Route {
+        &self.filter.route
+    }
+
     /// Makes this a computation on `input`, if its route caches one of that size.
     pub(crate) fn with_input(self, input: Bytes) -> Result<Self, Rejection> {
-        match self.rules.cache_post {
+        match self.route().cache_post() {
             None => Err(Rejection::NoCachedPosts),
             Some(limit) if input.len() as u64 > limit.bytes() => {
                 Err(Rejection::InputTooLarge(limit))
@@ -62,17 +102,19 @@ impl Accepted {
 
     /// The request as the cache takes it.
     pub(crate) fn into_request(self) -> Request {
-        let Self { method, key, headers, rules, purpose, input } = self;
+        self.split().0
+    }
+
+    /// The same, and what its reply has to pass.
+    pub(super) fn split(self) -> (Request, ReplyFilter) {
+        let Self { method, key, headers, extensions, filter, purpose, input } = self;
+        let rules = filter.route.settings.rules;
         let request = match input {
             Some(input) => Request::post(&key, headers, input, rules),
             None if method == Method::HEAD => Request::head(key, headers, rules),
             None => Request::get(key, headers, rules),
         };
-        request.with_purpose(purpose)
+        let request = request.with_harmless(filter.route.harmless.clone());
+        (request.with_purpose(purpose).with_extensions(extensions), filter)
     }
-}
-
-/// The host that a request to the proxy is for.
-pub(crate) fn host<'a>(uri: &'a Uri, headers: &'a HeaderMap) -> Option<&'a str> {
-    uri.host().or_else(|| headers.get(http::header::HOST)?.to_str().ok())
 }

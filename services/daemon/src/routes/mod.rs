@@ -1,5 +1,10 @@
 //! Maps what a client asks for to an origin URL. What no route covers is refused.
 
+mod backup;
+mod header_edits;
+mod name;
+mod partition;
+mod pattern;
 mod purges;
 mod route;
 mod settings;
@@ -12,39 +17,44 @@ use arc_swap::ArcSwap;
 use cloudlet_core::{Key, Rules, Tariff};
 use http::HeaderValue;
 
-use self::{
-    purges::PurgeUrls,
-    url::{CLIMBS, MAX_URL, check_target, climbs, split_url, target_of, without_port},
-};
 pub(crate) use self::{
-    route::Route,
+    backup::Backup,
+    name::PublicName,
+    pattern::{Glob, Suffix},
+    route::{Fault, Matcher, Route},
     settings::RouteSettings,
     tiers::Tiers,
-    url::{OriginUrl, RouteError},
+    url::{OriginUrl, RouteError, root_of, without_port},
+};
+use self::{
+    purges::PurgeUrls,
+    url::{CLIMBS, MAX_URL, check_target, climbs, split_url, target_of},
 };
 use crate::rights::TokenCheck;
 
 /// The routes that are in force. A reload replaces them as a whole.
 pub(crate) type LiveRoutes = Arc<ArcSwap<Routes>>;
 
-/// The routes, most specific first: those with a host, and among equals the longest prefix.
+/// The routes, most specific first. Equals stay in the order of the config file.
 #[derive(Debug, Default)]
 pub(crate) struct Routes {
-    all: Vec<Route>,
+    all: Vec<Arc<Route>>,
     pub(crate) tiers: Tiers,
 }
 
 impl Routes {
-    /// False if the route could never match, because another has the same host and prefix.
+    /// False if the route could never match, because an earlier one takes all its requests.
     pub(crate) fn add(&mut self, route: Route) -> bool {
-        if self.all.iter().any(|other| other.host == route.host && other.prefix == route.prefix) {
+        if self.all.iter().any(|other| other.matcher.shadows(&route.matcher)) {
             return false;
         }
-        self.all.push(route);
-        self.all.sort_by_key(|route| (route.host.is_none(), Reverse(route.prefix.0.len())));
+        self.all.push(route.into());
+        self.all.sort_by_key(|route| route.matcher.rank());
         let tariffs: Vec<_> =
             self.all.iter().filter_map(|route| route.settings.rules.tariff).collect();
-        for tariff in self.all.iter_mut().filter_map(|route| route.settings.rules.tariff.as_mut()) {
+        // No request has a route yet, so none is shared.
+        let routes = self.all.iter_mut().filter_map(Arc::get_mut);
+        for tariff in routes.filter_map(|route| route.settings.rules.tariff.as_mut()) {
             *tariff = tariffs.iter().fold(*tariff, Tariff::beside);
         }
         true
@@ -52,7 +62,7 @@ impl Routes {
 
     /// Sets the route for all that matches no other.
     pub(crate) fn set_default(&mut self, route: Route) {
-        self.all.retain(|route| route.host.is_some() || !route.prefix.0.is_empty());
+        self.all.retain(|other| !route.matcher.shadows(&other.matcher));
         self.add(route);
     }
 
@@ -74,17 +84,18 @@ impl Routes {
         &self,
         host: Option<&str>,
         target: &str,
-    ) -> Result<(Key, &Route), RouteError> {
+    ) -> Result<(Key, &Arc<Route>), RouteError> {
         check_target(target)?;
         let host = host.map(without_port).unwrap_or_default();
-        let mut routes = self.all.iter().filter(|route| route.host.is_none() || route.is_for(host));
-        routes.find_map(|route| route.map(target)).ok_or(RouteError::NoRoute)
+        let takes_host = |route: &&Arc<Route>| route.matcher.host.is_none() || route.is_for(host);
+        let mut routes = self.all.iter().filter(takes_host);
+        routes.find_map(|route| Some((route.map(target)?, route))).ok_or(RouteError::NoRoute)
     }
 
     /// Routes the URL that an app would otherwise fetch itself: one at a route's host, or at its
     /// origin. A route without a host does not stand in for every host here, as it does for the
     /// proxy: the app would get some other server's content.
-    pub(crate) fn for_url(&self, url: &str) -> Result<(Key, &Route), RouteError> {
+    pub(crate) fn for_url(&self, url: &str) -> Result<(Key, &Arc<Route>), RouteError> {
         if url.len() > MAX_URL {
             return Err(RouteError::TooLong);
         }
@@ -94,28 +105,43 @@ impl Routes {
         check_target(target)?;
         let mut by_host =
             self.all.iter().filter(|route| route.is_for(uri.host().unwrap_or_default()));
-        match (self.leading_to(&url), by_host.find_map(|route| route.map(target))) {
+        let mapped = by_host.find_map(|route| Some((route.map(target)?, route)));
+        match (self.leading_to(&url, |_| true), mapped) {
             (Some(route), _) => Ok((Key::new(url), route)),
             (None, mapped) => mapped.ok_or(RouteError::NoRoute),
         }
     }
 
-    /// Checks that a route leads to the origin URL that a peer has sent.
-    pub(crate) fn for_key(&self, url: String) -> Result<Key, RouteError> {
-        if climbs(&url) {
+    /// Checks that a route leads to the key that a peer has sent.
+    pub(crate) fn check_key(&self, key: Key) -> Result<Key, RouteError> {
+        if climbs(key.url()) {
             return Err(RouteError::Malformed(CLIMBS));
         }
-        self.rules_for(&url).map(|_| Key::new(url)).ok_or(RouteError::NoRoute)
+        self.for_key(&key).map(|_| key).ok_or(RouteError::NoRoute)
+    }
+
+    /// A route that makes `key`. If there are several, they all ask the origin alike.
+    pub(crate) fn for_key(&self, key: &Key) -> Option<&Arc<Route>> {
+        self.leading_to(key.url(), |route| route.has_partition_of(key))
     }
 
     /// The rules of the route that leads to an origin URL.
     pub(crate) fn rules_for(&self, url: &str) -> Option<Rules> {
-        self.leading_to(url).map(|route| route.settings.rules)
+        self.leading_to(url, |_| true).map(|route| route.settings.rules)
+    }
+
+    /// The path by which a client of the route `from` gets the origin URL `url` at the same host.
+    pub(crate) fn path_to(&self, url: &str, from: &Route, host: Option<&str>) -> Option<String> {
+        let routes = [from].into_iter().chain(self.all.iter().map(Arc::as_ref));
+        let leads_there = |path: &String| {
+            self.for_request(host, path).is_ok_and(|(key, _)| is_same_url(key.url(), url))
+        };
+        routes.filter_map(|route| route.path_to(url)).find(leads_there)
     }
 
     /// The name under which the ledger books an origin URL. It is empty if no route leads there.
     pub(crate) fn account_for(&self, url: &str) -> String {
-        self.billed_route(url).map(Route::name).unwrap_or_default()
+        self.billed_route(url).map(|route| route.name()).unwrap_or_default()
     }
 
     /// The prices of an origin URL.
@@ -144,9 +170,9 @@ impl Routes {
     }
 
     /// If several routes match an origin URL equally well, it is billed to one that has prices.
-    fn billed_route(&self, url: &str) -> Option<&Route> {
-        let best = self.leading_to(url)?;
-        let is_equal = |route: &&Route| route.leads_to(url) == best.leads_to(url);
+    fn billed_route(&self, url: &str) -> Option<&Arc<Route>> {
+        let best = self.leading_to(url, |_| true)?;
+        let is_equal = |route: &&Arc<Route>| route.leads_to(url) == best.leads_to(url);
         self.all
             .iter()
             .filter(is_equal)
@@ -154,11 +180,17 @@ impl Routes {
             .or(Some(best))
     }
 
-    /// The route that matches most of an origin URL.
-    fn leading_to(&self, url: &str) -> Option<&Route> {
-        let matches = self.all.iter().filter_map(|route| Some((route.leads_to(url)?, route)));
+    /// Of the routes that `may_be` it, the one that matches most of an origin URL.
+    fn leading_to(&self, url: &str, may_be: impl Fn(&Route) -> bool) -> Option<&Arc<Route>> {
+        let routes = self.all.iter().filter(|route| may_be(route));
+        let matches = routes.filter_map(|route| Some((route.leads_to(url)?, route)));
         matches.min_by_key(|&(matched, _)| Reverse(matched)).map(|(_, route)| route)
     }
+}
+
+/// A route's base is reached with a closing slash, whether or not the client has sent one.
+fn is_same_url(mapped: &str, url: &str) -> bool {
+    mapped == url || mapped.strip_suffix('/') == Some(url)
 }
 
 #[cfg(test)]
@@ -174,13 +206,14 @@ mod tests {
         ] {
             let host = host.map(|host| host.parse().unwrap());
             let prefix = prefix.parse().unwrap();
-            let route = Route::new(origin.parse().unwrap(), RouteSettings::default()).unwrap();
-            assert!(routes.add(Route { host, prefix, strip_prefix, ..route }));
+            let matcher = Matcher { host, prefix, strip_prefix, globs: Vec::new() };
+            let route = Route::new(matcher, origin.parse().unwrap(), None, Default::default());
+            assert!(routes.add(route.unwrap()));
         }
         routes
     }
 
-    fn url(routed: Result<(Key, &Route), RouteError>) -> Option<String> {
+    fn url(routed: Result<(Key, &Arc<Route>), RouteError>) -> Option<String> {
         routed.ok().map(|(key, _)| key.url().to_owned())
     }
 
@@ -221,7 +254,7 @@ mod tests {
         for path in ["/..", "/../a", "/%2e%2E/a", "/..%2fa", "/.%2e%5ca", "/..;x/a", "/a\\..\\.."] {
             let refused = Some(RouteError::Malformed(CLIMBS));
             assert_eq!(routes().for_request(None, &format!("/img{path}")).err(), refused);
-            assert_eq!(routes().for_key(format!("http://raw{path}")).err(), refused);
+            assert_eq!(routes().check_key(Key::new(format!("http://raw{path}"))).err(), refused);
         }
         assert!(routes().for_request(None, "/img/a..b/..c").is_ok());
     }

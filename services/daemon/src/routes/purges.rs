@@ -1,5 +1,7 @@
 //! Translates purges between the URLs that people and apps use, and the origin URLs in keys.
 
+use std::sync::Arc;
+
 use cloudlet_core::{Key, Purge, Scope};
 
 use super::{
@@ -9,11 +11,11 @@ use super::{
 
 /// Rewrites the URL or prefix of a purge by these routes.
 pub(crate) struct PurgeUrls<'a> {
-    routes: &'a [Route],
+    routes: &'a [Arc<Route>],
 }
 
 impl<'a> PurgeUrls<'a> {
-    pub(super) fn new(routes: &'a [Route]) -> Self {
+    pub(super) fn new(routes: &'a [Arc<Route>]) -> Self {
         Self { routes }
     }
 
@@ -40,7 +42,7 @@ impl<'a> PurgeUrls<'a> {
             return vec![purge];
         }
         let routes =
-            self.routes.iter().filter(|r| r.host.is_none() || r.is_for(without_port(host)));
+            self.routes.iter().filter(|r| r.matcher.host.is_none() || r.is_for(without_port(host)));
         with_texts(&purge, routes.flat_map(|route| paths(route, &purge)).collect())
     }
 
@@ -50,7 +52,7 @@ impl<'a> PurgeUrls<'a> {
         let host = without_port(key.root().rsplit('/').next().unwrap_or_default());
         let mut forms = vec![[host, &key.url()[key.root().len()..]].concat()];
         for (route, host) in
-            self.routes.iter().filter_map(|route| Some((route, route.host.as_ref()?)))
+            self.routes.iter().filter_map(|route| Some((route, route.matcher.host.as_ref()?)))
         {
             forms.extend(paths(route, purge).map(|path| [&*host.0, &path].concat()));
         }
@@ -60,7 +62,8 @@ impl<'a> PurgeUrls<'a> {
     }
 
     fn origin_urls(&self, text: &str, scope: Scope) -> Result<Vec<String>, RouteError> {
-        let by_path = |route: &Route, path| rebased(path, scope, &route.prefix.0, &route.base());
+        let by_path =
+            |route: &Route, path| rebased(path, scope, &route.matcher.prefix.0, &route.base());
         if text.starts_with('/') {
             return Ok(self.routes.iter().filter_map(|route| by_path(route, text)).collect());
         }
@@ -78,12 +81,12 @@ impl<'a> PurgeUrls<'a> {
 
 /// The paths by which `route` leads to what `purge` names.
 fn paths(route: &Route, purge: &Purge) -> impl Iterator<Item = String> {
-    let prefix = &route.prefix.0;
+    let prefix = &route.matcher.prefix.0;
     let path = rebased(purge.text(), purge.scope(), &route.base(), prefix);
     // An origin's root is also reached without the slash.
     let rest = path.as_ref().and_then(|path| below(path.strip_prefix(prefix)?, "/"));
-    let bare =
-        rest.filter(|rest| route.strip_prefix && !prefix.is_empty() && !rest.starts_with('/'));
+    let bare = rest
+        .filter(|rest| route.matcher.strip_prefix && !prefix.is_empty() && !rest.starts_with('/'));
     bare.map(|rest| [prefix, rest].concat()).into_iter().chain(path)
 }
 

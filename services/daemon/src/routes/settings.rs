@@ -3,11 +3,12 @@
 
 use std::path::{Path, PathBuf};
 
-use cloudlet_core::{Price, Rules, Tariff};
+use cloudlet_core::{HeaderGlob, Price, Rules, Tariff};
 
+use super::header_edits::{HeaderFile, HeaderLine, Unwanted};
 use crate::{
     rights::{Expected, TokenCheck},
-    settings::{Amount, settings},
+    settings::{Amount, Network, settings},
 };
 
 settings! {
@@ -15,6 +16,30 @@ settings! {
         ["Caching (also per route)"]
         /// The settings that the cache uses, which the core declares
         rules: Rules,
+        /// A request header that names no user, beside the usual ones; * stands for any text. Repeatable
+        harmless_header("GLOB"): Vec<HeaderGlob>,
+
+        ["Proxying (also per route)"]
+        /// Send the origin the client's Host
+        preserve_host("BOOL"): bool,
+        /// Send the origin X-Forwarded-For, -Proto and -Host
+        forwarded("BOOL"): bool,
+        /// An address or block of proxies whose X-Forwarded headers are believed. Repeatable
+        trusted_proxy("CIDR"): Vec<Network>,
+        /// Put the site's name in place of the origin's in redirects, links and cookies
+        rewrite_origin("BOOL"): bool = "true",
+        /// "Name: value", to send the origin in place of any from the client. Repeatable
+        set_request_header("LINE"): Vec<HeaderLine>,
+        /// "Name: file", the same with a value that is read from a file. Repeatable
+        request_header_file("LINE"): Vec<HeaderFile>,
+        /// A client's header that neither the cache nor the origin sees. Repeatable
+        remove_request_header("GLOB"): Vec<Unwanted>,
+        /// "Name: value", to send clients in place of any from the origin. Repeatable
+        set_response_header("LINE"): Vec<HeaderLine>,
+        /// "Name: file", the same with a value that is read from a file. Repeatable
+        response_header_file("LINE"): Vec<HeaderFile>,
+        /// An origin's header that clients do not get. Repeatable
+        remove_response_header("GLOB"): Vec<Unwanted>,
 
         ["Prices and rights (also per route)"]
         /// What the provider charges for each download, in a currency's smallest unit
@@ -36,8 +61,14 @@ settings! {
 
 impl RouteSettings {
     /// The file or URL of the keys. A route opts out of the node's keys with an empty one.
-    pub(crate) fn key_source(&self) -> Option<&Path> {
+    fn key_source(&self) -> Option<&Path> {
         self.token_keys.as_deref().filter(|source| !source.as_os_str().is_empty())
+    }
+
+    /// The files that a route with these settings reads.
+    pub(crate) fn files(&self) -> Vec<PathBuf> {
+        let secrets = self.request_header_file.iter().chain(&self.response_header_file);
+        secrets.map(|file| file.path.clone()).chain(self.key_source().map(Into::into)).collect()
     }
 
     pub(super) fn tariff(&self) -> Result<Option<Tariff>, String> {

@@ -31,12 +31,36 @@ impl From<RouteError> for Status {
 }
 
 /// An origin, as scheme, host, port and base path, without a default port or a closing slash.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct OriginUrl(String);
 
 impl OriginUrl {
     pub(crate) fn as_str(&self) -> &str {
         &self.0
+    }
+
+    /// Without the base path.
+    pub(crate) fn root(&self) -> &str {
+        self.0.match_indices('/').nth(2).map_or(&self.0, |(at, _)| &self.0[..at])
+    }
+
+    pub(crate) fn scheme(&self) -> &str {
+        self.0.split(':').next().unwrap_or_default()
+    }
+
+    /// With the port, unless that is the default.
+    pub(crate) fn host(&self) -> &str {
+        self.root().rsplit('/').next().unwrap_or_default()
+    }
+
+    pub(crate) fn port(&self) -> &str {
+        let stated = self.host()[without_port(self.host()).len()..].strip_prefix(':');
+        stated.unwrap_or(if self.scheme() == "https" { "443" } else { "80" })
+    }
+
+    /// What follows this in `url`, if that lies below it.
+    pub(crate) fn path_in<'a>(&self, url: &'a str) -> Option<&'a str> {
+        below(url, &self.0)
     }
 }
 
@@ -119,8 +143,13 @@ pub(super) fn target_of(uri: &Uri) -> String {
     [uri.path(), mark, query].concat()
 }
 
-pub(super) fn without_port(host: &str) -> &str {
+pub(crate) fn without_port(host: &str) -> &str {
     host.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')).map_or(host, |(host, _)| host)
+}
+
+/// The scheme, host and port of `url`, in the one spelling that keys use.
+pub(crate) fn root_of(url: &str) -> Option<String> {
+    split_url(url).ok().map(|(root, _)| root)
 }
 
 /// Parses a URL, and gives its scheme, host and port in the one spelling that keys use.

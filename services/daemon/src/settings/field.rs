@@ -68,7 +68,11 @@ impl<T: Value> Field for Option<T> {
 /// A list: a flag that may be repeated, values with commas between them, or an array in the file.
 impl<T: Value> Field for Vec<T> {
     fn flags(declared: &Declaration) -> Vec<Arg> {
-        vec![T::complete_flag(declared.flag()).action(ArgAction::Append).value_delimiter(',')]
+        vec![
+            T::complete_flag(declared.flag())
+                .action(ArgAction::Append)
+                .value_delimiter(T::SEPARATOR),
+        ]
     }
 
     fn read_flag(&mut self, name: &'static str, flags: &ArgMatches) {

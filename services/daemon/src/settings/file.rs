@@ -46,13 +46,22 @@ pub(crate) struct Table<'a> {
     entries: Vec<(Spanned<String>, Spanned<DeValue<'a>>)>,
     /// The keys that have been asked for, to suggest one for a misspelt key.
     known: Vec<String>,
+    /// Those that were there, each with its offset.
+    taken: Vec<Spanned<String>>,
     overridden: &'a [String],
 }
 
 impl<'a> Table<'a> {
     pub(crate) fn parse(path: &'a Path, text: &'a str) -> Result<Self, ConfigError> {
-        let root =
-            Self { path, text, start: 0, entries: Vec::new(), known: Vec::new(), overridden: &[] };
+        let root = Self {
+            path,
+            text,
+            start: 0,
+            entries: Vec::new(),
+            known: Vec::new(),
+            taken: Vec::new(),
+            overridden: &[],
+        };
         match DeTable::parse(text) {
             Ok(table) => Ok(root.child(0, table.into_inner())),
             Err(error) => {
@@ -82,7 +91,7 @@ impl<'a> Table<'a> {
     }
 
     /// Like [`Table::take`], for one value or an array of them.
-    pub(super) fn take_list<T: Value>(
+    pub(crate) fn take_list<T: Value>(
         &mut self,
         name: &str,
     ) -> Result<Option<Vec<T>>, ConfigError> {
@@ -123,6 +132,13 @@ impl<'a> Table<'a> {
         self.error_at(self.start, cause)
     }
 
+    /// An error at the line of the key `name`, if that has been taken from this table.
+    pub(crate) fn error_about(&self, name: &str, cause: impl Display) -> Option<ConfigError> {
+        let key = self.taken.iter().find(|key| *key.get_ref() == normal_form(name))?;
+        let is_in_force = !self.is_overridden(&name.replace('-', "_"));
+        is_in_force.then(|| self.error_at(key.span().start, cause))
+    }
+
     fn child(&self, start: usize, table: DeTable<'a>) -> Self {
         let normalise = |(key, value): (Spanned<std::borrow::Cow<str>>, _)| {
             (Spanned::new(key.span(), normal_form(key.get_ref())), value)
@@ -131,6 +147,7 @@ impl<'a> Table<'a> {
             start,
             entries: table.into_iter().map(normalise).collect(),
             known: Vec::new(),
+            taken: Vec::new(),
             overridden: &[],
             ..*self
         }
@@ -148,7 +165,9 @@ impl<'a> Table<'a> {
         let key = normal_form(name);
         let at = self.entries.iter().position(|(found, _)| *found.get_ref() == key);
         self.known.push(key);
-        Some(self.entries.remove(at?).1)
+        let (key, value) = self.entries.remove(at?);
+        self.taken.push(key);
+        Some(value)
     }
 
     fn read<T, E: Display>(

@@ -18,7 +18,7 @@ pub use self::{error::ConfigError, file::read_text};
 pub(crate) use self::{
     field::{Declaration, Field},
     file::Table,
-    values::{Address, Amount, Limit, Period, Threads, Value},
+    values::{Address, Amount, Limit, Network, Period, Threads, Value},
 };
 
 /// Declares a struct of settings, in sections named after the headings of `--help`.

@@ -2,7 +2,7 @@
 
 use std::{
     fmt,
-    net::SocketAddr,
+    net::{IpAddr, SocketAddr},
     path::{Path, PathBuf},
     str::FromStr,
 };
@@ -11,6 +11,7 @@ use clap::{Arg, builder::BoolishValueParser, value_parser};
 pub(crate) use cloudlet_core::settings::{Limit, Period};
 use cloudlet_core::{ByteSize, DiscoveryMode, NodeName, Objective, PolicyKind, Share};
 use http::uri::Authority;
+use ipnet::IpNet;
 
 use crate::net::BoxError;
 
@@ -18,6 +19,9 @@ use crate::net::BoxError;
 pub(crate) trait Value:
     FromStr<Err: fmt::Display + Into<BoxError>> + Clone + Send + Sync + 'static
 {
+    /// What separates the items of a list in one flag or variable, if anything can.
+    const SEPARATOR: Option<char> = Some(',');
+
     /// Tells `flag` how to parse the value.
     fn complete_flag(flag: Arg) -> Arg {
         flag.value_parser(|text: &str| text.parse::<Self>())
@@ -34,6 +38,7 @@ impl Value for Amount {}
 impl Value for ByteSize {}
 impl Value for DiscoveryMode {}
 impl Value for Limit {}
+impl Value for Network {}
 impl Value for NodeName {}
 impl Value for Objective {}
 impl Value for Period {}
@@ -99,6 +104,26 @@ impl FromStr for Address {
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)
+    }
+}
+
+/// An IP address, or a block of them.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Network(IpNet);
+
+impl Network {
+    pub(crate) fn contains(self, address: IpAddr) -> bool {
+        self.0.contains(&address)
+    }
+}
+
+impl FromStr for Network {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let one = text.trim().parse::<IpAddr>().map(IpNet::from).ok();
+        let network = one.or_else(|| text.trim().parse().ok());
+        network.map(Self).ok_or("expected an IP address or a block, such as 10.0.0.7 or 10.0.0.0/8")
     }
 }
 

@@ -57,7 +57,13 @@ impl Cloud {
             .with_state(self);
         let listener = TcpListener::bind("0.0.0.0:80").await?;
         let shutdown = Shutdown::default();
-        net::serve(listener, None, move |_| TowerToHyperService::new(app.clone()), &shutdown);
+        net::serve(
+            listener,
+            None,
+            net::Clients::OfTheNode,
+            move |_| TowerToHyperService::new(app.clone()),
+            &shutdown,
+        );
         std::future::pending().await
     }
 }

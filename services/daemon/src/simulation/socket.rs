@@ -52,6 +52,12 @@ pub(crate) fn kill_busiest_connection(a: IpAddr, b: IpAddr) {
 
 pub(crate) struct Stream(TcpStream);
 
+impl Stream {
+    pub(crate) fn local_addr(&self) -> io::Result<SocketAddr> {
+        self.0.local_addr()
+    }
+}
+
 pub(crate) async fn listen(address: &str) -> io::Result<TcpListener> {
     TcpListener::bind(address).await
 }

@@ -16,7 +16,7 @@ use tokio::time::timeout;
 use tonic::{Status, Streaming};
 
 use super::{Site, link::PeerLink};
-use crate::{telemetry::Span, wire};
+use crate::{net::spelling, telemetry::Span, wire};
 
 pub(super) async fn ask(
     site: Arc<Site>,
@@ -45,12 +45,18 @@ pub(super) async fn ask(
     let ack_timeout = site.peer_timeout * if ask == peer::Ask::Store { 8 } else { 1 };
     let url = request.key().url();
     let mut headers = request.headers().clone();
+    if matches!(ask, peer::Ask::Home | peer::Ask::Fetch) {
+        spelling::note(&mut headers, request.extensions());
+    }
     let mut span = Span::start(SpanKind::Client, "ask peer", url, &mut headers);
     span.note("cloudlet.peer", link.member.name.as_str());
     span.note("cloudlet.ask", ask.as_str_name());
-    let sent = wire::call_with_rules(request.rules(), |rules| FetchRequest {
+    let sent = wire::call_about(request, |rules| FetchRequest {
         input: request.key().input().cloned(),
-        request: Some(v1::GetRequest { url: url.into(), headers: encode_headers(&headers) }),
+        request: Some(v1::GetRequest {
+            url: wire::encode_key(request.key()),
+            headers: encode_headers(&headers),
+        }),
         rules: Some(rules),
         ask: ask.into(),
         asker: site.me.to_string(),

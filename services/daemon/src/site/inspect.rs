@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use cloudlet_core::{Cache, CopyFacts, Request};
+use cloudlet_core::{Cache, CopyFacts, Mode, Request};
 use cloudlet_proto::{
     peer::v1::{ExplainRequest, ReportRequest, ReportResponse},
     v1::{ExplainResponse, Finding, HotObject, Member, NodeReport, StatusResponse, StoredCopy},
@@ -21,6 +21,9 @@ use crate::{
 const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 
 const HOT_OBJECTS: usize = 10;
+
+/// Starts the part of a finding's `last_fetch` that says why a request was personal.
+const PERSONAL: &str = "A request was personal because of ";
 
 pub(crate) struct Inspector {
     pub(crate) site: Arc<Site>,
@@ -92,7 +95,7 @@ impl Inspector {
 
     pub(crate) async fn explain(&self, request: &Request) -> ExplainResponse {
         let asked = self.site.answering().map(|link| {
-            let call = wire::call_with_rules(request.rules(), |rules| ExplainRequest {
+            let call = wire::call_about(request, |rules| ExplainRequest {
                 request: Some(wire::get_request(request)),
                 rules: Some(rules),
             });
@@ -105,7 +108,9 @@ impl Inspector {
                     .finding
             }
         });
-        let (own, others) = join(self.finding(request), join_all(asked)).await;
+        let (own, others) = join(self.cache.explain(request), join_all(asked)).await;
+        let why_personal = own.why_personal.clone();
+        let own = self.to_message(own);
         let mut findings: Vec<_> = others.into_iter().flatten().chain([own]).collect();
         let mut unreachable: Vec<_> =
             self.members().into_iter().map(|member| member.name).collect();
@@ -118,7 +123,10 @@ impl Inspector {
         ExplainResponse {
             url: request.key().url().into(),
             consistency: request.rules().mode.as_str().into(),
-            summary: summary(&findings),
+            summary: match request.rules().mode {
+                Mode::Never => "Not stored: the route's consistency is never.".into(),
+                _ => with_cause(summary(&findings), why_personal, &findings),
+            },
             home,
             findings,
             unreachable,
@@ -126,7 +134,10 @@ impl Inspector {
     }
 
     pub(super) async fn finding(&self, request: &Request) -> Finding {
-        let found = self.cache.explain(request).await;
+        self.to_message(self.cache.explain(request).await)
+    }
+
+    fn to_message(&self, found: cloudlet_core::Finding) -> Finding {
         let seconds = |time: Duration| time.as_secs().min(u32::MAX.into()) as i64;
         let copy = |facts: CopyFacts| StoredCopy {
             status: facts.status.as_u16().into(),
@@ -142,7 +153,10 @@ impl Inspector {
         Finding {
             node: self.cache.member().name.to_string(),
             copies: found.copies.into_iter().map(copy).collect(),
-            last_fetch: found.last_fetch.unwrap_or_default().into(),
+            last_fetch: match (found.last_fetch, found.why_personal) {
+                (Some(outcome), Some(why)) => format!("{outcome}. {PERSONAL}{why}"),
+                (outcome, _) => outcome.unwrap_or_default().into(),
+            },
         }
     }
 }
@@ -168,6 +182,7 @@ fn summary(findings: &[Finding]) -> String {
             .filter(|names| !names.is_empty())
     };
     let refusal = findings.iter().find_map(|finding| finding.last_fetch.strip_prefix("not "));
+    let refusal = refusal.and_then(|why| why.split(". ").next());
     match (holders(|copy| copy.fresh), holders(|_| true), refusal) {
         (Some(nodes), ..) => format!("Stored and fresh on {nodes}."),
         (_, Some(nodes), _) => {
@@ -176,5 +191,14 @@ fn summary(findings: &[Finding]) -> String {
         (.., Some(why)) => format!("Not {why}."),
         _ if findings.is_empty() => "Not stored: no node remembers a request for it.".into(),
         _ => "It was stored, and has since been purged, replaced or evicted.".into(),
+    }
+}
+
+/// Adds why a request was personal: as this node knows it, or else as a peer has told.
+fn with_cause(summary: String, known: Option<String>, findings: &[Finding]) -> String {
+    let told = findings.iter().find_map(|finding| finding.last_fetch.split_once(PERSONAL));
+    match known.as_deref().or(told.map(|(_, why)| why)) {
+        Some(why) => format!("{summary} {PERSONAL}{why}."),
+        None => summary,
     }
 }

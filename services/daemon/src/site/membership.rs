@@ -99,7 +99,13 @@ impl Membership {
 
         let handler =
             service::handler(peer_service, site.clone(), identity.subscribe(), inbox.clone());
-        net::serve(listener, Some(tls.server.clone()), move |_| handler.clone(), shutdown);
+        net::serve(
+            listener,
+            Some(tls.server.clone()),
+            net::Clients::OfTheNode,
+            move |_| handler.clone(),
+            shutdown,
+        );
         let joiner = Joiner {
             me: me.clone(),
             site: site.clone(),

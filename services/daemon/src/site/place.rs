@@ -62,7 +62,7 @@ impl Placer {
         self.cache.unpin(key).await;
         let told = self.site.links().into_iter().map(|link| async move {
             let mut client = link.objects();
-            let request = UnpinRequest { url: key.url().into() };
+            let request = UnpinRequest { url: wire::encode_key(key) };
             let answer = timeout(PROBE_TIMEOUT, client.unpin(request)).await;
             (!matches!(answer, Ok(Ok(_)))).then(|| link.member.name.to_string())
         });
@@ -126,7 +126,7 @@ impl Placer {
             Keep::Expecting(share) => How::ExpectedShare(share.get()),
             keep => How::Pin(keep == Keep::Pin),
         };
-        let call = wire::call_with_rules(request.rules(), |rules| KeepRequest {
+        let call = wire::call_about(&request, |rules| KeepRequest {
             request: Some(wire::get_request(&request)),
             rules: Some(rules),
             how: Some(how),

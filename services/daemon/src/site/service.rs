@@ -4,7 +4,7 @@ use std::{pin::pin, sync::Arc};
 
 use bytes::Bytes;
 use cloudlet_core::{
-    Answer, Ask, Cache, DigestUpdate, Interim, InterimSender, Keep, Key, NodeName, Rules, Share,
+    Answer, Ask, Cache, DigestUpdate, Interim, InterimSender, Keep, Key, NodeName, Share,
     placement::Rank, vm_state::States,
 };
 use cloudlet_proto::{
@@ -31,7 +31,7 @@ use hyper_util::service::TowerToHyperService;
 use opentelemetry::trace::SpanKind;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
-use tonic::{Request, Response, Status, service::Routes};
+use tonic::{Request, Response, Status, metadata::MetadataMap, service::Routes};
 
 use super::{Accounts, Inspector, Placer, Site, identity::Identity, membership::SwimInbox};
 use crate::{ledger::Ledger, net::Handler, routes::LiveRoutes, telemetry::Span, wire};
@@ -85,12 +85,20 @@ pub(crate) struct PeerService {
 impl PeerService {
     fn read(&self, get: Option<GetRequest>) -> Result<(Key, HeaderMap), Status> {
         let GetRequest { url, headers } = get.unwrap_or_default();
-        Ok((self.routes.load().for_key(url)?, decode_headers(headers).map_err(wire::invalid)?))
+        Ok((
+            self.routes.load().check_key(wire::decode_key(url))?,
+            decode_headers(headers).map_err(wire::invalid)?,
+        ))
     }
 
-    fn get(&self, get: Option<GetRequest>, rules: Rules) -> Result<cloudlet_core::Request, Status> {
+    fn get(
+        &self,
+        get: Option<GetRequest>,
+        rules: Option<peer::Rules>,
+        metadata: &MetadataMap,
+    ) -> Result<cloudlet_core::Request, Status> {
         let (key, headers) = self.read(get)?;
-        Ok(self.request(key, headers, None, rules))
+        self.request(key, headers, None, rules, metadata)
     }
 
     fn request(
@@ -98,14 +106,17 @@ impl PeerService {
         key: Key,
         headers: HeaderMap,
         input: Option<Bytes>,
-        mut rules: Rules,
-    ) -> cloudlet_core::Request {
+        rules: Option<peer::Rules>,
+        metadata: &MetadataMap,
+    ) -> Result<cloudlet_core::Request, Status> {
+        let mut rules = wire::decode_rules(rules, metadata)?;
         // A node keeps its accounts by its own prices.
         rules.tariff = self.routes.load().tariff_for(key.url());
-        match input {
+        let request = match input {
             Some(input) => cloudlet_core::Request::post(&key, headers, input, rules),
             None => cloudlet_core::Request::get(key, headers, rules),
-        }
+        };
+        Ok(request.with_harmless(wire::decode_harmless(metadata)))
     }
 }
 
@@ -144,8 +155,7 @@ impl ObjectService for PeerService {
         };
         let (key, mut headers) = self.read(call.request)?;
         let span = Span::start(SpanKind::Server, "answer peer", key.url(), &mut headers);
-        let rules = wire::decode_rules(call.rules, &metadata)?;
-        let request = self.request(key, headers, call.input, rules);
+        let request = self.request(key, headers, call.input, call.rules, &metadata)?;
         let (sender, mut interims) = InterimSender::channel();
 
         let events = async_stream::try_stream! {
@@ -207,13 +217,12 @@ impl ObjectService for PeerService {
 
     async fn keep(&self, call: Request<KeepRequest>) -> Result<Response<KeepResponse>, Status> {
         let (metadata, _, KeepRequest { request, rules, how }) = call.into_parts();
-        let rules = wire::decode_rules(rules, &metadata)?;
         let keep = how.and_then(|how| match how {
             How::ExpectedShare(share) => Share::new(share).map(Keep::Expecting),
             How::Pin(pin) => Some(if pin { Keep::Pin } else { Keep::Warm }),
         });
         let keep = keep.ok_or_else(|| wire::invalid("unknown way of keeping"))?;
-        let bytes = self.placer.keep_here(self.get(request, rules)?, keep).await?;
+        let bytes = self.placer.keep_here(self.get(request, rules, &metadata)?, keep).await?;
         Ok(Response::new(KeepResponse { bytes }))
     }
 
@@ -235,9 +244,8 @@ impl ObjectService for PeerService {
         call: Request<ExplainRequest>,
     ) -> Result<Response<ExplainResponse>, Status> {
         let (metadata, _, ExplainRequest { request, rules }) = call.into_parts();
-        let rules = wire::decode_rules(rules, &metadata)?;
         Ok(Response::new(ExplainResponse {
-            finding: Some(self.inspector.finding(&self.get(request, rules)?).await),
+            finding: Some(self.inspector.finding(&self.get(request, rules, &metadata)?).await),
         }))
     }
 
@@ -257,7 +265,7 @@ impl ObjectService for PeerService {
     }
 
     async fn unpin(&self, call: Request<UnpinRequest>) -> Result<Response<UnpinResponse>, Status> {
-        self.cache.unpin(&Key::new(call.into_inner().url)).await;
+        self.cache.unpin(&wire::decode_key(call.into_inner().url)).await;
         Ok(Response::new(UnpinResponse {}))
     }
 }

@@ -6,11 +6,11 @@ pub(crate) mod states;
 use std::error::Error as _;
 
 use bytes::Bytes;
-use cloudlet_core::{Error, Reply, Request, Source};
+use cloudlet_core::{Error, Key, Reply, Request, Source};
 use cloudlet_proto::{MAX_DATA, encode_headers, v1};
 use tonic::{Code, Status};
 
-pub(crate) use self::rules::{call_with_rules, decode_rules};
+pub(crate) use self::rules::{call_about, decode_harmless, decode_rules};
 
 pub(crate) fn head(reply: &Reply) -> v1::Head {
     let source = match reply.source {
@@ -27,7 +27,20 @@ pub(crate) fn head(reply: &Reply) -> v1::Head {
 }
 
 pub(crate) fn get_request(request: &Request) -> v1::GetRequest {
-    v1::GetRequest { url: request.key().url().into(), headers: encode_headers(request.headers()) }
+    v1::GetRequest { url: encode_key(request.key()), headers: encode_headers(request.headers()) }
+}
+
+/// A key's URL for a peer, after its partition and a space if it is in one. A peer of version 0.1.0
+/// would fetch that wrongly, and as it finds no route for such a text, it refuses.
+pub(crate) fn encode_key(key: &Key) -> String {
+    key.partition().into_iter().chain([key.url()]).collect::<Vec<_>>().join(" ")
+}
+
+pub(crate) fn decode_key(text: String) -> Key {
+    match text.split_once(' ') {
+        Some((partition, url)) => Key::new(url).in_partition(partition),
+        None => Key::new(text),
+    }
 }
 
 /// Takes as much off the front of `bytes` as fits in one message.

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use cloudlet_core::{Rules, Share};
+use cloudlet_core::{HarmlessHeaders, Rules, Share};
 use cloudlet_proto::peer;
 use tonic::{
     Request, Status,
@@ -14,6 +14,9 @@ use super::invalid;
 
 /// The metadata key that has a `name=value` entry for each setting sent by name.
 const BY_NAME: &str = "cloudlet-setting-bin";
+
+/// The metadata key that has an entry for each header that the route has declared harmless.
+const HARMLESS: &str = "cloudlet-harmless";
 
 /// The settings that have a field of their own, and `cache_post`, which only a door needs.
 const NOT_SENT_BY_NAME: [&str; 10] = [
@@ -29,11 +32,24 @@ const NOT_SENT_BY_NAME: [&str; 10] = [
     "cache_post",
 ];
 
-/// Makes a call that carries `rules`. `message` builds its message around their encoded fields.
-pub(crate) fn call_with_rules<M>(
-    rules: Rules,
+/// Makes a call that carries what the route of `request` has set. `message` builds its message
+/// around the encoded fields.
+pub(crate) fn call_about<M>(
+    request: &cloudlet_core::Request,
     message: impl FnOnce(peer::v1::Rules) -> M,
 ) -> Request<M> {
+    let mut call = call_with_rules(request.rules(), message);
+    for glob in request.harmless().declared().iter().flat_map(|glob| glob.to_string().parse()) {
+        call.metadata_mut().append(HARMLESS, glob);
+    }
+    call
+}
+
+pub(crate) fn decode_harmless(metadata: &MetadataMap) -> HarmlessHeaders {
+    metadata.get_all(HARMLESS).iter().filter_map(|glob| glob.to_str().ok()?.parse().ok()).collect()
+}
+
+fn call_with_rules<M>(rules: Rules, message: impl FnOnce(peer::v1::Rules) -> M) -> Request<M> {
     let mut call = Request::new(message(fields(rules)));
     for setting in
         Rules::SETTINGS.iter().filter(|setting| !NOT_SENT_BY_NAME.contains(&setting.name))

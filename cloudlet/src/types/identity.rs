@@ -1,0 +1,87 @@
+//! What a request tells the origin about who is asking.
+
+use cloudlet_http::personal::token_in;
+use http::{HeaderName, header};
+
+use super::Request;
+
+/// The [id](Request::client_id) of every client that the origin cannot tell from a stranger.
+pub(crate) const ANONYMOUS: u64 = 0;
+
+const FORWARDED_FOR: &str = "x-forwarded-for";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Identity {
+    Anonymous,
+    /// Only the client's address. The origin may decide by that, but unlike a login it does not
+    /// expire, so a copy may have any lifetime for requests from the same address.
+    Address,
+    /// Something that could name a user.
+    Personal,
+}
+
+impl Identity {
+    pub(super) fn of(request: &Request) -> Self {
+        let by_name = |name| if name == FORWARDED_FOR { Self::Address } else { Self::Personal };
+        match token_in(request.key.url()) {
+            Some(_) => Self::Personal,
+            None => telling_headers(request).map(by_name).max().unwrap_or(Self::Anonymous),
+        }
+    }
+}
+
+impl Request {
+    pub(crate) fn is_personal(&self) -> bool {
+        self.identity == Identity::Personal
+    }
+
+    /// The same for two requests for one URL only if the origin cannot tell their clients apart.
+    pub(crate) fn client_id(&self) -> u64 {
+        if self.identity == Identity::Anonymous {
+            return ANONYMOUS;
+        }
+        let mut names: Vec<_> = telling_headers(self).collect();
+        names.sort_unstable_by_key(|name| name.as_str());
+        // With the URL in it, a stored id does not show which copies are one user's.
+        let mut hasher = blake3::Hasher::new();
+        hasher.update(self.key.name().as_bytes());
+        for name in names {
+            for value in self.headers.get_all(name) {
+                hasher.update(b"\n").update(name.as_ref()).update(b":").update(value.as_bytes());
+            }
+        }
+        let mut id = [0; 8];
+        hasher.finalize_xof().fill(&mut id);
+        u64::from_le_bytes(id) | 1
+    }
+
+    /// What makes the request personal and what would change that, in an operator's words.
+    pub(crate) fn why_personal(&self) -> Option<String> {
+        let names: Vec<_> = telling_headers(self).take(8).map(|it| format!("{it:.64}")).collect();
+        Some(match (names.as_slice(), token_in(self.key.url())) {
+            ([], None) => return None,
+            (_, Some(name)) => format!(
+                "the parameter {name:.64} in its query, which looks like a token. Only the origin \
+                 can change that, with Cache-Control: public"
+            ),
+            _ if self.authorized && self.headers.contains_key(header::AUTHORIZATION) => {
+                "its header authorization. With token-keys the route checks tokens itself, and \
+                 shares its copies among all who pass"
+                    .into()
+            }
+            ([name], _) => {
+                format!("its header {name}. If that names no user, set harmless-header to {name}")
+            }
+            (names, _) => format!(
+                "its headers {}. Add those that name no user to harmless-header",
+                names.join(", ")
+            ),
+        })
+    }
+}
+
+fn telling_headers(request: &Request) -> impl Iterator<Item = &HeaderName> {
+    // On a restricted route, a token says that the client may have the object, and not which.
+    let is_pass = |name| request.rules.is_restricted && name == header::AUTHORIZATION;
+    request.harmless.others_in(&request.headers).filter(move |&name| !is_pass(name))
+}

@@ -1,0 +1,50 @@
+//! Sends a request as its route has it: with the route's headers, and to its backup if need be.
+//!
+//! This happens on the node that asks the origin. So a route's secrets reach no peer and no store.
+
+use cloudlet_core::{Error, Key};
+use http::Response;
+
+use super::{Frames, Gateway, OriginRequest};
+use crate::routes::Route;
+
+impl Gateway {
+    /// Sends a `request` for `key`, which `route` leads to.
+    pub(crate) async fn send_by_route(
+        &self,
+        route: &Route,
+        key: &Key,
+        mut request: OriginRequest<'_>,
+    ) -> Result<Response<Frames>, Error> {
+        route.add_request_headers(key, &mut request.headers);
+        let path = request.url.strip_prefix(route.origin.as_str());
+        let Some((backup, path)) = route.backup.as_ref().zip(path) else {
+            return self.send(request).await;
+        };
+        let backup_url = [backup.url.as_str(), path].concat();
+        let began_with_backup = backup.is_preferred();
+        let (first_url, second_url) = match began_with_backup {
+            true => (&*backup_url, request.url),
+            false => (request.url, &*backup_url),
+        };
+
+        let first = self.send(OriginRequest { url: first_url, ..request.clone() }).await;
+        let may_repeat = match &first {
+            Ok(reply) => matches!(reply.status().as_u16(), 502..=504) && request.method.is_safe(),
+            Err(Error::Overloaded) => false,
+            Err(error) => {
+                // An upload may fail by its client's fault, which must not move all the others.
+                if matches!(error, Error::Unreachable(_) | Error::CutOff(_))
+                    || request.method.is_safe()
+                {
+                    backup.set_preferred(!began_with_backup);
+                }
+                matches!(error, Error::Unreachable(_)) || request.is_idempotent()
+            }
+        };
+        if !may_repeat || !request.payload.can_start_over() {
+            return first;
+        }
+        self.send(OriginRequest { url: second_url, ..request }).await.or(first)
+    }
+}

@@ -1,0 +1,116 @@
+//! A request to an origin, and what follows from it for the way that it is sent.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use cloudlet_core::{InterimSender, Purpose, strip_hop_by_hop};
+use http::{Extensions, HeaderMap, Method, Request, Uri, header};
+use http_body_util::{BodyExt, Full};
+use tokio::sync::Semaphore;
+
+use super::{
+    client::Versions,
+    signed_in::{OwnConnections, signs_in},
+    upload::{Leave, RequestBody, Upload},
+};
+
+#[derive(Clone)]
+pub(crate) struct OriginRequest<'a> {
+    pub(crate) purpose: Purpose,
+    pub(crate) method: Method,
+    pub(crate) url: &'a str,
+    pub(crate) headers: HeaderMap,
+    pub(crate) payload: Payload,
+    /// Where 1xx replies go.
+    pub(crate) interims: Option<InterimSender>,
+    /// What hyper has noted of the client's request, which is how it spelt its headers.
+    pub(crate) extensions: Extensions,
+    /// How long the origin may stay silent, if not as long as the node lets any.
+    pub(crate) timeout: Option<Duration>,
+    /// Set if the client has signed in on connections of its own.
+    pub(crate) connections: Option<Arc<OwnConnections>>,
+}
+
+/// The body of a request.
+#[derive(Clone)]
+pub(crate) enum Payload {
+    /// The request changes nothing, and its body, if it has one, is in memory.
+    Repeatable(Option<Bytes>),
+    /// A client's request is passed through as it arrives.
+    PassThrough(Upload),
+}
+
+impl<'a> OriginRequest<'a> {
+    /// A plain GET of the node's own.
+    pub(crate) fn get(url: &'a str, purpose: Purpose) -> Self {
+        Self {
+            purpose,
+            method: Method::GET,
+            url,
+            headers: HeaderMap::new(),
+            payload: Payload::Repeatable(None),
+            interims: None,
+            extensions: Extensions::new(),
+            timeout: None,
+            connections: None,
+        }
+    }
+
+    /// Whether it does no harm if the origin acts on it twice (RFC 9110, 9.2.2).
+    pub(super) fn is_idempotent(&self) -> bool {
+        self.method.is_idempotent() || matches!(self.payload, Payload::Repeatable(_))
+    }
+
+    /// HTTP/2 has no upgrade and signs no connection in. And in that version hyper does not tell of
+    /// a `100 Continue`, and takes the host from the URL.
+    pub(super) fn versions(&self) -> Versions {
+        let needs_http1 = [header::UPGRADE, header::EXPECT, header::HOST];
+        match needs_http1.iter().any(|name| self.headers.contains_key(name))
+            || signs_in(&self.headers)
+        {
+            true => Versions::Http1,
+            false => Versions::Any,
+        }
+    }
+
+    /// The message for one attempt. An upload is kept within `budget`, for the next.
+    pub(super) fn attempt(&self, uri: &Uri, budget: &Arc<Semaphore>) -> Request<RequestBody> {
+        let mut request = Request::new(match &self.payload {
+            Payload::PassThrough(upload) => upload.attempt(budget),
+            Payload::Repeatable(body) => {
+                Full::new(body.clone().unwrap_or_default()).map_err(|never| match never {}).boxed()
+            }
+        });
+        *request.method_mut() = self.method.clone();
+        *request.uri_mut() = uri.clone();
+        *request.headers_mut() = self.headers.clone();
+        *request.extensions_mut() = self.extensions.clone();
+        if let Some(interims) = self.interims.clone() {
+            let leave = self.payload.leave().cloned();
+            hyper::ext::on_informational(&mut request, move |reply| {
+                leave.iter().for_each(|leave| leave.hear(reply.status()));
+                let mut headers = reply.headers().clone();
+                strip_hop_by_hop(&mut headers);
+                interims.send(reply.status(), headers);
+            });
+        }
+        request
+    }
+}
+
+impl Payload {
+    pub(super) fn upload(&self) -> Option<&Upload> {
+        match self {
+            Self::Repeatable(_) => None,
+            Self::PassThrough(upload) => Some(upload),
+        }
+    }
+
+    pub(super) fn leave(&self) -> Option<&Leave> {
+        self.upload()?.leave()
+    }
+
+    pub(super) fn can_start_over(&self) -> bool {
+        self.upload().is_none_or(Upload::can_start_over)
+    }
+}

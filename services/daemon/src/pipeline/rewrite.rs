@@ -1,0 +1,177 @@
+//! Puts the site's name and paths in place of the origin's in a reply's headers, so that a client
+//! stays on the name that it has used. It is done for each client, and never to the stored copy.
+
+use std::ops::Range;
+
+use http::{HeaderMap, HeaderName, HeaderValue, header};
+
+use crate::routes::{OriginUrl, PublicName, Route, Routes, root_of, without_port};
+
+/// The headers that may name the origin.
+pub(super) fn may_name_the_origin(name: &HeaderName) -> bool {
+    use header::{
+        ALT_SVC, CONTENT_LOCATION, LINK, LOCATION, REFRESH, SET_COOKIE, WWW_AUTHENTICATE,
+    };
+    [LOCATION, CONTENT_LOCATION, REFRESH, LINK, WWW_AUTHENTICATE, SET_COOKIE, ALT_SVC]
+        .contains(name)
+}
+
+pub(super) struct Rewriter<'a> {
+    pub(super) routes: &'a Routes,
+    pub(super) route: &'a Route,
+    /// `None` for a client that has named no host.
+    pub(super) name: Option<&'a PublicName>,
+    /// The host that chose the route. Behind a proxy it need not be the client's.
+    pub(super) routed_by: Option<&'a str>,
+}
+
+impl Rewriter<'_> {
+    pub(super) fn rewrite(&self, headers: &mut HeaderMap) {
+        // It names other ports and protocols of the origin, which a client would try at the site.
+        headers.remove(header::ALT_SVC);
+        for (name, value) in headers.iter_mut().filter(|(name, _)| may_name_the_origin(name)) {
+            let Ok(text) = str::from_utf8(value.as_bytes()) else { continue };
+            let rewritten = match name.as_str() {
+                "set-cookie" => self.cookie(text),
+                "link" => self.urls(text, between(text, "<", &['>'])),
+                "refresh" => self.urls(text, between(text, "url=", &[])),
+                "www-authenticate" => self.urls(text, between(text, "realm=\"", &['"'])),
+                _ => self.url(text).unwrap_or_else(|| text.into()),
+            };
+            if let Ok(rewritten) = HeaderValue::try_from(rewritten) {
+                *value = rewritten;
+            }
+        }
+    }
+
+    /// `text`, with the URLs in these `places` rewritten.
+    fn urls(&self, text: &str, places: Vec<Range<usize>>) -> String {
+        let mut text = text.to_owned();
+        for place in places.into_iter().rev() {
+            if let Some(url) = self.url(&text[place.clone()]) {
+                text.replace_range(place, &url);
+            }
+        }
+        text
+    }
+
+    /// The client's URL for a `reference` of the origin's. `None` if it is good as it is, or if no
+    /// route leads to it.
+    fn url(&self, reference: &str) -> Option<String> {
+        let origin = &self.route.origin;
+        let Some((root, rest)) = split_root(reference, origin.scheme()) else {
+            let is_path = reference.starts_with('/');
+            return is_path.then(|| self.path_to(&[origin.root(), reference].concat()))?;
+        };
+        let slash = if rest.starts_with('/') { "" } else { "/" };
+        let on = |root: &str| [root, slash, rest].concat();
+        let at_origin = match &self.route.backup {
+            _ if self.is_origin(&root) => on(origin.root()),
+            Some(backup) => [origin.as_str(), backup.url.path_in(&on(&root))?].concat(),
+            None => return None,
+        };
+        let path = self.path_to(&at_origin)?;
+        Some(match self.name.filter(|name| !name.is_doubtful) {
+            Some(PublicName { scheme, host, .. }) => format!("{scheme}://{host}{path}"),
+            // Without a host before it, `//a` would name one.
+            None if path.starts_with("//") || path.starts_with("/\\") => format!("/.{path}"),
+            None => path,
+        })
+    }
+
+    /// Whether the origin means itself by `root`.
+    ///
+    /// One behind TLS of its own often says `http`. But `https` from an origin that is asked in
+    /// plain HTTP sends the client elsewhere on purpose, and rewriting it would make a loop.
+    fn is_origin(&self, root: &str) -> bool {
+        let origin = &self.route.origin;
+        let (scheme, host) = root.split_once("://").unwrap_or_default();
+        let is_alias = |alias: &str| {
+            // A server may put its own port after the name that it was asked for.
+            let on_own_port = format!("{}:{}", without_port(alias), origin.port());
+            let is_it =
+                |alias: &str| root_of(&format!("{scheme}://{alias}")).as_deref() == Some(root);
+            is_it(alias) || is_it(&on_own_port)
+        };
+        (scheme == "http" || origin.scheme() == "https")
+            && (host == origin.host() || self.host_sent().is_some_and(is_alias))
+    }
+
+    /// The `Host` that the origin has been sent, if that is not its own.
+    fn host_sent(&self) -> Option<&str> {
+        match self.route.request_edits.value_of(header::HOST) {
+            Some(host) => host.to_str().ok(),
+            None if self.route.settings.preserve_host => self.name.map(|name| name.host.as_str()),
+            None => None,
+        }
+    }
+
+    fn path_to(&self, url: &str) -> Option<String> {
+        let (url, fragment) = url.split_at(url.find('#').unwrap_or(url.len()));
+        Some(self.routes.path_to(url, self.route, self.routed_by)? + fragment)
+    }
+
+    /// A browser refuses a cookie for another domain, and withholds one for another path.
+    fn cookie(&self, text: &str) -> String {
+        let mut parts = text.split(';');
+        let pair = parts.next().map(String::from);
+        let attributes = parts.filter_map(|attribute| {
+            let (name, value) = attribute.split_once('=').unwrap_or_default();
+            let is = |wanted: &str| name.trim().eq_ignore_ascii_case(wanted);
+            match value.trim() {
+                domain if is("domain") && self.is_only_the_origins(domain) => None,
+                path if is("path")
+                    && let Some(path) = self.cookie_path(path) =>
+                {
+                    Some(format!("{name}={path}"))
+                }
+                _ => Some(attribute.into()),
+            }
+        });
+        pair.into_iter().chain(attributes).collect::<Vec<_>>().join(";")
+    }
+
+    fn is_only_the_origins(&self, domain: &str) -> bool {
+        let domain = format!(".{}", domain.trim_start_matches('.').to_ascii_lowercase());
+        let covers =
+            |host: &str| format!(".{}", without_port(host).to_ascii_lowercase()).ends_with(&domain);
+        let backup = self.route.backup.as_ref().map(|backup| &backup.url);
+        let own = [&self.route.origin].into_iter().chain(backup).map(OriginUrl::host);
+        own.chain(self.host_sent()).any(covers)
+            && !self.name.is_some_and(|name| covers(name.host.as_str()))
+    }
+
+    fn cookie_path(&self, path: &str) -> Option<String> {
+        // A cookie for all paths still is one, and a `__Host-` cookie must stay so.
+        let url = [self.route.origin.root(), path].concat();
+        Some(self.route.path_to(&url)?).filter(|_| path.starts_with('/') && path != "/")
+    }
+}
+
+/// Splits an absolute URL, or one that starts with `//`, into its root and the rest.
+fn split_root<'a>(reference: &'a str, default_scheme: &str) -> Option<(String, &'a str)> {
+    let (scheme, after) = reference.split_once("//")?;
+    let scheme = if scheme.is_empty() { default_scheme } else { scheme.strip_suffix(':')? };
+    let (host, rest) = after.split_at(after.find(['/', '?', '#']).unwrap_or(after.len()));
+    let root = root_of(&format!("{scheme}://{host}"));
+    // A reference to a host that cannot be read is still no path.
+    root.or_else(|| reference.starts_with("//").then(String::new)).map(|root| (root, rest))
+}
+
+/// The places in `text` that follow `start`, in any letter case, up to one of `ends`.
+fn between(text: &str, start: &str, ends: &[char]) -> Vec<Range<usize>> {
+    let lower = text.to_ascii_lowercase();
+    let mut places = Vec::new();
+    let mut at = 0;
+    while let Some(found) = lower[at..].find(start) {
+        let from = at + found + start.len();
+        at = text[from..].find(ends).map_or(text.len(), |len| from + len);
+        let quotes = usize::from(
+            at - from >= 2
+                && text[from..at].starts_with(['\'', '"'])
+                && text[..at].ends_with(['\'', '"']),
+        );
+        places.push(from + quotes..at - quotes);
+    }
+    places
+}

@@ -1,0 +1,37 @@
+//! The name under which a client knows the site.
+
+use http::uri::{Authority, Scheme};
+
+/// A scheme and a host, with any port.
+#[derive(Clone, Debug)]
+pub(crate) struct PublicName {
+    pub(crate) scheme: Scheme,
+    pub(crate) host: Authority,
+    /// A proxy that is not trusted stands in front, so the client may know another.
+    pub(crate) is_doubtful: bool,
+}
+
+/// The longest name that DNS has, with a port.
+const MAX_HOST: usize = 260;
+
+impl PublicName {
+    pub(crate) fn new(scheme: Scheme, host: Authority) -> Self {
+        Self { scheme, host, is_doubtful: false }
+    }
+
+    /// Reads a `Host` header. It takes only what is safe to put in a URL, a header or a key.
+    pub(crate) fn parse_host(text: &[u8]) -> Option<Authority> {
+        Authority::try_from(text).ok().filter(Self::is_valid_host)
+    }
+
+    pub(crate) fn is_valid_host(host: &Authority) -> bool {
+        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-._~:[]".contains(&byte);
+        let has_good_port =
+            host.port().is_some() || host.as_str().trim_end_matches(':') == host.host();
+        let text = host.as_str();
+        text.len() <= MAX_HOST
+            && text.bytes().all(is_plain)
+            && !host.host().is_empty()
+            && has_good_port
+    }
+}

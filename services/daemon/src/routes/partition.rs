@@ -1,0 +1,64 @@
+//! Keeps apart the copies of one URL that the origin may have sent differently.
+//!
+//! Whatever a route tells the origin on a client's behalf is part of the key: the headers that it
+//! sets, and the host and scheme that it passes on. So none of it can change what a client of
+//! another route or name gets. The key also has all that any node needs to send the same again.
+//!
+//! A partition is `STAMP`, `STAMP,HOST` or `STAMP,HOST,SCHEME`.
+
+use aws_lc_rs::digest::{SHA256, digest};
+use cloudlet_core::Key;
+use http::{HeaderMap, header};
+
+use super::{PublicName, RouteSettings, header_edits::HeaderEdits};
+use crate::hex::hex;
+
+/// How a route's keys are partitioned.
+#[derive(Debug)]
+pub(super) struct Partitioning {
+    /// The same for routes that ask the origin alike.
+    stamp: String,
+    preserve_host: bool,
+    forwarded: bool,
+}
+
+impl Partitioning {
+    /// `None` for a route that tells the origin nothing of its own.
+    pub(super) fn of(settings: &RouteSettings, request_edits: &HeaderEdits) -> Option<Self> {
+        let &RouteSettings { preserve_host, forwarded, rules, .. } = settings;
+        let switches = [preserve_host, forwarded, rules.drop_set_cookie];
+        let told = [&switches.map(u8::from), &*request_edits.identity].concat();
+        let stamp = hex(&digest(&SHA256, &told).as_ref()[..8]);
+        let is_plain = switches == [false; 3] && request_edits.identity.is_empty();
+        (!is_plain).then_some(Self { stamp, preserve_host, forwarded })
+    }
+
+    /// `key`, for a client that knows the site by `name`, or else by the origin's own.
+    pub(super) fn apply(&self, key: &Key, name: Option<&PublicName>) -> Key {
+        let (scheme, host) = match name {
+            Some(name) => (name.scheme.as_str(), name.host.as_str()),
+            None => key.root().split_once("://").unwrap_or_default(),
+        };
+        let parts = [&*self.stamp, host, scheme];
+        let count = if self.forwarded { 3 } else { 1 + usize::from(self.preserve_host) };
+        key.in_partition(&parts[..count].join(",").to_ascii_lowercase())
+    }
+
+    pub(super) fn has(&self, partition: &str) -> bool {
+        partition.split(',').next() == Some(&self.stamp)
+    }
+
+    /// Tells the origin the host and the scheme that are in `key`.
+    pub(super) fn add_headers(&self, key: &Key, headers: &mut HeaderMap) {
+        let mut parts = key.partition().unwrap_or_default().split(',').skip(1);
+        let mut next = || parts.next().and_then(|part| header::HeaderValue::try_from(part).ok());
+        let Some(host) = next() else { return };
+        if let Some(scheme) = next().filter(|_| self.forwarded) {
+            headers.insert("x-forwarded-host", host.clone());
+            headers.insert("x-forwarded-proto", scheme);
+        }
+        if self.preserve_host {
+            headers.insert(header::HOST, host);
+        }
+    }
+}
