@@ -31,17 +31,14 @@ def origin():
 def site(spawn, origin, tmp_path):
     """Starts nodes with these names, and waits until they are one site."""
 
-    def start(names, *flags, env=None):
+    def start(names, *flags, env=None, has_own_origin=False):
         (tmp_path / "key").write_text("k" * 32)
         nodes = []
         for index, name in enumerate(names):
             process = spawn(
                 *(BINARY, "serve", "--json", "--log-level=warn", "--peer-timeout=10s", *flags),
-                *(
-                    f"--name={name}",
-                    f"--origin={origin.url}",
-                    f"--data-dir={tmp_path / str(index)}",
-                ),
+                *(f"--name={name}", f"--data-dir={tmp_path / str(index)}"),
+                *([] if has_own_origin else [f"--origin={origin.url}"]),
                 *(f"--{kind}listen=127.0.0.1:0" for kind in ("", "grpc-", "peer-", "admin-")),
                 *(f"--join={node.peer}" for node in nodes),
                 f"--cluster-key-file={tmp_path / 'key'}",
