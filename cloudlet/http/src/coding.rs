@@ -17,6 +17,12 @@ pub(crate) fn can_decode(request: &HeaderMap, reply: &HeaderMap) -> bool {
         && codings.all(|coding| is_offered(members(request, &header::ACCEPT_ENCODING), coding))
 }
 
+/// Whether `coding` is one that clients ask for. An origin sends any other to all of them alike.
+pub(crate) fn is_negotiable(coding: &[u8]) -> bool {
+    let all = ["br", "compress", "dcb", "dcz", "deflate", "gzip", "zstd"];
+    all.iter().any(|known| without_x(coding).eq_ignore_ascii_case(known.as_bytes()))
+}
+
 /// Whether the members of an `Accept-Encoding` allow `coding` (RFC 9110, 12.5.3).
 pub(crate) fn is_offered<'a>(offers: impl Iterator<Item = &'a [u8]>, coding: &[u8]) -> bool {
     let mut by_wildcard = false;

@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, header};
 use xxhash_rust::xxh3::Xxh3;
 
 use crate::{
-    coding::{can_decode, is_offered, takes_gzip},
+    coding::{can_decode, is_negotiable, is_offered, takes_gzip},
     members,
 };
 
@@ -114,9 +114,8 @@ fn suits_in_coding(offered: Option<&[u8]>, request: &HeaderMap, reply: &HeaderMa
     if can_decode(request, reply) {
         true
     } else if takes_gzip(request) {
-        // All who take gzip count as one variant, but not all of them take its other codings.
-        let mut codings = members(reply, &header::CONTENT_ENCODING);
-        codings.all(|coding| coding.eq_ignore_ascii_case(b"identity"))
+        // All who take gzip count as one variant, though only some of them take `br` too.
+        !members(reply, &header::CONTENT_ENCODING).any(is_negotiable)
             && offered.is_some_and(|list| is_offered(list.split(|&byte| byte == b','), b"gzip"))
     } else {
         normalised(request, &header::ACCEPT_ENCODING).as_deref() == offered

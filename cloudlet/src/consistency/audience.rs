@@ -1,52 +1,65 @@
-//! Whom a copy may answer, given who fetched it. The rule is that of [`cloudlet_http::personal`].
+//! For whom a copy was fetched, and what follows for the rule of [`cloudlet_http::personal`].
 //!
-//! It runs both ways. One user's reply is not given to another, and a user is not given the reply
-//! for strangers in place of their own.
+//! That rule runs both ways. One user's reply is not given to another, and a user is not given the
+//! reply for strangers in place of their own.
 
-use cloudlet_http::personal::{Sharing, WrittenFor};
+use cloudlet_http::personal::WrittenFor;
 
-use super::Head;
-use crate::{Request, types::ANONYMOUS};
+use crate::{
+    Request,
+    types::{ANONYMOUS, History},
+};
 
-impl Head {
-    /// On what terms this may answer `request`.
-    pub(crate) fn sharing(&self, request: &Request) -> Sharing {
-        if self.is_anyones_for(request) {
-            return Sharing::Shared;
+/// Addresses and users are known by their [ids](Request::client_id).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Audience {
+    Strangers,
+    Address(u64),
+    User(u64),
+    /// Version 0.1.0 took the request for a personal one, and noted no more.
+    SomeUser,
+    /// It did not, but it missed most ways of naming a user.
+    Unknown,
+}
+
+impl Audience {
+    pub(super) fn of(history: &History) -> Self {
+        match (history.fetched_for, history.is_personal) {
+            (Some(id), true) => Self::User(id),
+            (Some(ANONYMOUS), false) => Self::Strangers,
+            (Some(id), false) => Self::Address(id),
+            (None, true) => Self::SomeUser,
+            (None, false) => Self::Unknown,
         }
-        // Version 0.1.0 did not note whether a personal request came from an app.
-        let may_be_an_apps = self.history.is_personal && self.history.fetched_for.is_none();
-        let is_personal = self.history.is_personal || request.is_personal();
-        let cache = match may_be_an_apps || (is_personal && request.is_from_app()) {
+    }
+
+    /// Whether the question of users does not arise: neither request names one, and the origin
+    /// could not tell `request` from the one that fetched the copy.
+    pub(super) fn includes(self, request: &Request) -> bool {
+        match self {
+            _ if request.is_personal() => false,
+            Self::Strangers => request.client_id() == ANONYMOUS,
+            Self::Address(id) => request.client_id() == id,
+            Self::User(_) | Self::SomeUser | Self::Unknown => false,
+        }
+    }
+
+    /// Whether some of the copy's headers may be about a user other than that of `request`.
+    pub(super) fn is_another_user_than(self, request: &Request) -> bool {
+        match self {
+            Self::User(id) => request.client_id() != id,
+            Self::SomeUser => true,
+            Self::Strangers | Self::Address(_) | Self::Unknown => false,
+        }
+    }
+
+    /// The kind of cache that the copy's headers must be read for, if it is to answer `request`.
+    pub(super) fn cache_for(self, request: &Request) -> WrittenFor {
+        let is_personal = matches!(self, Self::User(_)) || request.is_personal();
+        // That user may have been an app's.
+        match self == Self::SomeUser || (is_personal && request.is_from_app()) {
             true => WrittenFor::Device,
             false => WrittenFor::Web,
-        };
-        match Sharing::of(&self.directives, self.stated_lifetime, cache) {
-            Sharing::IfConfirmed if !self.can_be_confirmed() => Sharing::Never,
-            terms => terms,
         }
-    }
-
-    /// Whether the question of users does not arise: the origin has called this `public`, or it
-    /// could not tell `request` from the one that fetched this, and neither names a user.
-    pub(super) fn is_anyones_for(&self, request: &Request) -> bool {
-        self.directives.public
-            || !(self.history.is_personal || request.is_personal())
-                && self.history.fetched_for == Some(request.client_id())
-    }
-
-    /// Whether it was fetched for a request that told the origin nothing of its client.
-    pub(crate) fn is_for_strangers(&self) -> bool {
-        self.history.fetched_for == Some(ANONYMOUS)
-    }
-
-    /// Whether it was fetched for another user than that of `request`, so that some of its headers
-    /// may be about that user.
-    pub(crate) fn is_another_users(&self, request: &Request) -> bool {
-        self.history.is_personal && self.history.fetched_for != Some(request.client_id())
-    }
-
-    fn can_be_confirmed(&self) -> bool {
-        self.has_validator() && self.validators.has_strong_etag()
     }
 }

@@ -11,6 +11,7 @@ use cloudlet_http::{
 };
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
+use super::Audience;
 use crate::{
     Key, Request, Rules, Share, Timestamp,
     types::{History, Validation},
@@ -143,7 +144,9 @@ impl Head {
     ) -> Self {
         stamp(&mut news, arrival.at.into());
         let mut headers = self.headers.clone();
-        if self.sharing(request) == Sharing::IfConfirmed && self.is_another_users(request) {
+        if self.sharing(request) == Sharing::IfConfirmed
+            && self.audience().is_another_user_than(request)
+        {
             keep_impersonal(&mut headers);
         }
         validators::update(&mut headers, news);
@@ -234,6 +237,28 @@ impl Head {
                 .variant
                 .as_ref()
                 .is_some_and(|variant| variant.matches(&request.headers, &self.headers))
+    }
+
+    /// On what terms this may answer `request`, given for whom it was fetched.
+    pub(crate) fn sharing(&self, request: &Request) -> Sharing {
+        if self.is_anyones_for(request) {
+            return Sharing::Shared;
+        }
+        let can_be_confirmed = self.has_validator() && self.validators.has_strong_etag();
+        let cache = self.audience().cache_for(request);
+        match Sharing::of(&self.directives, self.stated_lifetime, cache) {
+            Sharing::IfConfirmed if !can_be_confirmed => Sharing::Never,
+            terms => terms,
+        }
+    }
+
+    /// Whether no rule on personal requests applies between this and `request`.
+    pub(super) fn is_anyones_for(&self, request: &Request) -> bool {
+        self.directives.public || self.audience().includes(request)
+    }
+
+    pub(crate) fn audience(&self) -> Audience {
+        Audience::of(&self.history)
     }
 
     /// Whether the origin can be asked if this is still current.

@@ -15,6 +15,7 @@ pub(crate) mod tests;
 mod watchlist;
 
 pub(crate) use self::{
+    audience::Audience,
     digest::{Digests, with_digest_check},
     head::{Arrival, Head, mark_if_restricted},
     selection::Selection,

@@ -236,6 +236,7 @@ fn a_variant_answers_only_requests_like_its_own() {
         ("Accept-Encoding: gzip", "Content-Encoding: gzip", "", false),
         ("Accept-Encoding: gzip, br", "Content-Encoding: br", "Accept-Encoding: gzip", false),
         ("Accept-Encoding: gzip, br", "Content-Encoding: br", "Accept-Encoding: br", true),
+        ("Accept-Encoding: gzip", "Content-Encoding: aws-chunked", "Accept-Encoding: gzip", true),
         ("", "Vary: accept-encoding", "Accept-Encoding: gzip", false),
         ("", "X: y", "Authorization: a", false),
     ] {

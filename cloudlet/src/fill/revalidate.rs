@@ -12,7 +12,7 @@ use http::{HeaderMap, StatusCode};
 use crate::{
     Clock, Purge, Request, Timestamp,
     consistency::{
-        Arrival, Head,
+        Arrival, Audience, Head,
         purge::{Mark, PurgeStatus, Purges},
     },
     store::{Store, Stored},
@@ -76,7 +76,7 @@ impl Revalidator {
         renewed.drop_cookies(request);
         // The 304 lets this one client have the body, and its headers are for that client alone.
         if stale.head.sharing(request) == Sharing::IfConfirmed
-            && (request.is_personal() || stale.head.is_for_strangers())
+            && (request.is_personal() || stale.head.audience() == Audience::Strangers)
         {
             return (Arc::new(renewed), mark);
         }

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     Body, Error, Reply, Request, Source, Timestamp,
-    consistency::{Arrival, Head, StoreOutcome, purge::PurgeStatus},
+    consistency::{Arrival, Audience, Head, StoreOutcome, purge::PurgeStatus},
     store::{Entry, Stored},
     types::{Claim, Forward, Rank, StaleReason},
     upstream::Sender,
@@ -156,7 +156,7 @@ impl FillTask {
         }
 
         let is_storable = head.is_storable(&request)
-            && !(is_ranged && status.as_u16() >= 400)
+            && !may_be_about_the_range(status, &need)
             && !lacks_credentials(status, &request)
             && !is_masked_by_stale(status, &need, &request, arrival.at)
             && !displaces_strangers_copy(&head, &need, &request);
@@ -271,6 +271,11 @@ fn lacks_credentials(status: StatusCode, request: &Request) -> bool {
     matches!(status.as_u16(), 401 | 403) && request.is_refresh()
 }
 
+/// An error for a range must not become the answer for the whole object.
+fn may_be_about_the_range(status: StatusCode, need: &Need) -> bool {
+    need.range.is_some() && status.as_u16() >= 400
+}
+
 /// False for a status that is only about this request, or this moment.
 fn tells_of_the_object(status: StatusCode, request: &Request) -> bool {
     let is_passing = status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS;
@@ -280,7 +285,7 @@ fn tells_of_the_object(status: StatusCode, request: &Request) -> bool {
 /// A copy that strangers get without the origin's word is worth more than one user's.
 fn displaces_strangers_copy(head: &Head, need: &Need, request: &Request) -> bool {
     let serves_strangers = |stale: &Stored| {
-        stale.head.is_for_strangers()
+        stale.head.audience() == Audience::Strangers
             && stale.purge_status == PurgeStatus::Clear
             && stale.head.age(head.arrival.at) < stale.head.lifetime(&request.rules)
     };
