@@ -48,7 +48,7 @@ pub fn cache_headers(input: &[u8]) {
         let rules = Rules { mode, ..Rules::default() };
         let request = Request::get(Key::new("http://origin/"), asked.clone(), rules);
         let Some((head, span)) =
-            Head::of_reply(&request, request.range.is_some(), status, reply.clone(), arrival)
+            Head::of_reply(&request, &request.headers, status, reply.clone(), arrival)
         else {
             return;
         };

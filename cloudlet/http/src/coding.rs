@@ -17,10 +17,11 @@ pub(crate) fn can_decode(request: &HeaderMap, reply: &HeaderMap) -> bool {
         && codings.all(|coding| is_offered(members(request, &header::ACCEPT_ENCODING), coding))
 }
 
-/// Whether `coding` is one that clients ask for. An origin sends any other to all of them alike.
-pub(crate) fn is_negotiable(coding: &[u8]) -> bool {
-    let all = ["br", "compress", "dcb", "dcz", "deflate", "gzip", "zstd"];
-    all.iter().any(|known| without_x(coding).eq_ignore_ascii_case(known.as_bytes()))
+pub(crate) fn has_other_than_gzip(reply: &HeaderMap) -> bool {
+    let is_usual = |coding| {
+        [&b"gzip"[..], b"identity"].iter().any(|it| without_x(coding).eq_ignore_ascii_case(it))
+    };
+    !members(reply, &header::CONTENT_ENCODING).all(is_usual)
 }
 
 /// Whether the members of an `Accept-Encoding` allow `coding` (RFC 9110, 12.5.3).

@@ -14,6 +14,9 @@ use crate::Directives;
 /// Marks a request from an app. Its API was written for the private cache of a device.
 pub const FROM_APP: HeaderName = HeaderName::from_static("cloudlet-app");
 
+/// The addresses of the client and of any proxies in between.
+pub const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+
 /// A query parameter is a credential if its name contains one of these,
 const STEMS: [&str; 10] = [
     "accesskey",
@@ -193,8 +196,8 @@ impl Sharing {
 pub fn keep_impersonal(reply: &mut HeaderMap) {
     let is_impersonal = |name: &str| matches!(
         name,
-        "accept-ranges" | "cache-control" | "cdn-cache-control" | "date" | "expires" | "vary"
-        | "etag" | "last-modified" | "cache-tag" | "surrogate-key" | "server"
+        "accept-ranges" | "cache-control" | "cdn-cache-control" | "date" | "expires" | "age"
+        | "vary" | "etag" | "last-modified" | "server"
         | "content-digest" | "content-encoding" | "content-language" | "content-length"
         | "content-type" | "repr-digest" | "docker-content-digest"
         | "content-security-policy" | "permissions-policy" | "referrer-policy"

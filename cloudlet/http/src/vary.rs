@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, header};
 use xxhash_rust::xxh3::Xxh3;
 
 use crate::{
-    coding::{can_decode, is_negotiable, is_offered, takes_gzip},
+    coding::{can_decode, has_other_than_gzip, is_offered, takes_gzip},
     members,
 };
 
@@ -27,7 +27,11 @@ impl Variant {
         names.sort_by(|a, b| a.as_str().cmp(b.as_str()));
         names.dedup();
         let with_value = |name| {
-            let value = normalised(request, &name).map(Cow::into_owned);
+            // Only some of those who take gzip can have a reply in `br`, so they are no one variant.
+            let value = match name == header::ACCEPT_ENCODING && has_other_than_gzip(reply) {
+                true => request.contains_key(&name).then(|| sorted(request, &name)),
+                false => normalised(request, &name).map(Cow::into_owned),
+            };
             (name, value)
         };
         Some(Self(names.into_iter().map(with_value).collect()))
@@ -94,14 +98,7 @@ fn normalised<'a>(request: &'a HeaderMap, name: &HeaderName) -> Option<Cow<'a, [
     if name == header::ACCEPT_ENCODING && takes_gzip(request) {
         Some(b"gzip".into())
     } else if name == header::ACCEPT_ENCODING || name == header::ACCEPT_LANGUAGE {
-        // Weights say what is preferred, so the order does not matter.
-        let mut choices: Vec<_> = members(request, name).collect();
-        choices.sort_unstable_by(|a, b| {
-            a.iter().map(u8::to_ascii_lowercase).cmp(b.iter().map(u8::to_ascii_lowercase))
-        });
-        let mut joined = choices.join(&b',');
-        joined.make_ascii_lowercase();
-        Some(joined.into())
+        Some(sorted(request, name).into())
     } else if lines.next().is_none() && !first.contains(&b',') {
         Some(first.into())
     } else {
@@ -109,14 +106,21 @@ fn normalised<'a>(request: &'a HeaderMap, name: &HeaderName) -> Option<Cow<'a, [
     }
 }
 
+/// Weights say what is preferred, so the order of such a header's members does not matter.
+fn sorted(request: &HeaderMap, name: &HeaderName) -> Vec<u8> {
+    let mut choices: Vec<_> = members(request, name).map(<[u8]>::to_ascii_lowercase).collect();
+    choices.sort_unstable();
+    choices.join(&b',')
+}
+
 /// Whether `request` may have a `reply` that was sent for the `Accept-Encoding` that was `offered`.
 fn suits_in_coding(offered: Option<&[u8]>, request: &HeaderMap, reply: &HeaderMap) -> bool {
     if can_decode(request, reply) {
         true
     } else if takes_gzip(request) {
-        // All who take gzip count as one variant, though only some of them take `br` too.
-        !members(reply, &header::CONTENT_ENCODING).any(is_negotiable)
-            && offered.is_some_and(|list| is_offered(list.split(|&byte| byte == b','), b"gzip"))
+        // An origin that was asked for gzip alone would have sent the same to this client.
+        let had_gzip = |list: &[u8]| is_offered(list.split(|&byte| byte == b','), b"gzip");
+        offered == Some(b"gzip") || (!has_other_than_gzip(reply) && offered.is_some_and(had_gzip))
     } else {
         normalised(request, &header::ACCEPT_ENCODING).as_deref() == offered
     }

@@ -47,9 +47,9 @@ impl Audience {
     /// Whether some of the copy's headers may be about a user other than that of `request`.
     pub(super) fn is_another_user_than(self, request: &Request) -> bool {
         match self {
-            Self::User(id) => request.client_id() != id,
-            Self::SomeUser => true,
-            Self::Strangers | Self::Address(_) | Self::Unknown => false,
+            Self::Strangers => false,
+            Self::Address(id) | Self::User(id) => request.client_id() != id,
+            Self::SomeUser | Self::Unknown => true,
         }
     }
 

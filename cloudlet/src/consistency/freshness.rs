@@ -14,18 +14,22 @@ impl Head {
     }
 
     pub(crate) fn lifetime(&self, rules: &Rules) -> Duration {
-        self.lifetime_if(self.directives.public || !self.history.is_personal, rules)
+        let is_anyones = self.directives.public || !self.history.is_personal;
+        self.lifetime_by_mode(rules).min(self.longest_if(is_anyones))
     }
 
     fn lifetime_for(&self, request: &Request) -> Duration {
-        self.lifetime_if(self.is_anyones_for(request), &request.rules)
+        self.lifetime_by_mode(&request.rules).min(self.longest_for(request))
+    }
+
+    /// The longest lifetime that any mode may give this for `request`.
+    pub(crate) fn longest_for(&self, request: &Request) -> Duration {
+        self.longest_if(self.is_anyones_for(request))
     }
 
     /// Between users, no mode invents a lifetime or prolongs the origin's.
-    fn lifetime_if(&self, is_anyones: bool, rules: &Rules) -> Duration {
-        let most =
-            if is_anyones { Duration::MAX } else { self.stated_lifetime.unwrap_or_default() };
-        self.lifetime_by_mode(rules).min(most)
+    fn longest_if(&self, is_anyones: bool) -> Duration {
+        if is_anyones { Duration::MAX } else { self.stated_lifetime.unwrap_or_default() }
     }
 
     fn lifetime_by_mode(&self, rules: &Rules) -> Duration {

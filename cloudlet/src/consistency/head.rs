@@ -1,13 +1,13 @@
 //! A reply without its body, parsed once, and the verdict on whom it may be stored for.
 
-use std::{ops::Range, time::Duration};
+use std::{borrow::Cow, ops::Range, time::Duration};
 
 use cloudlet_http::{
     Directives, MAX_LENGTH, Seconds, Validators, Variant, age,
     date::stamp,
     personal::{HarmlessHeaders, Sharing, keep_impersonal},
     range::{Extent, content_length, parse_content_range, strip_content_digests},
-    validators,
+    tags, validators,
 };
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
@@ -20,6 +20,9 @@ use crate::{
 /// Marks a copy from a route that checks tokens. As a header, it stays with the copy on disk, at a
 /// peer and in a child site.
 const RESTRICTED: &str = "cloudlet-restricted";
+
+/// Tells a child site that the copy was fetched for a personal request, which its own may not have been.
+const PERSONAL: &str = "cloudlet-personal";
 
 /// When a reply arrived, and how old it was by then.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -102,16 +105,16 @@ impl Head {
     }
 
     /// Describes the object that a reply to `request` is the whole or a part of, and says which
-    /// bytes the reply brings. `None` for a partial reply that cannot be placed in its object.
+    /// bytes the reply brings. It was `asked` for with those headers. `None` for a partial reply that cannot be placed in its object.
     pub(crate) fn of_reply(
         request: &Request,
-        range_was_asked: bool,
+        asked: &HeaderMap,
         mut status: StatusCode,
         mut headers: HeaderMap,
         arrival: Arrival,
     ) -> Option<(Self, Range<u64>)> {
         let mut part = None;
-        match Extent::of(status, &headers, range_was_asked) {
+        match Extent::of(status, &headers, asked.contains_key(header::RANGE)) {
             Extent::Whole => {}
             Extent::Part(span, length) => {
                 headers.insert(header::CONTENT_LENGTH, length.into());
@@ -128,9 +131,17 @@ impl Head {
         }
         stamp(&mut headers, arrival.at.into());
         mark_if_restricted(&mut headers, request);
-        let variant = Variant::of(&request.headers, &headers);
+        let was_personal = headers.remove(PERSONAL).is_some();
+        let mut selectors = Cow::Borrowed(&request.headers);
+        if let Some(codings) = asked.get(header::ACCEPT_ENCODING).filter(|&it| it == "gzip")
+            && headers.contains_key(header::CONTENT_ENCODING)
+        {
+            selectors.to_mut().insert(header::ACCEPT_ENCODING, codings.clone());
+        }
+        let variant = Variant::of(&selectors, &headers);
         let mut head = Self::new(request.key.name(), status, headers, variant, arrival);
         request.sign(&mut head.history);
+        head.history.is_personal |= was_personal;
         let span = part.unwrap_or(0..head.length.unwrap_or(MAX_LENGTH));
         Some((head, span))
     }
@@ -143,6 +154,7 @@ impl Head {
         arrival: Arrival,
     ) -> Self {
         stamp(&mut news, arrival.at.into());
+        let was_personal = news.remove(PERSONAL).is_some();
         let mut headers = self.headers.clone();
         if self.sharing(request) == Sharing::IfConfirmed
             && self.audience().is_another_user_than(request)
@@ -157,12 +169,22 @@ impl Head {
         let mut head = Self::new(&self.name, self.status, headers, variant, arrival);
         // A 304 for a date or a weak tag does not show that strangers would get the same body.
         if self.history.is_personal && !self.validators.has_strong_etag() {
-            head.history.is_personal = true;
-            head.history.fetched_for = self.history.fetched_for;
+            head.history = head.history.with_audience_of(&self.history);
         } else {
             request.sign(&mut head.history);
+            head.history.is_personal |= was_personal;
         }
         head
+    }
+
+    /// Tells a child site, in the `reply` to its `request`, not to prolong a user's copy.
+    pub(crate) fn mark_if_personal(&self, reply: &mut HeaderMap, request: &Request) {
+        if self.history.is_personal
+            && !self.directives.public
+            && request.headers.contains_key("cdn-loop")
+        {
+            reply.insert(PERSONAL, HeaderValue::from_static("?1"));
+        }
     }
 
     /// Takes `Set-Cookie` off, if the route asks for that and others can then have this reply.
@@ -189,15 +211,13 @@ impl Head {
 
     /// Carries on the history of `earlier`, a copy that has answered `reads` requests.
     pub(crate) fn succeed(&mut self, earlier: &Self, reads: u32) {
-        let History { is_personal, fetched_for, .. } = self.history;
-        self.history = earlier.history.after(Validation {
+        let history = earlier.history.after(Validation {
             elapsed: earlier.age(self.arrival.at).saturating_sub(self.arrival.age),
             reads,
             changed: self.status != earlier.status || !earlier.has_validators_of(&self.headers),
             unchanged_for: self.validators.unchanged_for(),
         });
-        self.history.is_personal = is_personal;
-        self.history.fetched_for = fetched_for;
+        self.history = history.with_audience_of(&self.history);
     }
 
     /// This head, once a body that came without a length has ended.
@@ -244,7 +264,12 @@ impl Head {
         if self.is_anyones_for(request) {
             return Sharing::Shared;
         }
-        let can_be_confirmed = self.has_validator() && self.validators.has_strong_etag();
+        // Another user's tags are not passed on, and a copy for strangers would miss its purges.
+        let would_lose_tags = !request.is_personal()
+            && tags(&self.headers).next().is_some()
+            && self.audience().is_another_user_than(request);
+        let can_be_confirmed =
+            self.has_validator() && self.validators.has_strong_etag() && !would_lose_tags;
         let cache = self.audience().cache_for(request);
         match Sharing::of(&self.directives, self.stated_lifetime, cache) {
             Sharing::IfConfirmed if !can_be_confirmed => Sharing::Never,

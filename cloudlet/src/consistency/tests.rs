@@ -25,7 +25,7 @@ fn head(request: &Request, status: u16, lines: &str) -> Head {
     let status = StatusCode::from_u16(status).unwrap();
     let headers = headers(lines);
     let arrival = Arrival::from_origin(&headers, NOW, NOW);
-    Head::of_reply(request, false, status, headers, arrival).unwrap().0
+    Head::of_reply(request, &request.headers, status, headers, arrival).unwrap().0
 }
 
 /// For how many seconds a reply answers `request`, up to 1,000.
@@ -236,7 +236,7 @@ fn a_variant_answers_only_requests_like_its_own() {
         ("Accept-Encoding: gzip", "Content-Encoding: gzip", "", false),
         ("Accept-Encoding: gzip, br", "Content-Encoding: br", "Accept-Encoding: gzip", false),
         ("Accept-Encoding: gzip, br", "Content-Encoding: br", "Accept-Encoding: br", true),
-        ("Accept-Encoding: gzip", "Content-Encoding: aws-chunked", "Accept-Encoding: gzip", true),
+        ("Accept-Encoding: gzip", "Content-Encoding: br", "Accept-Encoding: gzip, deflate", true),
         ("", "Vary: accept-encoding", "Accept-Encoding: gzip", false),
         ("", "X: y", "Authorization: a", false),
     ] {

@@ -9,6 +9,7 @@
 //! to the store and to the [`window`] that the waiters read from.
 
 mod budget;
+mod hedges;
 mod locks;
 mod multipart;
 mod need;
@@ -28,8 +29,8 @@ mod window;
 use std::sync::Arc;
 
 use self::{
-    budget::SliceBudget, locks::KeyLocks, outcomes::StoreOutcomes, plan::Plan, spread::Spreader,
-    table::FillTable, uncacheable::UncacheableKeys,
+    budget::SliceBudget, hedges::Hedges, locks::KeyLocks, outcomes::StoreOutcomes, plan::Plan,
+    spread::Spreader, table::FillTable, uncacheable::UncacheableKeys,
 };
 pub(crate) use self::{
     need::{Need, Role},

@@ -8,7 +8,7 @@ use tokio::{sync::OwnedSemaphorePermit, time::Instant};
 use super::{Fill, Fills, Role, Shared, Verdict, budget::SMALL_COPY};
 use crate::{
     ByteStream, Error, Source,
-    consistency::{Digests, Head, StoreOutcome, purge::PurgeStatus},
+    consistency::{Audience, Digests, Head, StoreOutcome, purge::PurgeStatus},
     replacement::Candidate,
     store::{Entry, Stored},
     types::{Claim, Forward, Rank, SLICE},
@@ -152,9 +152,13 @@ impl<'a> Pump<'a> {
         if self.is_purged() {
             return;
         }
-        if let Some(Stored { entry, .. }) = store.find_version(request, &self.head).await {
+        if let Some(Stored { entry, head, .. }) = store.find_version(request, &self.head).await {
             store.note_visit(copy, request);
-            store.set_head(&entry, &self.head, self.fill.mark()).await;
+            // The same body, but a user's headers may be about that user.
+            if head.audience() != Audience::Strangers || self.head.audience() == Audience::Strangers
+            {
+                store.set_head(&entry, &self.head, self.fill.mark()).await;
+            }
             store.reserve(&entry, span);
             self.entry = Some(entry);
             self.is_new = false;

@@ -6,8 +6,8 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use cloudlet_http::personal::Sharing;
-use http::{HeaderMap, StatusCode};
+use cloudlet_http::personal::{Sharing, keep_impersonal};
+use http::{HeaderMap, HeaderName, StatusCode, header};
 
 use crate::{
     Clock, Purge, Request, Timestamp,
@@ -16,7 +16,7 @@ use crate::{
         purge::{Mark, PurgeStatus, Purges},
     },
     store::{Store, Stored},
-    types::History,
+    types::{ANONYMOUS, History},
     upstream::Sender,
 };
 
@@ -71,14 +71,26 @@ impl Revalidator {
         news: NotModified,
         mut mark: Mark,
     ) -> (Arc<Head>, Mark) {
-        let mut renewed = stale.head.refreshed(request, news.headers, news.arrival);
-        inherit_history(&mut renewed, news.history, Some(stale), request);
-        renewed.drop_cookies(request);
+        let refreshed = |headers| {
+            let mut head = stale.head.refreshed(request, headers, news.arrival);
+            inherit_history(&mut head, news.history, Some(stale), request);
+            head.drop_cookies(request);
+            head
+        };
+        let reply = Arc::new(refreshed(news.headers.clone()));
+        let is_for_strangers = stale.head.audience() == Audience::Strangers;
         // The 304 lets this one client have the body, and its headers are for that client alone.
         if stale.head.sharing(request) == Sharing::IfConfirmed
-            && (request.is_personal() || stale.head.audience() == Audience::Strangers)
+            && (request.is_personal() || is_for_strangers)
         {
-            return (Arc::new(renewed), mark);
+            return (reply, mark);
+        }
+        // A user's 304 renews the copy for strangers, but makes nothing of it that user's.
+        let mut renewed = reply.clone();
+        if is_for_strangers && request.client_id() != ANONYMOUS {
+            let mut head = refreshed(for_everyone(news.headers));
+            head.history = head.history.with_audience_of(&stale.head.history);
+            renewed = head.into();
         }
         // Even a 304 can outdate the peers' copies, by giving the object other tags.
         if news.sender == Sender::Origin
@@ -95,7 +107,7 @@ impl Revalidator {
             self.store.set_head(&stale.entry, &renewed, mark).await;
             self.store.commit(&stale.entry).await;
         }
-        (Arc::new(renewed), mark)
+        (reply, mark)
     }
 
     /// Purges the site's copies of `earlier`, if the origin's `news` outdates them. The `request`
@@ -135,6 +147,19 @@ impl Revalidator {
             self.renew(&stored, request, news, mark).await;
         }
     }
+}
+
+/// What is left of a user's 304 for a copy that others get. Tags stay, or it would miss its purges.
+fn for_everyone(mut news: HeaderMap) -> HeaderMap {
+    let tags = ["surrogate-key", "cache-tag"].map(HeaderName::from_static);
+    let lines = |name: HeaderName| {
+        news.get_all(&name).into_iter().map(move |line| (name.clone(), line.clone()))
+    };
+    let tags: HeaderMap = tags.into_iter().flat_map(lines).collect();
+    news.remove(header::CONTENT_DISPOSITION);
+    keep_impersonal(&mut news);
+    news.extend(tags);
+    news
 }
 
 /// Gives `head` the history that a peer has `told`, or else carries on that of the `earlier` copy.

@@ -46,11 +46,13 @@ impl Shape {
     pub(crate) fn reply(
         &self,
         head: &Head,
+        request: &Request,
         mut body: Body,
         source: Source,
         now: Timestamp,
     ) -> Reply {
         let mut headers = head.headers.clone();
+        head.mark_if_personal(&mut headers, request);
         let age = head.age(now);
         // An `Age` tells a client that the origin did not see its request (RFC 9111, 5.1).
         if source != Source::Origin {

@@ -13,7 +13,7 @@ use http::{HeaderValue, StatusCode, header};
 use parking_lot::Mutex;
 use tokio::{sync::watch, time::Instant};
 
-use super::{Need, Plan, Role, window::Window};
+use super::{Hedges, Need, Plan, Role, window::Window};
 use crate::{
     ByteRange, Error, NodeName, Request, Source,
     consistency::{Head, purge::Mark},
@@ -34,6 +34,7 @@ pub(crate) struct Fill {
     pub(super) window: Arc<Window>,
     pub(super) verdict: watch::Sender<Option<Verdict>>,
     pub(super) began: Instant,
+    pub(crate) hedges: Hedges,
     asks_for_gzip: bool,
     asks_keepers: AtomicBool,
     mark: Mutex<Mark>,
@@ -76,6 +77,7 @@ impl Fill {
             window: Arc::new(Window::new()),
             verdict: watch::Sender::new(None),
             began: Instant::now(),
+            hedges: Hedges::default(),
             asks_for_gzip: plan.asks_for_gzip,
             asks_keepers: false.into(),
             mark: plan.mark.unwrap_or(latest).into(),
@@ -102,19 +104,34 @@ impl Fill {
         self.home.is_none() && !self.asks_keepers.load(SeqCst)
     }
 
+    /// Whether `status` may be an error about the range that was asked for, and not the object.
+    pub(super) fn may_have_range_to_blame(&self, status: StatusCode) -> bool {
+        self.range.is_some()
+            && match status.as_u16() {
+                // Some origins hide behind these when a signature is wrong.
+                404 | 410 | 429 | 503 => self.request.is_personal(),
+                status => status >= 400,
+            }
+    }
+
     /// Whether the origin may have answered `status` only because the fill has changed the first
-    /// request. A signature can cover its range and its conditions.
+    /// request. A signature can cover its range, its conditions and its codings.
     pub(super) fn may_have_caused(&self, status: StatusCode) -> bool {
-        let request = &self.request;
-        let has_other_range = self.range != request.range || request.ranges.is_some();
+        let Request { headers, range, ranges, .. } = &*self.request;
+        let has_other_range = self.range != *range || ranges.is_some();
         let lacks_conditions = [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE, header::IF_RANGE]
             .iter()
-            .any(|name| request.headers.contains_key(name));
+            .any(|name| headers.contains_key(name));
+        let has_fewer_codings = self.asks_for_gzip
+            && headers.get(header::ACCEPT_ENCODING).is_some_and(|it| it != "gzip");
         match status.as_u16() {
-            400.. if has_other_range => true,
-            400 | 401 | 403 => lacks_conditions && request.is_personal(),
+            _ if has_other_range && self.may_have_range_to_blame(status) => true,
+            400 | 401 | 403 => {
+                (lacks_conditions || has_fewer_codings) && self.request.is_personal()
+            }
+            406 => has_fewer_codings,
             // Had the origin seen the client's `If-Range`, it might have sent the whole object.
-            416 => request.headers.contains_key(header::IF_RANGE),
+            416 => headers.contains_key(header::IF_RANGE),
             _ => false,
         }
     }

@@ -64,11 +64,12 @@ impl FillTask {
         self.announce(verdict);
     }
 
-    /// Deals with the reply to a request that was sent at `asked`. Returns a body that may be
+    /// Deals with the reply to the request that was `sent` at `asked`. Returns a body that may be
     /// shared, for [`FillTask::pump`]. If there is none, the waiters have had their verdict.
     pub(crate) async fn receive(
         &mut self,
         need: Need,
+        sent: &Request,
         reply: Reply,
         sender: Sender,
         asked: Timestamp,
@@ -88,7 +89,7 @@ impl FillTask {
             // The sender has an older version, or one too short for the slices that are missing.
             (StatusCode::NOT_MODIFIED, Some(Stored { head, .. }), _)
             | (StatusCode::RANGE_NOT_SATISFIABLE, _, Some(head)) => self.start_over(head).await,
-            _ => return self.judge(need, reply, sender, arrival).await,
+            _ => return self.judge(need, sent, reply, sender, arrival).await,
         }
         None
     }
@@ -125,21 +126,22 @@ impl FillTask {
     async fn judge(
         &mut self,
         need: Need,
+        sent: &Request,
         reply: Reply,
         sender: Sender,
         arrival: Arrival,
     ) -> Option<Incoming> {
         let request = self.fill.request.clone();
         let Reply { status, headers, body, source, rank, history, .. } = reply;
-        let is_ranged = need.range.is_some();
-        let Some((mut head, span)) = Head::of_reply(&request, is_ranged, status, headers, arrival)
+        let Some((mut head, span)) =
+            Head::of_reply(&request, &sent.headers, status, headers, arrival)
         else {
             self.fills.uncacheable.insert(&request);
             self.answer_first(Outcome::Unusable, Verdict::Released);
             return None;
         };
         let same_version = need.version.as_ref().filter(|version| version.is_same_version(&head));
-        let history = history.or(same_version.map(|version| version.history));
+        let history = history.or(same_version.map(|it| it.history.with_audience_of(&head.history)));
         inherit_history(&mut head, history, need.stale.as_ref(), &request);
         self.fills.outcomes.note_personal(&head, &request);
         head.drop_cookies(&request);
@@ -156,7 +158,7 @@ impl FillTask {
         }
 
         let is_storable = head.is_storable(&request)
-            && !may_be_about_the_range(status, &need)
+            && !self.fill.may_have_range_to_blame(status)
             && !lacks_credentials(status, &request)
             && !is_masked_by_stale(status, &need, &request, arrival.at)
             && !displaces_strangers_copy(&head, &need, &request);
@@ -219,7 +221,7 @@ impl FillTask {
         let shape = Shape::of(head, request);
         let own = if shape.lies_within(span) && !self.fill.may_have_caused(head.status) {
             let body = shape.cut(body.into_stream(), span.start);
-            let reply = shape.reply(head, body, source, head.arrival.at);
+            let reply = shape.reply(head, request, body, source, head.arrival.at);
             Outcome::Own(Box::new(Reply { forward: Forward::Unstorable, ..reply }))
         } else {
             Outcome::Unusable
@@ -269,11 +271,6 @@ fn answers_a_condition(status: StatusCode) -> bool {
 /// A refresh has none of a client's credentials, so it may be refused where a client is not.
 fn lacks_credentials(status: StatusCode, request: &Request) -> bool {
     matches!(status.as_u16(), 401 | 403) && request.is_refresh()
-}
-
-/// An error for a range must not become the answer for the whole object.
-fn may_be_about_the_range(status: StatusCode, need: &Need) -> bool {
-    need.range.is_some() && status.as_u16() >= 400
 }
 
 /// False for a status that is only about this request, or this moment.

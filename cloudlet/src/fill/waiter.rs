@@ -139,13 +139,11 @@ impl Waiter {
         )
     }
 
-    /// Whether it waits for the request of another user, which may take long for reasons of that
-    /// user's own.
-    pub(crate) fn is_behind_another_user(&self, request: &Request) -> bool {
-        let first = &self.fill.request;
-        !self.is_first()
-            && (first.is_personal() || request.is_personal())
-            && first.client_id() != request.client_id()
+    /// The fill, if that is for another client's request, which may take long for reasons of that
+    /// client's own.
+    pub(crate) fn behind_another(&self, request: &Request) -> Option<Arc<Fill>> {
+        let is_anothers = !self.is_first() && self.fill.request.client_id() != request.client_id();
+        is_anothers.then(|| self.fill.clone())
     }
 
     pub(crate) fn mark(&self) -> Mark {

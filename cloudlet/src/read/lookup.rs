@@ -80,7 +80,14 @@ impl LocalCopies {
         if gap.is_some() && !head.is_resumable() {
             return cold();
         }
-        if !stored.is_fresh(request, now) {
+        // The reply for a gap validates the copy too. After a 304, the gap could prove impossible
+        // to fill when the client already has the head.
+        let fills_a_gap = || {
+            gap.is_some()
+                && !self.site.may_be_spread(head)
+                && !path.fills.table.has_fill(request.key.hash())
+        };
+        if !stored.is_fresh(request, now) && !fills_a_gap() {
             return Lookup::Miss(Need::stale(request, stored));
         }
         let lacks = |gap| Lookup::Miss(Need::gap(head, stored.entry.mark(), gap));
@@ -103,7 +110,7 @@ impl LocalCopies {
         };
         self.note_read(&stored, request);
         let slot = Some(stored.entry.slot);
-        Lookup::Hit(Reply { slot, ..shape.reply(head, body, Source::Local, now) })
+        Lookup::Hit(Reply { slot, ..shape.reply(head, request, body, Source::Local, now) })
     }
 
     /// Answers from `stale`, if it has all that is asked for and may be served for this `reason`.
@@ -127,7 +134,7 @@ impl LocalCopies {
         self.note_read(stale, request);
         let overdue = stale.head.overdue(request, now).as_secs();
         let forward = Forward::Stale(reason, overdue.try_into().unwrap_or(u32::MAX));
-        let mut reply = shape.reply(&stale.head, body, Source::Stale, now);
+        let mut reply = shape.reply(&stale.head, request, body, Source::Stale, now);
         // By its own headers, a copy that a purge has outdated would look fresh downstream.
         if stale.purge_status != PurgeStatus::Clear {
             reply.headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"));
@@ -171,7 +178,8 @@ impl LocalCopies {
             }
         };
         let slot = entry.as_ref().map(|entry| entry.slot);
-        let reply = Reply { forward, slot, ..shape.reply(head, body, source, self.clock.now()) };
+        let reply =
+            Reply { forward, slot, ..shape.reply(head, request, body, source, self.clock.now()) };
         // The fill checks a peer's body too, but only if it ends. A peer may break off a wrong one,
         // which the reader then completes from elsewhere.
         let is_checked =

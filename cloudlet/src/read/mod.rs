@@ -12,6 +12,7 @@
 
 mod answer;
 mod borrow;
+mod hedge;
 mod lookup;
 mod reader;
 mod search;
@@ -24,7 +25,9 @@ use http::{StatusCode, header};
 use tokio::time::timeout;
 
 pub(crate) use self::{answer::PeerService, lookup::LocalCopies};
-use self::{borrow::borrow, lookup::Lookup, search::Search, stripes::Stripes};
+use self::{
+    borrow::borrow, hedge::wait_or_hedge, lookup::Lookup, search::Search, stripes::Stripes,
+};
 use crate::{
     Ask, Clock, Error, Interim, Reply, Request,
     consistency::{StoreOutcome, mark_if_restricted, purge::Purges},
@@ -42,9 +45,6 @@ const MAX_ROUNDS: usize = 4;
 
 /// Once an origin has timed out, a request that a stale copy can answer waits only this long for it.
 const WAIT_IN_OUTAGE: Duration = Duration::from_secs(1);
-
-/// How long a request waits for another user's, which may be a long poll, before it is sent too.
-const WAIT_BEHIND_ANOTHER_USER: Duration = Duration::from_millis(600);
 
 pub(crate) struct ReadPath {
     local: LocalCopies,
@@ -204,9 +204,9 @@ impl ReadPath {
             };
             let is_cold = need.is_cold();
             let mut waiter = self.join_or_start(request, role, need, &scope)?;
-            let outcome = match is_cold && waiter.is_behind_another_user(request) {
-                true => self.wait_or_hedge(&mut waiter, request).await,
-                false => waiter.outcome().await,
+            let outcome = match waiter.behind_another(request).filter(|_| is_cold) {
+                Some(fill) => wait_or_hedge(self, &fill, &mut waiter, request).await,
+                None => waiter.outcome().await,
             };
             match outcome {
                 Outcome::Shared(shared) => {
@@ -229,25 +229,6 @@ impl ReadPath {
             }
         }
         Ok(None)
-    }
-
-    /// Waits for a fill, and if that takes long sends `request` as well. Should the fill only have
-    /// been slow, it still wins and the second request is cancelled, so the body crosses once.
-    async fn wait_or_hedge(&self, waiter: &mut Waiter, request: &Request) -> Outcome {
-        if let Ok(outcome) = timeout(WAIT_BEHIND_ANOTHER_USER, waiter.outcome()).await {
-            return outcome;
-        }
-        let usable = async {
-            let Outcome::Shared(shared) = waiter.outcome().await else { return None };
-            waiter.regroup(&shared.head, request, self.clock.now()).is_none().then_some(shared)
-        };
-        tokio::select! {
-            biased;
-            Some(shared) = usable => Outcome::Shared(shared),
-            own = self.pass_through(request) => {
-                own.map_or_else(Outcome::Failed, |reply| Outcome::Own(reply.into()))
-            }
-        }
     }
 
     /// Waits until the fills that `request` has started have stored what they brought.
@@ -293,7 +274,8 @@ impl ReadPath {
         }
         let origins = &self.upstream.origins;
         let asked = self.clock.now();
-        let (reply, sender) = match self.fetch(task.fill(), &need).await {
+        let request = task.fill().upstream_request(&need);
+        let (reply, sender) = match self.fetch(task.fill(), &need, &request).await {
             Ok(fetched) => fetched,
             Err(verdict) => {
                 if let Verdict::Failed(error) = &verdict {
@@ -303,7 +285,9 @@ impl ReadPath {
             }
         };
         origins.note_reply(&task.fill().request, &reply, sender);
-        let Some(mut incoming) = task.receive(need, reply, sender, asked).await else { return };
+        let Some(mut incoming) = task.receive(need, &request, reply, sender, asked).await else {
+            return;
+        };
         if Stripes::are_faster(&self.upstream.site, task.fill(), &incoming) {
             incoming.body = Stripes::fetch(&self, task.fill(), &incoming.head, &incoming.span);
         }
@@ -312,11 +296,15 @@ impl ReadPath {
 
     /// Gets the object from the nearest place that has it. If no reply comes, this returns what the
     /// waiters are told instead.
-    async fn fetch(&self, fill: &Fill, need: &Need) -> Result<(Reply, Sender), Verdict> {
+    async fn fetch(
+        &self,
+        fill: &Fill,
+        need: &Need,
+        request: &Request,
+    ) -> Result<(Reply, Sender), Verdict> {
         let Upstream { site, children, gateway, .. } = &self.upstream;
-        let request = fill.upstream_request(need);
         if fill.asks_peers {
-            let mut search = Search::new(site, fill, need, &request);
+            let mut search = Search::new(site, fill, need, request);
             if let Some(reply) = search.ask_holders().await {
                 return Ok((reply, Sender::Cache));
             }
@@ -325,12 +313,12 @@ impl ReadPath {
             }
         }
         if need.stale.is_none()
-            && let Some(reply) = children.fetch(&request).await
+            && let Some(reply) = children.fetch(request).await
             && need.is_met_by(&reply)
         {
             return Ok((reply, Sender::Cache));
         }
-        let reply = gateway.send(&request).await.map_err(Verdict::Failed)?;
+        let reply = gateway.send(request).await.map_err(Verdict::Failed)?;
         Ok((reply, Sender::Origin))
     }
 }

@@ -39,7 +39,8 @@ async fn put(store: &Store, key: u32, body: &[u8]) -> bool {
     let request = request(key);
     let arrival = Arrival { at: Timestamp(1), age: Duration::ZERO };
     let (head, _) =
-        Head::of_reply(&request, false, StatusCode::OK, HeaderMap::new(), arrival).unwrap();
+        Head::of_reply(&request, &request.headers, StatusCode::OK, HeaderMap::new(), arrival)
+            .unwrap();
     let copy = store.candidate(request.key.hash(), &head, body.len() as u64, Rank::Primary);
     store.note_visit(copy, &request);
     let entry = store.begin(copy.slot, Claim::Earned, None);

@@ -149,6 +149,11 @@ impl History {
         next
     }
 
+    /// This history, for a copy that was fetched for the same client as that of `other`.
+    pub(crate) fn with_audience_of(self, other: &Self) -> Self {
+        Self { is_personal: other.is_personal, fetched_for: other.fetched_for, ..self }
+    }
+
     /// The renewal that a copy deserves, if it has answered `reads` requests in its `lifetime`.
     ///
     /// A renewal starts a lifetime that may see few requests, so it gets a message of its own only

@@ -1,14 +1,12 @@
 //! What a request tells the origin about who is asking.
 
-use cloudlet_http::personal::token_in;
+use cloudlet_http::personal::{FORWARDED_FOR, token_in};
 use http::{HeaderName, header};
 
 use super::Request;
 
 /// The [id](Request::client_id) of every client that the origin cannot tell from a stranger.
 pub(crate) const ANONYMOUS: u64 = 0;
-
-const FORWARDED_FOR: &str = "x-forwarded-for";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Identity {

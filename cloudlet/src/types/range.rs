@@ -108,6 +108,10 @@ impl RangeSet {
     }
 }
 
+pub(super) fn is_in_bytes(header: &HeaderValue) -> bool {
+    list_in(header).is_some()
+}
+
 fn list_in(header: &HeaderValue) -> Option<&str> {
     let (unit, list) = header.to_str().ok()?.split_once('=')?;
     unit.eq_ignore_ascii_case("bytes").then_some(list)

@@ -12,6 +12,7 @@ use http::{Extensions, HeaderMap, HeaderName, HeaderValue, Method, header};
 
 use super::{
     Asker, ByteRange, Claim, History, Identity, InterimSender, Key, Mode, RangeSet, Rules,
+    range::is_in_bytes,
 };
 
 const SEC_PURPOSE: HeaderName = HeaderName::from_static("sec-purpose");
@@ -222,9 +223,11 @@ impl Request {
         self.rules
     }
 
-    /// Whether it has a condition that only the origin may evaluate (RFC 9111, 4.3.2).
+    /// Whether it has a condition that only the origin may evaluate (RFC 9111, 4.3.2), or a range
+    /// of something other than bytes.
     pub(crate) fn has_origin_condition(&self) -> bool {
-        ORIGIN_CONDITIONS.iter().any(|name| self.headers.contains_key(name))
+        self.headers.get(header::RANGE).is_some_and(|range| !is_in_bytes(range))
+            || ORIGIN_CONDITIONS.iter().any(|name| self.headers.contains_key(name))
     }
 
     /// Whether it asks for ranges that lie so far apart that no one fill should bring them.

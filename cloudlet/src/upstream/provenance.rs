@@ -64,5 +64,8 @@ pub(super) fn may_answer(reply: &mut Reply, told: &Told, request: &Request) -> b
     let arrival = Arrival { at: Timestamp(0), age: Duration::ZERO };
     let mut head = Head::new("", reply.status, reply.headers.clone(), None, arrival);
     head.history = *history;
-    head.sharing(request) == Sharing::Shared
+    // Under `fixed` or `push`, that peer has also kept it past the lifetime that the origin stated.
+    let is_prolonged =
+        reply.source == Source::Peer && head.longest_for(request) <= reply.age.unwrap_or_default();
+    head.sharing(request) == Sharing::Shared && !is_prolonged
 }

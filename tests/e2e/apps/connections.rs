@@ -47,6 +47,7 @@ async fn a_connection_that_has_signed_in_serves_only_its_own_client() {
             (format!("Authorization: {scheme} hello\r\n"), "log in"),
             (format!("Authorization: {scheme} ann\r\n"), "ann"),
             (String::new(), "ann"),
+            ("X-Forwarded-For: 192.0.2.2\r\n".into(), "log in"),
         ] {
             let request = format!("GET /me HTTP/1.1\r\nHost: site\r\n{authorization}\r\n");
             assert_eq!(exchange(&mut client, &request).await.1, wanted);
@@ -170,4 +171,25 @@ async fn a_client_is_asked_for_its_body_only_if_the_origin_wants_it() {
         origin.write_all(created.as_bytes()).await.unwrap();
         assert!(read_head(&mut client).await.starts_with("HTTP/1.1 201"));
     }
+}
+
+#[tokio::test]
+async fn an_upload_goes_without_expect_to_an_origin_that_rejects_that() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let (node, _site) =
+        node_before(&format!("http://{}", listener.local_addr().unwrap()), &[]).await;
+    let origin = async {
+        for status in ["417 No", "201 Created"] {
+            let mut stream = BufReader::new(listener.accept().await.unwrap().0);
+            let asked = read_head(&mut stream).await;
+            let body = match header_in(&asked, "expect") {
+                "" => read_body(&mut stream, &asked).await,
+                _ => String::new(),
+            };
+            stream.write_all(on_the_wire(status, &body).unwrap().as_bytes()).await.unwrap();
+        }
+    };
+    let (got, ()) =
+        tokio::join!(node.send("PUT", "/a", &[("expect", "100-continue")], "data"), origin);
+    assert_eq!((got.status, &*got.text().await), (201, "data"));
 }

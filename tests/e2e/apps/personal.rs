@@ -255,3 +255,22 @@ async fn an_app_can_declare_a_header_harmless_to_its_device_cache() {
     }
     assert_eq!(origin.fetches(), 1);
 }
+
+#[tokio::test]
+async fn a_child_site_does_not_prolong_a_users_copy_that_its_parent_shares() {
+    let origin = files().await;
+    let (parent, _site) = node_before(&origin.url, &[]).await;
+    let parent_url = format!("http://{}", parent.process.addresses().http);
+    let (child, site) = node_before(&parent_url, &["--consistency=push"]).await;
+    for (path, headers, ends) in
+        [("/max-age=60/a", &[("cookie", "a")][..], true), ("/max-age=60/b", &[], false)]
+    {
+        parent.get(Door::Http1, path, headers).await.text().await;
+        assert!(!child.get(Door::Http1, path, &[]).await.headers.contains_key("cloudlet-personal"));
+        child.committed().await;
+        let explain =
+            format!("explain {path} --json --cloudlet {}", child.process.addresses().grpc);
+        let copy = &report(site.dir(), &explain).await.1["findings"][0]["copies"][0];
+        assert_eq!(copy["ttl_seconds"].as_i64().unwrap() <= 60, ends, "{copy}");
+    }
+}

@@ -55,7 +55,10 @@ async fn a_range_that_is_signed_reaches_the_origin_as_it_came() {
     for refusal in [400, 401, 403, 404, 416, 500] {
         for (turn, door) in DOORS.into_iter().enumerate() {
             let path = format!("/{refusal}/{}", turn / 2);
-            assert_eq!(check(&nodes[turn % 2], door, &path, Some(100..200)).await, 206);
+            let signed = [("range", "bytes=100-199"), ("x-signature", "1")];
+            let got = nodes[turn % 2].get(door, &path, &signed).await;
+            assert_eq!(got.status, 206, "{path}");
+            assert_eq!(got.bytes().await.unwrap(), content(0, 200).slice(100..));
         }
     }
 }
@@ -107,14 +110,22 @@ async fn a_download_ends_although_each_mirror_has_its_own_validator() {
         // The path has each request's mirror, and the list repeats.
         let mirrors = request.uri().path().split('/').nth(1).unwrap().as_bytes();
         let mirror = if mirrors == b"new" { turn } else { mirrors[turn % mirrors.len()].into() };
-        honest(fresh().header("etag", format!("\"{mirror}\"")), &request)
+        let tag = format!("\"{mirror}\"");
+        let lifetime = request.uri().query().unwrap();
+        let head = Response::builder().header("cache-control", lifetime).header("etag", &tag);
+        match header(&request, "if-none-match") == tag {
+            true => head.status(304).sized(""),
+            false => honest(head, &request),
+        }
     })
     .await;
     let (node, _site) = node_before(&origin.url, &[]).await;
     for mirrors in ["ab", "aab", "aabbbbbb", "aaabbbbb", "new"] {
         for (number, held) in [0, MIB, SIZE - 10].into_iter().enumerate() {
-            for wanted in [None, Some(5..SIZE - 5)] {
-                let path = format!("/{mirrors}/{number}/{}", wanted.is_some());
+            for (wanted, lifetime) in
+                [(None, "max-age=60"), (Some(5..SIZE - 5), "max-age=60"), (None, "no-cache")]
+            {
+                let path = format!("/{mirrors}/{number}/{}?{lifetime}", wanted.is_some());
                 check(&node, Door::Http1, &path, Some(held..held + 10)).await;
                 check(&node, Door::Http1, &path, wanted).await;
             }
@@ -175,4 +186,40 @@ async fn several_ranges_get_one_small_reply() {
     assert_eq!(status(&"0-9,".repeat(101)).await, (200, SIZE));
     assert_eq!(status("9999999-,8888888-").await, (416, 0));
     assert_eq!(origin.fetches(), 0);
+}
+
+#[tokio::test]
+async fn a_signed_request_is_never_left_with_half_a_body_or_an_error_of_the_nodes_making() {
+    let origin = Origin::new(|request| {
+        let signed = ["range", "accept-encoding"].map(|name| header(&request, name)).concat();
+        let head = Response::builder().header("etag", "\"1\"");
+        match header(&request, "if-none-match") {
+            _ if header(&request, "x-signature") != signed => head.status(403).sized(""),
+            "" => honest(head, &request),
+            _ => head.status(304).sized(""),
+        }
+    })
+    .await;
+    let (node, _site) = node_before(&origin.url, &[]).await;
+    for (path, len, codings) in [("/a", MIB, ""), ("/a", 2 * MIB, ""), ("/b", MIB, "gzip, br")] {
+        let range = format!("bytes=0-{}", len - 1);
+        let signature = [&range, codings].concat();
+        let headers =
+            [("range", &*range), ("accept-encoding", codings), ("x-signature", &signature)];
+        assert!(
+            node.get(Door::Http1, path, &headers).await.bytes().await.unwrap() == content(0, len)
+        );
+        node.committed().await;
+    }
+}
+
+#[tokio::test]
+async fn a_range_of_something_other_than_bytes_is_the_origins_to_answer() {
+    let origin = Origin::new(|request| fresh().sized(header(&request, "range").to_owned())).await;
+    let (node, _site) = node_before(&origin.url, &[]).await;
+    node.get(Door::Http1, "/rows", &[]).await.text().await;
+    assert_eq!(
+        node.get(Door::Http1, "/rows", &[("range", "items=1-2")]).await.text().await,
+        "items=1-2"
+    );
 }

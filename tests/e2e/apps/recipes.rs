@@ -73,7 +73,8 @@ async fn an_apps_api() {
 #[tokio::test]
 async fn behind_a_load_balancer() {
     let origin = Origin::new(|request| {
-        let location = format!("http://{}/new", header(&request, "host"));
+        let location =
+            format!("{}://{}/new", header(&request, "x-forwarded-proto"), header(&request, "host"));
         let head = Response::builder().status(301).header("location", location);
         head.header("last-modified", "Sun, 09 Sep 2001 01:46:40 GMT").sized("")
     })

@@ -1,6 +1,6 @@
 //! Requests and replies as real clients and servers write them.
 
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::*;
 
@@ -174,5 +174,48 @@ async fn the_last_member_of_proxy_status_tells_whose_error_it_is() {
         assert_eq!(members(&parent).await, own);
         assert_eq!(members(&child).await, format!("{own}, cloudlet; received-status=502"));
         assert_eq!(members(&plain).await, "");
+    }
+}
+
+#[tokio::test]
+async fn a_bad_body_is_the_clients_fault_and_a_bad_reply_the_origins() {
+    let origin = WireOrigin::new(|heard| async move {
+        match heard.target() {
+            "/switch" => Some("HTTP/1.1 101 Switching\r\nUpgrade: tcp\r\n\r\n".into()),
+            "/?a" => on_the_wire("200 OK", ""),
+            _ => std::future::pending().await,
+        }
+    })
+    .await;
+    let (node, _site) = node_before(&origin.url, &[]).await;
+    let own = node.process.addresses().http;
+    for (request, status) in [
+        ("POST /a HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\nzz", "400"),
+        ("POST /a HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: gzip, chunked\r\n\r\n0", "501"),
+        ("GET /switch HTTP/1.1\r\nHost: a", "502"),
+        (&format!("GET http://{own}?a HTTP/1.1\r\nHost: a"), "200"),
+    ] {
+        let (head, _) = exchange(&mut connect(&node).await, &format!("{request}\r\n\r\n")).await;
+        assert_eq!(&head[9..12], status, "{request}");
+    }
+}
+
+#[tokio::test]
+async fn a_reply_that_breaks_off_still_has_its_head_and_one_that_ends_has_its_trailers() {
+    const HEAD: &str = "HTTP/1.1 200 OK\r\nCache-Control: max-age=60\r\nTrailer: X-Sum\r\n";
+    let origin = WireOrigin::new(async |heard| {
+        let end = if heard.head.starts_with("POST") { "0\r\nX-Sum: 1\r\n\r\n" } else { "zz\r\n" };
+        Some(format!("{HEAD}Transfer-Encoding: chunked\r\n\r\n1\r\na\r\n{end}"))
+    })
+    .await;
+    let (node, _site) = node_before(&origin.url, &[]).await;
+    for (method, end) in [("GET", "1\r\na\r\n"), ("POST", "0\r\nX-Sum: 1\r\n\r\n")].repeat(10) {
+        let mut client = connect(&node).await;
+        let request =
+            format!("{method} /a HTTP/1.1\r\nHost: a\r\nTE: trailers\r\nConnection: close\r\n\r\n");
+        client.write_all(request.as_bytes()).await.unwrap();
+        let mut reply = String::new();
+        client.read_to_string(&mut reply).await.unwrap();
+        assert!(reply.starts_with("HTTP/1.1 200") && reply.ends_with(end), "{reply}");
     }
 }

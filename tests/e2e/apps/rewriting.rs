@@ -37,6 +37,7 @@ async fn urls_and_cookies_follow_the_routes_name_and_prefix() {
     let url = &origin.url;
     let config = format!(
         "[[route]]\nprefix = '/app'\nstrip-prefix = true\norigin = '{url}/v2'\nbackup-origin = 'http://mirror.test/m'\n\
+         [[route]]\norigin = '{url}/base'\n\
          [[route]]\nprefix = '/login'\norigin = '{url}'\n\
          [[route]]\nprefix = '/own'\norigin = '{url}'\npreserve-host = true\n\
          [[route]]\nprefix = '/raw'\norigin = '{url}'\nrewrite-origin = false"
@@ -47,7 +48,10 @@ async fn urls_and_cookies_follow_the_routes_name_and_prefix() {
     for (path, said, wanted) in [
         ("/app", "Location: OWN/v2/a?b=\"c\"", "http://site.test/app/a?b=\"c\""),
         ("/app", "Location: OWN/v2", "http://site.test/app"),
+        ("/app", "Location: OWN/v2?a", "http://site.test/app?a"),
         ("/app", "Location: /v2/a", "/app/a"),
+        ("/app", "Location: /m/a", "/app/a"),
+        ("/", "Location: /base//evil.test/", "/.//evil.test/"),
         ("/app", "Location: ../a//b", "../a//b"),
         ("/app", &format!("Location: //127.0.0.1:{port}/v2/a"), "http://site.test/app/a"),
         ("/app", "Location: http://mirror.test/m/a", "http://site.test/app/a"),
@@ -90,4 +94,22 @@ async fn urls_and_cookies_follow_the_routes_name_and_prefix() {
         [("x-say", "A: b"), ("host", "site.test"), ("destination", "http://site.test/app/new")];
     node.send("MOVE", "/app/old", &headers, "").await;
     assert_eq!(origin.heard().pop().unwrap().header("destination"), format!("{url}/v2/new"));
+}
+
+#[tokio::test]
+async fn early_hints_are_rewritten_and_filtered_too() {
+    let origin = WireOrigin::new(async |heard| {
+        let hints = format!("Link: <http://{}/a.css>\r\nX-Quota: 1", heard.header("host"));
+        Some(format!("HTTP/1.1 103 Hints\r\n{hints}\r\n\r\n{}", on_the_wire("200 OK", "")?))
+    })
+    .await;
+    let (node, _site) = node_before(&origin.url, &["--remove-response-header=x-quota"]).await;
+    for method in ["GET", "POST"] {
+        let request = format!("{method} / HTTP/1.1\r\nHost: site.test\r\n\r\n");
+        let (hints, _) = exchange(&mut connect(&node).await, &request).await;
+        assert_eq!(
+            ["link", "x-quota"].map(|name| header_in(&hints, name)),
+            ["<http://site.test/a.css>", ""]
+        );
+    }
 }

@@ -117,6 +117,8 @@ async fn what_one_route_fetches_with_its_secret_is_not_served_by_another() {
     assert_eq!(get("open.test", "/a").await, "||");
     assert_eq!(home.get(Door::Http1, "/a", &[("host", "paid.test")]).await.source(), "local");
 
+    assert_eq!(edge.send("TRACE", "/a", &[("host", "paid.test")], "").await.status, 405);
+
     fs::write(&secret, "second").unwrap();
     eventually("it is reloaded", async || site.log("home").contains("reloaded")).await;
     assert_eq!(
@@ -158,7 +160,7 @@ async fn the_most_specific_route_takes_a_path_through_every_door() {
     let routes = [
         ("images", "suffix = ['.jpg', '.png']"),
         ("admin", "prefix = '/admin'\nconsistency = 'never'"),
-        ("avatars", "glob = '/admin/*/avatar'"),
+        ("avatars", "glob = ['*.ico', '/admin/*/avatar']"),
     ];
     let site = Site::new(&origin);
     let [node, _home] = pair_with(&site, &routes.map(route).concat()).await;
@@ -217,7 +219,7 @@ async fn a_backup_answers_when_the_origin_cannot_but_never_repeats_a_change() {
         ("POST", "/503", 503),
         ("POST", "/die", 502),
         ("GET", "/die", 200),
-        ("GET", "/410", 200),
+        ("GET", "/410", 410),
     ] {
         assert_eq!(edge.send(method, path, &[], "").await.status, status, "{method} {path}");
     }
@@ -239,6 +241,13 @@ async fn a_rule_that_cannot_work_is_refused_with_its_line() {
         ("request-header-file = 'X-Key: empty'", "empty"),
         ("response-header-file = 'X-Key: missing'", "missing"),
         ("remove-request-header = 'Host'", "without host"),
+        ("set-request-header = ['Host: a', 'Host: b']", "only one Host"),
+        ("set-request-header = 'Accept-Encoding: gzip'", "decompress"),
+        ("set-response-header = 'Cloudlet-Restricted: ?0'", "cannot be set"),
+        ("remove-request-header = 'x-forwarded-*'\nforwarded = true", "X-Forwarded-For"),
+        ("glob = '/a/*,/b/*'", "array"),
+        ("glob = '/a/../*'", "segment"),
+        ("suffix = '.jpg .png'", "array"),
         ("harmless-header = 'X-App: 1'", "header's name"),
         ("trusted-proxy = 'balancer'", "IP address"),
         ("drop-set-cookie = true\nstore-set-cookie = true", "exclude"),
@@ -249,8 +258,7 @@ async fn a_rule_that_cannot_work_is_refused_with_its_line() {
         ("suffix = '*.jpg'", "end of a path"),
         ("cache-post = '1KiB'\nconsistency = 'never'", "never"),
     ] {
-        let is_for_routes_alone =
-            ["glob", "suffix", "cache-post"].iter().any(|key| rule.starts_with(key));
+        let is_for_routes_alone = ["glob", "suffix"].iter().any(|key| rule.starts_with(key));
         for start in
             ["[[route]]", "# all routes"].into_iter().take(if is_for_routes_alone { 1 } else { 2 })
         {
@@ -264,6 +272,66 @@ async fn a_rule_that_cannot_work_is_refused_with_its_line() {
             assert!(error.lines().count() == 1 && !error.contains("hunter2"), "{error}");
         }
     }
+    let route = |suffix| format!("[[route]]\norigin = 'http://o'\nsuffix = '{suffix}'\n");
+    fs::write(dir.path().join("c.toml"), [".gz", ".tar.gz"].map(route).concat()).unwrap();
+    assert!(
+        run(dir.path(), "check-config --config c.toml").await.2.contains("c.toml:4: an earlier")
+    );
     let injected = "check-config --origin http://o --set-request-header A:b\nX-Admin:1";
     assert_eq!(run(dir.path(), injected).await.0, 2);
+}
+
+#[tokio::test]
+async fn no_spelling_of_a_path_or_a_host_gets_round_a_stricter_route() {
+    let origin = echo().await;
+    let url = &origin.url;
+    let alias = url.replace("127.0.0.1", "localhost");
+    let keys = format!("token-keys = '{url}/keys'");
+    let routes = [
+        format!("origin = '{url}'\nprefix = '/docs'"),
+        format!("origin = '{url}'\nglob = ['/docs/paid/*', '*.key']\n{keys}"),
+        format!("origin = '{url}'\nprefix = '/account'\nconsistency = 'never'"),
+        format!("origin = '{alias}'\nprefix = '/admin'\n{keys}"),
+        format!("origin = '{url}/paid'\nhost = 'paid.test'\n{keys}"),
+    ];
+    let settings =
+        format!("trusted-proxy = '127.0.0.1'\n[[route]]\n{}", routes.join("\n[[route]]\n"));
+    let ([node, _home], _site) = pair_before(url, &settings).await;
+    for (target, line, status) in [
+        ("/docs/a%20b//c;d", "A: b", "200"),
+        ("/docs/paid/a", "A: b", "401"),
+        ("/docs//paid/a", "A: b", "400"),
+        ("/./docs/paid/a", "A: b", "400"),
+        ("/a.key;x", "A: b", "400"),
+        ("/%61ccount/a", "A: b", "400"),
+        (&format!("{url}//account/a"), "A: b", "400"),
+        (&format!("{url}/admin/a"), "A: b", "404"),
+        ("/a", "X-Forwarded-Host: paid.test", "401"),
+    ] {
+        let request = format!("GET {target} HTTP/1.1\r\nHost: open.test\r\n{line}\r\n\r\n");
+        assert_eq!(
+            &exchange(&mut connect(&node).await, &request).await.0[9..12],
+            status,
+            "{target}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn routes_to_one_origin_each_use_their_own_backup() {
+    let dead = ReservedPort::new();
+    let origin = format!("http://{}", dead.address());
+    let backup = echo().await;
+    let route = |host| {
+        format!(
+            "[[route]]\norigin = '{origin}'\nhost = '{host}'\nbackup-origin = '{}/{host}'\n",
+            backup.url
+        )
+    };
+    let ([edge, _home], _site) = pair_before(&origin, &["a", "b"].map(route).concat()).await;
+    for host in ["a", "b"] {
+        let got = edge.get(Door::Http1, "/x", &[("host", host)]).await;
+        assert_eq!(got.text().await, format!("/{host}/x"));
+    }
+    assert_eq!(edge.get(Door::Http1, "/x", &[("host", "c")]).await.status, 502);
 }

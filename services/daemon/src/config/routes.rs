@@ -17,10 +17,19 @@ pub(super) fn read(
     defaults: &RouteSettings,
     sources: &mut Sources,
 ) -> Result<Routes, ConfigError> {
+    // With other routes, one that has another mode may still use what the top has set.
+    if let Some(top) = top.filter(|_| tables.is_empty()) {
+        check_caching(defaults, top)?;
+    }
     let mut routes = Routes::default();
     for mut table in tables {
-        if !routes.add(read_route(top, &mut table, defaults.clone(), sources)?) {
-            return Err(table.error("an earlier route has the same host and prefix"));
+        let route = read_route(top, &mut table, defaults.clone(), sources)?;
+        let cause = match route.matcher.globs.is_empty() {
+            true => "an earlier route has the same host and prefix",
+            false => "an earlier route's suffix or glob takes all that this one would",
+        };
+        if !routes.add(route) {
+            return Err(table.error(cause));
         }
     }
     let at_top = |fault: Fault| {
@@ -49,10 +58,10 @@ fn read_route(
     let origin = table.take("origin")?;
     let backup = table.take("backup-origin")?;
     let mut globs = table.take_list("glob")?;
-    if let Some(suffixes) = table.take_list("suffix")? {
-        if globs.replace(suffixes.into_iter().map(|Suffix(glob)| glob).collect()).is_some() {
-            return Err(table.error("a route has a suffix or a glob, and not both"));
-        }
+    if let Some(suffixes) = table.take_list("suffix")?
+        && globs.replace(suffixes.into_iter().map(|Suffix(glob)| glob).collect()).is_some()
+    {
+        return Err(table.error("a route has a suffix or a glob, and not both"));
     }
     if globs.as_ref().is_some_and(Vec::is_empty) {
         return Err(
@@ -68,17 +77,19 @@ fn read_route(
     settings.read_table(table)?;
     table.finish()?;
     let origin = origin.ok_or_else(|| table.error("this route has no origin"))?;
-    if settings.rules.mode == Mode::Never
-        && settings.rules.cache_post.is_some()
-        && let Some(error) = table.error_about("cache-post", "this route's consistency is never")
-    {
-        return Err(error);
-    }
+    check_caching(&settings, table)?;
     sources.add(settings.files());
     Route::new(matcher, origin, backup, settings).map_err(|fault| {
         let at_key = locate(&fault, Some(table)).or_else(|| locate(&fault, top));
         at_key.unwrap_or_else(|| table.error(fault.cause))
     })
+}
+
+/// A `cache-post` that is merely inherited gives way to `never`, but one beside it is a mistake.
+fn check_caching(settings: &RouteSettings, table: &Table) -> Result<(), ConfigError> {
+    let is_in_vain = settings.rules.mode == Mode::Never && settings.rules.cache_post.is_some();
+    let error = table.error_about("cache-post", "nothing is cached where consistency is never");
+    error.filter(|_| is_in_vain).map_or(Ok(()), Err)
 }
 
 /// The error at the line of `table` that has one of the keys to blame.

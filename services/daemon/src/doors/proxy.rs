@@ -96,7 +96,14 @@ fn observed(response: Response<ProxyBody>, mut visit: Visit) -> Response<ProxyBo
             let count = move |frame: &Frame<Bytes>| {
                 visit.count_sent(frame.data_ref().map_or(0, Bytes::len))
             };
-            Either::Right(StreamBody::new(frames.inspect_ok(count).boxed()))
+            Either::Right(StreamBody::new(frames.inspect_ok(count).or_else(after_a_flush).boxed()))
         }
     })
+}
+
+/// hyper drops what it has buffered when a body fails, and writes it out whenever a body waits. So
+/// the client still gets the head, and sees a body that breaks off and not an empty reply.
+async fn after_a_flush<T, E>(error: E) -> Result<T, E> {
+    tokio::task::yield_now().await;
+    Err(error)
 }

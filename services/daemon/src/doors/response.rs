@@ -39,7 +39,7 @@ pub(super) fn refuse(status: StatusCode, why: impl Display) -> Response<ProxyBod
         401 | 403 | 405 => "http_request_denied",
         404 => "destination_not_found",
         508 => "proxy_loop_detected",
-        500.. => "proxy_internal_error",
+        503 => "proxy_internal_error",
         _ => "http_request_error",
     };
     let (headers, text) = error_page(kind, why);

@@ -65,8 +65,9 @@ impl Scanner {
                 _ => memchr(b'\n', rest).map_or(rest.len(), |end| end + 1),
             };
             if let Place::Path | Place::Query = self.place {
+                let is_text = str::from_utf8(&rest[..len]).is_ok();
                 for (at, &byte) in (at..).zip(&rest[..len]) {
-                    if self.is_refused(byte) {
+                    if self.is_refused(byte) || !(is_text || byte.is_ascii()) {
                         escaped.extend(
                             [&bytes[copied..at], format!("%{byte:02X}").as_bytes()].concat(),
                         );
@@ -201,6 +202,15 @@ mod tests {
         assert_becomes(
             &format!("POST /\"`<?\"`>{head}\r\nGET /?a=\" HTTP/1.1\r\n\r\n"),
             &format!("POST /\"%60%3C?%22`%3E{head}\r\nGET /?a=%22 HTTP/1.1\r\n\r\n"),
+        );
+    }
+
+    #[test]
+    fn bytes_that_are_no_utf_8_are_escaped() {
+        let mut scanner = EscapedTargets::new((), true).scanner;
+        assert_eq!(
+            scanner.scan(b"GET /caf\xe9 HTTP/1.1\r\n").unwrap(),
+            b"GET /caf%E9 HTTP/1.1\r\n"
         );
     }
 

@@ -30,13 +30,11 @@ impl Gateway {
 
         let first = self.send(OriginRequest { url: first_url, ..request.clone() }).await;
         let may_repeat = match &first {
-            Ok(reply) => matches!(reply.status().as_u16(), 502..=504) && request.method.is_safe(),
+            Ok(reply) => is_gateway_error(reply) && request.method.is_safe(),
             Err(Error::Overloaded) => false,
             Err(error) => {
-                // An upload may fail by its client's fault, which must not move all the others.
-                if matches!(error, Error::Unreachable(_) | Error::CutOff(_))
-                    || request.method.is_safe()
-                {
+                // Any other failure may be this request's own, and must not move all the others.
+                if matches!(error, Error::Unreachable(_) | Error::CutOff(_)) {
                     backup.set_preferred(!began_with_backup);
                 }
                 matches!(error, Error::Unreachable(_)) || request.is_idempotent()
@@ -45,6 +43,13 @@ impl Gateway {
         if !may_repeat || !request.payload.can_start_over() {
             return first;
         }
-        self.send(OriginRequest { url: second_url, ..request }).await.or(first)
+        match self.send(OriginRequest { url: second_url, ..request }).await {
+            Ok(second) if first.is_err() || !is_gateway_error(&second) => Ok(second),
+            _ => first,
+        }
     }
+}
+
+fn is_gateway_error(reply: &Response<Frames>) -> bool {
+    matches!(reply.status().as_u16(), 502..=504)
 }

@@ -4,8 +4,8 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use cloudlet_core::Error;
-use futures_util::{StreamExt, stream::BoxStream};
-use http::{Response, Uri, header};
+use futures_util::{StreamExt, future::join, stream::BoxStream};
+use http::{Response, StatusCode, Uri, header};
 use http_body::Frame;
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
@@ -108,7 +108,7 @@ impl Gateway {
         }
         request.extensions = spelling::take(&mut request.headers, request.extensions);
 
-        let attempts = self.attempts(&request, &uri, &in_flight.channel);
+        let attempts = self.exchange(&request, &uri, &in_flight.channel);
         let reply = match request.payload.upload() {
             // An upload may take long. The origin's time runs from the last piece that it took.
             Some(upload) => {
@@ -118,7 +118,7 @@ impl Gateway {
         };
         let reply = reply
             .and_then(|reply| reply.map_err(|error| error.describe(&uri)))
-            .and_then(|reply| errors::check_framing(&uri, reply.headers()).map(|()| reply))
+            .and_then(|reply| errors::check_framing(&uri, &request.headers, &reply).map(|()| reply))
             .inspect_err(|error| in_flight.span.fail(error))?;
         in_flight.span.answer(reply.status());
         request.payload.leave().inspect(|leave| leave.hear(reply.status()));
@@ -130,6 +130,28 @@ impl Gateway {
             Some(own) => self.client.own(own.clone()),
             None if signs_in(&request.headers) => self.client.single_use(request.versions()),
             None => self.client.pooled(request.versions()),
+        }
+    }
+
+    /// Sends a request, and again without `Expect` if the origin does not know that.
+    async fn exchange(
+        &self,
+        request: &OriginRequest<'_>,
+        uri: &Uri,
+        channel: &Channel,
+    ) -> Result<Response<Incoming>, SendError> {
+        let reply = self.attempts(request, uri, channel).await?;
+        let is_rejected = reply.status() == StatusCode::EXPECTATION_FAILED;
+        match request.payload.leave().filter(|_| is_rejected && request.payload.can_start_over()) {
+            None => Ok(reply),
+            Some(leave) => {
+                drop(reply);
+                let mut plain = request.clone();
+                plain.headers.remove(header::EXPECT);
+                // The new attempt has begun by then, so the old one gets nothing of the body.
+                let give_leave = async { leave.hear(StatusCode::CONTINUE) };
+                join(Box::pin(self.attempts(&plain, uri, channel)), give_leave).await.0
+            }
         }
     }
 

@@ -21,7 +21,7 @@ use tokio::{
     time::timeout,
 };
 
-use crate::net::BoxError;
+use crate::net::{BoxError, root_cause};
 
 /// The most that is kept of one body, and of all together.
 const MAX_KEPT: usize = 1 << 20;
@@ -46,6 +46,8 @@ struct State {
     has_ended: bool,
     /// All that has been taken from `rest`, unless it is lost.
     kept: Option<Kept>,
+    /// Why the client's body has failed, if it has.
+    fault: Option<String>,
     /// Only the latest attempt may read on.
     attempts: u32,
 }
@@ -67,7 +69,8 @@ impl Upload {
     {
         let has_ended = body.is_end_stream();
         let rest = body.map_err(Into::into).boxed();
-        let state = State { rest, has_ended, kept: Some(Kept::default()), attempts: 0 };
+        let state =
+            State { rest, has_ended, kept: Some(Kept::default()), fault: None, attempts: 0 };
         Self { state: Arc::new(state.into()), progress: Arc::default(), leave: None }
     }
 
@@ -89,6 +92,11 @@ impl Upload {
     pub(crate) fn is_empty(&self) -> bool {
         let state = self.state.lock();
         state.has_ended && state.attempts == 0
+    }
+
+    /// What was wrong with the client's body. The request has then failed by no fault of the origin's.
+    pub(crate) fn fault(&self) -> Option<String> {
+        self.state.lock().fault.clone()
     }
 
     pub(crate) fn awaits_leave(&self) -> bool {
@@ -173,6 +181,7 @@ impl Body for Attempt {
         state.has_ended = frame.is_none() || state.rest.is_end_stream();
         if let Some(frame) = &frame {
             self.progress.notify_one();
+            state.fault = frame.as_ref().err().map(|error| root_cause(&**error).to_string());
             state.kept =
                 state.kept.take().and_then(|kept| kept.with(frame.as_ref().ok()?, &self.budget));
         }

@@ -13,7 +13,7 @@ use tokio::{
 };
 
 use super::Rejection;
-use crate::origin::Upload;
+use crate::{net::root_cause, origin::Upload};
 
 /// The bytes of request bodies that a node holds at a time.
 const MAX_HELD: usize = 64 << 20;
@@ -48,14 +48,14 @@ impl BodyBudget {
         let mut bytes = BytesMut::new();
         let read = async {
             while room.is_some() && bytes.len() <= limit {
-                let Some(frame) = body.frame().await else { return Ok(true) };
+                let Some(frame) = body.frame().await else { return Ok::<_, hyper::Error>(true) };
                 bytes.extend_from_slice(&frame?.into_data().unwrap_or_default());
             }
             Ok(false)
         };
         match timeout(READ_TIMEOUT, read).await {
             Ok(Ok(is_whole)) => Ok(HeldBody { bytes: bytes.freeze(), is_whole, _room: room }),
-            Ok(Err(error)) => Err(Rejection::BrokenBody(error)),
+            Ok(Err(error)) => Err(Rejection::BrokenBody(root_cause(&error).to_string())),
             Err(_) => Err(Rejection::SlowBody),
         }
     }

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use cloudlet_http::personal::FORWARDED_FOR;
 use http::{
     HeaderMap, HeaderName, HeaderValue, Uri, Version, header,
     uri::{Authority, Scheme},
@@ -10,7 +11,6 @@ use http::{
 use super::{Inbound, Rejection, Via};
 use crate::routes::{PublicName, Route};
 
-const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 

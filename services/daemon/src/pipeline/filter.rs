@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use cloudlet_core::{Reply, Source};
-use http::{HeaderValue, uri::Authority};
+use cloudlet_core::{Interim, Reply, Source};
+use http::{HeaderMap, HeaderValue, uri::Authority};
 
 use super::{
     headers::remove_all,
@@ -37,15 +37,35 @@ impl Addressed {
 pub(super) struct ReplyFilter {
     pub(super) route: Arc<Route>,
     pub(super) addressed: Addressed,
-    /// The host by which the request has arrived.
+    /// The host that has chosen the route.
     pub(super) host: Option<Authority>,
 }
 
 impl ReplyFilter {
     pub(super) fn apply(&self, reply: Reply, routes: &LiveRoutes) -> Reply {
-        let Self { route, addressed, host } = self;
         let mut reply = reply.labelled();
-        let headers = &mut reply.headers;
+        // The last member is this site's, so that an error of a proxy further up, which may be a
+        // parent site, does not pass for this one's own.
+        let status = reply.status.as_u16();
+        if status >= 400
+            && reply.source != Source::Local
+            && reply.headers.contains_key(PROXY_STATUS)
+            && let Ok(own) = HeaderValue::try_from(format!("cloudlet; received-status={status}"))
+        {
+            reply.headers.append(PROXY_STATUS, own);
+        }
+        self.rewrite_and_remove(&mut reply.headers, routes);
+        self.route.response_edits.set_in(&mut reply.headers);
+        reply
+    }
+
+    pub(super) fn apply_to_interim(&self, mut interim: Interim, routes: &LiveRoutes) -> Interim {
+        self.rewrite_and_remove(&mut interim.headers, routes);
+        interim
+    }
+
+    fn rewrite_and_remove(&self, headers: &mut HeaderMap, routes: &LiveRoutes) {
+        let Self { route, addressed, host } = self;
         if route.settings.rewrite_origin
             && !matches!(addressed, Addressed::AsOrigin)
             && headers.keys().any(may_name_the_origin)
@@ -54,22 +74,8 @@ impl ReplyFilter {
             let name = addressed.name();
             Rewriter { routes: &routes.load(), route, name, routed_by }.rewrite(headers);
         }
-        // The last member is this site's, so that an error of a proxy further up, which may be a
-        // parent site, does not pass for this one's own.
-        if reply.status.as_u16() >= 400
-            && reply.source != Source::Local
-            && headers.contains_key(PROXY_STATUS)
-            && let Ok(own) = HeaderValue::try_from(format!(
-                "cloudlet; received-status={}",
-                reply.status.as_u16()
-            ))
-        {
-            headers.append(PROXY_STATUS, own);
-        }
         if !route.response_edits.is_empty() {
             remove_all(headers, |name| route.response_edits.removes(name));
-            route.response_edits.set_in(headers);
         }
-        reply
     }
 }

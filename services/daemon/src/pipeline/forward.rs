@@ -12,7 +12,7 @@ use http::{
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 
-use super::{Accepted, Outbound, filter::ReplyFilter};
+use super::{Accepted, Outbound, filter::ReplyFilter, headers::announced_trailers};
 use crate::{
     net::Shutdown,
     origin::{Frames, Gateway, OriginRequest, OwnConnections, Payload, Upload},
@@ -86,7 +86,7 @@ impl Forwarder {
         } else {
             self.send(forward, interims).await?
         };
-        self.relay(response, websocket)
+        Ok(self.relay(response, websocket))
     }
 
     /// WebDAV names the target of a move by the site's URL, which the origin does not know as its own.
@@ -100,11 +100,8 @@ impl Forwarder {
             let (key, _) = routes.for_request(host, url.path_and_query()?.as_str()).ok()?;
             let is_here = url.authority().is_none_or(|named| *named == name.host);
             let path = key.url().strip_prefix(request.key.root()).filter(|_| is_here)?;
-            let root = match route.settings.preserve_host {
-                true => format!("{}://{}", route.origin.scheme(), name.host),
-                false => request.key.root().into(),
-            };
-            HeaderValue::try_from(root + path).ok()
+            let host = route.host_sent(Some(name)).unwrap_or(route.origin.host());
+            HeaderValue::try_from(format!("{}://{host}{path}", route.origin.scheme())).ok()
         };
         if let Some(url) = at_origin() {
             request.headers.insert(DESTINATION, url);
@@ -174,26 +171,22 @@ impl Forwarder {
     }
 
     /// Turns the origin's response into the client's, and starts the tunnel if it is a switch.
-    fn relay(
-        &self,
-        mut response: Response<Frames>,
-        websocket: Option<WebSocket>,
-    ) -> Result<Outbound, Error> {
+    fn relay(&self, mut response: Response<Frames>, websocket: Option<WebSocket>) -> Outbound {
         let origin = hyper::upgrade::on(&mut response);
         let (mut head, frames) = response.into_parts();
+        let trailers = announced_trailers(&head.headers);
         strip_hop_by_hop(&mut head.headers);
+        head.headers.extend(trailers);
         head.headers.remove(SPELLING);
         let mut reply = Reply::from_origin(head.status, head.headers, Body::Full(Bytes::new()));
-        if head.status != StatusCode::SWITCHING_PROTOCOLS {
-            return Ok(Outbound { reply, relayed_body: Some(frames), extensions: head.extensions });
-        }
+        let websocket = websocket.filter(|_| head.status == StatusCode::SWITCHING_PROTOCOLS);
         let Some(WebSocket { protocol, client }) = websocket else {
-            return Err(Error::Origin("the origin switched protocols unasked".into()));
+            return Outbound { reply, relayed_body: Some(frames), extensions: head.extensions };
         };
         ask_to_upgrade(&mut reply.headers, &protocol);
         // Until `frames` is dropped, the tunnel counts as a request that is under way.
         self.shutdown.spawn_until(tunnel(client, origin).map(move |()| drop(frames)));
-        Ok(Outbound { extensions: head.extensions, ..reply.into() })
+        Outbound { extensions: head.extensions, ..reply.into() }
     }
 }
 

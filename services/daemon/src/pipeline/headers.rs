@@ -1,7 +1,7 @@
 //! What the pipeline does to a request's headers.
 
 use cloudlet_core::strip_hop_by_hop;
-use cloudlet_http::SPELLING;
+use cloudlet_http::{SPELLING, members};
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
 use crate::{net::MAX_HEADER_BYTES, routes::Route};
@@ -10,6 +10,19 @@ use crate::{net::MAX_HEADER_BYTES, routes::Route};
 pub(super) fn are_too_large(headers: &HeaderMap) -> bool {
     let sizes = headers.iter().map(|(name, value)| 32 + name.as_str().len() + value.len());
     sizes.sum::<usize>() > MAX_HEADER_BYTES as usize
+}
+
+/// hyper undoes only `chunked`, and the origin would not be told of any other.
+pub(super) fn has_unknown_coding(headers: &HeaderMap) -> bool {
+    members(headers, &header::TRANSFER_ENCODING)
+        .any(|coding| !coding.eq_ignore_ascii_case(b"chunked"))
+}
+
+/// The `Trailer` header of a chunked message. hyper sends on only the trailers that it names.
+pub(super) fn announced_trailers(headers: &HeaderMap) -> Option<(HeaderName, HeaderValue)> {
+    headers.get(header::TRANSFER_ENCODING).and(headers.get(header::TRAILER))?;
+    let names: Vec<_> = members(headers, &header::TRAILER).collect();
+    Some((header::TRAILER, names.join(&b',').try_into().ok()?))
 }
 
 pub(super) fn remove_all(headers: &mut HeaderMap, is_unwanted: impl Fn(&HeaderName) -> bool) {

@@ -13,6 +13,7 @@
 
 mod bodies;
 mod client;
+mod connection;
 mod filter;
 mod forward;
 mod headers;
@@ -37,13 +38,14 @@ use self::{
 };
 pub(crate) use self::{
     client::host,
+    connection::Connection,
     forward::Forwarder,
     rejection::{Failure, Rejection},
-    request::{Accepted, Connection, Inbound, Via},
+    request::{Accepted, Inbound, Via},
 };
 use crate::{
     net::send_interim,
-    origin::{CDN_LOOP, Frames, LoopMark, Upload, signs_in},
+    origin::{CDN_LOOP, Frames, LoopMark, Upload},
     routes::{LiveRoutes, Route, Routes},
     telemetry::{Arrival, Telemetry, Visit},
 };
@@ -113,13 +115,20 @@ fn screen(request: &Inbound, loop_mark: &LoopMark) -> Result<(), Rejection> {
         Err(Rejection::Connect)
     } else if headers::are_too_large(&request.headers) {
         Err(Rejection::HeadersTooLarge)
+    } else if headers::has_unknown_coding(&request.headers) {
+        Err(Rejection::TransferCoding)
     } else {
         Ok(())
     }
 }
 
-/// Checks the client's token, if the route needs one.
+/// Refuses what the route does not allow, and checks the client's token if it needs one.
 fn admit(request: &Inbound, key: &Key, route: &Route) -> Result<(), Rejection> {
+    let is_echoed =
+        || ["TRACE", "TRACK"].iter().any(|it| it.eq_ignore_ascii_case(request.method.as_str()));
+    if route.request_edits.sets_any() && is_echoed() {
+        return Err(Rejection::Trace);
+    }
     let Some(token_check) = &route.token_check else { return Ok(()) };
     // A browser sends no token with its preflight, which is forwarded and never cached.
     if request.method == Method::OPTIONS || matches!(request.via, Via::Operator { .. }) {
@@ -188,19 +197,16 @@ impl Pipeline {
         let version = head.version;
         let websocket = WebSocket::asked_for(&mut head);
         let awaits_leave = version == Version::HTTP_11 && expects_continue(&head.headers);
+        let trailers = headers::announced_trailers(&head.headers);
+        let connections = connection.own_for(version, &head.headers);
         let via = Via::Proxy { uri: &head.uri, version, connection };
-        let request = match self.accept(Inbound { via, method: head.method, headers: head.headers })
-        {
-            Ok(request) => Accepted { extensions: head.extensions, ..request },
-            Err(rejection) => return Either::Right(ready(Err(rejection.into())).boxed()),
-        };
+        let mut request =
+            match self.accept(Inbound { via, method: head.method, headers: head.headers }) {
+                Ok(request) => Accepted { extensions: head.extensions, ..request },
+                Err(rejection) => return Either::Right(ready(Err(rejection.into())).boxed()),
+            };
 
-        // Once a client has signed in, its requests are personal without a header to show it. An
-        // HTTP/2 connection may carry many users' requests, so there each signs in for itself.
-        if version < Version::HTTP_2 && signs_in(&request.headers) {
-            connection.own.get_or_init(Arc::default);
-        }
-        let connections = connection.own.get().cloned();
+        // Once a client has signed in, its requests are personal without a header to show it.
         let may_cache = request.route().caches() && connections.is_none() && websocket.is_none();
         // A GET with a body is forwarded, since the body may select the reply and is not in the key.
         let has_body = !body.is_end_stream() && body.size_hint().exact() != Some(0);
@@ -220,6 +226,7 @@ impl Pipeline {
                 } else {
                     Upload::new(body)
                 };
+                request.headers.extend(trailers);
                 let forward = Forward { request, body, websocket, is_change, connections };
                 Either::Right(self.forward(forward, version).boxed())
             }
@@ -231,10 +238,13 @@ impl Pipeline {
         request: Accepted,
         version: Version,
     ) -> impl Future<Output = Result<Outbound, Failure>> {
-        let deliver = move |interim| send_interim(version, interim);
         let (request, filter) = request.split();
-        let reply = self.cache.get_relaying(request, deliver);
-        reply.map(move |reply| Ok(filter.apply(reply?, &self.routes).into()))
+        async move {
+            let deliver =
+                |interim| send_interim(version, filter.apply_to_interim(interim, &self.routes));
+            let reply = self.cache.get_relaying(request, deliver).await?;
+            Ok(filter.apply(reply, &self.routes).into())
+        }
     }
 
     /// A POST that the route takes for a pure computation. It is cached if its body can be held.
@@ -257,8 +267,13 @@ impl Pipeline {
 
     async fn forward(&self, forward: Forward, version: Version) -> Result<Outbound, Failure> {
         let filter = forward.request.filter.clone();
+        let upload = forward.body.clone();
         let work = |interims| self.forwarder.forward(forward, interims);
-        let answer = relay_interims(work, |interim| send_interim(version, interim)).await?;
+        let deliver =
+            |interim| send_interim(version, filter.apply_to_interim(interim, &self.routes));
+        let answer = relay_interims(work, deliver).await.map_err(|error| {
+            upload.fault().map_or(Failure::Upstream(error), |why| Rejection::BrokenBody(why).into())
+        })?;
         Ok(Outbound { reply: filter.apply(answer.reply, &self.routes), ..answer })
     }
 }

@@ -15,6 +15,8 @@ pub(crate) enum Rejection {
     Connect,
     #[error("the request's headers are larger than 64 KiB")]
     HeadersTooLarge,
+    #[error("this route sets headers that the reply to a TRACE would give away")]
+    Trace,
     #[error("the request has {0}")]
     BadHost(&'static str),
     #[error(transparent)]
@@ -26,7 +28,9 @@ pub(crate) enum Rejection {
     #[error("the body is larger than the {0} that this URL's route caches")]
     InputTooLarge(ByteSize),
     #[error("cannot read the body: {0}")]
-    BrokenBody(hyper::Error),
+    BrokenBody(String),
+    #[error("the only transfer coding that is understood is chunked")]
+    TransferCoding,
     #[error("the body did not arrive in time")]
     SlowBody,
 }
@@ -35,7 +39,7 @@ impl Rejection {
     pub(crate) fn http_status(&self) -> StatusCode {
         match self {
             Self::Loop => StatusCode::LOOP_DETECTED,
-            Self::Connect | Self::NoCachedPosts => StatusCode::METHOD_NOT_ALLOWED,
+            Self::Connect | Self::Trace | Self::NoCachedPosts => StatusCode::METHOD_NOT_ALLOWED,
             Self::HeadersTooLarge => StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
             Self::Route(RouteError::NoRoute) => StatusCode::NOT_FOUND,
             Self::Route(RouteError::TooLong) => StatusCode::URI_TOO_LONG,
@@ -44,6 +48,7 @@ impl Rejection {
             }
             Self::Denied(denial) => denial.http_status(),
             Self::InputTooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
+            Self::TransferCoding => StatusCode::NOT_IMPLEMENTED,
             Self::SlowBody => StatusCode::REQUEST_TIMEOUT,
         }
     }

@@ -1,44 +1,13 @@
 //! A request before and after the pipeline has accepted it.
 
-use std::{
-    net::IpAddr,
-    sync::{Arc, OnceLock},
-};
+use std::net::IpAddr;
 
 use bytes::Bytes;
 use cloudlet_core::{Key, Purpose, Request};
 use http::{Extensions, HeaderMap, Method, Uri, Version, uri::Authority};
 
-use super::{Rejection, filter::ReplyFilter};
-use crate::{net::Ends, origin::OwnConnections, routes::Route};
-
-/// What the requests on one connection to the proxy have in common.
-pub(crate) struct Connection {
-    pub(super) ends: Ends,
-    /// Set once the client has signed in to an origin's connection.
-    pub(super) own: OnceLock<Arc<OwnConnections>>,
-}
-
-impl Connection {
-    pub(crate) fn new(ends: Ends) -> Self {
-        Self { ends, own: OnceLock::new() }
-    }
-
-    pub(crate) fn client(&self) -> IpAddr {
-        self.ends.client
-    }
-
-    /// Whether `host` is the address that the client has connected to.
-    pub(super) fn is_to(&self, host: &Authority) -> bool {
-        let Some(local) = self.ends.local else { return false };
-        let address = local.ip().to_canonical();
-        let is_ours = match host.host().trim_matches(['[', ']']) {
-            "localhost" => address.is_loopback(),
-            name => name.parse() == Ok(address),
-        };
-        is_ours && host.port_u16().unwrap_or(80) == local.port()
-    }
-}
+use super::{Connection, Rejection, filter::ReplyFilter};
+use crate::routes::Route;
 
 /// A request as a door hands it over.
 pub(crate) struct Inbound<'a> {

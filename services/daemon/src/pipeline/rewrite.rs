@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use http::{HeaderMap, HeaderName, HeaderValue, header};
+use http::{HeaderMap, HeaderName, HeaderValue, header, uri::Scheme};
 
 use crate::routes::{OriginUrl, PublicName, Route, Routes, root_of, without_port};
 
@@ -59,30 +59,31 @@ impl Rewriter<'_> {
     /// route leads to it.
     fn url(&self, reference: &str) -> Option<String> {
         let origin = &self.route.origin;
+        let backup = self.route.backup.as_ref().map(|backup| &backup.url);
+        let moved = |url: &str| Some([origin.as_str(), backup?.path_in(url)?].concat());
         let Some((root, rest)) = split_root(reference, origin.scheme()) else {
-            let is_path = reference.starts_with('/');
-            return is_path.then(|| self.path_to(&[origin.root(), reference].concat()))?;
+            let path = Some(reference).filter(|reference| reference.starts_with('/'))?;
+            let by_backup = || self.path_to(&moved(&[backup?.root(), path].concat())?);
+            return self
+                .path_to(&[origin.root(), path].concat())
+                .or_else(by_backup)
+                .map(as_reference);
         };
         let slash = if rest.starts_with('/') { "" } else { "/" };
         let on = |root: &str| [root, slash, rest].concat();
-        let at_origin = match &self.route.backup {
-            _ if self.is_origin(&root) => on(origin.root()),
-            Some(backup) => [origin.as_str(), backup.url.path_in(&on(&root))?].concat(),
-            None => return None,
-        };
+        let at_origin = if self.is_origin(&root) { on(origin.root()) } else { moved(&on(&root))? };
         let path = self.path_to(&at_origin)?;
         Some(match self.name.filter(|name| !name.is_doubtful) {
             Some(PublicName { scheme, host, .. }) => format!("{scheme}://{host}{path}"),
-            // Without a host before it, `//a` would name one.
-            None if path.starts_with("//") || path.starts_with("/\\") => format!("/.{path}"),
-            None => path,
+            None => as_reference(path),
         })
     }
 
     /// Whether the origin means itself by `root`.
     ///
     /// One behind TLS of its own often says `http`. But `https` from an origin that is asked in
-    /// plain HTTP sends the client elsewhere on purpose, and rewriting it would make a loop.
+    /// plain HTTP sends the client elsewhere on purpose, and rewriting it would make a loop,
+    /// unless the node has told it that the client speaks `https`.
     fn is_origin(&self, root: &str) -> bool {
         let origin = &self.route.origin;
         let (scheme, host) = root.split_once("://").unwrap_or_default();
@@ -93,17 +94,10 @@ impl Rewriter<'_> {
                 |alias: &str| root_of(&format!("{scheme}://{alias}")).as_deref() == Some(root);
             is_it(alias) || is_it(&on_own_port)
         };
-        (scheme == "http" || origin.scheme() == "https")
-            && (host == origin.host() || self.host_sent().is_some_and(is_alias))
-    }
-
-    /// The `Host` that the origin has been sent, if that is not its own.
-    fn host_sent(&self) -> Option<&str> {
-        match self.route.request_edits.value_of(header::HOST) {
-            Some(host) => host.to_str().ok(),
-            None if self.route.settings.preserve_host => self.name.map(|name| name.host.as_str()),
-            None => None,
-        }
+        let is_told_https = self.route.settings.forwarded
+            && self.name.is_some_and(|name| name.scheme == Scheme::HTTPS);
+        (scheme == "http" || origin.scheme() == "https" || is_told_https)
+            && (host == origin.host() || self.route.host_sent(self.name).is_some_and(is_alias))
     }
 
     fn path_to(&self, url: &str) -> Option<String> {
@@ -137,15 +131,25 @@ impl Rewriter<'_> {
             |host: &str| format!(".{}", without_port(host).to_ascii_lowercase()).ends_with(&domain);
         let backup = self.route.backup.as_ref().map(|backup| &backup.url);
         let own = [&self.route.origin].into_iter().chain(backup).map(OriginUrl::host);
-        own.chain(self.host_sent()).any(covers)
+        own.chain(self.route.host_sent(self.name)).any(covers)
             && !self.name.is_some_and(|name| covers(name.host.as_str()))
     }
 
     fn cookie_path(&self, path: &str) -> Option<String> {
         // A cookie for all paths still is one, and a `__Host-` cookie must stay so.
-        let url = [self.route.origin.root(), path].concat();
-        Some(self.route.path_to(&url)?).filter(|_| path.starts_with('/') && path != "/")
+        let Route { origin, backup, .. } = self.route;
+        let path = Some(path).filter(|&path| path.starts_with('/') && path != "/")?;
+        let mut servers = [origin].into_iter().chain(backup.as_ref().map(|backup| &backup.url));
+        servers.find_map(|server| {
+            let url = [server.root(), path].concat();
+            self.route.path_to(&[origin.as_str(), server.path_in(&url)?].concat())
+        })
     }
+}
+
+/// Without a host before it, a path such as `//a` would name one.
+fn as_reference(path: String) -> String {
+    if path.starts_with("//") || path.starts_with("/\\") { format!("/.{path}") } else { path }
 }
 
 /// Splits an absolute URL, or one that starts with `//`, into its root and the rest.

@@ -1,7 +1,5 @@
 //! Finds a request's route and key, from the host and the URL as each door gives them.
 
-use std::sync::Arc;
-
 use cloudlet_core::Key;
 use http::{
     Uri, Version, header,
@@ -12,7 +10,7 @@ use super::{
     Inbound, Rejection, Via, client,
     filter::{Addressed, ReplyFilter},
 };
-use crate::routes::{PublicName, Route, Routes, root_of};
+use crate::routes::{PublicName, RouteError, Routes, root_of};
 
 /// What a request asks for.
 enum Asked<'a> {
@@ -28,7 +26,8 @@ pub(super) fn route(
     request: &Inbound,
     scheme: &Scheme,
 ) -> Result<(Key, ReplyFilter), Rejection> {
-    let whole_url;
+    let text;
+    let named = |host| PublicName::new(scheme.clone(), host);
     let in_header = || PublicName::parse_host(request.headers.get(header::HOST)?.as_bytes());
     let asked = match request.via {
         Via::Proxy { uri, version, connection } => {
@@ -36,8 +35,11 @@ pub(super) fn route(
             // HTTP/1 has a whole URL only from a client that takes the node for a forward proxy.
             if version < Version::HTTP_2 && uri.authority().is_some_and(|at| !connection.is_to(at))
             {
-                whole_url = uri.to_string();
-                Asked::Url(&whole_url)
+                text = uri.to_string();
+                Asked::Url(&text)
+            } else if request.via.target().starts_with('?') {
+                text = format!("/{}", request.via.target());
+                Asked::Path(host, &text)
             } else {
                 Asked::Path(host, request.via.target())
             }
@@ -47,23 +49,48 @@ pub(super) fn route(
         Via::Api { url, .. } | Via::Operator { url } => Asked::Url(url),
     };
 
-    let (key, route, addressed) = match asked {
-        Asked::Path(host, path) => {
-            let (key, route) = routes.for_request(host.as_ref().map(Authority::host), path)?;
-            let by = |host| Addressed::By(PublicName::new(scheme.clone(), host));
-            (key, route, host.map_or(Addressed::Nameless, by))
-        }
+    let (key, filter) = match asked {
+        Asked::Path(host, path) => by_path(routes, request, host.map(named), path)?,
         Asked::Url(url) => {
             let (key, route) = routes.for_url(url)?;
+            // A whole URL opens nothing on the proxy's address that a path would not.
+            if matches!(request.via, Via::Proxy { .. }) && !routes.is_reached_by_path(&key, route) {
+                return Err(RouteError::NoRoute.into());
+            }
+            let by_operator = in_header().filter(|_| matches!(request.via, Via::Operator { .. }));
             let addressed =
-                match in_header().filter(|_| matches!(request.via, Via::Operator { .. })) {
-                    Some(host) => Addressed::By(PublicName::new(scheme.clone(), host)),
-                    None => addressed_by(url, &key),
-                };
-            (key, route, addressed)
+                by_operator.map(named).map_or_else(|| addressed_by(url, &key), Addressed::By);
+            let host = addressed.name().map(|name| name.host.clone());
+            (key, ReplyFilter { route: route.clone(), addressed, host })
         }
     };
-    Ok(in_partition(key, route, addressed, request))
+    Ok((filter.route.partitioned(key, filter.addressed.name()), filter))
+}
+
+fn by_path(
+    routes: &Routes,
+    request: &Inbound,
+    arrived: Option<PublicName>,
+    path: &str,
+) -> Result<(Key, ReplyFilter), RouteError> {
+    let mut host = arrived.as_ref().map(|name| name.host.clone());
+    let (mut key, mut route) = routes.for_request(host.as_ref().map(Authority::host), path)?;
+    let name = arrived.map(|name| client::public_name(name, request, route));
+    // The origin may be told the host that a trusted proxy names, so that host's route must apply.
+    if let Some(told) =
+        name.as_ref().map(|name| &name.host).filter(|&told| Some(told) != host.as_ref())
+    {
+        match routes.for_request(Some(told.host()), path) {
+            Ok(routed) if routed.1.matcher.host.is_some() => {
+                (key, route) = routed;
+                host = Some(told.clone());
+            }
+            Ok(_) | Err(RouteError::NoRoute) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    let addressed = name.map_or(Addressed::Nameless, Addressed::By);
+    Ok((key, ReplyFilter { route: route.clone(), addressed, host }))
 }
 
 fn addressed_by(url: &str, key: &Key) -> Addressed {
@@ -73,19 +100,4 @@ fn addressed_by(url: &str, key: &Key) -> Addressed {
     };
     let is_as_origin = url == key.url() || root_of(url).as_deref() == Some(key.root());
     (!is_as_origin).then(name).flatten().map_or(Addressed::AsOrigin, Addressed::By)
-}
-
-fn in_partition(
-    key: Key,
-    route: &Arc<Route>,
-    arrived: Addressed,
-    request: &Inbound,
-) -> (Key, ReplyFilter) {
-    let host = arrived.name().map(|name| name.host.clone());
-    let addressed = match arrived {
-        Addressed::By(name) => Addressed::By(client::public_name(name, request, route)),
-        unnamed => unnamed,
-    };
-    let key = route.partitioned(key, addressed.name());
-    (key, ReplyFilter { route: route.clone(), addressed, host })
 }

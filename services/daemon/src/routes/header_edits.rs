@@ -85,8 +85,10 @@ impl FromStr for Unwanted {
     fn from_str(text: &str) -> Result<Self, String> {
         let glob: HeaderGlob = text.parse::<HeaderGlob>().map_err(|cause| cause.to_string())?;
         match HeaderName::try_from(text.trim()) {
-            Ok(name) if describes_the_body(&name) || name == header::HOST => {
-                Err(format!("no message can do without {name}"))
+            Ok(name)
+                if describes_the_body(&name) || is_the_nodes_own(&name) || name == header::HOST =>
+            {
+                Err(format!("a node cannot do without {name}"))
             }
             _ => Ok(Self(glob)),
         }
@@ -105,7 +107,15 @@ fn refuse_if_reserved(name: &HeaderName) -> Result<(), String> {
     if describes_the_body(name) || is_hop_by_hop(name) || is_condition || name == header::EXPECT {
         return Err(format!("{name} cannot be set, since it must follow from each message"));
     }
+    if is_the_nodes_own(name) {
+        return Err(format!("{name} cannot be set, since nodes write it for each other"));
+    }
     Ok(())
+}
+
+/// These keep a copy from those who must not have it, or a request from going round in circles.
+fn is_the_nodes_own(name: &HeaderName) -> bool {
+    name == "cdn-loop" || name.as_str().starts_with("cloudlet-") && name != "cloudlet-source"
 }
 
 fn describes_the_body(name: &HeaderName) -> bool {
@@ -164,6 +174,14 @@ impl HeaderEdits {
         self.set.get(name)
     }
 
+    pub(super) fn lines_of(&self, name: HeaderName) -> usize {
+        self.set.get_all(name).iter().count()
+    }
+
+    pub(crate) fn sets_any(&self) -> bool {
+        !self.set.is_empty()
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.unwanted.is_empty() && self.set.is_empty()
     }
@@ -171,12 +189,8 @@ impl HeaderEdits {
     /// Whether the header `name` is removed, for good or to be set anew.
     pub(crate) fn removes(&self, name: &HeaderName) -> bool {
         let is_unwanted = || self.unwanted.iter().any(|Unwanted(glob)| glob.matches(name));
-        // The node's own marks keep a copy from those who must not have it.
-        let is_own = name.as_str().starts_with("cloudlet-") && name != "cloudlet-source";
-        !is_own
-            && name != "cdn-loop"
-            && !describes_the_body(name)
-            && (self.set.contains_key(name) || is_unwanted())
+        (self.set.contains_key(name) || is_unwanted())
+            && !(is_the_nodes_own(name) || describes_the_body(name))
     }
 
     pub(crate) fn set_in(&self, headers: &mut HeaderMap) {

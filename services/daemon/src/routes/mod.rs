@@ -2,6 +2,7 @@
 
 mod backup;
 mod header_edits;
+mod matcher;
 mod name;
 mod partition;
 mod pattern;
@@ -19,23 +20,24 @@ use http::HeaderValue;
 
 pub(crate) use self::{
     backup::Backup,
+    matcher::Matcher,
     name::PublicName,
     pattern::{Glob, Suffix},
-    route::{Fault, Matcher, Route},
+    route::{Fault, Route},
     settings::RouteSettings,
     tiers::Tiers,
     url::{OriginUrl, RouteError, root_of, without_port},
 };
 use self::{
     purges::PurgeUrls,
-    url::{CLIMBS, MAX_URL, check_target, climbs, split_url, target_of},
+    url::{CLIMBS, MAX_URL, as_origins_read, check_target, climbs, split_url, target_of},
 };
 use crate::rights::TokenCheck;
 
 /// The routes that are in force. A reload replaces them as a whole.
 pub(crate) type LiveRoutes = Arc<ArcSwap<Routes>>;
 
-/// The routes, most specific first. Equals stay in the order of the config file.
+/// The routes: those with a host first, then the longest prefix, then as in the config file.
 #[derive(Debug, Default)]
 pub(crate) struct Routes {
     all: Vec<Arc<Route>>,
@@ -49,7 +51,7 @@ impl Routes {
             return false;
         }
         self.all.push(route.into());
-        self.all.sort_by_key(|route| route.matcher.rank());
+        self.all.sort_by_key(|route| route.matcher.order());
         let tariffs: Vec<_> =
             self.all.iter().filter_map(|route| route.settings.rules.tariff).collect();
         // No request has a route yet, so none is shared.
@@ -87,9 +89,10 @@ impl Routes {
     ) -> Result<(Key, &Arc<Route>), RouteError> {
         check_target(target)?;
         let host = host.map(without_port).unwrap_or_default();
-        let takes_host = |route: &&Arc<Route>| route.matcher.host.is_none() || route.is_for(host);
-        let mut routes = self.all.iter().filter(takes_host);
-        routes.find_map(|route| Some((route.map(target)?, route))).ok_or(RouteError::NoRoute)
+        let takes_host = |route: &Route| route.matcher.host.is_none() || route.is_for(host);
+        let route = self.taking(target, takes_host).ok_or(RouteError::NoRoute)?;
+        let meant = as_origins_read(target, 0).and_then(|path| self.taking(&path, takes_host));
+        Ok((route.map(target), unless_evaded(route, meant)?))
     }
 
     /// Routes the URL that an app would otherwise fetch itself: one at a route's host, or at its
@@ -103,13 +106,20 @@ impl Routes {
         let url = [root.as_str(), &target_of(&uri)].concat();
         let target = &url[root.len()..];
         check_target(target)?;
-        let mut by_host =
-            self.all.iter().filter(|route| route.is_for(uri.host().unwrap_or_default()));
-        let mapped = by_host.find_map(|route| Some((route.map(target)?, route)));
-        match (self.leading_to(&url, |_| true), mapped) {
-            (Some(route), _) => Ok((Key::new(url), route)),
-            (None, mapped) => mapped.ok_or(RouteError::NoRoute),
+        if let Some(route) = self.leading_to(&url, |_| true) {
+            let meant =
+                as_origins_read(&url, root.len()).and_then(|url| self.leading_to(&url, |_| true));
+            return Ok((Key::new(url), unless_evaded(route, meant)?));
         }
+        let routed = self.for_request(uri.host(), target)?;
+        Some(routed).filter(|(_, route)| route.matcher.host.is_some()).ok_or(RouteError::NoRoute)
+    }
+
+    /// Whether a client of the proxy could get `key` by this very `route`, asking for a path.
+    pub(crate) fn is_reached_by_path(&self, key: &Key, route: &Route) -> bool {
+        let host = route.matcher.host.as_ref().map(|host| &*host.0);
+        let found = route.path_to(key.url()).and_then(|path| self.for_request(host, &path).ok());
+        found.is_some_and(|(_, found)| std::ptr::eq(&**found, route))
     }
 
     /// Checks that a route leads to the key that a peer has sent.
@@ -180,6 +190,14 @@ impl Routes {
             .or(Some(best))
     }
 
+    /// Of the routes that `may_be` it, the most specific one for a path with its query.
+    fn taking(&self, target: &str, may_be: impl Fn(&Route) -> bool) -> Option<&Arc<Route>> {
+        let routes = self.all.iter().filter(|route| may_be(route));
+        let matches = routes.filter_map(|route| Some((route.matcher.fit(target)?, route)));
+        let best = matches.min_by_key(|&(fit, route)| (route.matcher.host.is_none(), Reverse(fit)));
+        best.map(|(_, route)| route)
+    }
+
     /// Of the routes that `may_be` it, the one that matches most of an origin URL.
     fn leading_to(&self, url: &str, may_be: impl Fn(&Route) -> bool) -> Option<&Arc<Route>> {
         let routes = self.all.iter().filter(|route| may_be(route));
@@ -190,7 +208,20 @@ impl Routes {
 
 /// A route's base is reached with a closing slash, whether or not the client has sent one.
 fn is_same_url(mapped: &str, url: &str) -> bool {
-    mapped == url || mapped.strip_suffix('/') == Some(url)
+    let (path, query) = url.split_at(url.find('?').unwrap_or(url.len()));
+    mapped == url || mapped == [path, "/", query].concat()
+}
+
+/// Refuses a path that takes `route` only by its spelling, while the origin would read it as one
+/// that is `meant` for a stricter route.
+fn unless_evaded<'a>(
+    route: &'a Arc<Route>,
+    meant: Option<&Arc<Route>>,
+) -> Result<&'a Arc<Route>, RouteError> {
+    match meant.is_some_and(|meant| meant.is_stricter_than(route)) {
+        true => Err(RouteError::Malformed("the path is an odd spelling of one on another route")),
+        false => Ok(route),
+    }
 }
 
 #[cfg(test)]

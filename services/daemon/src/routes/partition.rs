@@ -10,7 +10,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use cloudlet_core::Key;
 use http::{HeaderMap, header};
 
-use super::{PublicName, RouteSettings, header_edits::HeaderEdits};
+use super::{OriginUrl, RouteSettings, header_edits::HeaderEdits};
 use crate::hex::hex;
 
 /// How a route's keys are partitioned.
@@ -23,22 +23,22 @@ pub(super) struct Partitioning {
 }
 
 impl Partitioning {
-    /// `None` for a route that tells the origin nothing of its own.
-    pub(super) fn of(settings: &RouteSettings, request_edits: &HeaderEdits) -> Option<Self> {
+    /// `None` for a route that tells the origin nothing of its own, and asks no other.
+    pub(super) fn of(
+        settings: &RouteSettings,
+        request_edits: &HeaderEdits,
+        backup: Option<&OriginUrl>,
+    ) -> Option<Self> {
         let &RouteSettings { preserve_host, forwarded, rules, .. } = settings;
-        let switches = [preserve_host, forwarded, rules.drop_set_cookie];
-        let told = [&switches.map(u8::from), &*request_edits.identity].concat();
+        let switches = [preserve_host, forwarded, rules.drop_set_cookie].map(u8::from);
+        let backup = backup.map_or("", OriginUrl::as_str).as_bytes();
+        let told = [&switches, &*request_edits.identity, backup].concat();
         let stamp = hex(&digest(&SHA256, &told).as_ref()[..8]);
-        let is_plain = switches == [false; 3] && request_edits.identity.is_empty();
-        (!is_plain).then_some(Self { stamp, preserve_host, forwarded })
+        (told != [0; 3]).then_some(Self { stamp, preserve_host, forwarded })
     }
 
-    /// `key`, for a client that knows the site by `name`, or else by the origin's own.
-    pub(super) fn apply(&self, key: &Key, name: Option<&PublicName>) -> Key {
-        let (scheme, host) = match name {
-            Some(name) => (name.scheme.as_str(), name.host.as_str()),
-            None => key.root().split_once("://").unwrap_or_default(),
-        };
+    /// `key`, for a client that knows the site by this `scheme` and `host`.
+    pub(super) fn apply(&self, key: &Key, scheme: &str, host: &str) -> Key {
         let parts = [&*self.stamp, host, scheme];
         let count = if self.forwarded { 3 } else { 1 + usize::from(self.preserve_host) };
         key.in_partition(&parts[..count].join(",").to_ascii_lowercase())

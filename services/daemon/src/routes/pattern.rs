@@ -5,6 +5,7 @@ use std::str::FromStr;
 use percent_encoding::percent_decode_str;
 use wildmatch::WildMatch;
 
+use super::url::climbs;
 use crate::settings::Value;
 
 /// A whole path, in which `*` stands for any text, slashes too.
@@ -27,6 +28,14 @@ impl FromStr for Glob {
                 "expected a path such as /img/*.jpg; its only wildcard is *, and it has no query",
             );
         }
+        if text.contains([',', '|', ' ']) {
+            return Err(
+                "several globs go in an array, and a comma or a space in one is percent-encoded",
+            );
+        }
+        if climbs(text) {
+            return Err("no request with a `..` segment is served");
+        }
         Ok(Self(WildMatch::new(&percent_decode_str(text).decode_utf8_lossy())))
     }
 }
@@ -35,7 +44,7 @@ impl FromStr for Suffix {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let is_plain = !text.is_empty() && !text.contains(['*', ',', '|']);
+        let is_plain = !text.is_empty() && !text.contains('*');
         let glob = format!("*{text}").parse().ok().filter(|_| is_plain);
         glob.map(Self).ok_or("expected the end of a path, such as .jpg, or an array of them")
     }
@@ -46,6 +55,11 @@ impl Glob {
     pub(super) fn matches(&self, target: &str) -> bool {
         let path = target.split('?').next().unwrap_or_default();
         self.0.matches(&percent_decode_str(path).decode_utf8_lossy())
+    }
+
+    /// Whether it matches every path that `other` does.
+    pub(super) fn covers(&self, other: &Self) -> bool {
+        self.0.matches(&other.text())
     }
 
     /// Whether it can match a path that is `prefix` or lies below that.

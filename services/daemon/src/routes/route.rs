@@ -1,50 +1,17 @@
 //! One route: which requests it takes, and where they go.
 
-use std::cmp::Reverse;
-
 use cloudlet_core::{ByteSize, HarmlessHeaders, Key, Mode};
+use cloudlet_http::personal::FORWARDED_FOR;
 use http::{HeaderMap, header};
 
 use super::{
-    Backup, Glob, PublicName, RouteSettings,
+    Backup, Glob, Matcher, PublicName, RouteSettings,
     header_edits::HeaderEdits,
+    matcher::Fit,
     partition::Partitioning,
-    url::{Host, OriginUrl, Prefix, below},
+    url::{OriginUrl, below},
 };
 use crate::rights::TokenCheck;
-
-/// Which requests a route takes. By default, all.
-#[derive(Debug, Default)]
-pub(crate) struct Matcher {
-    pub(crate) host: Option<Host>,
-    pub(crate) prefix: Prefix,
-    pub(crate) strip_prefix: bool,
-    /// If there are any, the path must match one.
-    pub(crate) globs: Vec<Glob>,
-}
-
-impl Matcher {
-    /// Sorts the most specific first: by host, then by depth, then by having a glob.
-    pub(super) fn rank(&self) -> (bool, Reverse<usize>, bool) {
-        (self.host.is_none(), Reverse(self.depth()), self.globs.is_empty())
-    }
-
-    /// Whether it takes every request that `other` does, and ranks before it.
-    pub(super) fn shadows(&self, other: &Self) -> bool {
-        self.host == other.host
-            && self.prefix == other.prefix
-            && self.rank() == other.rank()
-            && other.globs.iter().all(|glob| self.globs.contains(glob))
-    }
-
-    fn depth(&self) -> usize {
-        self.globs.iter().map(Glob::depth).min().unwrap_or(0).max(self.prefix.0.len())
-    }
-
-    fn has_glob_for(&self, target: &str) -> bool {
-        self.globs.is_empty() || self.globs.iter().any(|glob| glob.matches(target))
-    }
-}
 
 #[derive(Debug)]
 pub(crate) struct Route {
@@ -99,10 +66,10 @@ impl Route {
         let route = Self {
             matcher,
             origin,
-            backup: backup.map(Backup::new),
             token_check,
             harmless: settings.harmless_header.iter().cloned().collect(),
-            partitioning: Partitioning::of(&settings, &request_edits),
+            partitioning: Partitioning::of(&settings, &request_edits, backup.as_ref()),
+            backup: backup.map(Backup::new),
             request_edits,
             response_edits: response_edits.map_err(blame(&["response-header-file"]))?,
             settings,
@@ -113,7 +80,6 @@ impl Route {
     fn contradiction(&self) -> Option<Fault> {
         const SETS: &[&str] = &["set-request-header", "request-header-file"];
         let Self { matcher, settings, request_edits, .. } = self;
-        let sets = |name: &str| request_edits.value_of(name).is_some();
         let host = request_edits.value_of(header::HOST);
         let astray = matcher.globs.iter().find(|glob| !glob.can_match_below(&matcher.prefix.0));
         Some(if let Some(glob) = astray {
@@ -125,10 +91,16 @@ impl Route {
             Fault::new(keys, "drop-set-cookie and store-set-cookie exclude each other")
         } else if host.is_some_and(|host| PublicName::parse_host(host.as_bytes()).is_none()) {
             Fault::new(SETS, "Host takes a host name, with or without a port")
+        } else if request_edits.lines_of(header::HOST) > 1 {
+            Fault::new(SETS, "a request has only one Host")
+        } else if request_edits.value_of(header::ACCEPT_ENCODING).is_some_and(|it| it != "identity")
+        {
+            Fault::new(SETS, "a node does not decompress, so Accept-Encoding can only be identity")
+        } else if settings.forwarded && request_edits.removes(&FORWARDED_FOR) {
+            let keys = &["set-request-header", "request-header-file", "remove-request-header"];
+            Fault::new(keys, "forwarded writes X-Forwarded-For, so it cannot be set or removed")
         } else if settings.preserve_host && host.is_some() {
             Fault::new(SETS, "Host cannot be set beside preserve-host")
-        } else if settings.forwarded && sets("x-forwarded-for") {
-            Fault::new(SETS, "X-Forwarded-For cannot be set beside forwarded")
         } else {
             return None;
         })
@@ -157,13 +129,18 @@ impl Route {
         [self.origin.as_str(), if *strip_prefix { "" } else { &prefix.0 }].concat()
     }
 
-    /// The origin URL for a path with its query, if the route takes that.
-    pub(super) fn map(&self, target: &str) -> Option<Key> {
+    /// The origin URL for a path with its query, which the route takes.
+    pub(super) fn map(&self, target: &str) -> Key {
         let Matcher { prefix, strip_prefix, .. } = &self.matcher;
-        let rest = below(target, &prefix.0).filter(|_| self.matcher.has_glob_for(target))?;
-        let path = if *strip_prefix { rest } else { target };
+        let path = below(target, &prefix.0).filter(|_| *strip_prefix).unwrap_or(target);
         let slash = if path.starts_with('/') { "" } else { "/" };
-        Some(Key::new([self.origin.as_str(), slash, path].concat()))
+        Key::new([self.origin.as_str(), slash, path].concat())
+    }
+
+    /// Whether it keeps something from clients or from the store that `other` might not.
+    pub(super) fn is_stricter_than(&self, other: &Self) -> bool {
+        !std::ptr::eq(self, other)
+            && (self.token_check.is_some() || !self.caches() && other.caches())
     }
 
     /// The path below the route's prefix that stands for the origin URL `url`, whatever the globs say.
@@ -173,14 +150,13 @@ impl Route {
     }
 
     /// How much of the origin URL `url` this route matches, if it can lead there.
-    pub(super) fn leads_to(&self, url: &str) -> Option<(usize, bool)> {
-        let Matcher { prefix, globs, .. } = &self.matcher;
+    pub(super) fn leads_to(&self, url: &str) -> Option<Fit> {
         let matched = url.len() - self.rest_of(url)?.len();
-        if globs.is_empty() {
-            return Some((matched, false));
+        if self.matcher.globs.is_empty() {
+            return Some(Fit { depth: matched, is_by_glob: false });
         }
-        let by_glob = self.matcher.depth() - prefix.0.len();
-        self.matcher.has_glob_for(&self.path_to(url)?).then_some((matched + by_glob, true))
+        let fit = self.matcher.fit(&self.path_to(url)?)?;
+        Some(Fit { depth: matched + fit.depth - self.matcher.prefix.0.len(), ..fit })
     }
 
     fn rest_of<'a>(&self, url: &'a str) -> Option<&'a str> {
@@ -194,10 +170,17 @@ impl Route {
         ours.is_some_and(|ours| ours.0.eq_ignore_ascii_case(host.trim_end_matches('.')))
     }
 
-    /// The key for the origin URL in `key`, when a client asks for it by `name`.
+    /// The key for the origin URL in `key`, when a client asks for it by `name`. Without one, the
+    /// route's host counts, or else the origin's.
     pub(crate) fn partitioned(&self, key: Key, name: Option<&PublicName>) -> Key {
         match &self.partitioning {
-            Some(partitioning) => partitioning.apply(&key, name),
+            Some(partitioning) => {
+                let (scheme, own_host) = key.root().split_once("://").unwrap_or_default();
+                let host = self.matcher.host.as_ref().map_or(own_host, |host| &host.0);
+                let named = name.map(|name| (name.scheme.as_str(), name.host.as_str()));
+                let (scheme, host) = named.unwrap_or((scheme, host));
+                partitioning.apply(&key, scheme, host)
+            }
             None => key,
         }
     }
@@ -207,6 +190,14 @@ impl Route {
         match (&self.partitioning, key.partition()) {
             (Some(partitioning), Some(partition)) => partitioning.has(partition),
             (partitioning, partition) => partitioning.is_none() && partition.is_none(),
+        }
+    }
+
+    /// The `Host` that the origin gets for a client that uses `name`, if that is not its own.
+    pub(crate) fn host_sent<'a>(&'a self, name: Option<&'a PublicName>) -> Option<&'a str> {
+        match self.request_edits.value_of(header::HOST) {
+            Some(host) => host.to_str().ok(),
+            None => name.filter(|_| self.settings.preserve_host).map(|name| name.host.as_str()),
         }
     }
 

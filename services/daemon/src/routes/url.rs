@@ -3,12 +3,15 @@
 use std::str::FromStr;
 
 use http::{Uri, uri::Authority};
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 use tonic::Status;
 
 use crate::{settings::Value, wire};
 
 pub(super) const MAX_URL: usize = 16 * 1024;
 pub(super) const CLIMBS: &str = "the path has a `..` segment";
+
+const NOT_IN_PATHS: &AsciiSet = &CONTROLS.add(b' ').add(b'?').add(b'#').add(b'%');
 
 /// Why a URL has no route.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -131,6 +134,23 @@ pub(super) fn climbs(target: &str) -> bool {
     let path =
         path.to_ascii_lowercase().replace("%2e", ".").replace("%2f", "/").replace("%5c", "/");
     path.split(['/', '\\']).any(|segment| segment.split(';').next() == Some(".."))
+}
+
+/// `url` as a lenient origin reads it, if that is not how it is spelt: with letters decoded, and
+/// without `;parameters` and empty or `.` segments. Its path starts at `path_start`.
+pub(super) fn as_origins_read(url: &str, path_start: usize) -> Option<String> {
+    let path = url[path_start..].split('?').next().unwrap_or_default();
+    let is_odd = |pair: &[u8]| matches!(pair, [_, b'%' | b';' | b'\\'] | [b'/', b'/' | b'.']);
+    if !path.as_bytes().windows(2).any(is_odd) {
+        return None;
+    }
+    // All but ASCII's letters and signs is encoded again, as a prefix would have it.
+    let decoded = Vec::from_iter(percent_decode_str(path));
+    let decoded = percent_encode(&decoded, NOT_IN_PATHS).to_string();
+    let segments = decoded.split(['/', '\\']).filter_map(|segment| segment.split(';').next());
+    let segments: Vec<_> = segments.filter(|&segment| !matches!(segment, "" | ".")).collect();
+    let end = if decoded.ends_with('/') && !segments.is_empty() { "/" } else { "" };
+    Some([&url[..path_start], "/", &segments.join("/"), end].concat())
 }
 
 /// What follows `prefix` in `target`, if the prefix ends where a segment does.
