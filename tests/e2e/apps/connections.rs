@@ -193,3 +193,21 @@ async fn an_upload_goes_without_expect_to_an_origin_that_rejects_that() {
         tokio::join!(node.send("PUT", "/a", &[("expect", "100-continue")], "data"), origin);
     assert_eq!((got.status, &*got.text().await), (201, "data"));
 }
+
+#[tokio::test]
+async fn an_origin_that_refuses_an_upload_and_hangs_up_is_still_heard() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let (node, _site) =
+        node_before(&format!("http://{}", listener.local_addr().unwrap()), &[]).await;
+    let body = "x".repeat(8 * MIB);
+    for _ in 0..20 {
+        let origin = async {
+            let mut stream = BufReader::new(listener.accept().await.unwrap().0);
+            read_head(&mut stream).await;
+            stream.write_all(on_the_wire("413 Too Large", "").unwrap().as_bytes()).await.unwrap();
+        };
+        // In HTTP/2, so that the client itself is not cut off while it sends.
+        let client = send(node.process.addresses().http, true, "POST", "/", &[], &body);
+        assert_eq!(tokio::join!(client, origin).0.status, 413);
+    }
+}

@@ -113,3 +113,13 @@ async fn early_hints_are_rewritten_and_filtered_too() {
         );
     }
 }
+
+#[tokio::test]
+async fn text_outside_ascii_is_rewritten_and_set_like_any_other() {
+    let origin = parrot().await;
+    let (node, _site) = node_before(&origin.url, &["--set-response-header=X-Site: Café"]).await;
+    let request = "GET / HTTP/1.1\r\nHost: site.test\r\nX-Say: Location: OWN/día uno\r\n\r\n";
+    let (head, _) = exchange(&mut connect(&node).await, request).await;
+    let got = ["location", "x-site"].map(|name| header_in(&head, name));
+    assert_eq!(got, ["http://site.test/día uno", "Café"]);
+}

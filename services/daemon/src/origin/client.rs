@@ -8,11 +8,15 @@ use hyper::body::Incoming;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::{
     client::legacy,
-    rt::{TokioExecutor, TokioTimer},
+    rt::{TokioExecutor, TokioIo, TokioTimer},
 };
 use rustls::ClientConfig;
+use tower::util::MapResponse;
 
-use super::{errors::SendError, names::Names, signed_in::OwnConnections, upload::RequestBody};
+use super::{
+    errors::SendError, last_words::LastWords, names::Names, signed_in::OwnConnections,
+    upload::RequestBody,
+};
 use crate::net::{BUFFER, MAX_REPLY_LINES, socket};
 
 /// The limit on the cache's own requests. Pass-through requests have as many again, since they may
@@ -30,7 +34,8 @@ const MAX_IDLE: usize = 1024;
 const STREAM_WINDOW: u32 = 2 << 20;
 const CONNECTION_WINDOW: u32 = 1 << 30;
 
-pub(super) type Connector = socket::Connector<Names>;
+pub(super) type Connector = MapResponse<socket::Connector<Names>, fn(Tcp) -> LastWords<Tcp>>;
+type Tcp = TokioIo<socket::Stream>;
 type Pool = legacy::Client<HttpsConnector<Connector>, RequestBody>;
 
 /// The versions of HTTP that a request can be sent in.
@@ -56,6 +61,10 @@ impl Channel {
             Self::Own(own, connector) => Box::pin(own.send(request, connector.clone())).await,
         }
     }
+}
+
+pub(super) fn connector(names: Names, timeout: Duration) -> Connector {
+    MapResponse::new(socket::connector(names, timeout), LastWords::new)
 }
 
 pub(super) struct Client {

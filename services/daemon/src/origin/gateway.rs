@@ -17,7 +17,7 @@ use tokio::{
 };
 
 use super::{
-    client::{Channel, Client, MAX_REQUESTS},
+    client::{self, Channel, Client, MAX_REQUESTS},
     errors::{self, Loss, SendError},
     loop_mark::LoopMark,
     names::Names,
@@ -28,7 +28,7 @@ use super::{
     upload::{Leave, MAX_KEPT_IN_ALL},
 };
 use crate::{
-    net::{client_tls, socket, spelling},
+    net::{client_tls, spelling},
     telemetry::Span,
 };
 
@@ -71,7 +71,7 @@ impl Gateway {
         loop_mark: LoopMark,
     ) -> Self {
         let names = Names::default();
-        let connector = socket::connector(names.clone(), CONNECT_TIMEOUT);
+        let connector = client::connector(names.clone(), CONNECT_TIMEOUT);
         Self {
             client: Client::new(client_tls(extra_roots), connector.clone(), origin_timeout),
             names,

@@ -8,6 +8,7 @@ mod by_route;
 mod client;
 mod errors;
 mod gateway;
+mod last_words;
 mod loop_mark;
 mod metered;
 mod names;

@@ -38,7 +38,7 @@ impl Rewriter<'_> {
                 "www-authenticate" => self.urls(text, between(text, "realm=\"", &['"'])),
                 _ => self.url(text).unwrap_or_else(|| text.into()),
             };
-            if let Ok(rewritten) = HeaderValue::try_from(rewritten) {
+            if let Ok(rewritten) = HeaderValue::from_bytes(rewritten.as_bytes()) {
                 *value = rewritten;
             }
         }

@@ -62,7 +62,11 @@ impl FromStr for HeaderLine {
         let spelt = spelt.trim_matches(' ');
         let name = HeaderName::try_from(spelt).map_err(|_| EXPECTED)?;
         refuse_if_reserved(&name)?;
-        Ok(Self { name, spelt: spelt.into(), value: parse_value(value.trim_matches([' ', '\t']))? })
+        Ok(Self {
+            name,
+            spelt: spelt.into(),
+            value: parse_value(value.trim_matches([' ', '\t', '\u{a0}']))?,
+        })
     }
 }
 
@@ -99,7 +103,8 @@ fn parse_value(text: &str) -> Result<HeaderValue, &'static str> {
     if text.len() > MAX_VALUE {
         return Err("a header's value is at most 16 KiB");
     }
-    text.parse().map_err(|_| "a header's value has no line break or other control character")
+    HeaderValue::from_bytes(text.as_bytes())
+        .map_err(|_| "a header's value has no line break or other control character")
 }
 
 fn refuse_if_reserved(name: &HeaderName) -> Result<(), String> {
