@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use cloudlet_http::personal::{HarmlessHeaders, token_in};
+use cloudlet_http::{
+    personal::{HarmlessHeaders, token_in},
+    punctuation,
+};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
 
 use crate::Error;
@@ -86,5 +89,9 @@ pub(crate) fn parse_url(url: &str) -> Result<Uri, Error> {
         let is_server = !host.is_empty() && has_good_port && !authority.contains('@');
         matches!(uri.scheme_str(), Some("http" | "https")) && is_server
     };
-    url.parse().ok().filter(is_web).ok_or_else(|| Error::InvalidUrl(url.into()))
+    punctuation::escaped(url)
+        .parse()
+        .ok()
+        .filter(is_web)
+        .ok_or_else(|| Error::InvalidUrl(url.into()))
 }

@@ -10,6 +10,7 @@ mod fields;
 mod hop_by_hop;
 pub mod personal;
 pub mod private;
+pub mod punctuation;
 pub mod range;
 mod tags;
 pub mod validators;

@@ -13,7 +13,7 @@ mod warm;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::Stream;
+use futures_util::{FutureExt, Stream};
 
 pub use self::{
     builder::CacheBuilder,
@@ -97,14 +97,13 @@ impl Cache {
     }
 
     /// Answers a client, and has `deliver` take it the interim replies that come first.
-    pub async fn get_relaying<D: Future<Output = ()>>(
+    pub fn get_relaying<D: Future<Output = ()>>(
         self: &Arc<Self>,
         request: Request,
         deliver: impl Fn(Interim) -> D,
-    ) -> Result<Reply, Error> {
-        let reply = self.read.get(request, deliver).await;
-        self.replies.count(&reply);
-        reply
+    ) -> impl Future<Output = Result<Reply, Error>> {
+        // As an `async fn`, this would hold a copy of the request for every hit to move.
+        self.read.get(request, deliver).inspect(|reply| self.replies.count(reply))
     }
 
     /// Answers what the peer `asker` asks about an object.

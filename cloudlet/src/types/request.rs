@@ -78,7 +78,7 @@ impl Request {
         let asked = headers.get(header::RANGE);
         let range = asked.and_then(ByteRange::parse);
         let ranges = asked.filter(|_| range.is_none()).and_then(RangeSet::parse);
-        let request = Self {
+        let mut request = Self {
             directives: Directives::of_request(&headers),
             range: range.or_else(|| ranges.as_ref()?.hull()),
             ranges,
@@ -96,16 +96,16 @@ impl Request {
             headers,
             rules,
         };
-        request.identified()
+        request.identify();
+        request
     }
 
-    fn identified(mut self) -> Self {
-        self.identity = Identity::of(&self);
+    fn identify(&mut self) {
+        self.identity = Identity::of(self);
         self.authorized = (!self.rules.is_restricted
             && self.headers.contains_key(header::AUTHORIZATION))
             // An origin expects no cache to store a POST, so its `max-age` is no leave to share.
             || (self.key.input().is_some() && self.is_personal());
-        self
     }
 
     /// A HEAD with end-to-end `headers`, under its route's `rules`.
@@ -134,8 +134,12 @@ impl Request {
 
     /// This request, on a route for which these headers name no user.
     #[must_use]
-    pub fn with_harmless(self, harmless: HarmlessHeaders) -> Self {
-        if harmless.declared().is_empty() { self } else { Self { harmless, ..self }.identified() }
+    pub fn with_harmless(mut self, harmless: HarmlessHeaders) -> Self {
+        if !harmless.declared().is_empty() {
+            self.harmless = harmless;
+            self.identify();
+        }
+        self
     }
 
     /// This request, with values that the cache hands on to the [`Origin`](crate::Origin) or the

@@ -22,6 +22,31 @@ async fn a_target_with_raw_punctuation_is_served_and_a_body_is_left_alone() {
 }
 
 #[tokio::test]
+async fn a_url_with_raw_punctuation_is_one_object_at_every_door() {
+    let origin = Origin::new(|request| fresh().sized(request.uri().to_string())).await;
+    let (node, site) = node_before(&origin.url, &[]).await;
+    let (target, grpc) = (r#"/<s>?f={"a":1}"#, node.process.addresses().grpc);
+    raw(&node, &format!("GET {target} HTTP/1.1\r\nHost: a\r\n\r\n")).await;
+    node.committed().await;
+    let by_api = node.get(Door::Grpc, target, &[]).await;
+    assert_eq!(by_api.source(), "local");
+    assert_eq!(by_api.text().await, "/%3Cs%3E?f={%22a%22:1}");
+    let sdk = cloudlet_sdk::Client::builder().build().unwrap();
+    let direct = sdk.get(format!("{}{target}", origin.url)).await.unwrap();
+    assert_eq!(direct.bytes().await.unwrap(), "/%3Cs%3E?f={%22a%22:1}");
+
+    let is_stored = async || {
+        run(site.dir(), &format!("explain {target} --cloudlet {grpc}"))
+            .await
+            .1
+            .starts_with("Stored")
+    };
+    assert!(is_stored().await);
+    assert_eq!(node.purge(&serde_json::json!({ "url": target }).to_string()).await.0, 200);
+    assert!(!is_stored().await);
+}
+
+#[tokio::test]
 async fn a_whole_url_and_the_host_are_checked() {
     let origin = echo().await;
     let (node, _site) = node_before(&origin.url, &[]).await;
@@ -39,6 +64,10 @@ async fn a_whole_url_and_the_host_are_checked() {
         ("GET /a HTTP/1.1\r\nHost: user@a", "400"),
         ("GET /a HTTP/1.1\r\nHost: a/b", "400"),
         ("GET /a HTTP/1.1\r\nHost: a:port", "400"),
+        ("GET /a HTTP/1.1\r\nHost: a:65536", "400"),
+        ("GET /a HTTP/1.1\r\nHost: :80", "400"),
+        ("GET /a HTTP/1.1\r\nHost: [::1]a", "400"),
+        ("GET /a HTTP/1.1\r\nHost: [::1]", "200"),
         (&format!("GET {}/a HTTP/1.1\r\nHost: any", origin.url), "200"),
         (&format!("GET http://{own}/a HTTP/1.1\r\nHost: {own}"), "200"),
         ("GET /a HTTP/1.1\r\nHost: [::1]:80", "200"),

@@ -50,25 +50,31 @@ pub(crate) fn note(headers: &mut HeaderMap, extensions: &Extensions) {
 /// Takes the spelling out of `headers`, and returns the extensions that have hyper write it.
 /// `noted` are those that the headers arrived with, if they did so on this node.
 pub(crate) fn take(headers: &mut HeaderMap, noted: Extensions) -> Extensions {
-    if !headers.contains_key(SPELLING) {
-        return noted;
-    }
-    note(headers, &noted);
     let mut lines = headers.get_all(SPELLING).iter();
     let extensions = match (lines.next(), lines.next()) {
-        (Some(list), None) if list.len() <= LONGEST_REMEMBERED => KNOWN.with_borrow_mut(|known| {
-            if let Some(extensions) = known.get(list.as_bytes()) {
-                return extensions.clone();
-            }
-            if known.len() == REMEMBERED {
-                known.clear();
-            }
-            known.entry(list.as_bytes().into()).or_insert(to_extensions(headers)).clone()
-        }),
-        _ => to_extensions(headers),
+        (None, _) => return noted,
+        (Some(list), None) if noted.is_empty() && list.len() <= LONGEST_REMEMBERED => {
+            remembered(list.as_bytes(), || to_extensions(headers))
+        }
+        _ => {
+            note(headers, &noted);
+            to_extensions(headers)
+        }
     };
     headers.remove(SPELLING);
     extensions
+}
+
+fn remembered(list: &[u8], convert: impl FnOnce() -> Extensions) -> Extensions {
+    KNOWN.with_borrow_mut(|known| {
+        if let Some(extensions) = known.get(list) {
+            return extensions.clone();
+        }
+        if known.len() == REMEMBERED {
+            known.clear();
+        }
+        known.entry(list.into()).or_insert_with(convert).clone()
+    })
 }
 
 /// Whether hyper writes `name` like this if it is not told otherwise.

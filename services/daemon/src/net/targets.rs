@@ -1,5 +1,5 @@
-//! Percent-encodes the few characters of an HTTP/1.1 request's target that hyper refuses and other
-//! servers take, as in `/s?f={"a":1}`.
+//! Percent-encodes what hyper refuses in an HTTP/1.1 request's target and other servers take: some
+//! [`punctuation`], and bytes that are no UTF-8.
 //!
 //! To find each request line it must know where the request before has ended. It follows only
 //! `Content-Length`. At anything else, such as a chunked body or an upgrade, it stops for the rest
@@ -12,6 +12,7 @@ use std::{
 };
 
 use bytes::{Buf, Bytes};
+use cloudlet_http::punctuation;
 use memchr::memchr;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
@@ -65,7 +66,7 @@ impl Scanner {
                 _ => memchr(b'\n', rest).map_or(rest.len(), |end| end + 1),
             };
             if let Place::Path | Place::Query = self.place {
-                let is_text = str::from_utf8(&rest[..len]).is_ok();
+                let is_text = rest[..len].is_ascii() || str::from_utf8(&rest[..len]).is_ok();
                 for (at, &byte) in (at..).zip(&rest[..len]) {
                     if self.is_refused(byte) || !(is_text || byte.is_ascii()) {
                         escaped.extend(
@@ -82,20 +83,21 @@ impl Scanner {
     }
 
     fn is_refused(&mut self, byte: u8) -> bool {
-        match (byte, self.place) {
-            (b'?', _) => self.place = Place::Query,
-            (b'<' | b'>', _) | (b'"', Place::Query) | (b'`', Place::Path) => return true,
-            _ => {}
+        if byte == b'?' {
+            self.place = Place::Query;
         }
-        false
+        punctuation::is_refused(byte, matches!(self.place, Place::Query))
     }
 
     /// Takes a line of a head, or a piece of one.
     fn read_line(&mut self, piece: &[u8]) {
-        let room = LINE_START - self.line_start.len();
-        self.line_start.extend_from_slice(&piece[..piece.len().min(room)]);
-        if piece.ends_with(b"\n") {
-            self.place = self.place_after(&self.line_start);
+        let start = &piece[..piece.len().min(LINE_START - self.line_start.len())];
+        if !piece.ends_with(b"\n") {
+            self.line_start.extend_from_slice(start);
+        } else if self.line_start.is_empty() {
+            self.place = self.place_after(start);
+        } else {
+            self.place = self.place_after(&[&self.line_start, start].concat());
             self.line_start.clear();
         }
     }

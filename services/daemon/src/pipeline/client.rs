@@ -40,27 +40,35 @@ pub(crate) fn host(
 const MISSING: Rejection = Rejection::BadHost("no Host header");
 const INVALID: Rejection = Rejection::BadHost("a Host that is no host name and port");
 
-/// The name that the client has used, given the one by which its request has `arrived`.
-pub(super) fn public_name(arrived: PublicName, request: &Inbound, route: &Route) -> PublicName {
+/// The name that the client has used, given the one by which its request has `arrived`. With
+/// it comes the host of that one, if a trusted proxy has named another.
+pub(super) fn public_name(
+    arrived: PublicName,
+    request: &Inbound,
+    route: &Route,
+) -> (PublicName, Option<Authority>) {
     let first = |name| {
         let line: &HeaderValue = request.headers.get(name)?;
         line.as_bytes().split(|&byte| byte == b',').next().map(<[u8]>::trim_ascii)
     };
     let (host, scheme) = (first(FORWARDED_HOST), first(FORWARDED_PROTO));
     if !is_trusted(request.via, route) {
-        return PublicName { is_doubtful: host.or(scheme).is_some(), ..arrived };
+        return (PublicName { is_doubtful: host.or(scheme).is_some(), ..arrived }, None);
     }
     let scheme = match scheme.map(<[u8]>::to_ascii_lowercase).as_deref() {
         Some(b"http" | b"ws") => Scheme::HTTP,
         Some(b"https" | b"wss") => Scheme::HTTPS,
         _ => arrived.scheme,
     };
-    PublicName::new(scheme, host.and_then(PublicName::parse_host).unwrap_or(arrived.host))
+    match host.and_then(PublicName::parse_host) {
+        Some(told) => (PublicName::new(scheme, told), Some(arrived.host)),
+        None => (PublicName::new(scheme, arrived.host), None),
+    }
 }
 
 /// The `X-Forwarded-For` that the origin should get, if any.
 pub(super) fn forwarded_for(request: &Inbound, route: &Route) -> Option<(HeaderName, HeaderValue)> {
-    let address = address(request.via).filter(|_| route.settings.forwarded)?.to_string();
+    let address = route.settings.forwarded.then(|| address(request.via))??.to_string();
     let earlier = request.headers.get_all(FORWARDED_FOR).iter().map(HeaderValue::as_bytes);
     let earlier = earlier.filter(|line| !line.is_empty() && is_trusted(request.via, route));
     let chain: Vec<_> = earlier.chain([address.as_bytes()]).collect();
@@ -68,8 +76,8 @@ pub(super) fn forwarded_for(request: &Inbound, route: &Route) -> Option<(HeaderN
 }
 
 fn is_trusted(via: Via, route: &Route) -> bool {
-    let proxies = &route.settings.trusted_proxy;
-    address(via).is_some_and(|address| proxies.iter().any(|network| network.contains(address)))
+    let mut proxies = route.settings.trusted_proxy.iter();
+    proxies.any(|network| address(via).is_some_and(|address| network.contains(address)))
 }
 
 fn address(via: Via) -> Option<IpAddr> {

@@ -37,11 +37,16 @@ impl Addressed {
 pub(super) struct ReplyFilter {
     pub(super) route: Arc<Route>,
     pub(super) addressed: Addressed,
-    /// The host that has chosen the route.
-    pub(super) host: Option<Authority>,
+    /// Set if the route was chosen by another host than the one that the client has addressed.
+    pub(super) other_host: Option<Authority>,
 }
 
 impl ReplyFilter {
+    /// The host that has chosen the route.
+    pub(super) fn routed_by(&self) -> Option<&str> {
+        self.other_host.as_ref().or(self.addressed.name().map(|it| &it.host)).map(Authority::host)
+    }
+
     pub(super) fn apply(&self, reply: Reply, routes: &LiveRoutes) -> Reply {
         let mut reply = reply.labelled();
         // The last member is this site's, so that an error of a proxy further up, which may be a
@@ -65,13 +70,12 @@ impl ReplyFilter {
     }
 
     fn rewrite_and_remove(&self, headers: &mut HeaderMap, routes: &LiveRoutes) {
-        let Self { route, addressed, host } = self;
+        let Self { route, addressed, .. } = self;
         if route.settings.rewrite_origin
             && !matches!(addressed, Addressed::AsOrigin)
             && headers.keys().any(may_name_the_origin)
         {
-            let routed_by = host.as_ref().map(Authority::host);
-            let name = addressed.name();
+            let (name, routed_by) = (addressed.name(), self.routed_by());
             Rewriter { routes: &routes.load(), route, name, routed_by }.rewrite(headers);
         }
         if !route.response_edits.is_empty() {

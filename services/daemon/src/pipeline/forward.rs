@@ -92,11 +92,11 @@ impl Forwarder {
     /// WebDAV names the target of a move by the site's URL, which the origin does not know as its own.
     fn translate_destination(&self, request: &mut Accepted) {
         let at_origin = || {
-            let ReplyFilter { route, addressed, host } = &request.filter;
+            let ReplyFilter { route, addressed, .. } = &request.filter;
             let url: Uri = request.headers.get(DESTINATION)?.as_bytes().try_into().ok()?;
             let name = addressed.name().filter(|_| route.settings.rewrite_origin)?;
             let routes = self.routes.load();
-            let host = host.as_ref().map(Authority::host);
+            let host = request.filter.routed_by();
             let (key, _) = routes.for_request(host, url.path_and_query()?.as_str()).ok()?;
             let is_here = url.authority().is_none_or(|named| *named == name.host);
             let path = key.url().strip_prefix(request.key.root()).filter(|_| is_here)?;

@@ -196,8 +196,10 @@ impl Pipeline {
         let (mut head, body) = request.into_parts();
         let version = head.version;
         let websocket = WebSocket::asked_for(&mut head);
-        let awaits_leave = version == Version::HTTP_11 && expects_continue(&head.headers);
-        let trailers = headers::announced_trailers(&head.headers);
+        let has_body = !body.is_end_stream() && body.size_hint().exact() != Some(0);
+        let awaits_leave =
+            has_body && version == Version::HTTP_11 && expects_continue(&head.headers);
+        let trailers = has_body.then(|| headers::announced_trailers(&head.headers)).flatten();
         let connections = connection.own_for(version, &head.headers);
         let via = Via::Proxy { uri: &head.uri, version, connection };
         let mut request =
@@ -208,11 +210,10 @@ impl Pipeline {
 
         // Once a client has signed in, its requests are personal without a header to show it.
         let may_cache = request.route().caches() && connections.is_none() && websocket.is_none();
-        // A GET with a body is forwarded, since the body may select the reply and is not in the key.
-        let has_body = !body.is_end_stream() && body.size_hint().exact() != Some(0);
         let is_computation =
             request.method == Method::POST && request.route().cache_post().is_some();
         match request.method {
+            // With a body it is forwarded, since the body may select the reply and is not in the key.
             Method::GET | Method::HEAD if may_cache && !has_body => {
                 Either::Left(self.read_cache(request, version))
             }
@@ -221,11 +222,7 @@ impl Pipeline {
             }
             _ => {
                 let is_change = !request.method.is_safe() && !is_computation;
-                let body = if awaits_leave && has_body {
-                    Upload::on_leave(body)
-                } else {
-                    Upload::new(body)
-                };
+                let body = if awaits_leave { Upload::on_leave(body) } else { Upload::new(body) };
                 request.headers.extend(trailers);
                 let forward = Forward { request, body, websocket, is_change, connections };
                 Either::Right(self.forward(forward, version).boxed())
@@ -233,18 +230,16 @@ impl Pipeline {
         }
     }
 
-    fn read_cache(
-        &self,
-        request: Accepted,
-        version: Version,
-    ) -> impl Future<Output = Result<Outbound, Failure>> {
-        let (request, filter) = request.split();
-        async move {
+    async fn read_cache(&self, request: Accepted, version: Version) -> Result<Outbound, Failure> {
+        let filter;
+        let reply = {
+            let (request, its_filter) = request.split();
+            filter = its_filter;
             let deliver =
                 |interim| send_interim(version, filter.apply_to_interim(interim, &self.routes));
-            let reply = self.cache.get_relaying(request, deliver).await?;
-            Ok(filter.apply(reply, &self.routes).into())
-        }
+            self.cache.get_relaying(request, deliver)
+        };
+        Ok(filter.apply(reply.await?, &self.routes).into())
     }
 
     /// A POST that the route takes for a pure computation. It is cached if its body can be held.

@@ -1,6 +1,9 @@
 //! Finds a request's route and key, from the host and the URL as each door gives them.
 
+use std::sync::Arc;
+
 use cloudlet_core::Key;
+use cloudlet_http::punctuation;
 use http::{
     Uri, Version, header,
     uri::{Authority, Scheme},
@@ -10,7 +13,7 @@ use super::{
     Inbound, Rejection, Via, client,
     filter::{Addressed, ReplyFilter},
 };
-use crate::routes::{PublicName, RouteError, Routes, root_of};
+use crate::routes::{PublicName, Route, RouteError, Routes, root_of};
 
 /// What a request asks for.
 enum Asked<'a> {
@@ -45,7 +48,10 @@ pub(super) fn route(
             }
         }
         Via::Batch { host, path, .. } => Asked::Path(host.cloned(), path),
-        Via::Operator { url } if url.starts_with('/') => Asked::Path(in_header(), url),
+        Via::Operator { url } if url.starts_with('/') => {
+            text = punctuation::escaped(url).into_owned();
+            Asked::Path(in_header(), &text)
+        }
         Via::Api { url, .. } | Via::Operator { url } => Asked::Url(url),
     };
 
@@ -60,8 +66,7 @@ pub(super) fn route(
             let by_operator = in_header().filter(|_| matches!(request.via, Via::Operator { .. }));
             let addressed =
                 by_operator.map(named).map_or_else(|| addressed_by(url, &key), Addressed::By);
-            let host = addressed.name().map(|name| name.host.clone());
-            (key, ReplyFilter { route: route.clone(), addressed, host })
+            (key, ReplyFilter { route: route.clone(), addressed, other_host: None })
         }
     };
     Ok((filter.route.partitioned(key, filter.addressed.name()), filter))
@@ -73,24 +78,25 @@ fn by_path(
     arrived: Option<PublicName>,
     path: &str,
 ) -> Result<(Key, ReplyFilter), RouteError> {
-    let mut host = arrived.as_ref().map(|name| name.host.clone());
-    let (mut key, mut route) = routes.for_request(host.as_ref().map(Authority::host), path)?;
-    let name = arrived.map(|name| client::public_name(name, request, route));
+    let (key, route) = routes.for_request(arrived.as_ref().map(|it| it.host.as_str()), path)?;
+    let filter = |route: &Arc<Route>, addressed, other_host| ReplyFilter {
+        route: route.clone(),
+        addressed,
+        other_host,
+    };
+    let Some(arrived) = arrived else { return Ok((key, filter(route, Addressed::Nameless, None))) };
+    let (name, replaced) = client::public_name(arrived, request, route);
     // The origin may be told the host that a trusted proxy names, so that host's route must apply.
-    if let Some(told) =
-        name.as_ref().map(|name| &name.host).filter(|&told| Some(told) != host.as_ref())
-    {
-        match routes.for_request(Some(told.host()), path) {
-            Ok(routed) if routed.1.matcher.host.is_some() => {
-                (key, route) = routed;
-                host = Some(told.clone());
+    if replaced.is_some() {
+        match routes.for_request(Some(name.host.as_str()), path) {
+            Ok((key, route)) if route.matcher.host.is_some() => {
+                return Ok((key, filter(route, Addressed::By(name), None)));
             }
             Ok(_) | Err(RouteError::NoRoute) => {}
             Err(error) => return Err(error),
         }
     }
-    let addressed = name.map_or(Addressed::Nameless, Addressed::By);
-    Ok((key, ReplyFilter { route: route.clone(), addressed, host }))
+    Ok((key, filter(route, Addressed::By(name), replaced)))
 }
 
 fn addressed_by(url: &str, key: &Key) -> Addressed {

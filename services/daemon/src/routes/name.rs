@@ -2,6 +2,8 @@
 
 use http::uri::{Authority, Scheme};
 
+use super::without_port;
+
 /// A scheme and a host, with any port.
 #[derive(Clone, Debug)]
 pub(crate) struct PublicName {
@@ -25,13 +27,17 @@ impl PublicName {
     }
 
     pub(crate) fn is_valid_host(host: &Authority) -> bool {
-        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-._~:[]".contains(&byte);
-        let has_good_port =
-            host.port().is_some() || host.as_str().trim_end_matches(':') == host.host();
+        let is_plain = |byte: u8| {
+            byte.is_ascii_alphanumeric()
+                || matches!(byte, b'-' | b'.' | b'_' | b'~' | b':' | b'[' | b']')
+        };
         let text = host.as_str();
+        let name = without_port(text);
+        let port = text.get(name.len() + 1..).unwrap_or_default();
+        let is_ipv6 = name.starts_with('[') && name.ends_with(']');
         text.len() <= MAX_HOST
             && text.bytes().all(is_plain)
-            && !host.host().is_empty()
-            && has_good_port
+            && (is_ipv6 || !name.is_empty() && !name.contains(['[', ']']))
+            && (port.is_empty() || port.parse::<u16>().is_ok())
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use cloudlet_core::{Key, Purge, Scope};
+use cloudlet_http::punctuation;
 
 use super::{
     Route, RouteError,
@@ -112,7 +113,7 @@ fn percent_encoded(text: &str) -> String {
         true => char::from(byte).to_string(),
         false => format!("%{byte:02X}"),
     };
-    text.bytes().map(encode).collect()
+    punctuation::escaped(text).bytes().map(encode).collect()
 }
 
 #[cfg(test)]

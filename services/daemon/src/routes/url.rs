@@ -2,6 +2,7 @@
 
 use std::str::FromStr;
 
+use cloudlet_http::punctuation;
 use http::{Uri, uri::Authority};
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 use tonic::Status;
@@ -164,7 +165,8 @@ pub(super) fn target_of(uri: &Uri) -> String {
 }
 
 pub(crate) fn without_port(host: &str) -> &str {
-    host.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')).map_or(host, |(host, _)| host)
+    let colon = host.bytes().rposition(|byte| byte == b':');
+    colon.filter(|_| !host.ends_with(']')).map_or(host, |at| &host[..at])
 }
 
 /// The scheme, host and port of `url`, in the one spelling that keys use.
@@ -175,7 +177,7 @@ pub(crate) fn root_of(url: &str) -> Option<String> {
 /// Parses a URL, and gives its scheme, host and port in the one spelling that keys use.
 pub(super) fn split_url(url: &str) -> Result<(String, Uri), &'static str> {
     const EXPECTED: &str = "expected an http or https URL, such as https://api.example.com";
-    let uri: Uri = url.parse().map_err(|_| EXPECTED)?;
+    let uri: Uri = punctuation::escaped(url).parse().map_err(|_| EXPECTED)?;
     let (scheme, default_port) = match uri.scheme_str() {
         Some("http") => ("http", 80),
         Some("https") => ("https", 443),
