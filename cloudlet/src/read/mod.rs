@@ -70,17 +70,21 @@ impl ReadPath {
     }
 
     /// Answers a client, and has `deliver` take it the interim replies that come first.
-    pub(crate) async fn get<D: Future<Output = ()>>(
+    #[expect(clippy::manual_async_fn, reason = "that would hold the request twice")]
+    pub(crate) fn get<D: Future<Output = ()>>(
         self: &Arc<Self>,
         request: Request,
         deliver: impl Fn(Interim) -> D,
-    ) -> Result<Reply, Error> {
-        match self.local.lookup(self, &request, Role::Client).await {
-            Lookup::Hit(reply) => Ok(reply),
-            Lookup::Miss(need) => {
-                let miss = |interims| self.miss(Arc::new(request.with_interims(interims)), need);
-                // Boxed, so that hits do not pay for the size of this future.
-                Box::pin(relay_interims(miss, deliver)).await
+    ) -> impl Future<Output = Result<Reply, Error>> {
+        async move {
+            match self.local.lookup(self, &request, Role::Client).await {
+                Lookup::Hit(reply) => Ok(reply),
+                Lookup::Miss(need) => {
+                    let miss =
+                        |interims| self.miss(Arc::new(request.with_interims(interims)), need);
+                    // Boxed, so that hits do not pay for the size of this future.
+                    Box::pin(relay_interims(miss, deliver)).await
+                }
             }
         }
     }

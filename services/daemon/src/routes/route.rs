@@ -132,7 +132,7 @@ impl Route {
     /// The origin URL for a path with its query, which the route takes.
     pub(super) fn map(&self, target: &str) -> Key {
         let Matcher { prefix, strip_prefix, .. } = &self.matcher;
-        let path = below(target, &prefix.0).filter(|_| *strip_prefix).unwrap_or(target);
+        let path = strip_prefix.then(|| below(target, &prefix.0)).flatten().unwrap_or(target);
         let slash = if path.starts_with('/') { "" } else { "/" };
         Key::new([self.origin.as_str(), slash, path].concat())
     }

@@ -156,7 +156,9 @@ pub(super) fn as_origins_read(url: &str, path_start: usize) -> Option<String> {
 
 /// What follows `prefix` in `target`, if the prefix ends where a segment does.
 pub(super) fn below<'a>(target: &'a str, prefix: &str) -> Option<&'a str> {
-    target.strip_prefix(prefix).filter(|rest| rest.is_empty() || rest.starts_with(['/', '?']))
+    // Comparing with an empty string is slow with AVX-512, since its address is a dangling one.
+    let rest = if prefix.is_empty() { Some(target) } else { target.strip_prefix(prefix) };
+    rest.filter(|rest| rest.is_empty() || rest.starts_with(['/', '?']))
 }
 
 pub(super) fn target_of(uri: &Uri) -> String {
