@@ -118,9 +118,12 @@ fn suits_in_coding(offered: Option<&[u8]>, request: &HeaderMap, reply: &HeaderMa
     if can_decode(request, reply) {
         true
     } else if takes_gzip(request) {
-        // An origin that was asked for gzip alone would have sent the same to this client.
+        // An origin that was asked for gzip alone would have sent the same to this client, and so
+        // would one that had this very offer.
         let had_gzip = |list: &[u8]| is_offered(list.split(|&byte| byte == b','), b"gzip");
-        offered == Some(b"gzip") || (!has_other_than_gzip(reply) && offered.is_some_and(had_gzip))
+        offered == Some(b"gzip")
+            || offered == Some(&sorted(request, &header::ACCEPT_ENCODING))
+            || (!has_other_than_gzip(reply) && offered.is_some_and(had_gzip))
     } else {
         normalised(request, &header::ACCEPT_ENCODING).as_deref() == offered
     }
@@ -143,4 +146,20 @@ fn is_in_first_language(request: &HeaderMap, reply: &HeaderMap) -> bool {
         Some(weight > 0.0 && others.iter().all(|&(_, other)| other < weight))
     };
     verdict().unwrap_or(false)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::headers;
+
+    #[test]
+    fn a_coding_that_was_not_offered_suits_only_those_who_take_it_or_make_the_same_offer() {
+        let offering = |codings| headers(&format!("Accept-Encoding: {codings}"));
+        let reply = headers("Content-Encoding: br");
+        let variant = Variant::of(&offering("gzip, deflate"), &reply).unwrap();
+        let suits = |codings| variant.matches(&offering(codings), &reply);
+        assert!(suits("deflate,gzip") && suits("br"));
+        assert!(!suits("gzip") && !suits("identity"));
+    }
 }

@@ -47,8 +47,9 @@ impl Plan {
             role,
             may_join: need.version.is_some() || !wants_own_fetch,
             asks_peers: !alone && role == Role::Client,
-            // `Authorization` may be a signature that covers the header.
-            asks_for_gzip: takes_gzip(&request.headers) && !is_uncacheable && !request.authorized,
+            asks_for_gzip: takes_gzip(&request.headers)
+                && !is_uncacheable
+                && !request.may_be_signed(),
             home,
             // Slices from their keepers go under the head at hand, so they are as old as that.
             mark: need.mark.filter(|_| need.spread_version(role, site).is_some()),

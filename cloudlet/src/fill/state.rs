@@ -115,7 +115,7 @@ impl Fill {
     }
 
     /// Whether the origin may have answered `status` only because the fill has changed the first
-    /// request. A signature can cover its range, its conditions and its codings.
+    /// request. A signature can cover its range and its conditions.
     pub(super) fn may_have_caused(&self, status: StatusCode) -> bool {
         let Request { headers, range, ranges, .. } = &*self.request;
         let has_other_range = self.range != *range || ranges.is_some();
@@ -126,9 +126,7 @@ impl Fill {
             && headers.get(header::ACCEPT_ENCODING).is_some_and(|it| it != "gzip");
         match status.as_u16() {
             _ if has_other_range && self.may_have_range_to_blame(status) => true,
-            400 | 401 | 403 => {
-                (lacks_conditions || has_fewer_codings) && self.request.is_personal()
-            }
+            400 | 401 | 403 => lacks_conditions && self.request.may_be_signed(),
             406 => has_fewer_codings,
             // Had the origin seen the client's `If-Range`, it might have sent the whole object.
             416 => headers.contains_key(header::IF_RANGE),

@@ -33,6 +33,13 @@ impl Request {
         self.identity == Identity::Personal
     }
 
+    /// Whether it has something that could be a signature of its other headers. A cookie is none,
+    /// as it is made before the request.
+    pub(crate) fn may_be_signed(&self) -> bool {
+        token_in(self.key.url()).is_some()
+            || telling_headers(self).any(|name| name != header::COOKIE && name != FORWARDED_FOR)
+    }
+
     /// The same for two requests for one URL only if the origin cannot tell their clients apart.
     pub(crate) fn client_id(&self) -> u64 {
         if self.identity == Identity::Anonymous {

@@ -214,6 +214,23 @@ async fn a_signed_request_is_never_left_with_half_a_body_or_an_error_of_the_node
 }
 
 #[tokio::test]
+async fn a_login_that_is_refused_is_tried_once() {
+    let origin = Origin::new(|_| Response::builder().status(401).sized("")).await;
+    let (node, _site) = node_before(&origin.url, &[]).await;
+    let codings = ("accept-encoding", "gzip, br");
+    for (path, login) in [
+        ("/cookie", &[codings, ("cookie", "id=a"), ("if-none-match", "\"1\"")][..]),
+        ("/key", &[codings, ("x-api-key", "a")]),
+        ("/basic", &[codings, ("authorization", "Basic YTph")]),
+        ("/query?token=a", &[codings]),
+    ] {
+        let before = origin.fetches();
+        assert_eq!(node.get(Door::Http1, path, login).await.status, 401);
+        assert_eq!(origin.fetches() - before, 1, "{path}");
+    }
+}
+
+#[tokio::test]
 async fn a_range_of_something_other_than_bytes_is_the_origins_to_answer() {
     let origin = Origin::new(|request| fresh().sized(header(&request, "range").to_owned())).await;
     let (node, _site) = node_before(&origin.url, &[]).await;
