@@ -1,6 +1,9 @@
 //! A request, with all that the read path needs of its headers parsed.
 
-use std::sync::Arc;
+use std::{
+    panic::{RefUnwindSafe, UnwindSafe},
+    sync::Arc,
+};
 
 use bytes::Bytes;
 use cloudlet_http::{
@@ -71,6 +74,10 @@ pub struct Request {
     pub(crate) interims: Option<InterimSender>,
     pub(crate) extensions: Extensions,
 }
+
+// Only the extensions keep the compiler from deriving these, and the cache never looks into them.
+impl UnwindSafe for Request {}
+impl RefUnwindSafe for Request {}
 
 impl Request {
     /// A GET with end-to-end `headers`, under its route's `rules`.
