@@ -7,8 +7,14 @@ use std::{
 
 use tokio::{sync::Notify, time::timeout};
 
+use crate::Request;
+
 /// How much longer each waiter waits than the one before it.
 const STEP: Duration = Duration::from_millis(600);
+
+/// The longest wait of a request that may be a long poll itself, since the hedges before it may
+/// all be long polls too.
+const POLL_WAIT: Duration = Duration::from_millis(800);
 
 /// The waiters at one fill that may send a hedge.
 #[derive(Default)]
@@ -21,12 +27,14 @@ pub(crate) struct Hedges {
 /// A place among them, until it is dropped.
 pub(crate) struct Turn<'a> {
     hedges: &'a Hedges,
-    place: u32,
+    wait: Duration,
 }
 
 impl Hedges {
-    pub(crate) fn queue(&self) -> Turn<'_> {
-        Turn { hedges: self, place: self.queued.fetch_add(1, SeqCst) + 1 }
+    pub(crate) fn queue(&self, request: &Request) -> Turn<'_> {
+        let in_line = STEP * (self.queued.fetch_add(1, SeqCst) + 1);
+        let may_be_poll = request.is_personal() && !is_for_file(request);
+        Turn { hedges: self, wait: if may_be_poll { in_line.min(POLL_WAIT) } else { in_line } }
     }
 }
 
@@ -34,7 +42,7 @@ impl Turn<'_> {
     pub(crate) async fn wait(&self) {
         let released = self.hedges.released.notified();
         if !self.hedges.is_released.load(SeqCst) {
-            _ = timeout(STEP * self.place, released).await;
+            _ = timeout(self.wait, released).await;
         }
     }
 
@@ -49,4 +57,15 @@ impl Drop for Turn<'_> {
     fn drop(&mut self) {
         self.hedges.queued.fetch_sub(1, SeqCst);
     }
+}
+
+/// Whether a request shows that it is for a download, or for a part of a page.
+fn is_for_file(request: &Request) -> bool {
+    let starts_with = |name: &str, kinds: &[&str]| {
+        let value = request.headers.get(name).map_or(&[][..], |value| value.as_bytes());
+        kinds.iter().any(|kind| value.starts_with(kind.as_bytes()))
+    };
+    request.range.is_some()
+        || starts_with("sec-fetch-dest", &["image", "script", "style", "font", "audio", "video"])
+        || starts_with("accept", &["image/", "audio/", "video/", "text/css"])
 }

@@ -57,12 +57,14 @@ pub(crate) struct Waiter {
     /// Only the request that started the fill has this. If it has gone, its reply is dropped.
     own: Option<oneshot::Receiver<Outcome>>,
     arrived_on_joining: Option<u64>,
+    is_behind_another: bool,
 }
 
 impl Waiter {
     pub(super) fn first(fill: &Arc<Fill>, own: oneshot::Receiver<Outcome>) -> Self {
         let tap = fill.window.tap();
-        Self { fill: fill.clone(), tap, own: Some(own), arrived_on_joining: None }
+        let (fill, own) = (fill.clone(), Some(own));
+        Self { fill, tap, own, arrived_on_joining: None, is_behind_another: false }
     }
 
     /// `None` unless `fill` is likely to bring what `request` needs, and soon.
@@ -100,7 +102,10 @@ impl Waiter {
             }
             Some(_) => false,
         };
-        fits.then(|| Self { fill: fill.clone(), tap, own: None, arrived_on_joining })
+        fits.then(|| {
+            let is_behind_another = fill.request.client_id() != request.client_id();
+            Self { fill: fill.clone(), tap, own: None, arrived_on_joining, is_behind_another }
+        })
     }
 
     pub(crate) async fn outcome(&mut self) -> Outcome {
@@ -111,6 +116,8 @@ impl Waiter {
         }
         match verdict {
             Some(Verdict::Shared(shared)) => Outcome::Shared(shared),
+            // An origin may hang up on one user, or garble the reply, and still serve the next.
+            Some(Verdict::Failed(Error::Origin(_))) if self.is_behind_another => Outcome::Released,
             Some(Verdict::Failed(error)) => Outcome::Failed(error),
             Some(Verdict::Released) => Outcome::Released,
             Some(Verdict::Again) | None => Outcome::Again,
@@ -141,9 +148,8 @@ impl Waiter {
 
     /// The fill, if that is for another client's request, which may take long for reasons of that
     /// client's own.
-    pub(crate) fn behind_another(&self, request: &Request) -> Option<Arc<Fill>> {
-        let is_anothers = !self.is_first() && self.fill.request.client_id() != request.client_id();
-        is_anothers.then(|| self.fill.clone())
+    pub(crate) fn behind_another(&self) -> Option<Arc<Fill>> {
+        self.is_behind_another.then(|| self.fill.clone())
     }
 
     pub(crate) fn mark(&self) -> Mark {

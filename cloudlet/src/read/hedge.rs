@@ -1,6 +1,6 @@
 //! Keeps a user from waiting behind another's long poll, without sending a crowd to a slow origin.
 //!
-//! Nothing tells the two apart until a reply comes. So one waiter after another also sends its own
+//! Only a reply tells the two apart for certain. So each waiter in its turn also sends its own
 //! request, as a hedge. If a hedge is answered with something personal, all the others go at once.
 //! If the fill was only slow, it still wins and the hedges are cancelled, so the body crosses once.
 
@@ -23,7 +23,7 @@ pub(super) async fn wait_or_hedge(
     waiter: &mut Waiter,
     request: &Request,
 ) -> Outcome {
-    let turn = fill.hedges.queue();
+    let turn = fill.hedges.queue(request);
     tokio::select! {
         biased;
         outcome = waiter.outcome() => return outcome,

@@ -208,7 +208,7 @@ impl ReadPath {
             };
             let is_cold = need.is_cold();
             let mut waiter = self.join_or_start(request, role, need, &scope)?;
-            let outcome = match waiter.behind_another(request).filter(|_| is_cold) {
+            let outcome = match waiter.behind_another().filter(|_| is_cold) {
                 Some(fill) => wait_or_hedge(self, &fill, &mut waiter, request).await,
                 None => waiter.outcome().await,
             };

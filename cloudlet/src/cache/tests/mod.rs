@@ -1,5 +1,6 @@
 //! The read path against a scripted origin and peers that are plain function calls.
 
+mod hedges;
 mod one_node;
 mod promise;
 mod purge;

@@ -262,44 +262,6 @@ async fn the_origin_is_told_whether_anybody_waits() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn users_behind_a_slow_origin_still_share_one_body() {
-    let cloud = Cloud::serving(FRESH, content(1, 3 * MIB));
-    *cloud.delay.lock() = Duration::from_secs(3);
-    let [home, other] = &site(&cloud);
-    home.sees(&[other], None);
-    other.sees(&[home], Some(home));
-    let users: Vec<_> = (0..40).map(|n| ([home, other][n % 2], format!("Cookie: {n}"))).collect();
-    for (_, body) in join_all(users.iter().map(|(node, user)| node.get("/a", user))).await {
-        assert!(body == content(1, 3 * MIB));
-    }
-    assert_eq!(*cloud.sent.lock(), 3 * MIB);
-    assert!(
-        cloud.fetches() <= 1 + 2 * 5,
-        "each node sends one hedge in 0.6 s: {}",
-        cloud.fetches()
-    );
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_hedge_that_a_busy_origin_refuses_gives_way_to_the_fill() {
-    let cloud = Cloud::serving(FRESH, content(1, 10));
-    *cloud.delay.lock() = Duration::from_secs(3);
-    let node = Node::alone(&cloud, 64);
-    let second = async {
-        idle().await;
-        *cloud.delay.lock() = Duration::ZERO;
-        *cloud.fault.lock() = Some(Ok(StatusCode::SERVICE_UNAVAILABLE));
-        node.get("/a", "Cookie: b").await
-    };
-    let recover = async {
-        tokio::time::sleep(Duration::from_secs(2)).await;
-        *cloud.fault.lock() = None;
-    };
-    assert_eq!(tokio::join!(node.get("/a", "Cookie: a"), second, recover).1.1, content(1, 10));
-    assert_eq!(cloud.fetches(), 2);
-}
-
-#[tokio::test(start_paused = true)]
 async fn a_users_refill_or_304_leaves_the_copy_for_strangers_theirs() {
     let cloud = Cloud::serving(FRESH, content(1, 2 * MIB));
     let node = Node::alone(&cloud, 64);
@@ -313,18 +275,4 @@ async fn a_users_refill_or_304_leaves_the_copy_for_strangers_theirs() {
         let strangers = node.open("/a", "Cloudlet-App: ?1").await;
         assert_eq!((strangers.source, strangers.headers.get("x-user")), (Source::Local, None));
     }
-}
-
-#[tokio::test(start_paused = true)]
-async fn another_user_waits_less_than_a_second_behind_a_long_poll() {
-    let cloud = Cloud::serving("Cache-Control: no-store", content(1, 10));
-    *cloud.delay.lock() = Duration::from_secs(3);
-    let node = Node::alone(&cloud, 64);
-    let second = async {
-        idle().await;
-        *cloud.delay.lock() = Duration::ZERO;
-        let others = ["Cookie: b", "Cookie: c", ""].map(|user| node.get("/poll", user));
-        tokio::time::timeout(Duration::from_secs(1), join_all(others)).await
-    };
-    assert!(tokio::join!(node.get("/poll", "Cookie: a"), second).1.is_ok());
 }
