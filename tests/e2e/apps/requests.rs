@@ -148,6 +148,34 @@ async fn a_reply_may_have_many_header_lines_up_to_a_limit() {
 }
 
 #[tokio::test]
+async fn a_reply_with_an_untidy_head_is_passed_on_tidy() {
+    const LINES: [(&str, &str, &str); 6] = [
+        ("GET", "Content-Length: 2, 2", "Content-Length: 2"),
+        ("GET", "Content-Length: 2\r\nContent-Length: 2", "Content-Length: 2"),
+        ("GET", "Content-Length : 2", "Content-Length: 2"),
+        ("GET", "Content-Length: 2\r\nX-Note: a\r\n b", "X-Note: a b"),
+        ("POST", "Content-Length: 2,2", "Content-Length: 2"),
+        ("HEAD", "Content-Length: unknown", "Cache-Control: max-age=60"),
+    ];
+    let origin = WireOrigin::new(async |heard| {
+        let (method, lines, _) = LINES[heard.target()[1..].parse::<usize>().unwrap()];
+        let body = if method == "HEAD" { "" } else { "ok" };
+        Some(format!("HTTP/1.1 200 OK\r\nCache-Control: max-age=60\r\n{lines}\r\n\r\n{body}"))
+    })
+    .await;
+    let (nodes, _site) = pair_before(&origin.url, "").await;
+    let doors = [(&nodes[0], ""), (&nodes[1], ""), (&nodes[0], "Authorization: NTLM a\r\n")];
+    for (number, (method, lines, tidy)) in LINES.into_iter().enumerate() {
+        for (node, login) in doors {
+            let request = format!("{method} /{number} HTTP/1.1\r\nHost: a\r\n{login}\r\n");
+            let (head, _) = exchange(&mut connect(node).await, &request).await;
+            let is_tidy = head.matches(&format!("\n{tidy}\r")).count() == 1;
+            assert!(head.starts_with("HTTP/1.1 200") && is_tidy, "{lines}: {head}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn all_who_take_gzip_share_one_fetch_and_warm_makes_it() {
     let origin = Origin::new(|request| {
         let head = fresh().header("vary", "accept-encoding");
@@ -207,6 +235,33 @@ async fn the_last_member_of_proxy_status_tells_whose_error_it_is() {
 }
 
 #[tokio::test]
+async fn the_nodes_own_errors_have_no_body_for_a_head() {
+    let origin = WireOrigin::new(async |_| None).await;
+    let (node, _site) = node_before(&origin.url, &[]).await;
+    let proxy = node.process.addresses().http;
+    for (path, status) in [("/../a", 400), ("/a", 502)] {
+        for http2 in [false, true] {
+            let page = send(proxy, http2, "GET", path, &[], "").await.text().await;
+            let got = send(proxy, http2, "HEAD", path, &[], "").await;
+            assert_eq!(got.header("content-length"), page.len().to_string());
+            assert_eq!((got.status, got.bytes().await), (status, Ok(vec![])));
+        }
+    }
+}
+
+#[tokio::test]
+async fn what_follows_a_refused_connect_is_not_taken_for_a_request() {
+    let origin = WireOrigin::new(async |_| on_the_wire("200 OK", "")).await;
+    let (node, _site) = node_before(&origin.url, &[]).await;
+    let tunnelled = "GET /a HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n";
+    let request = format!("CONNECT a:80 HTTP/1.1\r\nHost: a:80\r\n\r\n{tunnelled}");
+    let (status, mut client) = raw(&node, &request).await;
+    let mut rest = String::new();
+    client.read_to_string(&mut rest).await.unwrap();
+    assert_eq!((&status[9..12], &*rest), ("405", "cloudlet: this is not a forward proxy\n"));
+}
+
+#[tokio::test]
 async fn a_bad_body_is_the_clients_fault_and_a_bad_reply_the_origins() {
     let origin = WireOrigin::new(|heard| async move {
         match heard.target() {
@@ -221,6 +276,7 @@ async fn a_bad_body_is_the_clients_fault_and_a_bad_reply_the_origins() {
     for (request, status) in [
         ("POST /a HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\nzz", "400"),
         ("POST /a HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: gzip, chunked\r\n\r\n0", "501"),
+        ("POST /a HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked, chunked\r\n\r\n0", "501"),
         ("GET /switch HTTP/1.1\r\nHost: a", "502"),
         (&format!("GET http://{own}?a HTTP/1.1\r\nHost: a"), "200"),
     ] {

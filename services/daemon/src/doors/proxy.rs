@@ -5,14 +5,14 @@ use std::{convert::Infallible, sync::Arc};
 use bytes::Bytes;
 use cloudlet_core::batch;
 use futures_util::{FutureExt, StreamExt, TryStreamExt};
-use http::{HeaderValue, Request, Response};
+use http::{HeaderValue, Method, Request, Response};
 use http_body::{Body as _, Frame};
 use http_body_util::{Either, StreamBody};
 use hyper::{body::Incoming, service::service_fn};
 
 use super::{
     BatchEndpoint,
-    response::{ProxyBody, respond},
+    response::{ProxyBody, drop_body, respond},
 };
 use crate::{
     net::{Ends, Handler},
@@ -46,12 +46,16 @@ impl ProxyDoor {
             let shared = shared.clone();
             async move {
                 let (door, connection) = &*shared;
-                let response = match &door.batch {
+                let is_head = request.method() == Method::HEAD;
+                let mut response = match &door.batch {
                     Some(batch) if request.uri().path() == BatchEndpoint::PATH => {
                         Box::pin(batch.answer(request)).await
                     }
                     _ => door.answer(request, connection).await,
                 };
+                if is_head {
+                    drop_body(&mut response);
+                }
                 Ok::<_, Infallible>(observed(response, visit))
             }
         })

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use cloudlet_core::{Body, Error, Reply};
 use futures_util::{StreamExt, TryStreamExt};
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
-use http_body::Frame;
+use http_body::{Body as _, Frame};
 use http_body_util::{Either, Full, StreamBody};
 
 use crate::{
@@ -27,11 +27,22 @@ pub(super) fn respond(answer: Result<Outbound, Failure>) -> Response<ProxyBody> 
 
 pub(super) fn reject(rejection: Rejection) -> Response<ProxyBody> {
     let mut response = refuse(rejection.http_status(), &rejection);
-    if let Rejection::Denied(denial) = rejection {
-        let challenge = HeaderValue::from_static(denial.challenge());
-        response.headers_mut().insert(header::WWW_AUTHENTICATE, challenge);
-    }
+    let (name, value) = match rejection {
+        Rejection::Denied(denial) => (header::WWW_AUTHENTICATE, denial.challenge()),
+        // What the client has already sent for its tunnel must not be read as requests.
+        Rejection::Connect => (header::CONNECTION, "close"),
+        _ => return response,
+    };
+    response.headers_mut().insert(name, HeaderValue::from_static(value));
     response
+}
+
+/// Makes `response` the answer to a HEAD. In HTTP/2, hyper would send its body all the same.
+pub(super) fn drop_body(response: &mut Response<ProxyBody>) {
+    let body = std::mem::replace(response.body_mut(), Either::Left(Full::default()));
+    if let Some(length @ 1..) = body.size_hint().exact() {
+        response.headers_mut().entry(header::CONTENT_LENGTH).or_insert(length.into());
+    }
 }
 
 pub(super) fn refuse(status: StatusCode, why: impl Display) -> Response<ProxyBody> {

@@ -137,6 +137,7 @@ impl Pools {
             .http1_preserve_header_case(true)
             .http1_title_case_headers(true)
             .http1_allow_obsolete_multiline_headers_in_responses(true)
+            .http1_allow_spaces_after_header_name_in_responses(true)
             .http2_max_header_list_size(BUFFER as u32)
             .http2_initial_stream_window_size(STREAM_WINDOW)
             .http2_initial_connection_window_size(CONNECTION_WINDOW)

@@ -4,8 +4,7 @@
 use std::{io, sync::Arc};
 
 use cloudlet_core::Error;
-use cloudlet_http::members;
-use http::{HeaderMap, Response, StatusCode, Uri, header};
+use http::Uri;
 use hyper_util::client::legacy;
 use tokio::time::error::Elapsed;
 
@@ -76,29 +75,6 @@ impl From<legacy::Error> for SendError {
 
 pub(super) fn broken_body(uri: &Uri, error: &hyper::Error) -> Error {
     describe(Error::Origin, "lost the reply from", uri, error)
-}
-
-/// Refuses a reply whose body would not be what it seems.
-pub(super) fn check_framing<B>(
-    uri: &Uri,
-    request: &HeaderMap,
-    reply: &Response<B>,
-) -> Result<(), Error> {
-    // hyper undoes only `chunked`.
-    let is_compression = |coding: &[u8]| {
-        let all = ["gzip", "x-gzip", "deflate", "compress"];
-        all.iter().any(|it| coding.eq_ignore_ascii_case(it.as_bytes()))
-    };
-    let what = if members(reply.headers(), &header::TRANSFER_ENCODING).any(is_compression) {
-        "used a transfer coding"
-    } else if reply.status() == StatusCode::SWITCHING_PROTOCOLS
-        && !request.contains_key(header::UPGRADE)
-    {
-        "switched protocols"
-    } else {
-        return Ok(());
-    };
-    Err(Error::Origin(format!("the origin {} {what} unasked", host(uri)).into()))
 }
 
 pub(super) fn host(uri: &Uri) -> &str {

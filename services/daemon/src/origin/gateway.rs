@@ -19,6 +19,7 @@ use tokio::{
 use super::{
     client::{self, Channel, Client, MAX_REQUESTS},
     errors::{self, Loss, SendError},
+    framing,
     loop_mark::LoopMark,
     names::Names,
     request::{OriginRequest, Payload},
@@ -118,7 +119,7 @@ impl Gateway {
         };
         let reply = reply
             .and_then(|reply| reply.map_err(|error| error.describe(&uri)))
-            .and_then(|reply| errors::check_framing(&uri, &request.headers, &reply).map(|()| reply))
+            .and_then(|reply| framing::checked(&uri, &request.headers, reply))
             .inspect_err(|error| in_flight.span.fail(error))?;
         in_flight.span.answer(reply.status());
         request.payload.leave().inspect(|leave| leave.hear(reply.status()));

@@ -7,6 +7,7 @@
 mod by_route;
 mod client;
 mod errors;
+mod framing;
 mod gateway;
 mod last_words;
 mod loop_mark;

@@ -70,6 +70,8 @@ async fn connect(
     let mut builder = http1::Builder::new();
     builder.preserve_header_case(true).title_case_headers(true);
     builder.max_buf_size(BUFFER).max_headers(MAX_REPLY_LINES);
+    builder.allow_obsolete_multiline_headers_in_responses(true);
+    builder.allow_spaces_after_header_name_in_responses(true);
     let (connection, driver) = builder.handshake(stream).await.map_err(SendError::unreachable)?;
     tokio::spawn(driver.with_upgrades());
     Ok(connection)

@@ -12,10 +12,11 @@ pub(super) fn are_too_large(headers: &HeaderMap) -> bool {
     sizes.sum::<usize>() > MAX_HEADER_BYTES as usize
 }
 
-/// hyper undoes only `chunked`, and the origin would not be told of any other.
+/// hyper undoes only `chunked`, once, and the origin would not be told of any other coding.
 pub(super) fn has_unknown_coding(headers: &HeaderMap) -> bool {
-    members(headers, &header::TRANSFER_ENCODING)
-        .any(|coding| !coding.eq_ignore_ascii_case(b"chunked"))
+    let mut codings = members(headers, &header::TRANSFER_ENCODING);
+    codings.next().is_some_and(|first| !first.eq_ignore_ascii_case(b"chunked"))
+        || codings.next().is_some()
 }
 
 /// The `Trailer` header of a chunked message. hyper sends on only the trailers that it names.
