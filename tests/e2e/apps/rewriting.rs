@@ -111,6 +111,7 @@ async fn early_hints_are_rewritten_and_filtered_too() {
             ["link", "x-quota"].map(|name| header_in(&hints, name)),
             ["<http://site.test/a.css>", ""]
         );
+        assert!(hints.contains("\nLink: "), "{hints}");
     }
 }
 

@@ -20,6 +20,8 @@ use tokio::{
     sync::oneshot,
 };
 
+use super::spelling::in_title_case;
+
 /// Bytes to write. Dropping the sender tells the handler that they are written.
 type Letter = (Bytes, oneshot::Sender<()>);
 
@@ -44,7 +46,7 @@ pub(crate) async fn send_interim(version: Version, Interim { status, headers, ..
     let reason = status.canonical_reason().unwrap_or("Interim");
     let mut text = format!("HTTP/1.1 {} {reason}\r\n", status.as_u16()).into_bytes();
     for (name, value) in &headers {
-        text.extend([name.as_ref(), &b": "[..], value.as_bytes(), b"\r\n"].concat());
+        text.extend([&in_title_case(name), &b": "[..], value.as_bytes(), b"\r\n"].concat());
     }
     text.extend(b"\r\n");
     let (done, written) = oneshot::channel();

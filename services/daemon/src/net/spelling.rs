@@ -11,7 +11,7 @@ use std::{cell::RefCell, collections::HashMap, convert::Infallible, future::read
 use bytes::Bytes;
 use cloudlet_http::{SPELLING, members};
 use futures_util::FutureExt;
-use http::{Extensions, HeaderMap, HeaderValue, Request, Response};
+use http::{Extensions, HeaderMap, HeaderName, HeaderValue, Request, Response};
 use http_body_util::Empty;
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
@@ -86,6 +86,14 @@ pub(crate) fn is_title_case(name: &[u8]) -> bool {
         [] => true,
     };
     name.split(|&byte| byte == b'-').all(is_capitalised)
+}
+
+/// How hyper writes `name` if it is not told otherwise.
+pub(super) fn in_title_case(name: &HeaderName) -> Vec<u8> {
+    let mut name = name.as_str().as_bytes().to_vec();
+    let initials = name.split_mut(|&byte| byte == b'-').filter_map(<[u8]>::first_mut);
+    initials.for_each(u8::make_ascii_uppercase);
+    name
 }
 
 fn to_extensions(headers: &HeaderMap) -> Extensions {
