@@ -8,6 +8,7 @@ pub mod date;
 mod directives;
 mod fields;
 mod hop_by_hop;
+pub mod methods;
 pub mod personal;
 pub mod private;
 pub mod punctuation;

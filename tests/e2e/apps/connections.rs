@@ -76,9 +76,15 @@ async fn an_idempotent_request_gets_a_new_connection_when_all_in_the_pool_have_d
     .await;
     let (node, _site) = node_before(&origin.url, &[]).await;
     join_all([(); 8].map(async |()| node.send("POST", "/open", &[], "").await.text().await)).await;
-    for (method, body) in
-        [("GET", ""), ("HEAD", ""), ("OPTIONS", ""), ("DELETE", ""), ("PUT", "new")]
-    {
+    for (method, body) in [
+        ("GET", ""),
+        ("HEAD", ""),
+        ("OPTIONS", ""),
+        ("DELETE", ""),
+        ("PUT", "new"),
+        ("PROPFIND", "all"),
+        ("MKCOL", ""),
+    ] {
         let got = node.send(method, "/a", &[], body).await;
         assert_eq!((got.status, &*got.text().await), (200, body), "{method}");
     }

@@ -51,6 +51,8 @@ async fn urls_and_cookies_follow_the_routes_name_and_prefix() {
         ("/app", "Location: OWN/v2?a", "http://site.test/app?a"),
         ("/app", "Location: /v2/a", "/app/a"),
         ("/app", "Location: /m/a", "/app/a"),
+        ("/app", "Location: OWN/v2/a/../b/.?c=/..", "http://site.test/app/b/?c=/.."),
+        ("/app", "Location: /v2/../login", "/login"),
         ("/", "Location: /base//evil.test/", "/.//evil.test/"),
         ("/app", "Location: ../a//b", "../a//b"),
         ("/app", &format!("Location: //127.0.0.1:{port}/v2/a"), "http://site.test/app/a"),
@@ -66,6 +68,9 @@ async fn urls_and_cookies_follow_the_routes_name_and_prefix() {
         ),
         ("/app", "Content-Location: OWN/v2/a", "http://site.test/app/a"),
         ("/app", "Refresh: 5; URL='OWN/v2/a'", "5; URL='http://site.test/app/a'"),
+        ("/app", "Refresh: 0; url = /v2/a", "0; url = /app/a"),
+        ("/app", "Refresh: 0,/v2/a?url=b", "0,/app/a?url=b"),
+        ("/app", "Link: <a>; anchor=\"/v2/b\"", "<a>; anchor=\"/app/b\""),
         (
             "/app",
             "Link: <OWN/v2/a>; rel=next, </v2/b>, <b>",
@@ -123,4 +128,18 @@ async fn text_outside_ascii_is_rewritten_and_set_like_any_other() {
     let (head, _) = exchange(&mut connect(&node).await, request).await;
     let got = ["location", "x-site"].map(|name| header_in(&head, name));
     assert_eq!(got, ["http://site.test/día uno", "Café"]);
+}
+
+#[tokio::test]
+async fn a_header_in_latin_1_is_rewritten_and_stays_in_it() {
+    let origin = Origin::new(|request| {
+        let location = [b"http://", header(&request, "host").as_bytes(), b"/caf\xe9"].concat();
+        let head = Response::builder().status(302).header("location", location);
+        head.header("set-cookie", &b"a=\xe9; Domain=127.0.0.1"[..]).sized("")
+    })
+    .await;
+    let (node, _site) = node_before(&origin.url, &[]).await;
+    let got = node.get(Door::Http1, "/", &[("host", "site.test")]).await;
+    assert_eq!(got.headers["location"].as_bytes(), b"http://site.test/caf\xe9");
+    assert_eq!(got.headers["set-cookie"].as_bytes(), b"a=\xe9");
 }

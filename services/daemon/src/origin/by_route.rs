@@ -3,6 +3,7 @@
 //! This happens on the node that asks the origin. So a route's secrets reach no peer and no store.
 
 use cloudlet_core::{Error, Key};
+use cloudlet_http::methods;
 use http::Response;
 
 use super::{Frames, Gateway, OriginRequest};
@@ -30,7 +31,7 @@ impl Gateway {
 
         let first = self.send(OriginRequest { url: first_url, ..request.clone() }).await;
         let may_repeat = match &first {
-            Ok(reply) => is_gateway_error(reply) && request.method.is_safe(),
+            Ok(reply) => is_gateway_error(reply) && methods::is_safe(&request.method),
             Err(Error::Overloaded) => false,
             Err(error) => {
                 // Any other failure may be this request's own, and must not move all the others.

@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use cloudlet_core::{InterimSender, Purpose, strip_hop_by_hop};
+use cloudlet_http::methods;
 use http::{Extensions, HeaderMap, Method, Request, Uri, header};
 use http_body_util::{BodyExt, Full};
 use tokio::sync::Semaphore;
@@ -58,7 +59,7 @@ impl<'a> OriginRequest<'a> {
 
     /// Whether it does no harm if the origin acts on it twice (RFC 9110, 9.2.2).
     pub(super) fn is_idempotent(&self) -> bool {
-        self.method.is_idempotent() || matches!(self.payload, Payload::Repeatable(_))
+        methods::is_idempotent(&self.method) || matches!(self.payload, Payload::Repeatable(_))
     }
 
     /// HTTP/2 has no upgrade and signs no connection in. And in that version hyper does not tell of

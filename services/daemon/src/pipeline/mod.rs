@@ -17,6 +17,7 @@ mod connection;
 mod filter;
 mod forward;
 mod headers;
+mod references;
 mod rejection;
 mod request;
 mod rewrite;
@@ -25,7 +26,7 @@ mod routing;
 use std::{future::ready, net::IpAddr, sync::Arc};
 
 use cloudlet_core::{Cache, Error, HOLDER, Key, Purpose, Reply, relay_interims};
-use cloudlet_http::{SPELLING, personal::FROM_APP};
+use cloudlet_http::{SPELLING, methods, personal::FROM_APP};
 use futures_util::{FutureExt, TryFutureExt, future::Either};
 use http::{Extensions, HeaderMap, HeaderValue, Method, Version, header, uri::Scheme};
 use http_body::Body as _;
@@ -221,7 +222,7 @@ impl Pipeline {
                 Either::Right(self.compute(request, body, version).boxed())
             }
             _ => {
-                let is_change = !request.method.is_safe() && !is_computation;
+                let is_change = !methods::is_safe(&request.method) && !is_computation;
                 let body = if awaits_leave { Upload::on_leave(body) } else { Upload::new(body) };
                 request.headers.extend(trailers);
                 let forward = Forward { request, body, websocket, is_change, connections };

@@ -3,8 +3,9 @@
 
 use std::ops::Range;
 
-use http::{HeaderMap, HeaderName, HeaderValue, header, uri::Scheme};
+use http::{HeaderMap, HeaderName, header, uri::Scheme};
 
+use super::references::{as_reference, between, edited, in_refresh, resolved, split_root};
 use crate::routes::{OriginUrl, PublicName, Route, Routes, root_of, without_port};
 
 /// The headers that may name the origin.
@@ -30,15 +31,17 @@ impl Rewriter<'_> {
         // It names other ports and protocols of the origin, which a client would try at the site.
         headers.remove(header::ALT_SVC);
         for (name, value) in headers.iter_mut().filter(|(name, _)| may_name_the_origin(name)) {
-            let Ok(text) = str::from_utf8(value.as_bytes()) else { continue };
-            let rewritten = match name.as_str() {
+            let rewrite = |text: &str| match name.as_str() {
                 "set-cookie" => self.cookie(text),
-                "link" => self.urls(text, between(text, "<", &['>'])),
-                "refresh" => self.urls(text, between(text, "url=", &[])),
+                "link" => {
+                    let text = self.urls(text, between(text, "<", &['>']));
+                    self.urls(&text, between(&text, "anchor=\"", &['"']))
+                }
+                "refresh" => self.urls(text, Vec::from_iter(in_refresh(text))),
                 "www-authenticate" => self.urls(text, between(text, "realm=\"", &['"'])),
                 _ => self.url(text).unwrap_or_else(|| text.into()),
             };
-            if let Ok(rewritten) = HeaderValue::from_bytes(rewritten.as_bytes()) {
+            if let Some(rewritten) = edited(value, rewrite) {
                 *value = rewritten;
             }
         }
@@ -62,7 +65,7 @@ impl Rewriter<'_> {
         let backup = self.route.backup.as_ref().map(|backup| &backup.url);
         let moved = |url: &str| Some([origin.as_str(), backup?.path_in(url)?].concat());
         let Some((root, rest)) = split_root(reference, origin.scheme()) else {
-            let path = Some(reference).filter(|reference| reference.starts_with('/'))?;
+            let path = &*reference.starts_with('/').then(|| resolved(reference))?;
             let by_backup = || self.path_to(&moved(&[backup?.root(), path].concat())?);
             return self
                 .path_to(&[origin.root(), path].concat())
@@ -70,7 +73,8 @@ impl Rewriter<'_> {
                 .map(as_reference);
         };
         let slash = if rest.starts_with('/') { "" } else { "/" };
-        let on = |root: &str| [root, slash, rest].concat();
+        let rest = resolved(&[slash, rest].concat());
+        let on = |root: &str| [root, &rest].concat();
         let at_origin = if self.is_origin(&root) { on(origin.root()) } else { moved(&on(&root))? };
         let path = self.path_to(&at_origin)?;
         Some(match self.name.filter(|name| !name.is_doubtful) {
@@ -145,37 +149,4 @@ impl Rewriter<'_> {
             self.route.path_to(&[origin.as_str(), server.path_in(&url)?].concat())
         })
     }
-}
-
-/// Without a host before it, a path such as `//a` would name one.
-fn as_reference(path: String) -> String {
-    if path.starts_with("//") || path.starts_with("/\\") { format!("/.{path}") } else { path }
-}
-
-/// Splits an absolute URL, or one that starts with `//`, into its root and the rest.
-fn split_root<'a>(reference: &'a str, default_scheme: &str) -> Option<(String, &'a str)> {
-    let (scheme, after) = reference.split_once("//")?;
-    let scheme = if scheme.is_empty() { default_scheme } else { scheme.strip_suffix(':')? };
-    let (host, rest) = after.split_at(after.find(['/', '?', '#']).unwrap_or(after.len()));
-    let root = root_of(&format!("{scheme}://{host}"));
-    // A reference to a host that cannot be read is still no path.
-    root.or_else(|| reference.starts_with("//").then(String::new)).map(|root| (root, rest))
-}
-
-/// The places in `text` that follow `start`, in any letter case, up to one of `ends`.
-fn between(text: &str, start: &str, ends: &[char]) -> Vec<Range<usize>> {
-    let lower = text.to_ascii_lowercase();
-    let mut places = Vec::new();
-    let mut at = 0;
-    while let Some(found) = lower[at..].find(start) {
-        let from = at + found + start.len();
-        at = text[from..].find(ends).map_or(text.len(), |len| from + len);
-        let quotes = usize::from(
-            at - from >= 2
-                && text[from..at].starts_with(['\'', '"'])
-                && text[..at].ends_with(['\'', '"']),
-        );
-        places.push(from + quotes..at - quotes);
-    }
-    places
 }
