@@ -24,10 +24,12 @@ impl Extent {
         let stated = reply.get(header::CONTENT_RANGE);
         let is_partial = status == StatusCode::PARTIAL_CONTENT;
         let may_be_part = |range| range_was_asked || parse_open_content_range(range).is_some();
-        if !(is_partial || status == StatusCode::OK && stated.is_some_and(may_be_part)) {
+        if !(is_partial || status.is_success() && stated.is_some_and(may_be_part)) {
             return Self::Whole;
         }
-        let Some((span, length)) = stated.and_then(parse_content_range) else {
+        let can_be_placed = is_partial || status == StatusCode::OK;
+        let Some((span, length)) = stated.and_then(parse_content_range).filter(|_| can_be_placed)
+        else {
             return Self::Unknown;
         };
         match content_length(reply) {
@@ -91,6 +93,7 @@ mod tests {
             (200, "bytes 2-4/10", "", Extent::Unknown),
             (200, "bytes 2-4/*", "3", Extent::Unknown),
             (200, "2-4/10", "3", Extent::Unknown),
+            (203, "bytes 2-4/10", "3", Extent::Unknown),
             (206, "bytes 2-4/10", "", Extent::Part(2..5, 10)),
             (206, "bytes 2-4/10", "10", Extent::Unknown),
             (416, "bytes */10", "0", Extent::Whole),

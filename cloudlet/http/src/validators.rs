@@ -53,12 +53,17 @@ impl Validators {
 
     /// Whether they change with every byte of the body, so that ranges can be put together.
     pub fn are_strong(&self) -> bool {
-        if self.etag.is_some() { self.has_strong_etag() } else { self.has_strong_date() }
+        match self.etag.as_ref().map(HeaderValue::as_bytes) {
+            Some([] | b"\"\"" | [b'W' | b'w', b'/', ..]) => false,
+            Some(_) => true,
+            None => self.has_strong_date(),
+        }
     }
 
-    /// Whether there is an `ETag` that no other body for this URL has.
+    /// Whether there is an `ETag` that no other body for this URL has. One without its quotes is
+    /// taken at its word for ranges, but its origin is not trusted to tell users' bodies apart.
     pub fn has_strong_etag(&self) -> bool {
-        self.etag.as_ref().is_some_and(|etag| !etag.as_bytes().starts_with(b"W/"))
+        self.etag.as_ref().is_some_and(|etag| matches!(etag.as_bytes(), [b'"', _, .., b'"']))
     }
 
     /// Whether a 304 with `headers` is about this version. It need not be: `If-Modified-Since` also

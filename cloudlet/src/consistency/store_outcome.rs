@@ -21,13 +21,14 @@ pub(crate) enum StoreOutcome {
     Personal,
     Restricted,
     SetsCookie,
+    KeepsCookie,
     VariesOnAll,
     Status,
     NoLifetime,
 }
 
 impl StoreOutcome {
-    pub(crate) const ALL: [Self; 15] = [
+    pub(crate) const ALL: [Self; 16] = [
         Self::Stored,
         Self::NotWorthIt,
         Self::TooLarge,
@@ -40,6 +41,7 @@ impl StoreOutcome {
         Self::Personal,
         Self::Restricted,
         Self::SetsCookie,
+        Self::KeepsCookie,
         Self::VariesOnAll,
         Self::Status,
         Self::NoLifetime,
@@ -52,7 +54,7 @@ impl StoreOutcome {
         } else if head.directives.private {
             Self::Private
         } else if head.sets_cookie && !request.rules.store_set_cookie {
-            Self::SetsCookie
+            if request.rules.drop_set_cookie { Self::KeepsCookie } else { Self::SetsCookie }
         } else if head.is_restricted && !request.rules.is_restricted {
             Self::Restricted
         } else if head.variant.is_none() {
@@ -90,6 +92,9 @@ impl StoreOutcome {
             }
             Self::SetsCookie => {
                 "not stored: the reply had Set-Cookie, and the route does not have store-set-cookie or drop-set-cookie"
+            }
+            Self::KeepsCookie => {
+                "not stored: the reply had Set-Cookie, and drop-set-cookie takes that only off one that has a lifetime"
             }
             Self::Restricted => {
                 "not stored: it is only for clients with a token, and this route checks none"

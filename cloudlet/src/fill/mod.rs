@@ -8,6 +8,7 @@
 //! [`table`] finds or starts one. The [`FillTask`] judges the reply, and the [`pump`] moves its body
 //! to the store and to the [`window`] that the waiters read from.
 
+mod blame;
 mod budget;
 mod hedges;
 mod locks;

@@ -2,6 +2,9 @@
 
 use std::{ops::Range, sync::Arc};
 
+use cloudlet_http::range::content_length;
+use http::{StatusCode, header};
+
 use crate::{
     ByteRange, Reply, Request, Source,
     consistency::{Head, purge::Mark},
@@ -59,9 +62,17 @@ impl Need {
         }
     }
 
-    /// Whether the node has no copy that shows the object to be one that is shared.
-    pub(crate) fn is_cold(&self) -> bool {
-        self.stale.is_none() && self.version.is_none()
+    /// Whether it is for more slices of a version that the request may have.
+    pub(crate) fn is_gap(&self) -> bool {
+        self.version.is_some()
+    }
+
+    /// Whether `reply` could be just the range that was asked for, although it passes for the whole
+    /// object. Some origins give a part neither the status 206 nor a `Content-Range`.
+    pub(crate) fn may_be_bare_part(&self, reply: &Reply) -> bool {
+        reply.status == StatusCode::OK
+            && !reply.headers.contains_key(header::CONTENT_RANGE)
+            && self.range.is_some_and(|range| range.may_be_cut_to(content_length(&reply.headers)))
     }
 
     /// The stale copy, if a conditional request can revalidate it.

@@ -45,6 +45,15 @@ impl NotModified {
     }
 }
 
+/// The heads that follow from a 304.
+pub(crate) struct Renewal {
+    /// For the request that has got it.
+    pub(super) own: Arc<Head>,
+    /// For others who have waited for it.
+    pub(super) shared: Arc<Head>,
+    pub(super) mark: Mark,
+}
+
 pub(crate) struct Revalidator {
     store: Arc<Store>,
     site: Arc<dyn PurgeSender>,
@@ -63,14 +72,14 @@ impl Revalidator {
     }
 
     /// Gives `stale` the head that follows from `news`, the reply to a `request` that was sent at
-    /// `mark`. Returns that head and its mark.
+    /// `mark`.
     pub(crate) async fn renew(
         &self,
         stale: &Stored,
         request: &Request,
         news: NotModified,
         mut mark: Mark,
-    ) -> (Arc<Head>, Mark) {
+    ) -> Renewal {
         let refreshed = |headers| {
             let mut head = stale.head.refreshed(request, headers, news.arrival);
             inherit_history(&mut head, news.history, Some(stale), request);
@@ -83,7 +92,7 @@ impl Revalidator {
         if stale.head.sharing(request) == Sharing::IfConfirmed
             && (request.is_personal() || is_for_strangers)
         {
-            return (reply, mark);
+            return Renewal { own: reply.clone(), shared: reply, mark };
         }
         // A user's 304 renews the copy for strangers, but makes nothing of it that user's.
         let mut renewed = reply.clone();
@@ -107,7 +116,7 @@ impl Revalidator {
             self.store.set_head(&stale.entry, &renewed, mark).await;
             self.store.commit(&stale.entry).await;
         }
-        (reply, mark)
+        Renewal { own: reply, shared: renewed, mark }
     }
 
     /// Purges the site's copies of `earlier`, if the origin's `news` outdates them. The `request`

@@ -9,7 +9,7 @@ use std::{
 };
 
 use cloudlet_http::validators::CONDITIONS;
-use http::{HeaderValue, StatusCode, header};
+use http::{HeaderValue, header};
 use parking_lot::Mutex;
 use tokio::{sync::watch, time::Instant};
 
@@ -35,7 +35,7 @@ pub(crate) struct Fill {
     pub(super) verdict: watch::Sender<Option<Verdict>>,
     pub(super) began: Instant,
     pub(crate) hedges: Hedges,
-    asks_for_gzip: bool,
+    pub(super) asks_for_gzip: bool,
     asks_keepers: AtomicBool,
     mark: Mutex<Mark>,
 }
@@ -102,36 +102,6 @@ impl Fill {
     /// each take the other for the home would otherwise wait for each other.
     pub(super) fn may_have_peers_wait(&self) -> bool {
         self.home.is_none() && !self.asks_keepers.load(SeqCst)
-    }
-
-    /// Whether `status` may be an error about the range that was asked for, and not the object.
-    pub(super) fn may_have_range_to_blame(&self, status: StatusCode) -> bool {
-        self.range.is_some()
-            && match status.as_u16() {
-                // Some origins hide behind these when a signature is wrong.
-                404 | 410 | 429 | 503 => self.request.is_personal(),
-                status => status >= 400,
-            }
-    }
-
-    /// Whether the origin may have answered `status` only because the fill has changed the first
-    /// request. A signature can cover its range and its conditions.
-    pub(super) fn may_have_caused(&self, status: StatusCode) -> bool {
-        let Request { headers, range, ranges, .. } = &*self.request;
-        let has_other_range = self.range != *range || ranges.is_some();
-        let lacks_conditions = [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE, header::IF_RANGE]
-            .iter()
-            .any(|name| headers.contains_key(name));
-        let has_fewer_codings = self.asks_for_gzip
-            && headers.get(header::ACCEPT_ENCODING).is_some_and(|it| it != "gzip");
-        match status.as_u16() {
-            _ if has_other_range && self.may_have_range_to_blame(status) => true,
-            400 | 401 | 403 => lacks_conditions && self.request.may_be_signed(),
-            406 => has_fewer_codings,
-            // Had the origin seen the client's `If-Range`, it might have sent the whole object.
-            416 => headers.contains_key(header::IF_RANGE),
-            _ => false,
-        }
     }
 
     /// The first request, with the fill's own range and conditions in place of the client's.

@@ -7,8 +7,10 @@ use http::StatusCode;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use super::{
-    Fill, Fills, Incoming, Need, NotModified, Outcome, Shape, Shared, Verdict, pump::Pump,
-    revalidate::inherit_history, table::Started,
+    Fill, Fills, Incoming, Need, NotModified, Outcome, Shape, Shared, Verdict,
+    pump::Pump,
+    revalidate::{Renewal, inherit_history},
+    table::Started,
 };
 use crate::{
     Body, Error, Reply, Request, Source, Timestamp,
@@ -46,7 +48,9 @@ impl FillTask {
         let Some(stored) = self.fills.store.find(request).await.filter(is_enough) else {
             return false;
         };
-        self.share_stored(stored.head, stored.entry, Source::Local, Forward::Fetched);
+        let shared =
+            self.end_with_stored(stored.head, stored.entry, Source::Local, Forward::Fetched);
+        self.announce(Verdict::Shared(shared));
         true
     }
 
@@ -57,11 +61,16 @@ impl FillTask {
     }
 
     /// Ends a fill that has got no reply.
-    pub(crate) fn give_up(&self, verdict: Verdict) {
+    pub(crate) fn give_up(&mut self, verdict: Verdict) {
         if let Verdict::Failed(_) = verdict {
             self.fills.outcomes.note(self.fill.request.key.hash(), StoreOutcome::Failed);
         }
-        self.announce(verdict);
+        match verdict {
+            Verdict::Failed(Error::Origin(_)) if self.fill.may_have_broken_signature() => {
+                self.answer_first(Outcome::Unusable, verdict);
+            }
+            _ => self.announce(verdict),
+        }
     }
 
     /// Deals with the reply to the request that was `sent` at `asked`. Returns a body that may be
@@ -99,17 +108,19 @@ impl FillTask {
         Pump::run(&self.fills, &self.fill, incoming).await;
     }
 
-    async fn renew(&self, stale: &Stored, news: NotModified, source: Source) {
+    async fn renew(&mut self, stale: &Stored, news: NotModified, source: Source) {
         let Fills { purges, revalidator, .. } = &*self.fills;
         // After a purge the body may be gone, so even those who came before it look again.
         if purges.judge(&stale.head, self.fill.mark()) != PurgeStatus::Clear {
             return self.announce(Verdict::Again);
         }
-        let (head, mark) =
+        let Renewal { own, shared, mark } =
             revalidator.renew(stale, &self.fill.request, news, self.fill.mark()).await;
         self.fill.set_mark(mark);
         self.fills.outcomes.note_personal(&stale.head, &self.fill.request);
-        self.share_stored(head, stale.entry.clone(), source, Forward::Validated);
+        let others = self.end_with_stored(shared, stale.entry.clone(), source, Forward::Validated);
+        let first = Shared { head: own, ..others.clone() };
+        self.answer_first(Outcome::Shared(first), Verdict::Shared(others));
     }
 
     /// Drops what is stored of a version that has proved outdated, and has the waiters start over.
@@ -159,6 +170,7 @@ impl FillTask {
 
         let is_storable = head.is_storable(&request)
             && !self.fill.may_have_range_to_blame(status)
+            && !self.fill.may_have_codings_to_blame(status)
             && !lacks_credentials(status, &request)
             && !is_masked_by_stale(status, &need, &request, arrival.at)
             && !displaces_strangers_copy(&head, &need, &request);
@@ -166,6 +178,7 @@ impl FillTask {
             self.supersede(need.stale.as_ref(), is_storable.then_some(&head));
         }
         if !is_storable {
+            let body = Some(body).filter(|_| !self.fill.may_have_caused(status));
             self.pass_on(&head, &span, body, source);
             return None;
         }
@@ -209,7 +222,8 @@ impl FillTask {
     }
 
     /// Gives the first request a reply that may not be stored, whose body has the bytes `span`.
-    fn pass_on(&mut self, head: &Head, span: &Range<u64>, body: Body, source: Source) {
+    /// Without that body, the request is to be sent again as it came.
+    fn pass_on(&mut self, head: &Head, span: &Range<u64>, body: Option<Body>, source: Source) {
         let request = &self.fill.request;
         let others = if answers_a_condition(head.status) {
             Verdict::Again
@@ -219,7 +233,7 @@ impl FillTask {
             Verdict::Released
         };
         let shape = Shape::of(head, request);
-        let own = if shape.lies_within(span) && !self.fill.may_have_caused(head.status) {
+        let own = if let Some(body) = body.filter(|_| shape.lies_within(span)) {
             let body = shape.cut(body.into_stream(), span.start);
             let reply = shape.reply(head, request, body, source, head.arrival.at);
             Outcome::Own(Box::new(Reply { forward: Forward::Unstorable, ..reply }))
@@ -229,10 +243,17 @@ impl FillTask {
         self.answer_first(own, others);
     }
 
-    fn share_stored(&self, head: Arc<Head>, entry: Arc<Entry>, source: Source, forward: Forward) {
+    /// Ends a fill that has no bytes to bring, since the store has them.
+    fn end_with_stored(
+        &self,
+        head: Arc<Head>,
+        entry: Arc<Entry>,
+        source: Source,
+        forward: Forward,
+    ) -> Shared {
         self.fills.store.note_visit(entry.candidate(), &self.fill.request);
         self.fill.window.finish(Ok(()));
-        self.announce(Verdict::Shared(Shared {
+        Shared {
             head,
             copy: entry.candidate(),
             entry: Some(entry),
@@ -240,7 +261,7 @@ impl FillTask {
             source,
             needs_digest_check: source == Source::Peer,
             forward,
-        }));
+        }
     }
 
     /// Gives the first request an outcome of its `own`, and the `others` a verdict.

@@ -184,12 +184,6 @@ impl Tap {
         }
     }
 
-    /// Whether the fill is to bring all of `span`.
-    pub(crate) fn brings(&self, span: &Range<u64>) -> bool {
-        let brought = self.window.state.lock().span.clone();
-        brought.start <= span.start && span.end <= brought.end
-    }
-
     fn try_read(&self, at: u64) -> Option<Read> {
         let mut state = self.window.state.lock();
         if let Some(position) = state.taps.get_mut(&self.id) {

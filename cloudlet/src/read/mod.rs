@@ -206,9 +206,9 @@ impl ReadPath {
                 }
                 Lookup::Miss(need) => need,
             };
-            let is_cold = need.is_cold();
+            let is_gap = need.is_gap();
             let mut waiter = self.join_or_start(request, role, need, &scope)?;
-            let outcome = match waiter.behind_another().filter(|_| is_cold) {
+            let outcome = match waiter.behind_another().filter(|_| !is_gap) {
                 Some(fill) => wait_or_hedge(self, &fill, &mut waiter, request).await,
                 None => waiter.outcome().await,
             };
@@ -322,7 +322,13 @@ impl ReadPath {
         {
             return Ok((reply, Sender::Cache));
         }
-        let reply = gateway.send(request).await.map_err(Verdict::Failed)?;
+        let mut reply = gateway.send(request).await.map_err(Verdict::Failed)?;
+        if need.may_be_bare_part(&reply) {
+            drop(reply);
+            let mut headers = request.headers.clone();
+            headers.remove(header::RANGE);
+            reply = gateway.send(&request.upstream(headers)).await.map_err(Verdict::Failed)?;
+        }
         Ok((reply, Sender::Origin))
     }
 }

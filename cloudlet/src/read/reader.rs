@@ -63,10 +63,9 @@ impl Reader {
     }
 
     pub(super) fn with(self, entry: Option<Arc<Entry>>, tap: Option<Tap>) -> Self {
-        // Only a body that needs a further fill can meet a mirror with other validators.
+        // Until all of a body is here, this node or a peer can meet a mirror with other validators.
         let has_gap = entry.as_ref().is_none_or(|entry| entry.first_gap(&self.left).is_some());
-        let may_refill = has_gap && !tap.as_ref().is_some_and(|tap| tap.brings(&self.left));
-        let sent = self.sent.or_else(|| may_refill.then(Box::default));
+        let sent = self.sent.or_else(|| has_gap.then(Box::default));
         Self { entry, tap, sent, ..self }
     }
 
@@ -103,6 +102,11 @@ impl Reader {
                     Read::Copy(bytes) => return Ok(Some(bytes)),
                     Read::Ended => return Ok(None),
                     Read::Elsewhere | Read::Failed(Error::Peer(_)) => {}
+                    Read::Failed(Error::Changed) if self.role == Role::Client => {
+                        self.tap = None;
+                        self.replay = Some(self.replay().await?);
+                        continue;
+                    }
                     Read::Failed(error) => return Err(error),
                 }
             }

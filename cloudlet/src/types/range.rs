@@ -58,6 +58,19 @@ impl ByteRange {
         }
     }
 
+    /// Whether these bytes of some longer body could have this `length`. One that is not known
+    /// counts only if they are not at the body's start.
+    pub(crate) fn may_be_cut_to(self, length: Option<u64>) -> bool {
+        match self {
+            Self::From(first) => first > 0,
+            Self::Between(0, last) => length == Some(last.saturating_add(1)),
+            Self::Between(first, last) => {
+                length.is_none_or(|length| length.saturating_sub(1) <= last - first)
+            }
+            Self::Last(count) => length == Some(count),
+        }
+    }
+
     /// The first byte, unless it depends on the body's length.
     pub(crate) fn first(self) -> Option<u64> {
         match self {

@@ -21,6 +21,8 @@ async fn files() -> Origin {
         let (name, value) = match request.uri().path().split('/').nth(1).unwrap() {
             "date" => ("last-modified", LONG_AGO.into()),
             "weak" => ("etag", "W/\"1\"".into()),
+            "unquoted" => ("etag", "1".into()),
+            "empty" => ("etag", "\"\"".into()),
             "strong" => ("etag", format!("\"{user}\"")),
             "none" => ("x-nothing", "1".into()),
             lifetime => ("cache-control", lifetime.to_owned()),
@@ -47,7 +49,9 @@ async fn without_a_lifetime_the_origin_decides_for_each_user_in_every_mode() {
     };
     let (nodes, _site) = pair_before(&origin.url, &modes.map(route).concat()).await;
     for mode in modes {
-        for labels in ["date", "weak", "strong", "none", "max-age=0", "no-cache"] {
+        for labels in
+            ["date", "weak", "unquoted", "empty", "strong", "none", "max-age=0", "no-cache"]
+        {
             for (way, name) in WAYS_TO_NAME_A_USER.into_iter().enumerate() {
                 let path = format!("/{mode}/{labels}/{mode}-{name}");
                 let users = ["a", "stranger", "b", "a", "stranger"];

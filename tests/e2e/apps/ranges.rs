@@ -44,21 +44,28 @@ async fn check(node: &Node, door: Door, path: &str, span: Option<Range<usize>>) 
 
 #[tokio::test]
 async fn a_range_that_is_signed_reaches_the_origin_as_it_came() {
-    let origin = Origin::new(|request| match header(&request, "range") {
-        "bytes=100-199" => honest(fresh().header("etag", "\"1\""), &request),
-        _ => fresh()
-            .status(request.uri().path()[1..4].parse::<u16>().unwrap())
-            .sized("bad signature"),
-    })
-    .await;
+    let origin =
+        WireOrigin::new(async |heard| match (heard.header("range"), &heard.target()[1..4]) {
+            ("bytes=100-199", _) => on_the_wire(
+                &format!(
+                    "206 Part\nCache-Control: max-age=60\nContent-Range: bytes 100-199/{SIZE}"
+                ),
+                &"x".repeat(100),
+            ),
+            (_, "cut") => None,
+            (_, "200") => on_the_wire("200 OK\nCache-Control: no-store", &"Sign in. ".repeat(100)),
+            (_, status) => {
+                on_the_wire(&format!("{status} No\nCache-Control: max-age=60"), "refused")
+            }
+        })
+        .await;
     let (nodes, _site) = pair_before(&origin.url, "").await;
-    for refusal in [400, 401, 403, 404, 416, 500] {
+    for refusal in ["cut", "200", "302", "400", "401", "403", "404", "416", "500"] {
         for (turn, door) in DOORS.into_iter().enumerate() {
             let path = format!("/{refusal}/{}", turn / 2);
             let signed = [("range", "bytes=100-199"), ("x-signature", "1")];
             let got = nodes[turn % 2].get(door, &path, &signed).await;
-            assert_eq!(got.status, 206, "{path}");
-            assert_eq!(got.bytes().await.unwrap(), content(0, 200).slice(100..));
+            assert_eq!((got.status, got.text().await), (206, "x".repeat(100)), "{path}");
         }
     }
 }
@@ -74,6 +81,8 @@ async fn no_odd_framing_of_a_part_gives_wrong_bytes() {
             "/part-as-200-without-length" => {
                 labelled(head, &span).streaming(Box::pin(futures_util::stream::iter([Ok(part)])))
             }
+            "/part-as-203" => labelled(head.status(203), &span).sized(part),
+            path if path.starts_with("/bare-part") => head.sized(part),
             "/whole-with-a-range" => labelled(head, &span).sized(content(0, SIZE)),
             "/unreadable-range" => head.header("content-range", "some").sized(part),
             "/short-parts" => {
@@ -88,6 +97,8 @@ async fn no_odd_framing_of_a_part_gives_wrong_bytes() {
     for path in [
         "/part-as-200",
         "/part-as-200-without-length",
+        "/part-as-203",
+        "/bare-part",
         "/whole-with-a-range",
         "/unreadable-range",
         "/short-parts",
@@ -100,6 +111,9 @@ async fn no_odd_framing_of_a_part_gives_wrong_bytes() {
         }
     }
     assert_eq!(check(&nodes[0], Door::Http1, "/part-as-200?again", Some(100..200)).await, 206);
+    for span in [Some(SIZE - 10..SIZE), None] {
+        check(&nodes[0], Door::Http1, "/bare-part-at-the-end", span).await;
+    }
 }
 
 #[tokio::test]
@@ -135,10 +149,15 @@ async fn a_download_ends_although_each_mirror_has_its_own_validator() {
 
 #[tokio::test]
 async fn a_body_in_a_transfer_coding_does_not_pass_for_the_object() {
-    let reply = "HTTP/1.1 200 OK\r\nTransfer-Encoding: gzip, chunked\r\n\r\n1\r\nx\r\n0\r\n\r\n";
-    let origin = WireOrigin::new(async |_| Some(reply.into())).await;
+    let origin = WireOrigin::new(async |heard| {
+        let codings = &heard.target()[1..];
+        Some(format!("HTTP/1.1 200 OK\r\nTransfer-Encoding: {codings}\r\n\r\n1\r\nx\r\n0\r\n\r\n"))
+    })
+    .await;
     let (node, _site) = node_before(&origin.url, &[]).await;
-    assert_eq!(node.get(Door::Http1, "/", &[]).await.status, 502);
+    for path in ["/gzip,chunked", "/chunked,identity", "/chunked,"] {
+        assert_eq!(node.get(Door::Http1, path, &[]).await.status, 502, "{path}");
+    }
 }
 
 #[tokio::test]

@@ -213,6 +213,25 @@ async fn all_who_take_gzip_share_one_fetch_and_warm_makes_it() {
 }
 
 #[tokio::test]
+async fn an_origin_without_gzip_is_asked_for_the_clients_other_codings() {
+    let origin = Origin::new(|request| {
+        let head = fresh().header("vary", "accept-encoding");
+        match header(&request, "accept-encoding").contains("br") {
+            true => head.header("content-encoding", "br").sized("brotli"),
+            false => head.status(406).sized(""),
+        }
+    })
+    .await;
+    let (nodes, _site) = pair_before(&origin.url, "").await;
+    for (path, first) in [("/a", 0), ("/b", 1)] {
+        for node in nodes.iter().cycle().skip(first).take(4) {
+            let got = node.get(Door::Http1, path, &[("accept-encoding", "gzip, br")]).await;
+            assert_eq!(got.text().await, "brotli", "{path}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn the_last_member_of_proxy_status_tells_whose_error_it_is() {
     let dead = ReservedPort::new();
     let (parent, _site) = node_before(&format!("http://{}", dead.address()), &[]).await;

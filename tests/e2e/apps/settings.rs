@@ -135,7 +135,7 @@ async fn cookies_are_dropped_only_from_what_can_then_be_shared() {
         head.header("cache-control", &request.uri().path()[1..]).sized("")
     })
     .await;
-    let (nodes, _site) = pair_before(&origin.url, "drop-set-cookie = true").await;
+    let (nodes, site) = pair_before(&origin.url, "drop-set-cookie = true").await;
     for (path, cookie, fetches) in
         [("/max-age=60", "", 1), ("/private", "id=1", 2), ("/none", "id=1", 2)]
     {
@@ -146,6 +146,9 @@ async fn cookies_are_dropped_only_from_what_can_then_be_shared() {
         assert_eq!(origin.fetches(), fetches, "{path}");
     }
     assert_eq!(nodes[0].send("POST", "/max-age=60", &[], "").await.header("set-cookie"), "id=1");
+    let grpc = nodes[0].process.addresses().grpc;
+    let (_, said, _) = run(site.dir(), &format!("explain /none --cloudlet {grpc}")).await;
+    assert!(said.contains("only off one that has a lifetime"), "{said}");
 }
 
 #[tokio::test]

@@ -43,16 +43,22 @@ async fn a_hedge_that_a_busy_origin_refuses_gives_way_to_the_fill() {
 
 #[tokio::test(start_paused = true)]
 async fn another_user_waits_less_than_a_second_behind_a_long_poll() {
-    let cloud = Cloud::serving("Cache-Control: no-store", content(1, 10));
-    *cloud.delay.lock() = Duration::from_secs(3);
-    let node = Node::alone(&cloud, 64);
-    let second = async {
-        idle().await;
-        *cloud.delay.lock() = Duration::ZERO;
-        let others = ["Cookie: b", "Cookie: c", ""].map(|user| node.get("/poll", user));
-        tokio::time::timeout(Duration::from_secs(1), join_all(others)).await
-    };
-    assert!(tokio::join!(node.get("/poll", "Cookie: a"), second).1.is_ok());
+    // With and without a stale copy for strangers.
+    for before in ["Cache-Control: no-store", "Cache-Control: max-age=1"] {
+        let cloud = Cloud::serving(before, content(1, 10));
+        let node = Node::alone(&cloud, 64);
+        node.get("/poll", "").await;
+        tokio::time::sleep(Duration::from_secs(2)).await;
+        cloud.change("Cache-Control: no-store", content(1, 10));
+        *cloud.delay.lock() = Duration::from_secs(3);
+        let second = async {
+            idle().await;
+            *cloud.delay.lock() = Duration::ZERO;
+            let others = ["Cookie: b", "Cookie: c", ""].map(|user| node.get("/poll", user));
+            tokio::time::timeout(Duration::from_secs(1), join_all(others)).await
+        };
+        assert!(tokio::join!(node.get("/poll", "Cookie: a"), second).1.is_ok(), "{before}");
+    }
 }
 
 #[tokio::test(start_paused = true)]
@@ -94,4 +100,16 @@ async fn an_origin_that_hangs_up_on_one_user_still_serves_those_who_waited() {
     let (banned, others) = tokio::join!(banned, others);
     assert_eq!(banned, Some(hung_up));
     assert!(others.iter().all(|(_, body)| *body == content(1, 10)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stranger_who_waits_for_a_users_304_gets_none_of_its_headers() {
+    let cloud = Cloud::serving(FRESH, content(1, 10));
+    let node = Node::alone(&cloud, 64);
+    node.get("/a", "").await;
+    tokio::time::sleep(Duration::from_secs(61)).await;
+    cloud.change(&format!("{FRESH}\nX-User: a"), content(1, 10));
+    let replies = together(&cloud, ["Cookie: a", ""].map(|user| node.open("/a", user))).await;
+    let has_name = Vec::from_iter(replies.iter().map(|reply| reply.headers.contains_key("x-user")));
+    assert_eq!((has_name, cloud.fetches()), (vec![true, false], 2));
 }

@@ -276,3 +276,19 @@ async fn a_users_refill_or_304_leaves_the_copy_for_strangers_theirs() {
         assert_eq!((strangers.source, strangers.headers.get("x-user")), (Source::Local, None));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_download_goes_on_when_the_home_meets_another_mirror_and_only_with_the_same_bytes() {
+    for (seed, wanted) in [(1, Ok(content(1, 3 * MIB))), (2, Err(Error::Changed))] {
+        let cloud = Cloud::serving(FRESH, content(1, 3 * MIB));
+        let [home, other] = &site(&cloud);
+        home.sees(&[other], None);
+        other.sees(&[home], Some(home));
+        cloud.hold_at(Some(100));
+        home.get("/a", "Range: bytes=0-9").await;
+        let download = other.open("/a", "").await;
+        cloud.change("Cache-Control: max-age=60\nETag: \"2\"", content(seed, 3 * MIB));
+        cloud.release();
+        assert!(read(download).await == wanted, "{seed}");
+    }
+}

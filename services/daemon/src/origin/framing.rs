@@ -13,12 +13,7 @@ pub(super) fn checked<B>(
     request: &HeaderMap,
     mut reply: Response<B>,
 ) -> Result<Response<B>, Error> {
-    // hyper undoes only `chunked`.
-    let is_compression = |coding: &[u8]| {
-        let all = ["gzip", "x-gzip", "deflate", "compress"];
-        all.iter().any(|it| coding.eq_ignore_ascii_case(it.as_bytes()))
-    };
-    let what = if members(reply.headers(), &header::TRANSFER_ENCODING).any(is_compression) {
+    let what = if is_still_coded(reply.headers()) {
         "used a transfer coding"
     } else if reply.status() == StatusCode::SWITCHING_PROTOCOLS
         && !request.contains_key(header::UPGRADE)
@@ -29,6 +24,17 @@ pub(super) fn checked<B>(
         return Ok(reply);
     };
     Err(Error::Origin(format!("the origin {} {what} unasked", host(uri)).into()))
+}
+
+/// hyper undoes only `chunked`, and only if nothing follows that in the header.
+fn is_still_coded(headers: &HeaderMap) -> bool {
+    let has = |name: &[u8]| {
+        members(headers, &header::TRANSFER_ENCODING).any(|it| it.eq_ignore_ascii_case(name))
+    };
+    let last_line = headers.get_all(header::TRANSFER_ENCODING).iter().next_back();
+    let last = last_line.and_then(|line| line.to_str().ok()?.rsplit(',').next());
+    ["gzip", "x-gzip", "deflate", "compress"].iter().any(|name| has(name.as_bytes()))
+        || (has(b"chunked") && !last.is_some_and(|it| it.trim().eq_ignore_ascii_case("chunked")))
 }
 
 /// hyper reads a length that is repeated (RFC 9110, 8.6), and any text at all in a reply without a
