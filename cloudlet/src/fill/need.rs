@@ -2,8 +2,8 @@
 
 use std::{ops::Range, sync::Arc};
 
-use cloudlet_http::range::content_length;
-use http::{StatusCode, header};
+use cloudlet_http::range::{Extent, content_length};
+use http::StatusCode;
 
 use crate::{
     ByteRange, Reply, Request, Source,
@@ -68,10 +68,10 @@ impl Need {
     }
 
     /// Whether `reply` could be just the range that was asked for, although it passes for the whole
-    /// object. Some origins give a part neither the status 206 nor a `Content-Range`.
+    /// object. Some origins give a part neither the status 206 nor a true `Content-Range`.
     pub(crate) fn may_be_bare_part(&self, reply: &Reply) -> bool {
         reply.status == StatusCode::OK
-            && !reply.headers.contains_key(header::CONTENT_RANGE)
+            && Extent::of(reply.status, &reply.headers, true) == Extent::Whole
             && self.range.is_some_and(|range| range.may_be_cut_to(content_length(&reply.headers)))
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use cloudlet_http::{MAX_LENGTH, Variant};
 use tokio::sync::oneshot;
 
-use super::{Fill, Need, Role, Shared, Tap, Verdict};
+use super::{Fill, Need, Role, Shape, Shared, Tap, Verdict};
 use crate::{
     ByteRange, Error, Reply, Request, Timestamp,
     consistency::{Head, purge::Mark},
@@ -144,6 +144,25 @@ impl Waiter {
                 .filter(is_another)
                 .map_or(CollapseScope::Nobody, CollapseScope::Alike),
         )
+    }
+
+    /// Whether `request` had better wait for this fill to end, and then start over. That is so for
+    /// a range of which it brings only the first slice: the rest may come from a mirror with other
+    /// validators, and a range cannot recover from that once its head has been sent.
+    pub(crate) fn is_too_short(&self, shared: &Shared, request: &Request) -> bool {
+        let wanted = Shape::of(&shared.head, request).span;
+        let brought = shared.span.end.saturating_sub(wanted.start);
+        !self.is_first()
+            && shared.entry.is_some()
+            && wanted.start > 0
+            && wanted.end > shared.span.end
+            && (1..=SLICE).contains(&brought)
+    }
+
+    /// Reads nothing, and returns once the fill has stored what it brought.
+    pub(crate) async fn wait_out(self) {
+        drop(self.tap);
+        self.fill.window.finished().await;
     }
 
     /// The fill, if that is for another client's request, which may take long for reasons of that

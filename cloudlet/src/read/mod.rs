@@ -219,6 +219,10 @@ impl ReadPath {
                         scope = narrower;
                         continue;
                     }
+                    if waiter.is_too_short(&shared, request) {
+                        waiter.wait_out().await;
+                        continue;
+                    }
                     let is_first = waiter.is_first();
                     let reply = self.local.reply_from_fill(self, request, role, &shared, waiter);
                     if reply.is_some() || is_first {

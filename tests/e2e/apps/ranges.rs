@@ -81,6 +81,10 @@ async fn no_odd_framing_of_a_part_gives_wrong_bytes() {
             "/part-as-200-without-length" => {
                 labelled(head, &span).streaming(Box::pin(futures_util::stream::iter([Ok(part)])))
             }
+            "/part-as-all" => {
+                let range = format!("bytes 0-{}/{}", part.len() - 1, part.len());
+                head.header("content-range", range).sized(part)
+            }
             "/part-as-203" => labelled(head.status(203), &span).sized(part),
             path if path.starts_with("/bare-part") => head.sized(part),
             "/whole-with-a-range" => labelled(head, &span).sized(content(0, SIZE)),
@@ -97,6 +101,7 @@ async fn no_odd_framing_of_a_part_gives_wrong_bytes() {
     for path in [
         "/part-as-200",
         "/part-as-200-without-length",
+        "/part-as-all",
         "/part-as-203",
         "/bare-part",
         "/whole-with-a-range",

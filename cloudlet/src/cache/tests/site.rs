@@ -292,3 +292,18 @@ async fn a_download_goes_on_when_the_home_meets_another_mirror_and_only_with_the
         assert!(read(download).await == wanted, "{seed}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_range_that_outruns_a_fill_is_not_begun_before_its_mirror_is_known() {
+    let cloud = Cloud::serving(FRESH, content(1, 3 * MIB));
+    let node = Node::alone(&cloud, 64);
+    cloud.hold_at(Some(100));
+    node.get("/a", "Range: bytes=0-9").await;
+    cloud.change("Cache-Control: max-age=60\nETag: \"2\"", content(2, 3 * MIB));
+    let release = async {
+        idle().await;
+        cloud.release();
+    };
+    let ((_, rest), ()) = tokio::join!(node.get("/a", "Range: bytes=10-"), release);
+    assert!(rest == content(2, 3 * MIB).slice(10..));
+}
