@@ -70,9 +70,9 @@ impl Need {
     /// Whether `reply` could be just the range that was asked for, although it passes for the whole
     /// object. Some origins give a part neither the status 206 nor a true `Content-Range`.
     pub(crate) fn may_be_bare_part(&self, reply: &Reply) -> bool {
-        reply.status == StatusCode::OK
+        self.range.is_some_and(|range| range.may_be_cut_to(content_length(&reply.headers)))
+            && reply.status == StatusCode::OK
             && Extent::of(reply.status, &reply.headers, true) == Extent::Whole
-            && self.range.is_some_and(|range| range.may_be_cut_to(content_length(&reply.headers)))
     }
 
     /// The stale copy, if a conditional request can revalidate it.

@@ -178,8 +178,7 @@ impl FillTask {
             self.supersede(need.stale.as_ref(), is_storable.then_some(&head));
         }
         if !is_storable {
-            let body = Some(body).filter(|_| !self.fill.may_have_caused(status));
-            self.pass_on(&head, &span, body, source);
+            self.pass_on(status, &head, &span, body, source);
             return None;
         }
         Some(Incoming {
@@ -222,8 +221,15 @@ impl FillTask {
     }
 
     /// Gives the first request a reply that may not be stored, whose body has the bytes `span`.
-    /// Without that body, the request is to be sent again as it came.
-    fn pass_on(&mut self, head: &Head, span: &Range<u64>, body: Option<Body>, source: Source) {
+    /// `status` is the reply's own, since the `head` of a part has that of the whole.
+    fn pass_on(
+        &mut self,
+        status: StatusCode,
+        head: &Head,
+        span: &Range<u64>,
+        body: Body,
+        source: Source,
+    ) {
         let request = &self.fill.request;
         let others = if answers_a_condition(head.status) {
             Verdict::Again
@@ -233,7 +239,7 @@ impl FillTask {
             Verdict::Released
         };
         let shape = Shape::of(head, request);
-        let own = if let Some(body) = body.filter(|_| shape.lies_within(span)) {
+        let own = if shape.lies_within(span) && !self.fill.may_have_caused(status) {
             let body = shape.cut(body.into_stream(), span.start);
             let reply = shape.reply(head, request, body, source, head.arrival.at);
             Outcome::Own(Box::new(Reply { forward: Forward::Unstorable, ..reply }))

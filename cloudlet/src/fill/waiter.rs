@@ -150,13 +150,12 @@ impl Waiter {
     /// a range of which it brings only the first slice: the rest may come from a mirror with other
     /// validators, and a range cannot recover from that once its head has been sent.
     pub(crate) fn is_too_short(&self, shared: &Shared, request: &Request) -> bool {
+        if self.is_first() || shared.entry.is_none() {
+            return false;
+        }
         let wanted = Shape::of(&shared.head, request).span;
         let brought = shared.span.end.saturating_sub(wanted.start);
-        !self.is_first()
-            && shared.entry.is_some()
-            && wanted.start > 0
-            && wanted.end > shared.span.end
-            && (1..=SLICE).contains(&brought)
+        wanted.start > 0 && wanted.end > shared.span.end && (1..=SLICE).contains(&brought)
     }
 
     /// Reads nothing, and returns once the fill has stored what it brought.

@@ -44,13 +44,16 @@ async fn check(node: &Node, door: Door, path: &str, span: Option<Range<usize>>) 
 
 #[tokio::test]
 async fn a_range_that_is_signed_reaches_the_origin_as_it_came() {
+    fn part() -> String {
+        (0..50).map(|n| format!("{n:02}")).collect()
+    }
     let origin =
         WireOrigin::new(async |heard| match (heard.header("range"), &heard.target()[1..4]) {
             ("bytes=100-199", _) => on_the_wire(
                 &format!(
-                    "206 Part\nCache-Control: max-age=60\nContent-Range: bytes 100-199/{SIZE}"
+                    "206 Part\nCache-Control: max-age=60\nETag: \"1\"\nContent-Range: bytes 100-199/{SIZE}"
                 ),
-                &"x".repeat(100),
+                &part(),
             ),
             (_, "cut") => None,
             (_, "200") => on_the_wire("200 OK\nCache-Control: no-store", &"Sign in. ".repeat(100)),
@@ -65,7 +68,7 @@ async fn a_range_that_is_signed_reaches_the_origin_as_it_came() {
             let path = format!("/{refusal}/{}", turn / 2);
             let signed = [("range", "bytes=100-199"), ("x-signature", "1")];
             let got = nodes[turn % 2].get(door, &path, &signed).await;
-            assert_eq!((got.status, got.text().await), (206, "x".repeat(100)), "{path}");
+            assert_eq!((got.status, got.text().await), (206, part()), "{path}");
         }
     }
 }

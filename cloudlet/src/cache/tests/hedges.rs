@@ -43,12 +43,13 @@ async fn a_hedge_that_a_busy_origin_refuses_gives_way_to_the_fill() {
 
 #[tokio::test(start_paused = true)]
 async fn another_user_waits_less_than_a_second_behind_a_long_poll() {
-    // With and without a stale copy for strangers.
-    for before in ["Cache-Control: no-store", "Cache-Control: max-age=1"] {
-        let cloud = Cloud::serving(before, content(1, 10));
+    for has_stale_copy in [false, true] {
+        let cloud = Cloud::serving("Cache-Control: max-age=1", content(1, 10));
         let node = Node::alone(&cloud, 64);
-        node.get("/poll", "").await;
-        tokio::time::sleep(Duration::from_secs(2)).await;
+        if has_stale_copy {
+            node.get("/poll", "").await;
+            tokio::time::sleep(Duration::from_secs(2)).await;
+        }
         cloud.change("Cache-Control: no-store", content(1, 10));
         *cloud.delay.lock() = Duration::from_secs(3);
         let second = async {
@@ -57,7 +58,7 @@ async fn another_user_waits_less_than_a_second_behind_a_long_poll() {
             let others = ["Cookie: b", "Cookie: c", ""].map(|user| node.get("/poll", user));
             tokio::time::timeout(Duration::from_secs(1), join_all(others)).await
         };
-        assert!(tokio::join!(node.get("/poll", "Cookie: a"), second).1.is_ok(), "{before}");
+        assert!(tokio::join!(node.get("/poll", "Cookie: a"), second).1.is_ok(), "{has_stale_copy}");
     }
 }
 
