@@ -49,7 +49,7 @@ pub use store::{DataDir, OpenError};
 #[doc(hidden)]
 pub use types::settings;
 pub use types::{
-    Body, ByteRange, ByteSize, ByteStream, Clock, Delivery, Error, Estimator, Interim,
+    Awaited, Body, ByteRange, ByteSize, ByteStream, Clock, Delivery, Error, Estimator, Interim,
     InterimSender, Key, Member, Mode, NodeName, Objective, ParseError, PolicyKind, Price, Purpose,
     Reply, Request, Rules, Share, Source, Strategy, Tariff, Timestamp, relay_interims,
 };

@@ -1,5 +1,6 @@
 //! The types that the other modules share. Of this crate they use only the wall clock.
 
+mod awaited;
 mod error;
 mod history;
 mod identity;
@@ -20,6 +21,7 @@ mod tariff;
 mod time;
 
 pub use self::{
+    awaited::Awaited,
     error::{Error, ParseError},
     history::{Estimator, FOLLOW_EVERY, History, MAX_WAITING, PER_CONTACT, Refresh, Validation},
     interim::{Interim, InterimSender, relay_interims},

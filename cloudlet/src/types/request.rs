@@ -14,7 +14,7 @@ use cloudlet_http::{
 use http::{Extensions, HeaderMap, HeaderName, HeaderValue, Method, header};
 
 use super::{
-    Asker, ByteRange, Claim, History, Identity, InterimSender, Key, Mode, RangeSet, Rules,
+    Asker, Awaited, ByteRange, Claim, History, Identity, InterimSender, Key, Mode, RangeSet, Rules,
     range::is_in_bytes,
 };
 
@@ -207,6 +207,11 @@ impl Request {
     /// Why the request is made.
     pub fn purpose(&self) -> Purpose {
         self.purpose
+    }
+
+    /// Whether a client waits for the reply, now and later.
+    pub fn awaited(&self) -> Awaited {
+        self.purpose.into()
     }
 
     /// The identity of what is asked for.
