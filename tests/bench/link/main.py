@@ -1,7 +1,7 @@
 """Measures Cloudlet across a slow link, beside going direct and beside nginx.
 
 The origin is nginx with TLS and HTTP/2. The client speaks HTTP/1.1, with a connection for each
-request in progress. The exit status is 1 if Cloudlet misses a bar or any body is wrong.
+request in progress. The exit status is 1 if Cloudlet misses a bar or gives a wrong byte.
 """
 
 import argparse

@@ -25,6 +25,8 @@ class Origin:
         ).split()
         words += ["-keyout", str(key), "-out", str(self.certificate)]
         subprocess.run(words, check=True, capture_output=True, timeout=30)
+        log = lab.logs / "requests.log"
+        log.unlink(missing_ok=True)
         directives = conf(
             "origin.conf",
             listen=f"{NEAR}:{PORT}",
@@ -32,7 +34,7 @@ class Origin:
             certificate=self.certificate,
             key=key,
             root=self._root,
-            log=lab.logs / "requests.log",
+            log=log,
         )
         lab.nginx("origin", f"{NEAR}:{PORT}", directives)
 

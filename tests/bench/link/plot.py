@@ -35,14 +35,18 @@ def _panel(axes: Any, results: Results, row: Row, figure: Figure) -> None:
     values = [results.median(row, figure, subject) for subject in subjects]
     colours = [COLOURS.get(subject, OTHERS) for subject in subjects]
     bars = axes.barh(subjects, [value or 0 for value in values], height=0.66, color=colours)
-    labels = ["failed" if value is None else f"{number(value)} {figure.unit}" for value in values]
+    labels = [
+        results.failure(row, subject) if value is None else f"{number(value)} {figure.unit}"
+        for subject, value in zip(subjects, values, strict=True)
+    ]
     backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
     axes.bar_label(bars, labels, padding=4, size=9, bbox=backing)
     limits = _limits(results, row, figure)
     for limit in limits:
         axes.axvline(limit, color="#d55e00", linewidth=1, linestyle="--")
-    axes.set_title(f"{row.title}:\n{figure.what}", loc="left", size=9)
-    axes.set_xlim(0, 1.4 * (max([*limits, *(value or 0 for value in values)]) or 1))
+    bar = figure.bar.describe(figure.unit).replace("×", "× direct") if figure.bar else ""
+    axes.set_title(f"{row.title}:\n{figure.what} ({bar})", loc="left", size=9)
+    axes.set_xlim(0, 1.5 * (max([*limits, *(value or 0 for value in values)]) or 1))
     axes.set_xticks([])
     axes.tick_params(length=0, labelsize=9)
     axes.invert_yaxis()

@@ -41,7 +41,7 @@ def print_report(results: Results) -> None:
 def _cell(results: Results, row: Row, figure: Figure, subject: str) -> str:
     value = results.median(row, figure, subject)
     if value is None:
-        return "failed" if results.trials(row, subject) else ""
+        return results.failure(row, subject)
     text = number(value)
     if len(values := results.values(row, figure, subject)) > 1:
         text += f" [{number(min(values))} to {number(max(values))}]"

@@ -61,8 +61,14 @@ class Results:
         return figure.bar.holds(ours, self.median(row, figure, DIRECT))
 
     def is_success(self) -> bool:
-        """nginx may fail a row, but nothing may give wrong bytes."""
-        return not any(
-            outcome.wrong_bytes or (outcome.error and trial.subject in (DIRECT, CLOUDLET))
-            for trial, outcome in self.outcomes.items()
-        ) and all(self.holds(row, f) is not False for row in self.rows() for f in row.figures)
+        """A failure of nginx is reported, but does not count."""
+        if any(o.error for t, o in self.outcomes.items() if t.subject in (DIRECT, CLOUDLET)):
+            return False
+        return all(self.holds(row, f) is not False for row in self.rows() for f in row.figures)
+
+    def failure(self, row: Row, subject: str) -> str:
+        """What to show in place of a figure that is missing."""
+        outcomes = [self.outcomes[trial] for trial in self.trials(row, subject)]
+        if any(outcome.wrong_bytes for outcome in outcomes):
+            return "wrong bytes"
+        return "failed" if outcomes else ""

@@ -37,6 +37,7 @@ def direct(origin: Origin) -> Node:
 
 def start(subject: str, lab: Lab, origin: Origin, count: int, flags: Sequence[str]) -> list[Node]:
     if subject == DIRECT:
+        # As many clients as there would be nodes, each with connections of its own.
         return [direct(origin)] * count
     if subject == CLOUDLET:
         return _site(lab, origin, count, flags)

@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from client import Download, Pool, Transfer
+from origin import ADDRESS
 from row import Bar, Figure, Row, Values
 from scene import MIB, Meter, Scene
 from subjects import CLOUDLET, DIRECT, cloudlet_binary, direct
@@ -36,7 +37,7 @@ def fair(scene: Scene, foreign_first: bool) -> Values:
     share = meter.share(ours)
     foreign.leave()
     time.sleep(5)
-    miss = scene.typical_small_miss(8)
+    miss = scene.typical_small_miss(8) / scene.link.shape.round_trip
     ours.leave()
     return {"share": share, "miss": miss}
 
@@ -90,7 +91,7 @@ def start_warming(scene: Scene, file: Path) -> Callable[[], None]:
     node = scene.nodes[0]
     if node.grpc is None:
         return scene.download(file).leave
-    url = f"http://{node.http}/{file.name}"
+    url = f"https://{ADDRESS}/{file.name}"
     process = scene.lab.start("warm", cloudlet_binary(), "warm", "--cloudlet", node.grpc, url)
 
     def interrupt() -> None:
@@ -150,10 +151,11 @@ def change(scene: Scene) -> Values:
     return {"miss": miss, "use": use}
 
 
-FAIR_FIGURES = [
-    Figure("share", "share of the link", "%", Bar(least=30)),
-    Figure("miss", "a 2 kB miss once it has left", "s", Bar(most=0.3, of_direct=True)),
-]
+# Behind a long queue, TCP gives the earlier flow far more than half for a long while. So a later
+# download should get about what it would get direct, and an earlier one should not be driven out.
+SHARE_IF_LATER = Figure("share", "share of the link", "%", Bar(least=0.8, of_direct=True))
+SHARE_IF_EARLIER = Figure("share", "share of the link", "%", Bar(least=35))
+MISS_AFTERWARDS = Figure("miss", "a 2 kB miss once it has left", "round trips", Bar(most=2.5))
 # The link also counts packet headers, which add 4% to a body.
 NEAR_LINK_RATE = Bar(least=0.85 * LINK_RATE, most=1.1 * LINK_RATE)
 ROWS = [
@@ -161,13 +163,13 @@ ROWS = [
         "fair/after",
         "A download that starts after a foreign one",
         partial(fair, foreign_first=True),
-        FAIR_FIGURES,
+        [SHARE_IF_LATER, MISS_AFTERWARDS],
     ),
     Row(
         "fair/before",
         "A download that starts before a foreign one",
         partial(fair, foreign_first=False),
-        FAIR_FIGURES,
+        [SHARE_IF_EARLIER, MISS_AFTERWARDS],
     ),
     Row(
         "priority",

@@ -53,7 +53,7 @@ def seeking(scene: Scene) -> Values:
     return {
         "seek": median(seeks),
         "slowest": max(seeks),
-        "stalled": stalled,
+        "stalled": round(stalled, 1),
         "bytes": meter.link_bytes() / MIB,
     }
 
