@@ -5,12 +5,14 @@ use std::{env, error::Error, fs, path::PathBuf};
 use prost::Message;
 
 const CACHE: &str = "cloudlet/v1/cache.proto";
+const LINK: &str = "cloudlet/v1/link.proto";
 const SITE: &str = "cloudlet/v1/site.proto";
 const STATE: &str = "cloudlet/v1/state.proto";
 const PEER: &str = "cloudlet/peer/v1/peer.proto";
+const UPLINK: &str = "cloudlet/peer/v1/uplink.proto";
 
 /// The messages that the admin API and the commands also give as JSON.
-const AS_JSON: [&str; 14] = [
+const AS_JSON: [&str; 16] = [
     "LedgerResponse",
     "Account",
     "Figures",
@@ -19,6 +21,8 @@ const AS_JSON: [&str; 14] = [
     "NodeReport",
     "Traffic",
     "HotObject",
+    "Link",
+    "Download",
     "ExplainResponse",
     "Finding",
     "StoredCopy",
@@ -31,7 +35,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=cloudlet");
 
     let descriptors = PathBuf::from(env::var("OUT_DIR")?).join("public.bin");
-    fs::write(descriptors, protox::compile([CACHE, SITE, STATE], ["."])?.encode_to_vec())?;
+    fs::write(descriptors, protox::compile([CACHE, LINK, SITE, STATE], ["."])?.encode_to_vec())?;
 
     let serde = r#"#[cfg_attr(feature = "serde", derive(serde::Serialize))]"#;
     let config = tonic_prost_build::configure().bytes(".");
@@ -51,6 +55,6 @@ fn main() -> Result<(), Box<dyn Error>> {
             ".cloudlet.v1.StateFile.blake3",
             r#"#[cfg_attr(feature = "serde", serde(skip))]"#,
         )
-        .compile_fds(protox::compile([CACHE, SITE, STATE, PEER], ["."])?)?;
+        .compile_fds(protox::compile([CACHE, LINK, SITE, STATE, PEER, UPLINK], ["."])?)?;
     Ok(())
 }

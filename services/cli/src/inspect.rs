@@ -5,12 +5,14 @@ use std::time::Duration;
 use anyhow::Result;
 use cloudlet_core::ByteSize;
 use cloudlet_proto::v1::{
-    ExplainRequest, ExplainResponse, GetRequest, Header, Member, StatusRequest, StatusResponse,
-    StoredCopy, Traffic,
+    ExplainRequest, ExplainResponse, GetRequest, Header, Link, Member, StatusRequest,
+    StatusResponse, StoredCopy, Traffic,
 };
+use serde::Serialize;
 
 use crate::{
     get::split_header,
+    link,
     output::{print, print_lines, table},
     site::{Connection, refusal},
 };
@@ -38,10 +40,19 @@ pub(crate) struct ExplainArgs {
     common: StatusArgs,
 }
 
+#[derive(Serialize)]
+struct Status {
+    #[serde(flatten)]
+    site: StatusResponse,
+    link: Option<Link>,
+}
+
 pub(crate) async fn status(StatusArgs { site, json }: StatusArgs) -> Result<()> {
     let open = site.open().await?;
-    let status = open.client().status(open.call(StatusRequest {})).await;
-    let status = status.map_err(|status| refusal(&status, status.message()))?.into_inner();
+    let mut client = open.client();
+    let (site, link) = tokio::join!(client.status(open.call(StatusRequest {})), open.link());
+    let site = site.map_err(|status| refusal(&status, status.message()))?.into_inner();
+    let status = Status { site, link };
     if json { print(serde_json::to_string(&status)?) } else { print_lines(status_lines(&status)) }
 }
 
@@ -64,7 +75,7 @@ pub(crate) async fn explain(ExplainArgs { url, header, common }: ExplainArgs) ->
     }
 }
 
-fn status_lines(site: &StatusResponse) -> Vec<String> {
+fn status_lines(Status { site, link }: &Status) -> Vec<String> {
     let minute = site.last_minute.clone().unwrap_or_default();
     let total = site.total.clone().unwrap_or_default();
     let alive = site.members.iter().filter(|member| member.state == "alive").count();
@@ -78,8 +89,9 @@ fn status_lines(site: &StatusResponse) -> Vec<String> {
             size(saved),
             share(saved, total.sent_bytes)
         ),
-        String::new(),
     ];
+    lines.extend(link.iter().flat_map(link::summary));
+    lines.push(String::new());
     let headings = [
         "node",
         "state",
@@ -101,6 +113,7 @@ fn status_lines(site: &StatusResponse) -> Vec<String> {
         lines
             .extend(problems.filter(|text| !text.is_empty()).map(|text| format!("{name}: {text}")));
     }
+    lines.extend(link.iter().flat_map(link::downloads));
     if !site.hot.is_empty() {
         let hot = site
             .hot

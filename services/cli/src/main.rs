@@ -7,6 +7,7 @@ mod discover;
 mod get;
 mod inspect;
 mod ledger;
+mod link;
 mod output;
 mod purge;
 mod serve;

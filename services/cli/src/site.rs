@@ -4,7 +4,10 @@ use std::{fmt::Display, path::PathBuf};
 
 use anyhow::{Context, Result, anyhow};
 use cloudlet_daemon::read_text;
-use cloudlet_proto::v1::site_service_client::SiteServiceClient;
+use cloudlet_proto::v1::{
+    GetLinkRequest, Link, link_service_client::LinkServiceClient,
+    site_service_client::SiteServiceClient,
+};
 use tonic::{Code, Request, Status, metadata::AsciiMetadataValue, transport::Channel};
 
 use crate::{client::Trust, output::Usage};
@@ -49,6 +52,12 @@ pub(crate) fn refusal(status: &Status, why: impl Display) -> anyhow::Error {
 impl Site {
     pub(crate) fn client(&self) -> SiteServiceClient<Channel> {
         SiteServiceClient::new(self.channel.clone()).max_decoding_message_size(64 << 20)
+    }
+
+    /// `None` if the node does not tell, as one of an older release does not.
+    pub(crate) async fn link(&self) -> Option<Link> {
+        let mut client = LinkServiceClient::new(self.channel.clone());
+        client.get_link(self.call(GetLinkRequest {})).await.ok()?.into_inner().link
     }
 
     /// `message`, with the token.

@@ -83,6 +83,10 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let urls = urls(&args)?;
     let headers = headers(&args)?;
     let site = args.site.open().await?;
+    let hours = site.link().await.map(|link| link.waits_for_hours).unwrap_or_default();
+    if !(hours.is_empty() || args.unpin) {
+        note(format_args!("waiting for the site's background hours, {hours}"));
+    }
     let bar = cloudlet_lab::progress_bar(urls.len(), "objects");
     let mut summary = Summary::default();
     let results = stream::iter(urls).map(async |url| {

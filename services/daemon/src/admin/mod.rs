@@ -24,7 +24,7 @@ use crate::{
     config::LiveSecret,
     net::Handler,
     pipeline::Pipeline,
-    site::{Accounts, Inspector, PurgeError, Purger},
+    site::{Accounts, Inspector, PurgeError, Purger, Uplink},
     telemetry::{NodeState, Telemetry},
     wire,
 };
@@ -45,6 +45,7 @@ pub(crate) struct Admin {
     pub(crate) inspector: Arc<Inspector>,
     pub(crate) accounts: Arc<Accounts>,
     pub(crate) purger: Arc<Purger>,
+    pub(crate) uplink: Arc<Uplink>,
 }
 
 type Shared = State<Arc<Admin>>;
@@ -54,6 +55,7 @@ pub(crate) fn handler(admin: Admin, token: LiveSecret) -> impl Handler<axum::bod
     let router = Router::new()
         .route("/api/v1/status", get(status))
         .route("/api/v1/site", get(site))
+        .route("/api/v1/link", get(link))
         .route("/api/v1/explain", get(explain))
         .route("/api/v1/states", get(states))
         .route("/api/v1/ledger", get(ledger))
@@ -70,6 +72,7 @@ pub(crate) fn handler(admin: Admin, token: LiveSecret) -> impl Handler<axum::bod
         .route("/chart.js", script(include_str!("dashboard/chart.js")))
         .route("/forms.js", script(include_str!("dashboard/forms.js")))
         .route("/ledger.js", script(include_str!("dashboard/ledger.js")))
+        .route("/link.js", script(include_str!("dashboard/link.js")))
         .route("/show.js", script(include_str!("dashboard/show.js")))
         .with_state(Arc::new(admin));
     TowerToHyperService::new(router)
@@ -128,6 +131,10 @@ async fn site(State(admin): Shared) -> impl IntoResponse {
     Json(admin.inspector.status().await)
 }
 
+async fn link(State(admin): Shared) -> impl IntoResponse {
+    Json(admin.uplink.describe().await)
+}
+
 async fn ledger(State(admin): Shared, Query(request): Query<LedgerRequest>) -> Response {
     answer(admin.accounts.site_ledger(request).await)
 }
@@ -176,5 +183,6 @@ async fn status(State(admin): Shared) -> impl IntoResponse {
         "memory_bytes": stats.memory_used.bytes(),
         "config_problem": admin.state.config_problem(),
         "disk_problem": stats.disk_problem,
+        "link": admin.uplink.gateway.link(),
     }))
 }

@@ -21,6 +21,7 @@ pub(crate) use self::{
 };
 use self::{settings::NodeSettings, sources::Sources};
 use crate::{
+    origin::Proxies,
     routes::{RouteSettings, Routes},
     settings::{Address, ConfigError, Table, read_text},
 };
@@ -42,6 +43,7 @@ pub struct Config {
     pub(crate) origin_timeout: Duration,
     pub(crate) tls: Option<Arc<ServerConfig>>,
     pub(crate) origin_roots: Vec<CertificateDer<'static>>,
+    pub(crate) proxies: Proxies,
     pub(crate) admin_token: Option<Secret>,
     pub(crate) cluster_key: Option<Secret>,
     previous_cluster_key: Option<Secret>,
@@ -80,6 +82,7 @@ impl Config {
                 .origin_ca_file
                 .as_deref()
                 .map_or(Ok(Vec::new()), read_certificates)?,
+            proxies: proxies(&node)?,
             threads: node.threads.map_or_else(cores, |threads| threads.0),
             node,
             flags: settings,
@@ -133,6 +136,8 @@ impl Config {
             ("parent", &self.node.parent),
             ("vm-origin", &self.node.vm_origin),
             ("origin-timeout", &self.origin_timeout),
+            ("origin-proxy", &self.node.origin_proxy),
+            ("no-proxy", &self.node.no_proxy),
             ("access-log", &self.node.access_log),
             ("shutdown-delay", &self.node.shutdown_delay),
             ("threads", &self.threads),
@@ -190,6 +195,12 @@ fn read_file(
     }
     let routes = routes::read(top.as_ref(), route_tables, &node, &route_defaults, sources)?;
     Ok((node, route_defaults, routes))
+}
+
+fn proxies(settings: &NodeSettings) -> Result<Proxies, ConfigError> {
+    let variable = |name: &str| std::env::var(name).ok();
+    Proxies::new(settings.origin_proxy.as_ref(), &settings.no_proxy, variable)
+        .map_err(|cause| ConfigError::new("--origin-proxy", cause))
 }
 
 fn refresh_budget(settings: &NodeSettings) -> RefreshBudget {

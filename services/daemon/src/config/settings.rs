@@ -5,8 +5,9 @@ use std::path::PathBuf;
 use cloudlet_core::{ByteSize, DiscoveryMode, NodeName, Objective, PolicyKind, Share};
 
 use crate::{
+    origin::{Hours, LinkRate, ProxySetting},
     routes::OriginUrl,
-    settings::{Address, Limit, Period, Threads, settings},
+    settings::{Address, Limit, Period, Threads, Value, settings},
 };
 
 settings! {
@@ -86,8 +87,22 @@ settings! {
         refresh_requests("N"): u32 = "600",
         /// The bytes a minute for the same
         refresh_bytes("SIZE"): ByteSize = "16MiB",
+
+        ["Link"]
+        /// The most that the whole site takes from origins, such as 8Mbit. Give every node the same
+        link_rate("RATE"): Option<LinkRate>,
+        /// The hours of the node's day in which warming and prefetching run, such as 22:00-06:00 [default: all]
+        background_hours("HOURS"): Option<Hours>,
+        /// An HTTP proxy to reach origins through, or `env` for HTTPS_PROXY, HTTP_PROXY and NO_PROXY
+        origin_proxy("URL"): Option<ProxySetting>,
+        /// A host, domain or block of addresses that is reached without the proxy. Repeatable
+        no_proxy("HOST"): Vec<String>,
     }
 }
+
+impl Value for Hours {}
+impl Value for LinkRate {}
+impl Value for ProxySetting {}
 
 impl NodeSettings {
     /// The files of secrets and certificates.

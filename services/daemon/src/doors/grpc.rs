@@ -1,10 +1,10 @@
 //! The gRPC address: the services for apps and operators, with health and reflection.
 
-use std::{convert::Infallible, net::IpAddr};
+use std::{convert::Infallible, net::IpAddr, sync::Arc};
 
 use cloudlet_proto::v1::{
-    self, cache_service_server::CacheServiceServer, site_service_server::SiteServiceServer,
-    state_service_server::StateServiceServer,
+    self, cache_service_server::CacheServiceServer, link_service_server::LinkServiceServer,
+    site_service_server::SiteServiceServer, state_service_server::StateServiceServer,
 };
 use futures_util::{TryFutureExt, future::MapOk};
 use hyper::body::Incoming;
@@ -34,9 +34,11 @@ impl GrpcDoor {
                 .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
         };
         let (reporter, health) = tonic_health::server::health_reporter();
+        let operator = Arc::new(operator);
         let services = Routes::new(CacheServiceServer::new(cache))
             .add_service(StateServiceServer::new(states))
-            .add_service(SiteServiceServer::new(operator))
+            .add_service(SiteServiceServer::from_arc(operator.clone()))
+            .add_service(LinkServiceServer::from_arc(operator))
             .add_service(health)
             .add_service(reflection().build_v1().expect(VALID))
             .add_service(reflection().build_v1alpha().expect(VALID));

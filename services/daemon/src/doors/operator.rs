@@ -6,10 +6,11 @@ use cloudlet_core::{Confirmation, Keep, Purge, Scope};
 use cloudlet_proto::{
     decode_headers,
     v1::{
-        ExplainRequest, ExplainResponse, GetRequest, LedgerRequest, LedgerResponse,
-        ListReceiptsRequest, ListReceiptsResponse, PurgeRequest, PurgeResponse, StatusRequest,
-        StatusResponse, UnpinRequest, UnpinResponse, WarmRequest, WarmResponse,
-        purge_request::Target, site_service_server::SiteService,
+        ExplainRequest, ExplainResponse, GetLinkRequest, GetLinkResponse, GetRequest,
+        LedgerRequest, LedgerResponse, ListReceiptsRequest, ListReceiptsResponse, PurgeRequest,
+        PurgeResponse, StatusRequest, StatusResponse, UnpinRequest, UnpinResponse, WarmRequest,
+        WarmResponse, link_service_server::LinkService, purge_request::Target,
+        site_service_server::SiteService,
     },
 };
 use http::{HeaderMap, HeaderValue, header};
@@ -17,8 +18,9 @@ use tonic::{Request, Response, Status};
 
 use super::Access;
 use crate::{
+    origin::BackgroundHours,
     pipeline::Pipeline,
-    site::{Accounts, Inspector, Placer, Purger},
+    site::{Accounts, Inspector, Placer, Purger, Uplink},
     wire,
 };
 
@@ -29,6 +31,19 @@ pub(crate) struct OperatorDoor {
     pub(crate) purger: Arc<Purger>,
     pub(crate) inspector: Arc<Inspector>,
     pub(crate) accounts: Arc<Accounts>,
+    pub(crate) uplink: Arc<Uplink>,
+    pub(crate) hours: BackgroundHours,
+}
+
+#[tonic::async_trait]
+impl LinkService for OperatorDoor {
+    async fn get_link(
+        &self,
+        call: Request<GetLinkRequest>,
+    ) -> Result<Response<GetLinkResponse>, Status> {
+        self.access.as_admin(call)?;
+        Ok(Response::new(GetLinkResponse { link: Some(self.uplink.describe().await) }))
+    }
 }
 
 #[tonic::async_trait]
@@ -41,6 +56,7 @@ impl SiteService for OperatorDoor {
         headers.entry(header::ACCEPT_ENCODING).or_insert(HeaderValue::from_static("gzip"));
         let request = self.pipeline.accept_url_or_path(&url, headers)?.into_request();
         let keep = if pin { Keep::Pin } else { Keep::Warm };
+        self.hours.wait().await;
         Ok(Response::new(self.placer.warm(request, copies as usize, keep).await))
     }
 

@@ -6,7 +6,7 @@ use cloudlet_core::{Cache, Request};
 use futures_util::{StreamExt, stream::poll_fn};
 use tokio::sync::mpsc;
 
-use crate::net::Shutdown;
+use crate::{net::Shutdown, origin::BackgroundHours};
 
 const QUEUE: usize = 2 * cloudlet_proto::MAX_BATCH;
 const AT_ONCE: usize = 4;
@@ -17,12 +17,11 @@ pub(super) struct QueueFull;
 
 impl PrefetchQueue {
     /// The queue is worked off until the node stops.
-    pub(crate) fn start(cache: Arc<Cache>, shutdown: &Shutdown) -> Self {
+    pub(crate) fn start(cache: Arc<Cache>, hours: BackgroundHours, shutdown: &Shutdown) -> Self {
         let (queue, mut hints) = mpsc::channel(QUEUE);
         let hints = poll_fn(move |context| hints.poll_recv(context));
-        shutdown.spawn_until(
-            hints.for_each_concurrent(AT_ONCE, move |request| fetch(cache.clone(), request)),
-        );
+        let fetch = move |request| fetch(cache.clone(), hours.clone(), request);
+        shutdown.spawn_until(hints.for_each_concurrent(AT_ONCE, fetch));
         Self(queue)
     }
 
@@ -31,7 +30,8 @@ impl PrefetchQueue {
     }
 }
 
-async fn fetch(cache: Arc<Cache>, request: Request) {
+async fn fetch(cache: Arc<Cache>, hours: BackgroundHours, request: Request) {
+    hours.wait().await;
     if let Err(error) = cache.prefetch(request).await {
         tracing::debug!(%error, "a prefetch failed");
     }

@@ -9,6 +9,7 @@ pub(crate) mod socket;
 pub(crate) mod spelling;
 mod stall;
 mod targets;
+pub(crate) mod tcp;
 mod tls;
 
 use std::{

@@ -5,6 +5,9 @@ use std::{io, net::SocketAddr, time::Duration};
 use hyper_util::client::legacy::connect::HttpConnector;
 pub(crate) use tokio::net::{TcpListener, TcpStream as Stream};
 
+/// After so much silence, the system probes a connection to an origin.
+pub(crate) const KEEP_ALIVE: Duration = Duration::from_secs(60);
+
 /// Connects to origins, whose names it looks up with `R`.
 pub(crate) type Connector<R> = HttpConnector<R>;
 
@@ -35,8 +38,7 @@ pub(crate) fn connector<R>(resolver: R, connect_timeout: Duration) -> Connector<
     let mut connector = HttpConnector::new_with_resolver(resolver);
     connector.enforce_http(false);
     connector.set_nodelay(true);
-    // A handshake that nobody waits for any more has no other timeout.
-    connector.set_keepalive(Some(6 * connect_timeout));
+    connector.set_keepalive(Some(KEEP_ALIVE));
     connector.set_connect_timeout(Some(connect_timeout));
     connector
 }

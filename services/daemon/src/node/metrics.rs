@@ -1,12 +1,18 @@
 //! Says which part of the node each metric is read from.
 
+use std::sync::Arc;
+
 use super::parts::Parts;
-use crate::{origin::OriginTraffic, telemetry::AccessLog};
+use crate::{
+    origin::{Gateway, OriginTraffic},
+    telemetry::{AccessLog, Metrics},
+};
 
 pub(super) fn register(Parts { cache, telemetry, gateway, state, site, .. }: &Parts) {
     let metrics = &telemetry.metrics;
     let origin = gateway.traffic();
     metrics.count_requests(cache);
+    register_link(metrics, gateway);
     metrics.counter(
         "cloudlet.purges",
         "Purges applied, from this node and its peers",
@@ -84,5 +90,48 @@ pub(super) fn register(Parts { cache, telemetry, gateway, state, site, .. }: &Pa
     );
     metrics.gauge("cloudlet.site.members", "Nodes that answer, this one included", site, |site| {
         1 + site.reachable().len() as u64
+    });
+}
+
+fn register_link(metrics: &Metrics, gateway: &Arc<Gateway>) {
+    metrics.counter(
+        "cloudlet.link.received.bytes",
+        "Bytes read from origins, headers and TLS included",
+        gateway,
+        |gateway| gateway.scheduler().received(),
+    );
+    metrics.counter(
+        "cloudlet.link.resumptions",
+        "Downloads that went on from where they had broken off",
+        gateway.traffic(),
+        OriginTraffic::resumptions,
+    );
+    metrics.time_gauge(
+        "cloudlet.link.round_trip_seconds",
+        "The link's round trip over an empty queue",
+        gateway,
+        |gateway| gateway.link().round_trip_ms / 1e3,
+    );
+    metrics.time_gauge(
+        "cloudlet.link.queueing_delay_seconds",
+        "What the link's queue adds to the round trip, while a download is under way",
+        gateway,
+        |gateway| gateway.link().queueing_delay_ms / 1e3,
+    );
+    let gauge = |name, description, read| metrics.gauge(name, description, gateway, read);
+    gauge(
+        "cloudlet.link.rate_bits_per_second",
+        "What came from origins in the last second",
+        |it| it.link().bits_per_second,
+    );
+    gauge("cloudlet.link.contended", "1 while other traffic fills the link's queue", |it| {
+        it.link().contended.into()
+    });
+    gauge("cloudlet.link.requests", "Requests to origins under way", |it| it.link().requests);
+    gauge("cloudlet.link.awaited_downloads", "Downloads that a client waits for", |it| {
+        it.link().awaited_downloads
+    });
+    gauge("cloudlet.link.background_downloads", "Downloads that no client waits for", |it| {
+        it.link().background_downloads
     });
 }

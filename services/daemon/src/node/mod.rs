@@ -176,10 +176,11 @@ impl Node {
 }
 
 fn start_background_tasks(parts: &Parts, data_dir: &Path) {
-    let Parts { shutdown, telemetry, gateway, accounts, routes, .. } = parts;
+    let Parts { shutdown, telemetry, gateway, accounts, routes, uplink, .. } = parts;
     shutdown.spawn_until(keep_history(telemetry.clone(), gateway.traffic().clone()));
     shutdown.spawn_until(accounts.clone().run());
-    shutdown.spawn_until(gateway.clone().follow_moves());
+    shutdown.spawn_until(gateway.clone().run());
+    shutdown.spawn_until(uplink.clone().run());
     let keys =
         KeyFetcher { gateway: gateway.clone(), routes: routes.clone(), data_dir: data_dir.into() };
     shutdown.spawn_until(keys.run());

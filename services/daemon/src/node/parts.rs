@@ -25,7 +25,7 @@ use crate::{
     pipeline::{Forwarder, Pipeline},
     routes::{LiveRoutes, OriginUrl},
     settings::Address,
-    site::{Accounts, Inspector, PeerService, Placer, Purger, Site, SitePeers},
+    site::{Accounts, Inspector, PeerService, Placer, Purger, Site, SitePeers, Uplink},
     telemetry::{AccessLog, Metrics, NodeState, Telemetry, traffic::ClientTraffic},
 };
 
@@ -45,6 +45,7 @@ pub(crate) struct Parts {
     pub(super) cache: Arc<Cache>,
     states: Arc<States>,
     pub(crate) site: Arc<Site>,
+    pub(super) uplink: Arc<Uplink>,
     pub(super) placer: Arc<Placer>,
     purger: Arc<Purger>,
     pub(crate) inspector: Arc<Inspector>,
@@ -67,9 +68,9 @@ impl Parts {
         let telemetry = Arc::new(telemetry(config, &site_secret)?);
         let ledger = Arc::new(Ledger::new(config.name(), config.data_dir.join("ledger.redb")));
         let loop_mark = LoopMark::new(&site_secret);
-        let gateway =
-            Arc::new(Gateway::new(&config.origin_roots, config.origin_timeout, loop_mark.clone()));
+        let gateway = Arc::new(gateway(config, loop_mark.clone()));
         let site = Arc::new(site(config, listeners));
+        let uplink = Arc::new(Uplink { site: site.clone(), gateway: gateway.clone() });
 
         let origin = MeteredOrigin {
             gateway: gateway.clone(),
@@ -128,6 +129,7 @@ impl Parts {
             cache,
             states,
             site,
+            uplink,
             placer: placer.into(),
             purger: purger.into(),
             inspector: inspector.into(),
@@ -149,9 +151,10 @@ impl Parts {
 
     pub(super) fn grpc_door(&self, address: SocketAddr) -> (GrpcDoor, Health) {
         let access = Access::at(address, self.admin_token.clone());
+        let hours = self.gateway.scheduler().hours();
         let cache = CacheDoor {
             pipeline: self.pipeline.clone(),
-            hints: PrefetchQueue::start(self.cache.clone(), &self.shutdown),
+            hints: PrefetchQueue::start(self.cache.clone(), hours.clone(), &self.shutdown),
             reports: PurgeReports {
                 cache: self.cache.clone(),
                 routes: self.routes.clone(),
@@ -167,6 +170,8 @@ impl Parts {
             purger: self.purger.clone(),
             inspector: self.inspector.clone(),
             accounts: self.accounts.clone(),
+            uplink: self.uplink.clone(),
+            hours: hours.clone(),
         };
         GrpcDoor::new(cache, states, operator)
     }
@@ -181,6 +186,7 @@ impl Parts {
             inspector: self.inspector.clone(),
             accounts: self.accounts.clone(),
             purger: self.purger.clone(),
+            uplink: self.uplink.clone(),
         }
     }
 
@@ -193,6 +199,7 @@ impl Parts {
             placer: self.placer.clone(),
             inspector: self.inspector.clone(),
             accounts: self.accounts.clone(),
+            uplink: self.uplink.clone(),
             stopping: self.shutdown.begun.clone(),
         }
     }
@@ -209,6 +216,13 @@ fn telemetry(config: &Config, site_secret: &Secret) -> Result<Telemetry, StartEr
         metrics: Metrics::new(config.name()).map_err(StartError::Setup)?,
         traffic: ClientTraffic::default(),
     })
+}
+
+fn gateway(config: &Config, loop_mark: LoopMark) -> Gateway {
+    let Config { origin_roots, proxies, origin_timeout, node, .. } = config;
+    let gateway = Gateway::new(origin_roots, proxies.clone(), *origin_timeout, loop_mark);
+    gateway.scheduler().set_limits(node.link_rate, node.background_hours);
+    gateway
 }
 
 fn site(config: &Config, listeners: &Listeners) -> Site {

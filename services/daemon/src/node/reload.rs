@@ -75,6 +75,7 @@ impl Reloader {
         if new.origin_roots != old.origin_roots {
             self.gateway.trust(&new.origin_roots);
         }
+        self.gateway.scheduler().set_limits(new.node.link_rate, new.node.background_hours);
         // The addresses stay as they were and may need the token, so only a restart removes it.
         if let Some(token) = &new.admin_token {
             self.admin_token.store(Some(token.clone().into()));

@@ -23,10 +23,11 @@ impl Gateway {
             return self.send(request).await;
         };
         let backup_url = [backup.url.as_str(), path].concat();
+        let own_url = request.url.clone();
         let began_with_backup = backup.is_preferred();
         let (first_url, second_url) = match began_with_backup {
-            true => (&*backup_url, request.url),
-            false => (request.url, &*backup_url),
+            true => (backup_url.into(), own_url),
+            false => (own_url, backup_url.into()),
         };
 
         let first = self.send(OriginRequest { url: first_url, ..request.clone() }).await;

@@ -5,16 +5,28 @@ use std::{io, sync::Arc};
 
 use cloudlet_core::Error;
 use http::Uri;
-use hyper_util::client::legacy;
 use tokio::time::error::Elapsed;
 
 use crate::net::{BoxError, root_cause};
 
 /// Why one attempt at a request has got no reply.
+#[derive(Clone)]
 pub(super) struct SendError {
-    has_connected: bool,
-    error: BoxError,
+    stage: Stage,
+    error: Arc<dyn std::error::Error + Send + Sync>,
 }
+
+/// How far a request has got.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Dialling,
+    Unsent,
+    Sent,
+    /// It was sent on a connection that has died silently.
+    Swallowed,
+}
+
+pub(super) const DIED_SILENTLY: &str = "its connection has stopped answering";
 
 /// What is known of a request that has got no reply.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,17 +35,27 @@ pub(super) enum Loss {
     Unprocessed,
     /// Its connection has died, perhaps because the origin closed it just as it was reused.
     MaybeProcessed,
+    /// The same, but the pool has a new connection already.
+    Replaced,
     /// Another attempt would fare no better.
     Final,
 }
 
 impl SendError {
     pub(super) fn unreachable(error: impl Into<BoxError>) -> Self {
-        Self { has_connected: false, error: error.into() }
+        Self { stage: Stage::Dialling, error: error.into().into() }
+    }
+
+    pub(super) fn unsent(error: impl Into<BoxError>) -> Self {
+        Self { stage: Stage::Unsent, error: error.into().into() }
     }
 
     pub(super) fn broken(error: impl Into<BoxError>) -> Self {
-        Self { has_connected: true, error: error.into() }
+        Self { stage: Stage::Sent, error: error.into().into() }
+    }
+
+    pub(super) fn swallowed() -> Self {
+        Self { stage: Stage::Swallowed, error: BoxError::from(DIED_SILENTLY).into() }
     }
 
     pub(super) fn loss(&self) -> Loss {
@@ -48,9 +70,12 @@ impl SendError {
             error.is_remote()
                 && (error.is_go_away() || error.reason() == Some(h2::Reason::REFUSED_STREAM))
         };
-        if !self.has_connected || of_hyper(hyper::Error::is_parse) {
+        if self.stage == Stage::Dialling || of_hyper(hyper::Error::is_parse) {
             Loss::Final
-        } else if of_hyper(hyper::Error::is_canceled)
+        } else if self.stage == Stage::Swallowed {
+            Loss::Replaced
+        } else if self.stage == Stage::Unsent
+            || of_hyper(hyper::Error::is_canceled)
             || chain().any(|error| error.downcast_ref().is_some_and(was_turned_away))
         {
             Loss::Unprocessed
@@ -60,21 +85,15 @@ impl SendError {
     }
 
     pub(super) fn describe(&self, uri: &Uri) -> Error {
-        match self.has_connected {
-            false => describe(Error::Unreachable, "cannot reach", uri, &*self.error),
-            true => describe(Error::Origin, "no valid reply from", uri, &*self.error),
+        match self.stage {
+            Stage::Dialling => describe(Error::Unreachable, "cannot reach", uri, &*self.error),
+            _ => describe(Error::Origin, "no valid reply from", uri, &*self.error),
         }
     }
 }
 
-impl From<legacy::Error> for SendError {
-    fn from(error: legacy::Error) -> Self {
-        Self { has_connected: !error.is_connect(), error: error.into() }
-    }
-}
-
-pub(super) fn broken_body(uri: &Uri, error: &hyper::Error) -> Error {
-    describe(Error::Origin, "lost the reply from", uri, error)
+pub(super) fn broken_body(uri: &Uri, error: impl Into<BoxError>) -> Error {
+    describe(Error::Origin, "lost the reply from", uri, &*error.into())
 }
 
 pub(super) fn host(uri: &Uri) -> &str {

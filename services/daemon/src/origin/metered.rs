@@ -24,6 +24,7 @@ impl Origin for MeteredOrigin {
     async fn fetch(&self, request: &Request) -> Result<Reply, Error> {
         let key = request.key();
         let outgoing = OriginRequest {
+            awaited: request.awaited(),
             method: request.method(),
             headers: self.headers_for(request),
             payload: Payload::Repeatable(key.input().cloned()),

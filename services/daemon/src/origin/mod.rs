@@ -3,31 +3,36 @@
 //! [`Gateway::send`] is the one function that sends to origins. The cache's fills, refreshes and VM
 //! packs reach it through [`MeteredOrigin`], token keys through [`KeyFetcher`], and pass-through
 //! requests straight from the pipeline.
+//!
+//! An [`exchange`] gets a reply's head over a connection from the [`client`]. The body is read by
+//! [`reply`], at the pace that the [`schedule`] allows, and carried on by [`resume`] if it breaks off.
 
 mod by_route;
 mod client;
 mod errors;
+mod exchange;
 mod framing;
 mod gateway;
-mod last_words;
 mod loop_mark;
 mod metered;
-mod names;
+mod reply;
 mod request;
-mod signed_in;
+mod resume;
+mod schedule;
 mod silence;
 mod token_keys;
 mod traffic;
 mod upload;
 
 #[cfg(test)]
-pub(crate) use self::names::Names;
+pub(crate) use self::client::Names;
 pub(crate) use self::{
+    client::{OwnConnections, Proxies, ProxySetting, signs_in},
     gateway::{Frames, Gateway},
     loop_mark::{CDN_LOOP, LoopMark},
     metered::MeteredOrigin,
     request::{OriginRequest, Payload},
-    signed_in::{OwnConnections, signs_in},
+    schedule::{BackgroundHours, Claim, Hours, LinkRate, MAX_NAMED, Phase, Urgency, Usage},
     token_keys::KeyFetcher,
     traffic::OriginTraffic,
     upload::Upload,

@@ -1,25 +1,27 @@
 //! A request to an origin, and what follows from it for the way that it is sent.
 
-use std::{sync::Arc, time::Duration};
+use std::{borrow::Cow, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use cloudlet_core::{InterimSender, Purpose, strip_hop_by_hop};
-use cloudlet_http::methods;
+use cloudlet_core::{Awaited, ByteRange, InterimSender, Purpose, strip_hop_by_hop};
+use cloudlet_http::{MAX_LENGTH, methods};
 use http::{Extensions, HeaderMap, Method, Request, Uri, header};
 use http_body_util::{BodyExt, Full};
 use tokio::sync::Semaphore;
 
 use super::{
-    client::Versions,
-    signed_in::{OwnConnections, signs_in},
+    client::{Channel, OwnConnections, Versions, signs_in},
+    schedule::{Transfer, Urgency},
     upload::{Leave, RequestBody, Upload},
 };
 
 #[derive(Clone)]
 pub(crate) struct OriginRequest<'a> {
     pub(crate) purpose: Purpose,
+    /// Whether a client waits for it now, which may be other than its purpose says.
+    pub(crate) awaited: Awaited,
     pub(crate) method: Method,
-    pub(crate) url: &'a str,
+    pub(crate) url: Cow<'a, str>,
     pub(crate) headers: HeaderMap,
     pub(crate) payload: Payload,
     /// Where 1xx replies go.
@@ -46,14 +48,30 @@ impl<'a> OriginRequest<'a> {
     pub(crate) fn get(url: &'a str, purpose: Purpose) -> Self {
         Self {
             purpose,
+            awaited: purpose.into(),
             method: Method::GET,
-            url,
+            url: url.into(),
             headers: HeaderMap::new(),
             payload: Payload::Repeatable(None),
             interims: None,
             extensions: Extensions::new(),
             timeout: None,
             connections: None,
+        }
+    }
+
+    pub(super) fn into_owned(self) -> OriginRequest<'static> {
+        OriginRequest {
+            url: self.url.into_owned().into(),
+            purpose: self.purpose,
+            awaited: self.awaited,
+            method: self.method,
+            headers: self.headers,
+            payload: self.payload,
+            interims: self.interims,
+            extensions: self.extensions,
+            timeout: self.timeout,
+            connections: self.connections,
         }
     }
 
@@ -72,6 +90,23 @@ impl<'a> OriginRequest<'a> {
             true => Versions::Http1,
             false => Versions::Any,
         }
+    }
+
+    pub(super) fn channel(&self) -> Channel {
+        match &self.connections {
+            Some(own) => Channel::Own(own.clone()),
+            None if signs_in(&self.headers) => Channel::SingleUse,
+            None => Channel::Pool,
+        }
+    }
+
+    /// What the scheduler is told of it. A range tells the size of the reply before that comes.
+    pub(super) fn transfer(&self, uri: Uri) -> Transfer {
+        let length = match self.headers.get(header::RANGE).and_then(ByteRange::parse) {
+            Some(ByteRange::Between(first, last)) => Some((last - first).min(MAX_LENGTH) + 1),
+            _ => None,
+        };
+        Transfer::new(uri, Urgency::of(&self.headers), self.awaited.clone(), length)
     }
 
     /// The message for one attempt. An upload is kept within `budget`, for the next.

@@ -12,29 +12,20 @@ use tokio::{
     sync::Notify,
     time::{sleep, timeout},
 };
-use tower::ServiceExt;
 
-use super::{client::Connector, errors::host};
+use super::{client::Client, errors::host};
 
 /// During this last part of a silence, a new connection is tried as a probe of the link.
 const PROBE_FOR: Duration = Duration::from_secs(3);
 
 pub(super) struct SilenceTimeout {
-    connector: Connector,
+    client: Arc<Client>,
     limit: Duration,
 }
 
 impl SilenceTimeout {
-    pub(super) fn new(connector: Connector, limit: Duration) -> Self {
-        Self { connector, limit }
-    }
-
-    /// The same, with another `limit` if there is one.
-    pub(super) fn or(self: &Arc<Self>, limit: Option<Duration>) -> Arc<Self> {
-        match limit.filter(|&limit| limit != self.limit) {
-            Some(limit) => Self::new(self.connector.clone(), limit).into(),
-            None => self.clone(),
-        }
+    pub(super) fn new(client: Arc<Client>, limit: Duration) -> Self {
+        Self { client, limit }
     }
 
     /// Waits for `work`. Past the limit, the error is `Timeout` if the origin at `uri` still takes
@@ -51,10 +42,7 @@ impl SilenceTimeout {
         }
         // The probe gets only half of the time that is left. A link that returns later than that
         // has left the origin no time to answer, so the link is to blame.
-        let probe = async {
-            let connect = self.connector.clone().oneshot(uri.clone());
-            matches!(timeout(probe_for / 2, connect).await, Ok(Ok(_)))
-        };
+        let probe = async { timeout(probe_for / 2, self.client.reaches(uri)).await == Ok(true) };
         let (is_reachable, ()) = tokio::select! {
             biased;
             done = work => return Ok(done),

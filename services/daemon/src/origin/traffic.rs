@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 pub(crate) struct OriginTraffic {
     requests: AtomicU64,
     body_bytes: AtomicU64,
+    resumptions: AtomicU64,
 }
 
 impl OriginTraffic {
@@ -17,6 +18,15 @@ impl OriginTraffic {
     /// The bytes of reply bodies that have been received.
     pub(crate) fn body_bytes(&self) -> u64 {
         self.body_bytes.load(Relaxed)
+    }
+
+    /// How often a download has gone on from where it had broken off.
+    pub(crate) fn resumptions(&self) -> u64 {
+        self.resumptions.load(Relaxed)
+    }
+
+    pub(super) fn count_resumption(&self) {
+        self.resumptions.fetch_add(1, Relaxed);
     }
 
     pub(super) fn count_request(&self) {

@@ -39,6 +39,7 @@ pub(crate) struct Upload {
     /// Signals each piece that the origin takes.
     pub(super) progress: Arc<Notify>,
     leave: Option<Leave>,
+    is_empty: bool,
 }
 
 struct State {
@@ -71,7 +72,12 @@ impl Upload {
         let rest = body.map_err(Into::into).boxed();
         let state =
             State { rest, has_ended, kept: Some(Kept::default()), fault: None, attempts: 0 };
-        Self { state: Arc::new(state.into()), progress: Arc::default(), leave: None }
+        Self {
+            state: Arc::new(state.into()),
+            progress: Arc::default(),
+            leave: None,
+            is_empty: has_ended,
+        }
     }
 
     /// A body that is first read when the origin asks for it. Reading is what makes hyper send the
@@ -90,8 +96,7 @@ impl Upload {
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        let state = self.state.lock();
-        state.has_ended && state.attempts == 0
+        self.is_empty
     }
 
     /// What was wrong with the client's body. The request has then failed by no fault of the origin's.

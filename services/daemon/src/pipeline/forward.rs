@@ -117,8 +117,9 @@ impl Forwarder {
         let Accepted { purpose, method, key, headers, extensions, filter, .. } = request;
         let request = OriginRequest {
             purpose,
+            awaited: purpose.into(),
             method,
-            url: key.url(),
+            url: key.url().into(),
             headers,
             payload: Payload::PassThrough(body),
             interims: Some(interims),

@@ -3,7 +3,7 @@
 //! [`join`] finds other nodes, and [`membership`] keeps the list of them by SWIM. Each gets a
 //! [`link`], over which the read path asks for objects. [`service`] is the other end of all that.
 //!
-//! [`Placer`], [`Purger`], [`Inspector`] and [`Accounts`] do the jobs that span the whole site.
+//! [`Placer`], [`Purger`], [`Inspector`], [`Accounts`] and [`Uplink`] do the jobs that span the whole site.
 
 mod accounts;
 mod fetch;
@@ -18,6 +18,7 @@ mod service;
 #[cfg(test)]
 mod tests;
 mod tls;
+mod uplink;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -36,6 +37,7 @@ pub(crate) use self::{
     purge::{PurgeError, Purger},
     service::PeerService,
     tls::PeerTls,
+    uplink::Uplink,
 };
 use crate::{ledger::Ledger, routes::LiveRoutes};
 

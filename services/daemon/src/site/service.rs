@@ -21,6 +21,7 @@ use cloudlet_proto::{
         membership_service_server::{MembershipService, MembershipServiceServer},
         object_service_server::{ObjectService, ObjectServiceServer},
         purge_service_server::{PurgeService, PurgeServiceServer},
+        uplink_service_server::UplinkServiceServer,
         watch_digest_response::Update,
     },
     v1::{GetRequest, Head},
@@ -33,7 +34,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, metadata::MetadataMap, service::Routes};
 
-use super::{Accounts, Inspector, Placer, Site, identity::Identity, membership::SwimInbox};
+use super::{Accounts, Inspector, Placer, Site, Uplink, identity::Identity, membership::SwimInbox};
 use crate::{ledger::Ledger, net::Handler, routes::LiveRoutes, telemetry::Span, wire};
 
 pub(super) fn handler(
@@ -44,6 +45,7 @@ pub(super) fn handler(
 ) -> impl Handler<tonic::body::Body> {
     let service = Arc::new(service);
     let routes = Routes::new(MembershipServiceServer::new(Members { me, site, inbox }))
+        .add_service(UplinkServiceServer::from_arc(service.uplink.clone()))
         .add_service(PurgeServiceServer::from_arc(service.clone()))
         .add_service(ObjectServiceServer::from_arc(service));
     TowerToHyperService::new(routes.prepare())
@@ -79,6 +81,7 @@ pub(crate) struct PeerService {
     pub(crate) placer: Arc<Placer>,
     pub(crate) inspector: Arc<Inspector>,
     pub(crate) accounts: Arc<Accounts>,
+    pub(crate) uplink: Arc<Uplink>,
     pub(crate) stopping: CancellationToken,
 }
 

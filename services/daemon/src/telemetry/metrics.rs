@@ -79,6 +79,19 @@ impl Metrics {
         gauge.with_description(description).with_callback(reader(part, read)).build();
     }
 
+    /// A gauge of a time, in seconds.
+    pub(crate) fn time_gauge<T: Send + Sync + 'static>(
+        &self,
+        name: &'static str,
+        description: &'static str,
+        part: &Arc<T>,
+        read: fn(&T) -> f64,
+    ) {
+        let meter = self.provider.meter("cloudlet");
+        let gauge = meter.f64_observable_gauge(name);
+        gauge.with_description(description).with_callback(reader(part, read)).build();
+    }
+
     /// Adds the counter of the cache's requests, which is labelled by source.
     pub(crate) fn count_requests(&self, cache: &Arc<Cache>) {
         let cache = Arc::downgrade(cache);
@@ -116,10 +129,10 @@ impl Metrics {
 }
 
 /// It holds `part` weakly, so that the metrics keep nothing of a stopped node alive.
-fn reader<T: Send + Sync + 'static>(
+fn reader<T: Send + Sync + 'static, V: 'static>(
     part: &Arc<T>,
-    read: fn(&T) -> u64,
-) -> impl Fn(&dyn AsyncInstrument<u64>) + Send + Sync + 'static {
+    read: fn(&T) -> V,
+) -> impl Fn(&dyn AsyncInstrument<V>) + Send + Sync + 'static {
     let part = Arc::downgrade(part);
     move |observer| {
         if let Some(part) = part.upgrade() {

@@ -4,6 +4,7 @@ import { call, NeedsToken, requests, setToken, STEP } from "./api.js";
 import { drawShares, drawTimes } from "./chart.js";
 import { explain, setUpForms } from "./forms.js";
 import { showLedger } from "./ledger.js";
+import { showLink } from "./link.js";
 import { byId, bytes, count, field, fill, make, millis, seconds, share } from "./show.js";
 
 /** @import {HotObject, Member, Site, State, Traffic} from "./api.js" */
@@ -129,11 +130,13 @@ byId("sign-in").addEventListener("submit", (event) => {
   event.preventDefault();
   setToken(field("token").value);
   refresh();
+  showLink();
   showStates();
   showLedger();
 });
 byId("ledger").addEventListener("change", showLedger);
 setUpForms();
 keepShowing(refresh, STEP);
+keepShowing(showLink, STEP);
 keepShowing(showStates, 10);
 keepShowing(showLedger, 10);

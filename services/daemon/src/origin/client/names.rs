@@ -58,7 +58,7 @@ impl Names {
     }
 
     /// Looks every name up again. True if one has left all the addresses that it had.
-    pub(super) async fn has_any_moved(&self) -> bool {
+    pub(in crate::origin) async fn has_any_moved(&self) -> bool {
         let hosts: Vec<_> = self.0.lock().keys().cloned().collect();
         join_all(hosts.iter().map(|host| self.resolve(host))).await;
         let mut all = self.0.lock();

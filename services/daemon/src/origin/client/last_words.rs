@@ -11,8 +11,7 @@ use std::{
     task::{Context, Poll, ready},
 };
 
-use hyper::rt::{Read, ReadBuf, ReadBufCursor, Write};
-use hyper_util::client::legacy::connect::{Connected, Connection};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 pub(super) struct LastWords<S> {
     stream: S,
@@ -27,35 +26,20 @@ impl<S> LastWords<S> {
     }
 }
 
-impl<S: Connection> Connection for LastWords<S> {
-    fn connected(&self) -> Connected {
-        self.stream.connected()
-    }
-}
-
-impl<S: Read + Unpin> Read for LastWords<S> {
+impl<S: AsyncRead + Unpin> AsyncRead for LastWords<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
-        mut buffer: ReadBufCursor<'_>,
+        buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if !self.was_reset {
-            return Pin::new(&mut self.stream).poll_read(context, buffer);
-        }
-        // A cursor does not tell how far it has been moved, so the rest goes through a buffer.
-        let mut bytes = vec![0; buffer.remaining().min(16 * 1024)];
-        let mut read = ReadBuf::new(&mut bytes);
-        ready!(Pin::new(&mut self.stream).poll_read(context, read.unfilled()))?;
-        buffer.put_slice(read.filled());
-        Poll::Ready(if read.filled().is_empty() {
-            Err(ErrorKind::ConnectionReset.into())
-        } else {
-            Ok(())
-        })
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
+        let is_cut = self.was_reset && buffer.filled().len() == before;
+        Poll::Ready(if is_cut { Err(ErrorKind::ConnectionReset.into()) } else { Ok(()) })
     }
 }
 
-impl<S: Write + Unpin> Write for LastWords<S> {
+impl<S: AsyncWrite + Unpin> AsyncWrite for LastWords<S> {
     fn poll_write(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,

@@ -1,0 +1,52 @@
+//! The slow link, as `cloudlet status` shows it.
+
+use cloudlet_core::ByteSize;
+use cloudlet_proto::v1::{Download, Link};
+
+use crate::output::table;
+
+/// One line on how the link is doing, and one on what it carries.
+pub(crate) fn summary(link: &Link) -> [String; 2] {
+    let mut state = format!("Link: {}", rate(link.bits_per_second));
+    state.extend(link.limit_bits_per_second.map(|limit| format!(" of at most {}", rate(limit))));
+    if link.round_trip_ms > 0.0 {
+        let Link { round_trip_ms, queueing_delay_ms, .. } = link;
+        state += &format!(
+            ", round trip {round_trip_ms:.1} ms, queueing delay {queueing_delay_ms:.0} ms"
+        );
+    }
+    if link.contended {
+        state += "; other traffic fills its queue";
+    }
+    let Link { requests, awaited_downloads, background_downloads, waits_for_hours, .. } = link;
+    let mut crossing = format!(
+        "Crossing now: {requests} requests; {awaited_downloads} awaited downloads, {background_downloads} in the background"
+    );
+    if !waits_for_hours.is_empty() {
+        crossing += &format!("; background work waits for {waits_for_hours}");
+    }
+    [state, crossing]
+}
+
+/// A table of its downloads after an empty line, if it has any.
+pub(crate) fn downloads(link: &Link) -> Vec<String> {
+    if link.downloads.is_empty() {
+        return Vec::new();
+    }
+    let size = |bytes| ByteSize::new(bytes).to_string();
+    let row = |download: &Download| {
+        let waiter = if download.background { "background" } else { "a client" };
+        let total = download.total_bytes.map_or("?".into(), size);
+        vec![size(download.received_bytes), total, waiter.into(), download.url.clone()]
+    };
+    let headings = ["received", "size", "for", "download"].map(String::from).into();
+    let rows = table([headings].into_iter().chain(link.downloads.iter().map(row)));
+    [String::new()].into_iter().chain(rows).collect()
+}
+
+fn rate(bits_per_second: u64) -> String {
+    match bits_per_second as f64 {
+        bits @ ..1e6 => format!("{:.0} kbit/s", bits / 1e3),
+        bits => format!("{:.1} Mbit/s", bits / 1e6),
+    }
+}

@@ -1,0 +1,117 @@
+//! One connection to an origin, in either version of HTTP.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use http::{Request, Response};
+use http_body_util::Either;
+use hyper::body::Incoming;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::{
+    http1::Http1,
+    http2::{Http2, Http2Body},
+    liveness::Liveness,
+};
+use crate::origin::{errors::SendError, schedule::Flow, upload::RequestBody};
+
+/// Behind a proxy, TCP's round trip is the proxy's. Then a slow handshake shows a far origin.
+const SLOW_HANDSHAKE: Duration = Duration::from_millis(150);
+
+pub(in crate::origin) type ReplyBody = Either<Incoming, Http2Body>;
+
+pub(super) enum Sender {
+    Http1(Http1),
+    Http2(Http2),
+}
+
+pub(super) struct Connection {
+    pub(super) sender: Sender,
+    pub(super) flow: Arc<Flow>,
+    pub(super) liveness: Liveness,
+    /// What the tunnel and TLS took.
+    pub(super) handshake: Duration,
+    is_retired: AtomicBool,
+    used_at: Mutex<Instant>,
+}
+
+impl Connection {
+    pub(super) fn new(sender: Sender, flow: Arc<Flow>, handshake: Duration) -> Self {
+        Self {
+            sender,
+            flow,
+            liveness: Liveness::default(),
+            handshake,
+            is_retired: false.into(),
+            used_at: Instant::now().into(),
+        }
+    }
+
+    pub(super) async fn send(
+        &self,
+        request: Request<RequestBody>,
+    ) -> Result<Response<ReplyBody>, SendError> {
+        Ok(match &self.sender {
+            Sender::Http1(sender) => sender.send(request).await?.map(Either::Left),
+            Sender::Http2(sender) => Box::pin(sender.send(request)).await?.map(Either::Right),
+        })
+    }
+
+    /// Waits until it can take a request. False if it has ended instead.
+    pub(super) async fn becomes_ready(&self) -> bool {
+        match &self.sender {
+            Sender::Http1(sender) => sender.becomes_ready().await,
+            Sender::Http2(sender) => !sender.is_closed(),
+        }
+    }
+
+    /// Whether TCP has had an acknowledgement `since` then.
+    pub(super) fn is_acknowledged(&self, since: Instant) -> bool {
+        self.flow.tcp_info().is_some_and(|info| info.since_ack < since.elapsed())
+    }
+
+    pub(super) fn is_multiplexed(&self) -> bool {
+        matches!(self.sender, Sender::Http2(_))
+    }
+
+    /// Whether a new connection to its origin takes long enough to be worth avoiding.
+    pub(super) fn is_far(&self) -> bool {
+        self.flow.is_far() || self.handshake >= SLOW_HANDSHAKE
+    }
+
+    /// Has it take no more requests.
+    pub(super) fn retire(&self) {
+        self.is_retired.store(true, Relaxed);
+    }
+
+    pub(super) fn is_finished(&self) -> bool {
+        self.is_retired.load(Relaxed)
+            || match &self.sender {
+                Sender::Http1(sender) => sender.is_closed(),
+                Sender::Http2(sender) => sender.is_closed(),
+            }
+    }
+
+    /// Whether a small request would be answered on it without waiting behind others.
+    pub(super) fn has_room(&self) -> bool {
+        let is_free = match &self.sender {
+            Sender::Http1(_) => self.flow.requests() == 0,
+            Sender::Http2(it) => self.flow.requests() < it.max_streams() && !self.flow.is_busy(),
+        };
+        is_free && !self.liveness.is_in_doubt() && !self.is_finished()
+    }
+
+    pub(super) fn note_use(&self) {
+        *self.used_at.lock() = Instant::now();
+    }
+
+    pub(super) fn idle_time(&self) -> Duration {
+        if self.flow.requests() == 0 { self.used_at.lock().elapsed() } else { Duration::ZERO }
+    }
+}

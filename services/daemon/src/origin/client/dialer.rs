@@ -1,0 +1,125 @@
+//! Makes connections: TCP, a proxy's tunnel if there is one, TLS, and HTTP.
+
+use std::{sync::Arc, time::Duration};
+
+use http::Uri;
+use hyper_util::client::proxy::matcher::Intercept;
+use rustls::{ClientConfig, pki_types::ServerName};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    time::{Instant, timeout},
+};
+use tokio_rustls::TlsConnector;
+use tower::ServiceExt;
+
+use super::{
+    Connection, Endpoint, Names, Proxies, Versions, connection::Sender, http1::Http1, http2::Http2,
+    last_words::LastWords, proxy,
+};
+use crate::{
+    net::{BoxError, root_cause, socket},
+    origin::{errors::SendError, schedule::Scheduler},
+};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// For all the handshakes together. One that nobody waits for has no other timeout.
+const DIAL_TIMEOUT: Duration = Duration::from_secs(60);
+
+pub(super) trait Io: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin + 'static> Io for T {}
+
+#[derive(Clone)]
+pub(super) struct Dialer {
+    tcp: socket::Connector<Names>,
+    proxies: Proxies,
+    pub(super) scheduler: Arc<Scheduler>,
+    tls: Tls,
+}
+
+/// Both offers share one store of sessions, so any connection can resume another's.
+#[derive(Clone)]
+struct Tls {
+    any_version: TlsConnector,
+    http1: TlsConnector,
+}
+
+impl Tls {
+    fn new(config: ClientConfig) -> Self {
+        let offering = |protocols: &[&[u8]]| {
+            let mut config = config.clone();
+            config.alpn_protocols = protocols.iter().map(|name| name.to_vec()).collect();
+            Arc::new(config).into()
+        };
+        Self { any_version: offering(&[b"h2", b"http/1.1"]), http1: offering(&[]) }
+    }
+
+    fn offering(&self, versions: Versions) -> &TlsConnector {
+        match versions {
+            Versions::Any => &self.any_version,
+            Versions::Http1 => &self.http1,
+        }
+    }
+}
+
+impl Dialer {
+    pub(super) fn new(
+        names: Names,
+        proxies: Proxies,
+        scheduler: Arc<Scheduler>,
+        tls: ClientConfig,
+    ) -> Self {
+        let tcp = socket::connector(names, CONNECT_TIMEOUT);
+        Self { tcp, proxies, scheduler, tls: Tls::new(tls) }
+    }
+
+    pub(super) fn with_tls(&self, tls: ClientConfig) -> Self {
+        Self { tls: Tls::new(tls), ..self.clone() }
+    }
+
+    pub(super) async fn dial(&self, endpoint: &Endpoint) -> Result<Connection, SendError> {
+        let dialed = timeout(DIAL_TIMEOUT, self.shake_hands(endpoint)).await;
+        dialed.map_err(SendError::unreachable)?.map_err(SendError::unreachable)
+    }
+
+    pub(super) async fn reaches(&self, uri: &Uri) -> bool {
+        self.connect(uri, self.proxies.for_origin(uri).as_ref()).await.is_ok()
+    }
+
+    async fn shake_hands(&self, endpoint: &Endpoint) -> Result<Connection, BoxError> {
+        let uri = endpoint.uri();
+        let proxy = self.proxies.for_origin(&uri);
+        let valve = self.scheduler.admit(self.connect(&uri, proxy.as_ref()).await?);
+        let flow = valve.flow().clone();
+        let connected = Instant::now();
+        let stream = LastWords::new(valve);
+        if !endpoint.is_https {
+            let sender = Sender::Http1(Http1::start(stream, proxy).await?);
+            return Ok(Connection::new(sender, flow, Duration::ZERO));
+        }
+        let stream: Box<dyn Io> = match &proxy {
+            Some(proxy) => Box::new(proxy::tunnel(stream, proxy, &endpoint.authority).await?),
+            None => Box::new(stream),
+        };
+        let name = ServerName::try_from(endpoint.authority.host().trim_matches(['[', ']']))?;
+        let stream = self.tls.offering(endpoint.versions).connect(name.to_owned(), stream).await?;
+        let sender = match stream.get_ref().1.alpn_protocol() {
+            Some(b"h2") => Sender::Http2(Http2::start(stream, flow.clone()).await?),
+            _ => Sender::Http1(Http1::start(stream, None).await?),
+        };
+        Ok(Connection::new(sender, flow, connected.elapsed()))
+    }
+
+    async fn connect(
+        &self,
+        uri: &Uri,
+        proxy: Option<&Intercept>,
+    ) -> Result<socket::Stream, BoxError> {
+        let next_hop = proxy.map_or(uri, Intercept::uri);
+        match (self.tcp.clone().oneshot(next_hop.clone()).await, proxy) {
+            (Ok(stream), _) => Ok(stream.into_inner()),
+            (Err(error), None) => Err(error.into()),
+            (Err(error), Some(proxy)) => Err(proxy::failure(proxy, root_cause(&error))),
+        }
+    }
+}

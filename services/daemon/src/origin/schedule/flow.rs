@@ -1,0 +1,253 @@
+//! One connection to an origin, as the scheduler sees it: its transfers, and what it may take.
+
+use std::{
+    net::IpAddr,
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::{
+    Transfer, Urgency,
+    bucket::Bucket,
+    gauge::{Limit, Sample},
+    planner::FAR,
+};
+use crate::net::{
+    socket::Stream,
+    tcp::{self, TcpInfo},
+};
+
+/// Less than this is on its way before any limit could act on it.
+const DOWNLOAD: u64 = 32 * 1024;
+
+/// A request would wait too long behind so much on its connection.
+const BUSY: u64 = 128 * 1024;
+
+/// A paced connection reads so much time's worth at once, and no less than a few packets.
+const PACING_STEP: Duration = Duration::from_millis(20);
+const LEAST_READ: usize = 4096;
+
+/// How often a connection that is being read is measured, and has its window set. The system lifts
+/// the window whenever it enlarges the connection's buffer.
+const TEND_EVERY: Duration = Duration::from_millis(10);
+
+/// So many rounds in a row without a limit show that TCP alone decides a connection's rate.
+const UNLIMITED_ROUNDS: u32 = 10;
+
+pub(crate) struct Flow {
+    id: u64,
+    origin: IpAddr,
+    /// The path's round trip over an empty queue, as known when the connection was made.
+    base_rtt: Duration,
+    socket: Weak<Mutex<Stream>>,
+    transfers: Mutex<Vec<Arc<Transfer>>>,
+    /// It is on the scheduler's list of downloads.
+    is_listed: AtomicBool,
+    should_split: AtomicBool,
+    state: Mutex<State>,
+}
+
+struct State {
+    received: u64,
+    last_heard: Instant,
+    window: Option<u32>,
+    is_clamped: bool,
+    pace: Option<Bucket>,
+    was_paced: bool,
+    least_rtt: Option<Duration>,
+    tended_at: Instant,
+    limited_at: Instant,
+}
+
+/// What the next read may do.
+pub(super) enum Turn {
+    Wait(Duration),
+    Read { at_most: Option<usize> },
+}
+
+impl Flow {
+    pub(super) fn new(
+        id: u64,
+        origin: IpAddr,
+        base_rtt: Duration,
+        socket: Weak<Mutex<Stream>>,
+    ) -> Self {
+        let now = Instant::now();
+        let state = State {
+            received: 0,
+            last_heard: now,
+            window: None,
+            is_clamped: false,
+            pace: None,
+            was_paced: false,
+            least_rtt: None,
+            tended_at: now,
+            limited_at: now,
+        };
+        Self {
+            id,
+            origin,
+            base_rtt,
+            socket,
+            transfers: Mutex::default(),
+            is_listed: false.into(),
+            should_split: false.into(),
+            state: state.into(),
+        }
+    }
+
+    pub(crate) fn base_rtt(&self) -> Duration {
+        self.base_rtt
+    }
+
+    /// Whether it crosses the slow link.
+    pub(crate) fn is_far(&self) -> bool {
+        self.base_rtt >= FAR
+    }
+
+    pub(crate) fn received(&self) -> u64 {
+        self.state.lock().received
+    }
+
+    /// When it last brought something, or was kept from it.
+    pub(crate) fn last_heard(&self) -> Instant {
+        self.state.lock().last_heard
+    }
+
+    /// `None` once it is closed.
+    pub(crate) fn with_socket<T>(&self, action: impl FnOnce(&Stream) -> T) -> Option<T> {
+        self.socket.upgrade().map(|socket| action(&socket.lock()))
+    }
+
+    pub(crate) fn tcp_info(&self) -> Option<TcpInfo> {
+        self.with_socket(tcp::info)?
+    }
+
+    pub(crate) fn requests(&self) -> usize {
+        self.transfers.lock().len()
+    }
+
+    /// Whether a small request had better take another connection.
+    pub(crate) fn is_busy(&self) -> bool {
+        let transfers = self.transfers.lock();
+        let is_held_back = |it: &Arc<Transfer>| !it.is_awaited() && it.size() > DOWNLOAD;
+        transfers.iter().any(is_held_back)
+            || transfers.iter().map(|transfer| transfer.backlog()).sum::<u64>() > BUSY
+    }
+
+    /// Whether `transfer` would fare better on a connection of its own. Of the downloads that share
+    /// one, the first stays.
+    pub(crate) fn is_crowded_for(&self, transfer: &Arc<Transfer>) -> bool {
+        let is_first = |first: &Arc<Transfer>| Arc::ptr_eq(first, transfer);
+        self.should_split.load(Relaxed) && !self.downloads().first().is_none_or(is_first)
+    }
+
+    pub(super) fn add(&self, transfer: Arc<Transfer>) {
+        self.transfers.lock().push(transfer);
+    }
+
+    pub(super) fn remove(&self, transfer: &Arc<Transfer>) {
+        self.transfers.lock().retain(|other| !Arc::ptr_eq(other, transfer));
+    }
+
+    pub(super) fn downloads(&self) -> Vec<Arc<Transfer>> {
+        self.transfers.lock().iter().filter(|it| it.size() > DOWNLOAD).cloned().collect()
+    }
+
+    pub(super) fn is_listed(&self) -> bool {
+        self.is_listed.load(Relaxed)
+    }
+
+    /// True if `transfer` makes this a download's connection, and that is news.
+    pub(super) fn becomes_listed_by(&self, transfer: &Transfer) -> bool {
+        transfer.size() > DOWNLOAD && !self.is_listed.swap(true, Relaxed)
+    }
+
+    /// `None` if its downloads have ended, which takes it off the list.
+    pub(super) fn sample(&self) -> Option<Sample> {
+        let urgency = self.urgency();
+        if urgency.is_none() {
+            self.set_limit(Limit::default(), Instant::now());
+            self.is_listed.store(false, Relaxed);
+        }
+        let mut state = self.state.lock();
+        Some(Sample {
+            id: self.id,
+            origin: self.origin,
+            urgency: urgency?,
+            received: state.received,
+            rtt: state.least_rtt.take(),
+            was_paced: std::mem::take(&mut state.was_paced),
+        })
+    }
+
+    /// That of its most urgent download. A client's small request lifts background work that it
+    /// has got behind.
+    fn urgency(&self) -> Option<Urgency> {
+        let urgency = self.downloads().iter().map(|download| download.urgency()).min()?;
+        let is_awaited = || self.transfers.lock().iter().any(|transfer| transfer.is_awaited());
+        Some(if !urgency.is_awaited() && is_awaited() { Urgency::DEFAULT } else { urgency })
+    }
+
+    pub(super) fn set_limit(&self, limit: Limit, now: Instant) {
+        let downloads = self.downloads();
+        let mut state = self.state.lock();
+        state.window = limit.window;
+        Bucket::set_rate(&mut state.pace, limit.pace, PACING_STEP);
+        if limit != Limit::default() || downloads.len() < 2 {
+            state.limited_at = now;
+        }
+        // A limit cannot tell the downloads of one connection apart, and TCP gives them one share.
+        let is_mixed = downloads.windows(2).any(|pair| pair[0].urgency() != pair[1].urgency());
+        let is_up_to_tcp =
+            now - state.limited_at > Duration::from_secs(1).max(UNLIMITED_ROUNDS * self.base_rtt);
+        let is_contended = limit != Limit::default();
+        self.should_split.store(is_mixed && is_contended || is_up_to_tcp && self.is_far(), Relaxed);
+    }
+
+    /// `site` is how long the site's rate has a read wait, and that rate.
+    pub(super) fn turn(&self, site: Option<(Duration, f64)>, now: Instant) -> Turn {
+        let mut state = self.state.lock();
+        let own = state.pace.as_mut().map(|pace| (pace.debt(now), pace.rate()));
+        let limits = || site.into_iter().chain(own);
+        if let Some(wait) = limits().map(|(wait, _)| wait).max().filter(|wait| !wait.is_zero()) {
+            state.was_paced = true;
+            state.last_heard = now;
+            return Turn::Wait(wait);
+        }
+        let step = |(_, rate)| ((rate * PACING_STEP.as_secs_f64()) as usize).max(LEAST_READ);
+        Turn::Read { at_most: limits().map(step).min() }
+    }
+
+    /// Takes note of `bytes` that have just been read from `stream`.
+    pub(super) fn count(&self, stream: &Stream, bytes: u64, now: Instant) {
+        let mut state = self.state.lock();
+        state.received += bytes;
+        state.last_heard = now;
+        if let Some(pace) = &mut state.pace {
+            pace.take(bytes, now);
+        }
+        let needs_tending = (self.is_listed() && self.is_far()) || state.is_clamped;
+        if needs_tending && now - state.tended_at >= TEND_EVERY {
+            state.tended_at = now;
+            state.tend(stream);
+        }
+    }
+}
+
+impl State {
+    fn tend(&mut self, stream: &Stream) {
+        let Some(info) = tcp::info(stream) else { return };
+        self.least_rtt = self.least_rtt.into_iter().chain(info.receiver_rtt).min();
+        if self.window.is_some() || self.is_clamped {
+            tcp::limit_window(stream, self.window.map(|window| window.max(2 * info.segment)));
+            self.is_clamped = self.window.is_some();
+        }
+    }
+}

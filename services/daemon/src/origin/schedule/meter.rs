@@ -1,0 +1,72 @@
+//! Counts every byte from origins, and holds the site to `--link-rate`.
+//!
+//! Each node has a bucket that fills at the whole site's rate, and takes from it what it reads and
+//! what its peers report. So the site keeps to the rate however its traffic is spread.
+
+use std::{
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::bucket::Bucket;
+
+/// Peers' bytes come in lumps, with their reports. A shallower bucket would overflow between them.
+const DEPTH: Duration = Duration::from_millis(500);
+
+/// Small requests may run the bucket this far into debt, and so go before downloads.
+const CREDIT_OF_SMALL: Duration = Duration::from_millis(250);
+
+/// The share of a full packet that is not IP's and TCP's headers.
+const PAYLOAD: f64 = 1448.0 / 1500.0;
+
+#[derive(Default)]
+pub(super) struct Meter {
+    received: AtomicU64,
+    /// The part of that which no download has brought.
+    small: AtomicU64,
+    bucket: Mutex<Option<Bucket>>,
+}
+
+impl Meter {
+    pub(super) fn received(&self) -> u64 {
+        self.received.load(Relaxed)
+    }
+
+    pub(super) fn small(&self) -> u64 {
+        self.small.load(Relaxed)
+    }
+
+    /// The most that the site may read, in bytes a second.
+    pub(super) fn cap(&self) -> Option<f64> {
+        self.bucket.lock().as_ref().map(Bucket::rate)
+    }
+
+    pub(super) fn set_link_rate(&self, bytes_a_second: Option<f64>) {
+        let cap = bytes_a_second.map(|rate| rate * PAYLOAD);
+        Bucket::set_rate(&mut self.bucket.lock(), cap, DEPTH);
+    }
+
+    /// How long a read must wait, and the cap.
+    pub(super) fn wait(&self, is_download: bool, now: Instant) -> Option<(Duration, f64)> {
+        let credit = if is_download { Duration::ZERO } else { CREDIT_OF_SMALL };
+        let mut bucket = self.bucket.lock();
+        bucket.as_mut().map(|bucket| (bucket.debt(now).saturating_sub(credit), bucket.rate()))
+    }
+
+    pub(super) fn count(&self, bytes: u64, is_download: bool, now: Instant) {
+        self.received.fetch_add(bytes, Relaxed);
+        if !is_download {
+            self.small.fetch_add(bytes, Relaxed);
+        }
+        self.charge(bytes, now);
+    }
+
+    pub(super) fn charge(&self, bytes: u64, now: Instant) {
+        if let Some(bucket) = &mut *self.bucket.lock() {
+            bucket.take(bytes, now);
+        }
+    }
+}

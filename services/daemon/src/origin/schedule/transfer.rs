@@ -1,0 +1,79 @@
+//! One request's reply, as the scheduler sees it.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use cloudlet_core::Awaited;
+use http::Uri;
+
+use super::Urgency;
+
+/// A reply up to this size goes before longer ones of the same urgency.
+const SHORT: u64 = 256 * 1024;
+
+/// No reply is so long.
+const UNKNOWN: u64 = u64::MAX;
+
+pub(crate) struct Transfer {
+    uri: Uri,
+    urgency: Urgency,
+    awaited: Awaited,
+    length: AtomicU64,
+    received: AtomicU64,
+}
+
+impl Transfer {
+    /// `length` is what the body is expected to have, until the reply's head tells.
+    pub(crate) fn new(uri: Uri, urgency: Urgency, awaited: Awaited, length: Option<u64>) -> Self {
+        let length = length.unwrap_or(UNKNOWN).into();
+        Self { uri, urgency, awaited, length, received: AtomicU64::new(0) }
+    }
+
+    pub(crate) fn uri(&self) -> &Uri {
+        &self.uri
+    }
+
+    /// The URL without its query, which may hold a secret.
+    pub(super) fn public_url(&self) -> String {
+        let scheme = self.uri.scheme_str().unwrap_or_default();
+        let host = self.uri.authority().map_or("", |authority| authority.as_str());
+        format!("{scheme}://{host}{}", self.uri.path())
+    }
+
+    pub(crate) fn length(&self) -> Option<u64> {
+        Some(self.length.load(Relaxed)).filter(|&length| length != UNKNOWN)
+    }
+
+    pub(super) fn set_length(&self, length: Option<u64>) {
+        self.length.store(length.unwrap_or(UNKNOWN), Relaxed);
+    }
+
+    pub(crate) fn received(&self) -> u64 {
+        self.received.load(Relaxed)
+    }
+
+    pub(super) fn count(&self, bytes: u64) {
+        self.received.fetch_add(bytes, Relaxed);
+    }
+
+    /// The body's size. Without a length, as much again is expected as has come.
+    pub(super) fn size(&self) -> u64 {
+        self.length().unwrap_or(2 * self.received())
+    }
+
+    /// What is still to come.
+    pub(crate) fn backlog(&self) -> u64 {
+        self.size().saturating_sub(self.received())
+    }
+
+    pub(super) fn is_awaited(&self) -> bool {
+        self.awaited.get()
+    }
+
+    pub(super) fn urgency(&self) -> Urgency {
+        match self.is_awaited() {
+            true if self.size() <= SHORT => self.urgency.when_short(),
+            true => self.urgency,
+            false => Urgency::BACKGROUND,
+        }
+    }
+}
