@@ -9,6 +9,7 @@ mod doors;
 mod economics;
 mod faults;
 mod harness;
+mod link;
 mod operate;
 mod sdk;
 mod site;

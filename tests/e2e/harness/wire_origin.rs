@@ -57,7 +57,7 @@ pub(crate) struct WireOrigin {
 }
 
 impl WireOrigin {
-    /// If `answer` gives nothing, the connection is closed.
+    /// If `answer` gives nothing, or a reply with `Connection: close`, the connection is closed.
     pub(crate) async fn new<F: Future<Output = Option<String>> + Send>(
         answer: impl Fn(Heard) -> F + Send + Sync + 'static,
     ) -> Self {
@@ -77,7 +77,11 @@ impl WireOrigin {
                         let body = read_body(&mut stream, &head).await;
                         let request = Heard { connection, earlier, head, body };
                         heard.lock().unwrap().push(request.clone());
-                        stream.write_all(answer(request).await?.as_bytes()).await.ok()?;
+                        let reply = answer(request).await?;
+                        stream.write_all(reply.as_bytes()).await.ok()?;
+                        if header_in(&reply, "connection") == "close" {
+                            break;
+                        }
                     }
                     Some(())
                 });

@@ -8,6 +8,8 @@ pub(crate) struct TcpInfo {
     pub(crate) rtt: Duration,
     /// The round trip from this end's acknowledgements to the data that they let through.
     pub(crate) receiver_rtt: Option<Duration>,
+    /// The most that this end has lately offered as its window.
+    pub(crate) window: u32,
     /// The most that one packet brings.
     pub(crate) segment: u32,
     /// Something that this end has sent is unacknowledged.
@@ -54,6 +56,7 @@ mod linux {
         Some(TcpInfo {
             rtt: micros(field!(tcpi_rtt)),
             receiver_rtt: Some(micros(field!(tcpi_rcv_rtt))).filter(|rtt| !rtt.is_zero()),
+            window: field!(tcpi_rcv_ssthresh),
             segment: field!(tcpi_advmss),
             is_waiting: field!(tcpi_unacked) > 0,
             since_ack: Duration::from_millis(field!(tcpi_last_ack_recv).into()),

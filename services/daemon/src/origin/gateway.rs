@@ -128,6 +128,12 @@ impl Gateway {
         Ok(Response::from_parts(head, frames))
     }
 
+    /// Whether the origin at `url` has sent something within this `time`.
+    pub(super) fn has_heard_from(&self, url: &str, time: Duration) -> bool {
+        let heard = url.parse().ok().and_then(|uri| self.exchanges.client.answered_at(&uri));
+        heard.is_some_and(|at| at.elapsed() < time)
+    }
+
     pub(crate) fn traffic(&self) -> &Arc<OriginTraffic> {
         &self.exchanges.traffic
     }

@@ -1,17 +1,22 @@
 //! The cache's way to its origins. It enters priced downloads in the ledger, and names this site to
 //! its parent.
 
-use std::{future::ready, sync::Arc};
+use std::{future::ready, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use cloudlet_core::{Body, Error, Origin, Price, Reply, Request, strip_hop_by_hop};
+use cloudlet_core::{Body, Error, Origin, Price, Purpose, Reply, Request, strip_hop_by_hop};
 use cloudlet_http::SPELLING;
 use futures_util::{StreamExt, TryStreamExt};
 use http::{HeaderMap, Method, Response};
+use tokio::time::timeout;
 
 use super::{Frames, Gateway, OriginRequest, Payload};
 use crate::{ledger::Ledger, net::spelling, routes::LiveRoutes};
+
+/// For how long background work outwaits an origin that has dropped out of reach.
+const OUTAGE: Duration = Duration::from_secs(20);
+const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 pub(crate) struct MeteredOrigin {
     pub(crate) gateway: Arc<Gateway>,
@@ -22,6 +27,35 @@ pub(crate) struct MeteredOrigin {
 #[async_trait]
 impl Origin for MeteredOrigin {
     async fn fetch(&self, request: &Request) -> Result<Reply, Error> {
+        let reply = into_reply(self.send_through_outages(request).await?);
+        Ok(match request.rules().tariff.filter(|_| request.method() != Method::HEAD) {
+            Some(tariff) => self.meter(reply, request.key().url(), tariff.download()),
+            None => reply,
+        })
+    }
+}
+
+impl MeteredOrigin {
+    /// A warm-up or a prefetch waits for an origin that was there a moment ago. Once a client waits
+    /// too it fails, so that a stale copy can stand in.
+    async fn send_through_outages(&self, request: &Request) -> Result<Response<Frames>, Error> {
+        let is_patient =
+            request.purpose() == Purpose::Background && request.method() == Method::GET;
+        loop {
+            let error = match self.send(request).await {
+                Err(error @ (Error::Unreachable(_) | Error::CutOff(_))) if is_patient => error,
+                done => return done,
+            };
+            let awaited = request.awaited();
+            if !self.gateway.has_heard_from(request.target(), OUTAGE)
+                || timeout(RETRY_AFTER, awaited.wait()).await.is_ok()
+            {
+                return Err(error);
+            }
+        }
+    }
+
+    async fn send(&self, request: &Request) -> Result<Response<Frames>, Error> {
         let key = request.key();
         let outgoing = OriginRequest {
             awaited: request.awaited(),
@@ -34,22 +68,16 @@ impl Origin for MeteredOrigin {
             ..OriginRequest::get(request.target(), request.purpose())
         };
         let route = self.routes.load().for_key(key).cloned();
-        let reply = into_reply(match route {
-            Some(route) => self.gateway.send_by_route(&route, key, outgoing).await?,
+        match route {
+            Some(route) => self.gateway.send_by_route(&route, key, outgoing).await,
             None if key.partition().is_some() => {
-                return Err(Error::Unreachable("the route has changed meanwhile".into()));
+                Err(Error::Unreachable("the route has changed meanwhile".into()))
             }
             // A VM's pack, a child site's copy, or a batch call.
-            None => self.gateway.send(outgoing).await?,
-        });
-        Ok(match request.rules().tariff.filter(|_| request.method() != Method::HEAD) {
-            Some(tariff) => self.meter(reply, request.key().url(), tariff.download()),
-            None => reply,
-        })
+            None => self.gateway.send(outgoing).await,
+        }
     }
-}
 
-impl MeteredOrigin {
     fn headers_for(&self, request: &Request) -> HeaderMap {
         let routes = self.routes.load();
         let key_at = |path: &str| routes.for_request(None, path).ok().map(|(key, _)| key);

@@ -112,6 +112,7 @@ fn encode(usage: &Usage) -> ShareUsageRequest {
     };
     ShareUsageRequest {
         downloads: usage.downloads.iter().map(group).collect(),
+        download_bytes_per_second: usage.download_rate as u64,
         small_bytes_per_second: usage.small_rate as u64,
         phase: usage.phase.0,
         ..ShareUsageRequest::default()
@@ -127,6 +128,7 @@ fn decode(report: &ShareUsageRequest) -> Usage {
     };
     Usage {
         downloads: report.downloads.iter().take(MAX_GROUPS).map(claim).collect(),
+        download_rate: report.download_bytes_per_second as f64,
         small_rate: report.small_bytes_per_second as f64,
         phase: Phase(report.phase),
     }

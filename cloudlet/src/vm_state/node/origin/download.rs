@@ -1,12 +1,16 @@
 //! Downloads a range of a file from the VM origin over HTTP, with retries.
 
-use std::time::Duration;
+use std::{iter::from_fn, time::Duration};
 
 use bytes::{Bytes, BytesMut};
 use cloudlet_http::range::parse_content_range;
 use futures_util::TryStreamExt;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
-use tokio::{sync::Semaphore, time::sleep};
+use parking_lot::Mutex;
+use tokio::{
+    sync::Semaphore,
+    time::{Instant, sleep},
+};
 
 use crate::{
     Body, Key, Purpose, Reply, Request, Rules,
@@ -19,18 +23,27 @@ use crate::{
 /// With frames of about 100 KiB, these fill 400 Mbit/s at a round trip of 50 ms.
 const AT_ONCE: usize = 24;
 
-/// The pauses before each try.
-const TRIES: [Duration; 3] = [Duration::ZERO, Duration::from_millis(200), Duration::from_secs(2)];
+/// The pauses before the tries after the first.
+const RETRIES: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(2)];
+
+/// Tries go on for this long after any download has succeeded, so that a pull outlasts an outage.
+const OUTAGE: Duration = Duration::from_secs(20);
 
 pub(in crate::vm_state::node) struct Downloader {
     url: String,
     gateway: Gateway,
     permits: Semaphore,
+    succeeded_at: Mutex<Option<Instant>>,
 }
 
 impl Downloader {
     pub(in crate::vm_state::node) fn new(url: &str, gateway: Gateway) -> Self {
-        Self { url: url.trim_end_matches('/').into(), gateway, permits: Semaphore::new(AT_ONCE) }
+        Self {
+            url: url.trim_end_matches('/').into(),
+            gateway,
+            permits: Semaphore::new(AT_ONCE),
+            succeeded_at: Mutex::default(),
+        }
     }
 
     pub(super) async fn download(&self, range: &OriginRange) -> Result<Bytes> {
@@ -42,13 +55,17 @@ impl Downloader {
             return Err(Fault::Invalid.because("that is no file of a VM origin"));
         }
         let _permit = self.permits.acquire().await;
-        let mut result = Ok(Bytes::new());
-        for pause in TRIES {
+        let is_outage = || self.succeeded_at.lock().is_some_and(|at| at.elapsed() < OUTAGE);
+        let mut pauses = RETRIES.into_iter().chain(from_fn(|| is_outage().then_some(RETRIES[1])));
+        let mut result = self.download_once(range).await;
+        while result.as_ref().is_err_and(|error| error.fault() == Fault::Unavailable)
+            && let Some(pause) = pauses.next()
+        {
             sleep(pause).await;
             result = self.download_once(range).await;
-            if !result.as_ref().is_err_and(|error| error.fault() == Fault::Unavailable) {
-                break;
-            }
+        }
+        if result.is_ok() {
+            *self.succeeded_at.lock() = Some(Instant::now());
         }
         result.map_err(|error| error.at(format_args!("the VM origin: {}", range.path)))
     }

@@ -98,13 +98,18 @@ impl Connection {
             }
     }
 
-    /// Whether a small request would be answered on it without waiting behind others.
+    /// Whether a client's small request would be answered on it without delay.
+    pub(super) fn is_ready(&self) -> bool {
+        self.has_room() && !self.flow.is_throttled()
+    }
+
+    /// Whether a request would be answered on it without waiting behind others.
     pub(super) fn has_room(&self) -> bool {
         let is_free = match &self.sender {
             Sender::Http1(_) => self.flow.requests() == 0,
             Sender::Http2(it) => self.flow.requests() < it.max_streams() && !self.flow.is_busy(),
         };
-        is_free && !self.liveness.is_in_doubt() && !self.is_finished()
+        is_free && !self.liveness.is_in_doubt(&self.flow) && !self.is_finished()
     }
 
     pub(super) fn note_use(&self) {

@@ -104,7 +104,9 @@ impl Http2 {
         let upload =
             (!is_empty).then(|| AbortOnDropHandle::new(tokio::spawn(upload(body, stream))));
         let reply = reply.await.map_err(SendError::broken)?;
-        Ok(reply.map(|stream| Http2Body { stream, _upload: upload }))
+        // An origin may answer first, and read on.
+        _ = upload.map(AbortOnDropHandle::detach);
+        Ok(reply.map(|stream| Http2Body { stream }))
     }
 }
 
@@ -147,7 +149,6 @@ async fn pipe(mut body: RequestBody, stream: &mut SendStream<Bytes>) -> Result<(
 
 pub(in crate::origin) struct Http2Body {
     stream: RecvStream,
-    _upload: Option<AbortOnDropHandle<()>>,
 }
 
 impl Body for Http2Body {

@@ -25,6 +25,7 @@ pub(in crate::origin) struct Lease {
     /// Absent only while the lease is dropped.
     ticket: Option<Ticket>,
     is_pooled: bool,
+    received_before: u64,
 }
 
 impl Lease {
@@ -34,7 +35,13 @@ impl Lease {
         transfer: &Arc<Transfer>,
     ) -> Self {
         let ticket = Some(pool.scheduler().ticket(&connection.flow, transfer));
-        Self { connection, pool, ticket, is_pooled: true }
+        Self {
+            received_before: connection.flow.received(),
+            connection,
+            pool,
+            ticket,
+            is_pooled: true,
+        }
     }
 
     /// The connection is not given to `pool` afterwards.
@@ -95,6 +102,9 @@ impl Drop for Lease {
             connection.retire();
         }
         connection.note_use();
+        if connection.flow.received() > self.received_before {
+            self.pool.note_answer(connection.flow.last_heard());
+        }
         if !self.is_pooled {
             return;
         }

@@ -18,7 +18,7 @@ use tokio::{
 };
 
 use super::{Connection, connection::Sender, pool::Pool};
-use crate::net::tcp;
+use crate::{net::tcp, origin::schedule::Flow};
 
 /// How long a sign of life may take, in round trips, and at the least.
 const PATIENCE: f64 = 1.5;
@@ -34,13 +34,30 @@ const REDIAL_AFTER: Duration = Duration::from_secs(1);
 pub(super) struct Liveness {
     /// Held by the one request that watches for all on the connection.
     watcher: Mutex<()>,
-    is_in_doubt: AtomicBool,
+    /// When a probe last went unanswered.
+    doubted_at: parking_lot::Mutex<Option<Instant>>,
     is_dead: AtomicBool,
 }
 
 impl Liveness {
-    pub(super) fn is_in_doubt(&self) -> bool {
-        self.is_in_doubt.load(Relaxed)
+    pub(super) fn is_in_doubt(&self, flow: &Flow) -> bool {
+        self.doubted_at.lock().is_some_and(|at| flow.last_heard() <= at)
+    }
+}
+
+/// Has TCP probe a connection, until it is dropped.
+struct KeepAlive<'a>(&'a Flow);
+
+impl<'a> KeepAlive<'a> {
+    fn start(flow: &'a Flow) -> Self {
+        flow.with_socket(|stream| tcp::probe(stream, true));
+        Self(flow)
+    }
+}
+
+impl Drop for KeepAlive<'_> {
+    fn drop(&mut self) {
+        self.0.with_socket(|stream| tcp::probe(stream, false));
     }
 }
 
@@ -65,7 +82,6 @@ impl Watch<'_> {
             if flow.last_heard() > silent_since {
                 silent_since = flow.last_heard();
             } else if self.answers_a_probe().await {
-                liveness.is_in_doubt.store(false, Relaxed);
                 silent_since = Instant::now();
                 silence = (2 * silence).min(LONGEST_SILENCE);
             } else {
@@ -90,27 +106,22 @@ impl Watch<'_> {
         // What was sent a while ago and is still unacknowledged has been a probe already.
         let is_overdue =
             flow.tcp_info().is_some_and(|info| info.is_waiting && info.since_ack >= patience);
-        let time = match sender {
+        let (time, _probing) = match sender {
             Sender::Http2(sender) => {
                 sender.ping();
-                patience
+                (patience, None)
             }
-            Sender::Http1(_) => {
-                flow.with_socket(|stream| tcp::probe(stream, true));
-                patience + tcp::PROBE_EVERY
-            }
+            Sender::Http1(_) => (patience + tcp::PROBE_EVERY, Some(KeepAlive::start(flow))),
         };
-        let time = if is_overdue { Duration::ZERO } else { time };
-        let is_alive = timeout(time, self.sign_of_life(began)).await.is_ok() || {
-            liveness.is_in_doubt.store(true, Relaxed);
-            tokio::select! {
-                biased;
-                () = self.sign_of_life(began) => true,
-                () = self.replace(began) => false,
-            }
-        };
-        flow.with_socket(|stream| tcp::probe(stream, false));
-        is_alive
+        if !is_overdue && timeout(time, self.sign_of_life(began)).await.is_ok() {
+            return true;
+        }
+        *liveness.doubted_at.lock() = Some(Instant::now());
+        tokio::select! {
+            biased;
+            () = self.sign_of_life(began) => true,
+            () = self.replace(began) => false,
+        }
     }
 
     /// HTTP/1.1 has no ping, so there TCP's acknowledgement has to do.

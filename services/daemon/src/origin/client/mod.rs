@@ -24,7 +24,7 @@ use http::{
 };
 use parking_lot::Mutex;
 use rustls::ClientConfig;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use self::{connection::Connection, dialer::Dialer, pool::Pool};
 pub(super) use self::{connection::ReplyBody, lease::Lease};
@@ -113,6 +113,13 @@ impl Client {
     /// Whether the origin at `uri`, or the proxy before it, takes a new TCP connection.
     pub(super) async fn reaches(&self, uri: &Uri) -> bool {
         self.dialer.load_full().reaches(uri).await
+    }
+
+    /// When a request last got something from the origin at `uri`.
+    pub(super) fn answered_at(&self, uri: &Uri) -> Option<Instant> {
+        let pools = self.pools.lock();
+        let of = |versions| pools.get(&Endpoint::of(uri, versions).ok()?)?.answered_at();
+        of(Versions::Any).max(of(Versions::Http1))
     }
 
     /// Later requests get new connections, with these TLS settings.

@@ -51,6 +51,7 @@ struct State {
     is_far: bool,
     dial_time: Duration,
     used_at: Instant,
+    answered_at: Option<Instant>,
     warmed_at: Option<Instant>,
 }
 
@@ -69,6 +70,7 @@ impl Pool {
             is_far: false,
             dial_time: Duration::ZERO,
             used_at: Instant::now(),
+            answered_at: None,
             warmed_at: None,
         };
         Self { endpoint, dialer, state: state.into(), has_room: Notify::new() }
@@ -136,6 +138,16 @@ impl Pool {
         }
     }
 
+    pub(super) fn note_answer(&self, at: Instant) {
+        let mut state = self.state.lock();
+        state.answered_at = state.answered_at.max(Some(at));
+    }
+
+    /// When a request last got something from the origin.
+    pub(super) fn answered_at(&self) -> Option<Instant> {
+        self.state.lock().answered_at
+    }
+
     pub(super) fn note_room(&self) {
         self.has_room.notify_one();
     }
@@ -143,7 +155,7 @@ impl Pool {
     /// Dials, unless a connection is ready for the next request or soon will be.
     pub(super) fn keep_a_spare(self: &Arc<Self>) {
         let mut state = self.state.lock();
-        if state.unclaimed_dial().is_none() && !state.open.iter().rev().any(|it| it.has_room()) {
+        if state.unclaimed_dial().is_none() && !state.open.iter().rev().any(|it| it.is_ready()) {
             self.start_dial(&mut state);
         }
     }
@@ -159,7 +171,7 @@ impl Pool {
         let mut state = self.state.lock();
         state.open.retain(|it| !it.is_finished() && it.idle_time() < IDLE_TIMEOUT);
         let is_in_use = state.is_far && state.used_at.elapsed() < WARM_FOR;
-        let is_warm = |it: &Arc<Connection>| it.has_room() && it.idle_time() < RENEW_AFTER;
+        let is_warm = |it: &Arc<Connection>| it.is_ready() && it.idle_time() < RENEW_AFTER;
         if is_in_use
             && state.dials.is_empty()
             && state.warmed_at.is_none_or(|at| at.elapsed() >= WARM_EVERY)
@@ -168,14 +180,16 @@ impl Pool {
             state.warmed_at = Some(Instant::now());
             self.start_dial(&mut state);
         }
-        is_in_use || !state.open.is_empty()
+        is_in_use || !state.open.is_empty() || state.used_at.elapsed() < IDLE_TIMEOUT
     }
 
     /// The latest idle connection, or else the one with the fewest requests.
     fn take(self: &Arc<Self>, transfer: &Arc<Transfer>) -> Option<Lease> {
         let mut state = self.state.lock();
         state.used_at = Instant::now();
-        let mut free = state.open.iter().enumerate().rev().filter(|(_, it)| it.has_room());
+        let will_do =
+            if transfer.is_awaited() { Connection::is_ready } else { Connection::has_room };
+        let mut free = state.open.iter().enumerate().rev().filter(|(_, it)| will_do(it));
         let (at, _) = match state.is_multiplexed {
             true => free.min_by_key(|(_, it)| it.flow.requests()),
             false => free.next(),

@@ -7,22 +7,24 @@
 
 use std::time::Duration;
 
-/// So many rounds with an empty queue show that no limit is needed.
+/// So many rounds with an empty queue show that no limit is needed, if none is used up.
 const CALM_ROUNDS: u32 = 3;
 
-/// Over an empty queue, the rate grows by this each round.
-const GROWTH: f64 = 1.25;
+/// Over an empty queue, the rate grows by this, and by as much again with each further round.
+const GROWTH: f64 = 1.1;
 
 /// A cut takes at most this share of what is in flight, so a wrong one costs little.
 const DEEPEST_CUT: f64 = 0.5;
 
 /// The rate has not survived the cuts if less than this share of it is left.
-const SURVIVING: f64 = 0.8;
+const SURVIVING: f64 = 0.75;
 
-/// A rival that grows slowly never makes the queue long. It is noticed once the rate has been below
-/// this share of its best for so many rounds.
+/// The site is starved once its rate has been below this share of its best for so many rounds.
 const STARVED: f64 = 0.4;
 const STARVED_ROUNDS: u32 = 4;
+
+/// For so many rounds a starved site tries whether competing pays.
+const TRIAL_ROUNDS: u32 = 3;
 
 /// After so many rounds, and no less than so long, it is tested whether the rival is still there.
 const COMPETING_ROUNDS: u32 = 8;
@@ -43,7 +45,10 @@ pub(super) struct Round {
     pub(super) download_rate: f64,
     /// Small requests included.
     pub(super) total_rate: f64,
-    /// A download that somebody waits for uses all that it is granted.
+    /// The last grant has taken effect.
+    pub(super) is_obeyed: bool,
+    /// Some download uses all that it is granted, and one that somebody waits for does.
+    pub(super) any_wants_more: bool,
     pub(super) awaited_wants_more: bool,
 }
 
@@ -69,6 +74,10 @@ impl Phase {
     fn is_competing(self) -> bool {
         self.0 % 2 == 1
     }
+
+    fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
 }
 
 #[derive(Default)]
@@ -79,17 +88,10 @@ pub(super) struct Controller {
     phase_rounds: u32,
     phase_time: Duration,
     calm_rounds: u32,
-    starved_rounds: u32,
-    best_rate: f64,
     cuts: Cuts,
-}
-
-/// The rounds in a row that have had a long queue, and so a cut.
-#[derive(Default)]
-struct Cuts {
-    count: u32,
-    /// The highest rate since the first of them.
-    peak_rate: f64,
+    starvation: Starvation,
+    /// Set while competing is only a trial. It goes on if the rate gets above this.
+    rate_to_beat: Option<f64>,
 }
 
 impl Controller {
@@ -109,63 +111,102 @@ impl Controller {
 
     /// Forgets what it has learnt, since the site's last download has ended.
     pub(super) fn rest(&mut self) {
-        let phase = Phase(self.phase.0.saturating_add(self.phase.is_competing().into()));
-        *self = Self { phase, ..Self::default() };
+        self.enter(if self.phase.is_competing() { self.phase.next() } else { self.phase });
+        self.grant = Grant::Unlimited;
     }
 
     pub(super) fn end_round(&mut self, round: Round) {
         self.phase_rounds = self.phase_rounds.saturating_add(1);
         self.phase_time += round.length;
-        self.best_rate = self.best_rate.max(round.total_rate);
         if self.phase.is_competing() {
-            if self.phase_rounds < COMPETING_ROUNDS || self.phase_time < COMPETING_TIME {
+            if self.competes_on(round) {
                 return;
             }
-            self.change_phase();
+            self.enter(self.phase.next());
         }
-        if self.is_losing_to_a_rival(round) && round.awaited_wants_more {
-            self.change_phase();
+        let cuts_fail = self.cuts.fail(round);
+        let is_starved = self.starvation.persists(round);
+        if round.awaited_wants_more && (cuts_fail || is_starved) {
+            self.enter(self.phase.next());
+            self.rate_to_beat = (!cuts_fail).then_some(round.total_rate / SURVIVING);
         } else {
             self.grant = self.shaped(round);
         }
     }
 
-    fn is_losing_to_a_rival(&mut self, round: Round) -> bool {
-        let Round { round_trip, delay, total_rate, .. } = round;
-        if delay <= 2 * target(round_trip) {
-            self.cuts = Cuts::default();
-        } else {
-            // The first round may span a drop in the link's own rate, so it sets no standard.
-            let peak_rate = if self.cuts.count > 1 { self.cuts.peak_rate } else { 0.0 };
-            self.cuts = Cuts {
-                count: self.cuts.count.saturating_add(1),
-                peak_rate: peak_rate.max(total_rate),
-            };
+    fn competes_on(&mut self, round: Round) -> bool {
+        self.rate_to_beat.take_if(|rate| round.total_rate > *rate);
+        match self.rate_to_beat {
+            Some(_) => self.phase_rounds < TRIAL_ROUNDS,
+            None => self.phase_rounds < COMPETING_ROUNDS || self.phase_time < COMPETING_TIME,
         }
-        let is_starved = total_rate < STARVED * self.best_rate && delay > target(round_trip) / 2;
-        self.starved_rounds = if is_starved { self.starved_rounds.saturating_add(1) } else { 0 };
-        total_rate < SURVIVING * self.cuts.peak_rate || self.starved_rounds >= STARVED_ROUNDS
     }
 
-    fn shaped(&mut self, Round { round_trip, delay, download_rate, .. }: Round) -> Grant {
+    fn shaped(&mut self, round: Round) -> Grant {
+        let Round { round_trip, delay, download_rate, .. } = round;
         let target = target(round_trip);
-        let is_calm = delay < target / 4;
-        self.calm_rounds = if is_calm { self.calm_rounds.saturating_add(1) } else { 0 };
-        if self.calm_rounds >= CALM_ROUNDS || (self.grant == Grant::Unlimited && delay <= target) {
+        self.calm_rounds = if delay < target / 4 { self.calm_rounds.saturating_add(1) } else { 0 };
+        let is_idle = self.calm_rounds >= CALM_ROUNDS && !round.any_wants_more;
+        if is_idle || (self.grant == Grant::Unlimited && delay <= target) {
             return Grant::Unlimited;
         }
         // The last rate alone would do, if windows were exact. This corrects half of what is left.
         let room = (round_trip + target).div_duration_f64(round_trip + delay);
-        let gain = if is_calm { GROWTH } else { room.sqrt().max((1.0 - DEEPEST_CUT) / room) };
-        Grant::Rate(download_rate * gain)
-    }
-
-    fn change_phase(&mut self) {
-        self.enter(Phase(self.phase.0.saturating_add(1)));
+        let least_room = round_trip.div_duration_f64(round_trip + target);
+        let gain = room.max(least_room).sqrt().max((1.0 - DEEPEST_CUT) / room);
+        let growth = GROWTH.powi(self.calm_rounds.saturating_sub(CALM_ROUNDS - 1).min(8) as i32);
+        // A lull between downloads lowers the rate too, so a grant falls only as the queue demands.
+        let least = match self.grant {
+            Grant::Rate(before) if delay <= target / 2 => before,
+            Grant::Rate(before) => before * (1.0 - DEEPEST_CUT),
+            Grant::Unlimited | Grant::Compete => 0.0,
+        };
+        Grant::Rate((download_rate * gain * growth).max(least))
     }
 
     fn enter(&mut self, phase: Phase) {
-        let grant = if phase.is_competing() { Grant::Compete } else { Grant::Unlimited };
+        let grant = if phase.is_competing() { Grant::Compete } else { self.grant };
         *self = Self { grant, phase, ..Self::default() };
+    }
+}
+
+/// Notices a rival that keeps the queue long: cuts then cost rate, and leave the queue as it is.
+#[derive(Default)]
+struct Cuts {
+    is_cutting: bool,
+    /// The highest rate since the first cut has taken effect.
+    peak_rate: f64,
+    /// The round trip in the last round.
+    rtt: Duration,
+}
+
+impl Cuts {
+    fn fail(&mut self, round: Round) -> bool {
+        let is_long = round.delay > 2 * target(round.round_trip);
+        let rtt = round.round_trip + round.delay;
+        let fail =
+            round.total_rate < SURVIVING * self.peak_rate && rtt > self.rtt.mul_f64(SURVIVING);
+        // The first round may span a drop in the link's own rate, so it sets no standard.
+        let counts = is_long && self.is_cutting && (round.is_obeyed || self.peak_rate > 0.0);
+        let peak_rate = if counts { self.peak_rate.max(round.total_rate) } else { 0.0 };
+        *self = Self { is_cutting: is_long, peak_rate, rtt };
+        is_long && fail
+    }
+}
+
+/// Notices a rival that grows so slowly that the queue stays short, while the site gives way. A
+/// link that has slowed down looks the same, until the site tries competing.
+#[derive(Default)]
+struct Starvation {
+    best_rate: f64,
+    rounds: u32,
+}
+
+impl Starvation {
+    fn persists(&mut self, Round { round_trip, delay, total_rate, .. }: Round) -> bool {
+        self.best_rate = self.best_rate.max(total_rate);
+        let is_starved = total_rate < STARVED * self.best_rate && delay > target(round_trip) / 2;
+        self.rounds = if is_starved { self.rounds.saturating_add(1) } else { 0 };
+        self.rounds >= STARVED_ROUNDS
     }
 }

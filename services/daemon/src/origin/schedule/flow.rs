@@ -29,6 +29,9 @@ const DOWNLOAD: u64 = 32 * 1024;
 /// A request would wait too long behind so much on its connection.
 const BUSY: u64 = 128 * 1024;
 
+/// About half of what a new connection starts with.
+const TINY_WINDOW: u32 = 8 * 1024;
+
 /// A paced connection reads so much time's worth at once, and no less than a few packets.
 const PACING_STEP: Duration = Duration::from_millis(20);
 const LEAST_READ: usize = 4096;
@@ -37,7 +40,7 @@ const LEAST_READ: usize = 4096;
 /// the window whenever it enlarges the connection's buffer.
 const TEND_EVERY: Duration = Duration::from_millis(10);
 
-/// So many rounds in a row without a limit show that TCP alone decides a connection's rate.
+/// So many rounds in a row without a share show that TCP alone decides a connection's rate.
 const UNLIMITED_ROUNDS: u32 = 10;
 
 pub(crate) struct Flow {
@@ -57,7 +60,10 @@ struct State {
     received: u64,
     last_heard: Instant,
     window: Option<u32>,
-    is_clamped: bool,
+    /// The window that the socket has, which is set only when something is read.
+    clamp: Option<u32>,
+    /// The origin has been allowed to send up to this byte.
+    allowed_until: u64,
     pace: Option<Bucket>,
     was_paced: bool,
     least_rtt: Option<Duration>,
@@ -83,7 +89,8 @@ impl Flow {
             received: 0,
             last_heard: now,
             window: None,
-            is_clamped: false,
+            clamp: None,
+            allowed_until: 0,
             pace: None,
             was_paced: false,
             least_rtt: None,
@@ -141,6 +148,11 @@ impl Flow {
             || transfers.iter().map(|transfer| transfer.backlog()).sum::<u64>() > BUSY
     }
 
+    /// Whether its last download has left its window tiny, which takes some round trips to undo.
+    pub(crate) fn is_throttled(&self) -> bool {
+        self.state.lock().clamp.is_some_and(|window| window < TINY_WINDOW)
+    }
+
     /// Whether `transfer` would fare better on a connection of its own. Of the downloads that share
     /// one, the first stays.
     pub(crate) fn is_crowded_for(&self, transfer: &Arc<Transfer>) -> bool {
@@ -182,6 +194,7 @@ impl Flow {
             origin: self.origin,
             urgency: urgency?,
             received: state.received,
+            allowed: state.allowed_until.saturating_sub(state.received),
             rtt: state.least_rtt.take(),
             was_paced: std::mem::take(&mut state.was_paced),
         })
@@ -200,15 +213,15 @@ impl Flow {
         let mut state = self.state.lock();
         state.window = limit.window;
         Bucket::set_rate(&mut state.pace, limit.pace, PACING_STEP);
-        if limit != Limit::default() || downloads.len() < 2 {
+        if limit.is_share || downloads.len() < 2 {
             state.limited_at = now;
         }
         // A limit cannot tell the downloads of one connection apart, and TCP gives them one share.
         let is_mixed = downloads.windows(2).any(|pair| pair[0].urgency() != pair[1].urgency());
         let is_up_to_tcp =
             now - state.limited_at > Duration::from_secs(1).max(UNLIMITED_ROUNDS * self.base_rtt);
-        let is_contended = limit != Limit::default();
-        self.should_split.store(is_mixed && is_contended || is_up_to_tcp && self.is_far(), Relaxed);
+        self.should_split
+            .store((is_mixed && limit.is_share) || (is_up_to_tcp && self.is_far()), Relaxed);
     }
 
     /// `site` is how long the site's rate has a read wait, and that rate.
@@ -233,7 +246,7 @@ impl Flow {
         if let Some(pace) = &mut state.pace {
             pace.take(bytes, now);
         }
-        let needs_tending = (self.is_listed() && self.is_far()) || state.is_clamped;
+        let needs_tending = (self.is_listed() && self.is_far()) || state.clamp.is_some();
         if needs_tending && now - state.tended_at >= TEND_EVERY {
             state.tended_at = now;
             state.tend(stream);
@@ -245,9 +258,10 @@ impl State {
     fn tend(&mut self, stream: &Stream) {
         let Some(info) = tcp::info(stream) else { return };
         self.least_rtt = self.least_rtt.into_iter().chain(info.receiver_rtt).min();
-        if self.window.is_some() || self.is_clamped {
+        self.allowed_until = self.allowed_until.max(self.received + u64::from(info.window));
+        if self.window.is_some() || self.clamp.is_some() {
             tcp::limit_window(stream, self.window.map(|window| window.max(2 * info.segment)));
-            self.is_clamped = self.window.is_some();
+            self.clamp = self.window;
         }
     }
 }

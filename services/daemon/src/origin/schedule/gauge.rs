@@ -9,6 +9,15 @@ use super::{Urgency, shares::Claim};
 /// A connection that has this share of its window in flight is held back by it.
 const FULL_WINDOW: f64 = 0.7;
 
+/// The weight of the latest round in a rate. A connection's packets come in bursts, so one round
+/// may catch two of them, or none.
+const SMOOTHING: f64 = 0.4;
+
+/// A rate that `is_unlimited` may be doubling each round, and a mean would lag far behind that.
+pub(super) fn smoothed(mean: f64, latest: f64, is_unlimited: bool) -> f64 {
+    if is_unlimited && latest > mean { latest } else { mean + SMOOTHING * (latest - mean) }
+}
+
 /// A connection with a download on it, as it is now.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Sample {
@@ -17,6 +26,8 @@ pub(super) struct Sample {
     pub(super) urgency: Urgency,
     /// All the bytes that it has ever brought.
     pub(super) received: u64,
+    /// What the origin may still send. TCP cannot take that back, so a cut has to wait for it.
+    pub(super) allowed: u64,
     /// The least round trip since the last sample.
     pub(super) rtt: Option<Duration>,
     /// A read has had to wait since the last sample.
@@ -30,10 +41,13 @@ pub(super) struct Limit {
     pub(super) window: Option<u32>,
     /// The bytes a second that are read from it.
     pub(super) pace: Option<f64>,
+    /// These are meant to hold it back, and not merely to bound it.
+    pub(super) is_share: bool,
 }
 
 pub(super) struct Gauge {
     pub(super) latest: Sample,
+    pub(super) sampled_at: Instant,
     /// When its part of this round began, with what it had received by then.
     since: (Instant, u64),
     least_rtt: Option<Duration>,
@@ -44,6 +58,8 @@ pub(super) struct Gauge {
     rate: f64,
     wants_more: bool,
     rtts: [Option<Duration>; 2],
+    in_flight: [f64; 3],
+    obeys: bool,
 }
 
 impl Gauge {
@@ -52,6 +68,7 @@ impl Gauge {
     pub(super) fn new(sample: Sample, now: Instant) -> Self {
         Self {
             latest: sample,
+            sampled_at: now,
             since: (now, sample.received),
             least_rtt: None,
             was_paced: false,
@@ -59,11 +76,14 @@ impl Gauge {
             rate: 0.0,
             wants_more: false,
             rtts: [None; 2],
+            in_flight: [0.0; 3],
+            obeys: true,
         }
     }
 
-    pub(super) fn note(&mut self, sample: Sample) {
+    pub(super) fn note(&mut self, sample: Sample, now: Instant) {
         self.latest = sample;
+        self.sampled_at = now;
         self.least_rtt = self.least_rtt.into_iter().chain(sample.rtt).min();
         self.was_paced |= sample.was_paced;
     }
@@ -75,10 +95,15 @@ impl Gauge {
     /// Ends a round that `began` then.
     pub(super) fn end_round(&mut self, began: Instant, now: Instant) {
         let bytes = self.latest.received - self.since.1;
-        self.rate = bytes as f64 / (now - began.min(self.since.0)).as_secs_f64();
+        let rate = bytes as f64 / (now - began.min(self.since.0)).as_secs_f64();
+        self.rate = smoothed(self.rate, rate, self.windows == [None; 2]);
         self.rtts = [self.least_rtt.take(), self.rtts[0]];
-        let in_flight = self.rate * self.rtts[0].unwrap_or_default().as_secs_f64();
-        let fills = |window: u32| in_flight >= FULL_WINDOW * f64::from(window);
+        let in_flight = rate * self.rtts[0].unwrap_or_default().as_secs_f64();
+        self.in_flight = [in_flight, self.in_flight[0], self.in_flight[1]];
+        self.obeys = self.windows[0]
+            .is_none_or(|window| FULL_WINDOW * self.latest.allowed as f64 <= f64::from(window));
+        let lately = in_flight.max(self.in_flight[1]);
+        let fills = |window: u32| lately >= FULL_WINDOW * f64::from(window);
         // Without a limit, nothing new is learnt of what it would do with more.
         self.wants_more = std::mem::take(&mut self.was_paced)
             || self.windows.into_iter().flatten().min().map_or(self.wants_more, fills);
@@ -88,6 +113,16 @@ impl Gauge {
 
     pub(super) fn rate(&self) -> f64 {
         self.rate
+    }
+
+    /// The most that it has had in flight lately.
+    pub(super) fn peak_in_flight(&self) -> f64 {
+        self.in_flight.into_iter().fold(0.0, f64::max)
+    }
+
+    /// Whether its window has taken effect.
+    pub(super) fn obeys(&self) -> bool {
+        self.obeys
     }
 
     /// The least round trip of the last round.

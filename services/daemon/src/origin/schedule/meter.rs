@@ -11,7 +11,7 @@ use std::{
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::bucket::Bucket;
+use super::{Flow, bucket::Bucket, planner::Totals};
 
 /// Peers' bytes come in lumps, with their reports. A shallower bucket would overflow between them.
 const DEPTH: Duration = Duration::from_millis(500);
@@ -25,9 +25,13 @@ const PAYLOAD: f64 = 1448.0 / 1500.0;
 #[derive(Default)]
 pub(super) struct Meter {
     received: AtomicU64,
-    /// The part of that which no download has brought.
-    small: AtomicU64,
-    bucket: Mutex<Option<Bucket>>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    on_the_link: Totals,
+    bucket: Option<Bucket>,
 }
 
 impl Meter {
@@ -35,38 +39,39 @@ impl Meter {
         self.received.load(Relaxed)
     }
 
-    pub(super) fn small(&self) -> u64 {
-        self.small.load(Relaxed)
+    pub(super) fn on_the_link(&self) -> Totals {
+        self.state.lock().on_the_link
     }
 
     /// The most that the site may read, in bytes a second.
     pub(super) fn cap(&self) -> Option<f64> {
-        self.bucket.lock().as_ref().map(Bucket::rate)
+        self.state.lock().bucket.as_ref().map(Bucket::rate)
     }
 
     pub(super) fn set_link_rate(&self, bytes_a_second: Option<f64>) {
         let cap = bytes_a_second.map(|rate| rate * PAYLOAD);
-        Bucket::set_rate(&mut self.bucket.lock(), cap, DEPTH);
+        Bucket::set_rate(&mut self.state.lock().bucket, cap, DEPTH);
     }
 
     /// How long a read must wait, and the cap.
     pub(super) fn wait(&self, is_download: bool, now: Instant) -> Option<(Duration, f64)> {
         let credit = if is_download { Duration::ZERO } else { CREDIT_OF_SMALL };
-        let mut bucket = self.bucket.lock();
-        bucket.as_mut().map(|bucket| (bucket.debt(now).saturating_sub(credit), bucket.rate()))
+        let mut state = self.state.lock();
+        state.bucket.as_mut().map(|bucket| (bucket.debt(now).saturating_sub(credit), bucket.rate()))
     }
 
-    pub(super) fn count(&self, bytes: u64, is_download: bool, now: Instant) {
+    pub(super) fn count(&self, flow: &Flow, bytes: u64, now: Instant) {
         self.received.fetch_add(bytes, Relaxed);
-        if !is_download {
-            self.small.fetch_add(bytes, Relaxed);
+        let State { on_the_link, bucket } = &mut *self.state.lock();
+        if flow.is_far() || bucket.is_some() {
+            let Totals { downloads, small } = on_the_link;
+            *(if flow.is_listed() { downloads } else { small }) += bytes;
         }
-        self.charge(bytes, now);
+        bucket.iter_mut().for_each(|bucket| bucket.take(bytes, now));
     }
 
+    /// Takes what a peer has read.
     pub(super) fn charge(&self, bytes: u64, now: Instant) {
-        if let Some(bucket) = &mut *self.bucket.lock() {
-            bucket.take(bytes, now);
-        }
+        self.state.lock().bucket.iter_mut().for_each(|bucket| bucket.take(bytes, now));
     }
 }

@@ -166,7 +166,7 @@ impl Scheduler {
         drop(peers);
 
         let mut planner = self.planner.lock();
-        let limits = planner.plan(now, &samples, self.meter.small(), &reports, cap);
+        let limits = planner.plan(now, &samples, self.meter.on_the_link(), &reports, cap);
         flows.iter().zip(limits).for_each(|(flow, limit)| flow.set_limit(limit, now));
         (!flows.is_empty()).then(|| planner.round_ends())
     }

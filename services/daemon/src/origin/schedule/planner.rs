@@ -12,10 +12,9 @@ use std::{
 use tokio::time::Instant;
 
 use super::{
-    Urgency,
     base_rtt::BaseRtt,
     controller::{Controller, Grant, Phase, Round, target},
-    gauge::{Gauge, Limit, Sample},
+    gauge::{Gauge, Limit, Sample, smoothed},
     shares::{Claim, merged, rate_per_weight},
 };
 
@@ -28,6 +27,12 @@ const SHORTEST_ROUND: Duration = Duration::from_millis(100);
 /// Two packets, with which TCP still gets its acknowledgements at once.
 const LEAST_WINDOW: f64 = 3072.0;
 
+/// A sender rounds its window down to whole packets.
+const HALF_A_PACKET: f64 = 724.0;
+
+/// The window that a competing download starts from.
+const LEAST_ROOM: f64 = 65_536.0;
+
 /// In bytes a second. A download must not look dead to its origin, or its origin to the node.
 const LEAST_PACE: f64 = 4096.0;
 
@@ -36,11 +41,22 @@ const LEAST_SHARE: f64 = 0.1;
 
 const MAX_ORIGINS: usize = 4096;
 
+/// A connection is remembered for this long after its download, since the next may soon follow.
+const REMEMBERED_FOR: Duration = Duration::from_secs(3);
+
+/// The bytes that have crossed the link to this node.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Totals {
+    pub(super) downloads: u64,
+    pub(super) small: u64,
+}
+
 /// What one node takes of the link.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Usage {
     pub(crate) downloads: Vec<Claim>,
-    /// In bytes a second.
+    /// In bytes a second. Downloads that have just ended count too.
+    pub(crate) download_rate: f64,
     pub(crate) small_rate: f64,
     pub(crate) phase: Phase,
 }
@@ -48,9 +64,12 @@ pub(crate) struct Usage {
 pub(super) struct Planner {
     controller: Controller,
     gauges: BTreeMap<u64, Gauge>,
+    /// Those of connections that are between two downloads.
+    resting: BTreeMap<u64, Gauge>,
     bases: HashMap<IpAddr, BaseRtt>,
-    /// When this round began, with the bytes that small requests had brought by then.
-    since: (Instant, u64),
+    /// When this round began, with what had come by then.
+    since: (Instant, Totals),
+    download_rate: f64,
     small_rate: f64,
     round_trip: Duration,
     delay: Duration,
@@ -62,7 +81,9 @@ impl Planner {
             controller: Controller::default(),
             gauges: BTreeMap::new(),
             bases: HashMap::new(),
-            since: (now, 0),
+            resting: BTreeMap::new(),
+            since: (now, Totals::default()),
+            download_rate: 0.0,
             small_rate: 0.0,
             round_trip: Duration::ZERO,
             delay: Duration::ZERO,
@@ -109,19 +130,19 @@ impl Planner {
         let claims: Vec<_> = self.gauges.values().map(Gauge::claim).collect();
         Usage {
             downloads: merged(&claims),
+            download_rate: self.download_rate,
             small_rate: self.small_rate,
             phase: self.controller.phase(),
         }
     }
 
     /// Returns a limit for each of the `samples`. Call it when a round ends, and when a download
-    /// comes or goes. Small requests have brought `small_bytes` so far. The site takes at most `cap`
-    /// bytes a second.
+    /// comes or goes. The site takes at most `cap` bytes a second.
     pub(super) fn plan(
         &mut self,
         now: Instant,
         samples: &[Sample],
-        small_bytes: u64,
+        totals: Totals,
         peers: &[Usage],
         cap: Option<f64>,
     ) -> Vec<Limit> {
@@ -129,53 +150,71 @@ impl Planner {
         self.track(samples, now);
         peers.iter().for_each(|peer| self.controller.follow(peer.phase));
         if now >= self.round_ends() {
-            self.end_round(now, small_bytes, peers);
+            self.end_round(now, totals, peers);
         } else if was_idle && !samples.is_empty() {
-            self.since = (now, small_bytes);
+            self.since = (now, totals);
         }
         let site = self.site_usage(peers);
+        // Not later: a limit that outlasted the gaps between a few short downloads would slow them.
         if site.downloads.is_empty() {
             self.controller.rest();
         }
-        let shares = Shares::of(&site, self.controller.grant(), cap);
+        let shares = Shares::of(&site, self.controller.grant(), self.stretch(), cap);
         let limit = |sample: &Sample| {
-            let limit = shares.limit(sample.urgency, self.base(sample.origin));
-            self.gauges.entry(sample.id).and_modify(|gauge| gauge.set_limit(limit));
+            let base = self.bases.get(&sample.origin).map_or(self.round_trip, BaseRtt::get);
+            let Some(gauge) = self.gauges.get_mut(&sample.id) else { return Limit::default() };
+            let limit = shares.limit(gauge, base);
+            gauge.set_limit(limit);
             limit
         };
         samples.iter().map(limit).collect()
     }
 
+    /// How much more is in flight, for the same rate, than over a queue of the target's length.
+    fn stretch(&self) -> f64 {
+        let Self { round_trip, delay, .. } = *self;
+        (round_trip + delay).div_duration_f64(round_trip + target(round_trip)).max(1.0)
+    }
+
     fn track(&mut self, samples: &[Sample], now: Instant) {
         let mut earlier = std::mem::take(&mut self.gauges);
         for &sample in samples {
-            let mut gauge = earlier.remove(&sample.id).unwrap_or_else(|| Gauge::new(sample, now));
-            gauge.note(sample);
+            let known = earlier.remove(&sample.id).or_else(|| self.resting.remove(&sample.id));
+            let mut gauge = known.unwrap_or_else(|| Gauge::new(sample, now));
+            gauge.note(sample, now);
             self.gauges.insert(sample.id, gauge);
         }
+        self.resting.extend(earlier);
+        self.resting.retain(|_, gauge| now - gauge.sampled_at < REMEMBERED_FOR);
     }
 
-    fn end_round(&mut self, now: Instant, small_bytes: u64, peers: &[Usage]) {
-        let (began, small_bytes_before) = std::mem::replace(&mut self.since, (now, small_bytes));
+    fn end_round(&mut self, now: Instant, totals: Totals, peers: &[Usage]) {
+        let (began, before) = std::mem::replace(&mut self.since, (now, totals));
         let length = now - began;
-        self.small_rate = (small_bytes - small_bytes_before) as f64 / length.as_secs_f64();
+        let rate = |bytes: u64| bytes as f64 / length.as_secs_f64();
+        let is_unlimited = self.controller.grant() == Grant::Unlimited;
+        self.download_rate =
+            smoothed(self.download_rate, rate(totals.downloads - before.downloads), is_unlimited);
+        self.small_rate = rate(totals.small - before.small);
         self.gauges.values_mut().for_each(|gauge| gauge.end_round(began, now));
-        let Some((round_trip, delay)) = self.measure_queue(now) else {
-            if self.gauges.is_empty() {
-                self.delay = Duration::ZERO;
-            }
-            return;
-        };
+        // Downloads that bring nothing, and are not held back, have readers that pause.
+        let is_quiet = self.gauges.values().all(|gauge| !gauge.claim().wants_more);
+        let quiet = is_quiet.then_some((self.round_trip, Duration::ZERO));
+        let Some((round_trip, delay)) = self.measure_queue(now).or(quiet) else { return };
         self.round_trip = round_trip;
         self.delay = delay;
-        let Usage { downloads, small_rate, .. } = self.site_usage(peers);
-        let download_rate = downloads.iter().map(|claim| claim.rate).sum();
+        let Usage { downloads, download_rate, small_rate, .. } = self.site_usage(peers);
         self.controller.end_round(Round {
             length,
             round_trip,
             delay,
             download_rate,
             total_rate: download_rate + small_rate,
+            is_obeyed: self
+                .gauges
+                .values()
+                .all(|it| it.obeys() || it.rate() < download_rate / 16.0),
+            any_wants_more: downloads.iter().any(|it| it.wants_more),
             awaited_wants_more: downloads.iter().any(|it| it.urgency.is_awaited() && it.wants_more),
         });
     }
@@ -197,13 +236,11 @@ impl Planner {
         let own = self.gauges.values().map(Gauge::claim);
         Usage {
             downloads: own.chain(peers.iter().flat_map(|peer| peer.downloads.clone())).collect(),
+            download_rate: self.download_rate
+                + peers.iter().map(|peer| peer.download_rate).sum::<f64>(),
             small_rate: self.small_rate + peers.iter().map(|peer| peer.small_rate).sum::<f64>(),
             phase: self.controller.phase(),
         }
-    }
-
-    fn base(&self, origin: IpAddr) -> Duration {
-        self.bases.get(&origin).map_or(self.round_trip, BaseRtt::get)
     }
 }
 
@@ -218,17 +255,22 @@ struct Shares {
 }
 
 impl Shares {
-    fn of(site: &Usage, grant: Grant, cap: Option<f64>) -> Self {
+    fn of(site: &Usage, grant: Grant, stretch: f64, cap: Option<f64>) -> Self {
         let divide = |total| rate_per_weight(total, &site.downloads);
         Self {
-            by_queue: if let Grant::Rate(total) = grant { Some(divide(total)) } else { None },
+            by_queue: match grant {
+                // The claims' rates were measured over the present queue.
+                Grant::Rate(total) => Some(divide(total / stretch) * stretch),
+                Grant::Unlimited | Grant::Compete => None,
+            },
             by_cap: cap.map(|cap| divide((cap - site.small_rate).max(LEAST_SHARE * cap))),
             has_rival: grant == Grant::Compete,
             is_any_awaited: site.downloads.iter().any(|claim| claim.urgency.is_awaited()),
         }
     }
 
-    fn limit(&self, urgency: Urgency, round_trip: Duration) -> Limit {
+    fn limit(&self, gauge: &Gauge, round_trip: Duration) -> Limit {
+        let urgency = gauge.latest.urgency;
         let share = |per_weight: f64| per_weight * urgency.weight();
         let least = |a: Option<f64>, b: Option<f64>| a.into_iter().chain(b).reduce(f64::min);
         let by_cap = self.by_cap.map(share);
@@ -237,7 +279,11 @@ impl Shares {
             false => self.by_queue.map(share),
         };
         let span = (round_trip + target(round_trip)).as_secs_f64();
-        let window = least(by_cap, by_queue).filter(|_| round_trip >= FAR).map(|rate| rate * span);
+        let rate = least(by_cap, by_queue);
+        // A competing download gets room to grow, but no more: a later cut would have to wait for it.
+        let room = self.has_rival.then(|| (2.0 * gauge.peak_in_flight()).max(LEAST_ROOM));
+        let window =
+            least(rate.map(|rate| rate * span + HALF_A_PACKET), room).filter(|_| round_trip >= FAR);
         // Many of the least windows add up. So background work that must take even less is paced.
         let below_any_window = by_queue.filter(|rate| {
             self.is_any_awaited && !urgency.is_awaited() && rate * span < LEAST_WINDOW
@@ -245,6 +291,7 @@ impl Shares {
         Limit {
             window: window.map(|window| window.clamp(LEAST_WINDOW, f64::from(1 << 30)) as u32),
             pace: least(by_cap, below_any_window).map(|pace| pace.max(LEAST_PACE)),
+            is_share: rate.is_some(),
         }
     }
 }

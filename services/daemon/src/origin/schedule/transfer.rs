@@ -65,7 +65,7 @@ impl Transfer {
         self.size().saturating_sub(self.received())
     }
 
-    pub(super) fn is_awaited(&self) -> bool {
+    pub(crate) fn is_awaited(&self) -> bool {
         self.awaited.get()
     }
 

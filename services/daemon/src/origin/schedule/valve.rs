@@ -83,7 +83,7 @@ impl AsyncRead for Valve {
         if let bytes @ 1.. = (buffer.filled().len() - before) as u64 {
             let now = Instant::now();
             flow.count(&socket, bytes, now);
-            meter.count(bytes, flow.is_listed(), now);
+            meter.count(flow, bytes, now);
         }
         read
     }
