@@ -60,7 +60,8 @@ async fn warming_waits_for_its_hours_and_clients_do_not() {
     assert_eq!(link_of(node).await["waits_for_hours"], hours);
 
     let mut warm = tokio::process::Command::new(BINARY);
-    warm.args(["warm", "--cloudlet", &node.process.addresses().grpc.to_string(), "/warmed"]);
+    warm.args(["warm", "--cloudlet", &node.process.addresses().grpc.to_string()]);
+    warm.arg(format!("{}/warmed", origin.url));
     let mut warm =
         warm.stdout(Stdio::null()).stderr(Stdio::piped()).kill_on_drop(true).spawn().unwrap();
     let mut notes = BufReader::new(warm.stderr.take().unwrap()).lines();

@@ -107,7 +107,7 @@ async fn so_do_a_range_a_reply_that_is_not_stored_and_a_warm_up() {
     let unstored = node.get(Door::Http1, "/b", &[("cache-control", "no-store")]).await;
     assert!(unstored.text().await == text(1));
 
-    let warm = format!("warm --cloudlet {} /c", node.process.addresses().grpc);
+    let warm = format!("warm --cloudlet {} {}/c", node.process.addresses().grpc, flaky.origin.url);
     assert_eq!(run(site.dir(), &warm).await.0, 0);
     let warmed = node.get(Door::Http1, "/c", &[("accept-encoding", "gzip")]).await;
     assert_eq!(warmed.source(), "local");

@@ -114,6 +114,7 @@ fn encode(usage: &Usage) -> ShareUsageRequest {
         downloads: usage.downloads.iter().map(group).collect(),
         download_bytes_per_second: usage.download_rate as u64,
         small_bytes_per_second: usage.small_rate as u64,
+        lagging: usage.is_lagging,
         phase: usage.phase.0,
         ..ShareUsageRequest::default()
     }
@@ -130,6 +131,7 @@ fn decode(report: &ShareUsageRequest) -> Usage {
         downloads: report.downloads.iter().take(MAX_GROUPS).map(claim).collect(),
         download_rate: report.download_bytes_per_second as f64,
         small_rate: report.small_bytes_per_second as f64,
+        is_lagging: report.lagging,
         phase: Phase(report.phase),
     }
 }

@@ -111,7 +111,10 @@ impl Watch<'_> {
                 sender.ping();
                 (patience, None)
             }
-            Sender::Http1(_) => (patience + tcp::PROBE_EVERY, Some(KeepAlive::start(flow))),
+            Sender::Http1(_) => {
+                let until_probe = tcp::PROBE_EVERY.saturating_sub(flow.last_heard().elapsed());
+                (until_probe + patience, Some(KeepAlive::start(flow)))
+            }
         };
         if !is_overdue && timeout(time, self.sign_of_life(began)).await.is_ok() {
             return true;

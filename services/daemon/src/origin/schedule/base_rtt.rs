@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::controller::target;
+use super::round::target;
 
 /// A longer path, after a change of route, is noticed within twice this time.
 const PERIOD: Duration = Duration::from_secs(120);

@@ -5,7 +5,10 @@
 //! somebody else fills it, a smaller window only costs rate. The controller tells the two cases
 //! apart by just that: whether the rate survives its cuts.
 
-use std::time::Duration;
+use super::{
+    rival::{Contest, Cuts, Starvation},
+    round::{Round, target},
+};
 
 /// So many rounds with an empty queue show that no limit is needed, if none is used up.
 const CALM_ROUNDS: u32 = 3;
@@ -15,42 +18,6 @@ const GROWTH: f64 = 1.1;
 
 /// A cut takes at most this share of what is in flight, so a wrong one costs little.
 const DEEPEST_CUT: f64 = 0.5;
-
-/// The rate has not survived the cuts if less than this share of it is left.
-const SURVIVING: f64 = 0.75;
-
-/// The site is starved once its rate has been below this share of its best for so many rounds.
-const STARVED: f64 = 0.4;
-const STARVED_ROUNDS: u32 = 4;
-
-/// For so many rounds a starved site tries whether competing pays.
-const TRIAL_ROUNDS: u32 = 3;
-
-/// After so many rounds, and no less than so long, it is tested whether the rival is still there.
-const COMPETING_ROUNDS: u32 = 8;
-const COMPETING_TIME: Duration = Duration::from_secs(4);
-
-/// The queueing delay to aim for on a path with this round trip.
-pub(super) fn target(round_trip: Duration) -> Duration {
-    (round_trip / 8).clamp(Duration::from_millis(25), Duration::from_millis(60))
-}
-
-/// What has been measured in one round. Rates are in bytes a second, for the whole site.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Round {
-    pub(super) length: Duration,
-    /// The round trip over an empty queue.
-    pub(super) round_trip: Duration,
-    pub(super) delay: Duration,
-    pub(super) download_rate: f64,
-    /// Small requests included.
-    pub(super) total_rate: f64,
-    /// The last grant has taken effect.
-    pub(super) is_obeyed: bool,
-    /// Some download uses all that it is granted, and one that somebody waits for does.
-    pub(super) any_wants_more: bool,
-    pub(super) awaited_wants_more: bool,
-}
 
 /// What the site's downloads may take.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -84,14 +51,14 @@ impl Phase {
 pub(super) struct Controller {
     grant: Grant,
     phase: Phase,
-    /// The rounds and the time since the phase began.
-    phase_rounds: u32,
-    phase_time: Duration,
     calm_rounds: u32,
     cuts: Cuts,
     starvation: Starvation,
-    /// Set while competing is only a trial. It goes on if the rate gets above this.
-    rate_to_beat: Option<f64>,
+    contest: Contest,
+    /// The rounds since the site has ceased to compete, if it has competed.
+    rounds_of_peace: Option<u32>,
+    /// The most that the site has got over a short queue that was not empty.
+    link_rate: Option<f64>,
 }
 
 impl Controller {
@@ -111,34 +78,31 @@ impl Controller {
 
     /// Forgets what it has learnt, since the site's last download has ended.
     pub(super) fn rest(&mut self) {
-        self.enter(if self.phase.is_competing() { self.phase.next() } else { self.phase });
-        self.grant = Grant::Unlimited;
+        let phase = if self.phase.is_competing() { self.phase.next() } else { self.phase };
+        *self = Self { phase, ..Self::default() };
     }
 
     pub(super) fn end_round(&mut self, round: Round) {
-        self.phase_rounds = self.phase_rounds.saturating_add(1);
-        self.phase_time += round.length;
         if self.phase.is_competing() {
-            if self.competes_on(round) {
+            if self.contest.goes_on(round, self.link_rate) {
                 return;
             }
             self.enter(self.phase.next());
+        }
+        self.rounds_of_peace = self.rounds_of_peace.map(|rounds| rounds.saturating_add(1));
+        let target = target(round.round_trip);
+        if (target / 2..2 * target).contains(&round.delay) {
+            self.link_rate = Some(round.total_rate.max(self.link_rate.unwrap_or_default()));
         }
         let cuts_fail = self.cuts.fail(round);
         let is_starved = self.starvation.persists(round);
         if round.awaited_wants_more && (cuts_fail || is_starved) {
             self.enter(self.phase.next());
-            self.rate_to_beat = (!cuts_fail).then_some(round.total_rate / SURVIVING);
+            if !cuts_fail {
+                self.contest = Contest::on_trial(round.total_rate);
+            }
         } else {
             self.grant = self.shaped(round);
-        }
-    }
-
-    fn competes_on(&mut self, round: Round) -> bool {
-        self.rate_to_beat.take_if(|rate| round.total_rate > *rate);
-        match self.rate_to_beat {
-            Some(_) => self.phase_rounds < TRIAL_ROUNDS,
-            None => self.phase_rounds < COMPETING_ROUNDS || self.phase_time < COMPETING_TIME,
         }
     }
 
@@ -164,49 +128,16 @@ impl Controller {
         Grant::Rate((download_rate * gain * growth).max(least))
     }
 
+    /// When competing ends, the grant stays until a round has been measured for the next.
     fn enter(&mut self, phase: Phase) {
-        let grant = if phase.is_competing() { Grant::Compete } else { self.grant };
-        *self = Self { grant, phase, ..Self::default() };
-    }
-}
-
-/// Notices a rival that keeps the queue long: cuts then cost rate, and leave the queue as it is.
-#[derive(Default)]
-struct Cuts {
-    is_cutting: bool,
-    /// The highest rate since the first cut has taken effect.
-    peak_rate: f64,
-    /// The round trip in the last round.
-    rtt: Duration,
-}
-
-impl Cuts {
-    fn fail(&mut self, round: Round) -> bool {
-        let is_long = round.delay > 2 * target(round.round_trip);
-        let rtt = round.round_trip + round.delay;
-        let fail =
-            round.total_rate < SURVIVING * self.peak_rate && rtt > self.rtt.mul_f64(SURVIVING);
-        // The first round may span a drop in the link's own rate, so it sets no standard.
-        let counts = is_long && self.is_cutting && (round.is_obeyed || self.peak_rate > 0.0);
-        let peak_rate = if counts { self.peak_rate.max(round.total_rate) } else { 0.0 };
-        *self = Self { is_cutting: is_long, peak_rate, rtt };
-        is_long && fail
-    }
-}
-
-/// Notices a rival that grows so slowly that the queue stays short, while the site gives way. A
-/// link that has slowed down looks the same, until the site tries competing.
-#[derive(Default)]
-struct Starvation {
-    best_rate: f64,
-    rounds: u32,
-}
-
-impl Starvation {
-    fn persists(&mut self, Round { round_trip, delay, total_rate, .. }: Round) -> bool {
-        self.best_rate = self.best_rate.max(total_rate);
-        let is_starved = total_rate < STARVED * self.best_rate && delay > target(round_trip) / 2;
-        self.rounds = if is_starved { self.rounds.saturating_add(1) } else { 0 };
-        self.rounds >= STARVED_ROUNDS
+        let fresh = Self { phase, link_rate: self.link_rate, ..Self::default() };
+        *self = match phase.is_competing() {
+            true => Self {
+                grant: Grant::Compete,
+                contest: Contest::after(self.rounds_of_peace),
+                ..fresh
+            },
+            false => Self { grant: self.grant, rounds_of_peace: Some(0), ..fresh },
+        };
     }
 }

@@ -14,6 +14,8 @@ mod hours;
 mod meter;
 mod planner;
 mod rate;
+mod rival;
+mod round;
 mod shares;
 #[cfg(test)]
 mod tests;
@@ -167,6 +169,7 @@ impl Scheduler {
 
         let mut planner = self.planner.lock();
         let limits = planner.plan(now, &samples, self.meter.on_the_link(), &reports, cap);
+        tracing::trace!(grant = ?planner.grant(), delay = ?planner.delay(), ?samples, ?limits, "planned");
         flows.iter().zip(limits).for_each(|(flow, limit)| flow.set_limit(limit, now));
         (!flows.is_empty()).then(|| planner.round_ends())
     }

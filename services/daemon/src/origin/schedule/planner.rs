@@ -13,8 +13,9 @@ use tokio::time::Instant;
 
 use super::{
     base_rtt::BaseRtt,
-    controller::{Controller, Grant, Phase, Round, target},
+    controller::{Controller, Grant, Phase},
     gauge::{Gauge, Limit, Sample, smoothed},
+    round::{Round, target},
     shares::{Claim, merged, rate_per_weight},
 };
 
@@ -41,6 +42,9 @@ const LEAST_SHARE: f64 = 0.1;
 
 const MAX_ORIGINS: usize = 4096;
 
+/// So many rounds without a packet are a pause, and not a loss that is being repaired.
+const PAUSE_ROUNDS: u32 = 4;
+
 /// A connection is remembered for this long after its download, since the next may soon follow.
 const REMEMBERED_FOR: Duration = Duration::from_secs(3);
 
@@ -58,6 +62,8 @@ pub(crate) struct Usage {
     /// In bytes a second. Downloads that have just ended count too.
     pub(crate) download_rate: f64,
     pub(crate) small_rate: f64,
+    /// Its downloads have no limit yet, or one that has not taken effect.
+    pub(crate) is_lagging: bool,
     pub(crate) phase: Phase,
 }
 
@@ -71,6 +77,8 @@ pub(super) struct Planner {
     since: (Instant, Totals),
     download_rate: f64,
     small_rate: f64,
+    is_lagging: bool,
+    silent_rounds: u32,
     round_trip: Duration,
     delay: Duration,
 }
@@ -85,6 +93,8 @@ impl Planner {
             since: (now, Totals::default()),
             download_rate: 0.0,
             small_rate: 0.0,
+            is_lagging: false,
+            silent_rounds: 0,
             round_trip: Duration::ZERO,
             delay: Duration::ZERO,
         }
@@ -132,6 +142,7 @@ impl Planner {
             downloads: merged(&claims),
             download_rate: self.download_rate,
             small_rate: self.small_rate,
+            is_lagging: self.is_lagging,
             phase: self.controller.phase(),
         }
     }
@@ -197,26 +208,38 @@ impl Planner {
             smoothed(self.download_rate, rate(totals.downloads - before.downloads), is_unlimited);
         self.small_rate = rate(totals.small - before.small);
         self.gauges.values_mut().for_each(|gauge| gauge.end_round(began, now));
-        // Downloads that bring nothing, and are not held back, have readers that pause.
-        let is_quiet = self.gauges.values().all(|gauge| !gauge.claim().wants_more);
-        let quiet = is_quiet.then_some((self.round_trip, Duration::ZERO));
-        let Some((round_trip, delay)) = self.measure_queue(now).or(quiet) else { return };
+        let Some((round_trip, delay)) = self.measure_queue(now) else {
+            return self.end_silent_round(peers);
+        };
+        self.silent_rounds = 0;
         self.round_trip = round_trip;
         self.delay = delay;
-        let Usage { downloads, download_rate, small_rate, .. } = self.site_usage(peers);
+        let is_limited = matches!(self.controller.grant(), Grant::Rate(_));
+        let mut busy = self.gauges.values().filter(|it| it.rate() > self.download_rate / 16.0);
+        self.is_lagging = busy.any(|gauge| !(is_limited && gauge.obeys()));
+        let Usage { downloads, download_rate, small_rate, is_lagging, .. } = self.site_usage(peers);
         self.controller.end_round(Round {
             length,
             round_trip,
             delay,
             download_rate,
             total_rate: download_rate + small_rate,
-            is_obeyed: self
-                .gauges
-                .values()
-                .all(|it| it.obeys() || it.rate() < download_rate / 16.0),
+            is_obeyed: !is_lagging,
             any_wants_more: downloads.iter().any(|it| it.wants_more),
             awaited_wants_more: downloads.iter().any(|it| it.urgency.is_awaited() && it.wants_more),
         });
+    }
+
+    /// What was learnt before a pause is no guide to what follows it.
+    fn end_silent_round(&mut self, peers: &[Usage]) {
+        self.silent_rounds = self.silent_rounds.saturating_add(1);
+        if self.silent_rounds >= PAUSE_ROUNDS || self.gauges.is_empty() {
+            self.delay = Duration::ZERO;
+            self.is_lagging = false;
+            if peers.iter().all(|peer| peer.downloads.is_empty()) {
+                self.controller.rest();
+            }
+        }
     }
 
     /// The round trip and the queueing delay, by the busy connection that has met the least delay.
@@ -239,6 +262,7 @@ impl Planner {
             download_rate: self.download_rate
                 + peers.iter().map(|peer| peer.download_rate).sum::<f64>(),
             small_rate: self.small_rate + peers.iter().map(|peer| peer.small_rate).sum::<f64>(),
+            is_lagging: self.is_lagging || peers.iter().any(|peer| peer.is_lagging),
             phase: self.controller.phase(),
         }
     }

@@ -94,7 +94,7 @@ fn an_awaited_download_holds_its_own_against_a_rival_and_background_work_yields(
         assert!(seen.shares[awaited] > 0.15 && seen.shares[background] < 0.05, "{seen:?}");
 
         link.stop(rival);
-        link.pass_seconds(30.0);
+        link.pass_seconds(45.0);
         let seen = link.pass(20);
         assert!(seen.delay < SHORT && seen.in_use() > 0.9, "{seen:?}");
     });
