@@ -7,7 +7,7 @@ mod batch;
 mod budget;
 mod queues;
 
-use std::sync::Arc;
+use std::{future::pending, sync::Arc};
 
 use cloudlet_http::personal::Sharing;
 use futures_util::{StreamExt, stream};
@@ -17,7 +17,7 @@ pub(crate) use self::batch::BatchClient;
 pub use self::budget::RefreshBudget;
 use self::{budget::TokenBucket, queues::Queues};
 use crate::{
-    Clock, Request, Rules, Source,
+    Clock, Key, Request, Rules, Source,
     batch::MAX_REQUESTS,
     consistency::{Watchlist, purge::PurgeStatus},
     fill::Role,
@@ -122,16 +122,33 @@ impl Refresher {
                 copies.push(due);
             }
         }
-        if let Some(endpoint) = endpoint {
+        if let Some(endpoint) = &endpoint {
             // A batch names only URLs, so the origin would answer for the wrong partition.
             let batched = copies.extract_if(.., |due| due.request.key.partition().is_none());
-            let left = self.batches.call(&endpoint, batched.collect(), &self.bucket).await;
+            let left = self.batches.call(endpoint, batched.collect(), &self.bucket).await;
             copies.retain(|due| due.worth != Refresh::Batched);
             copies.extend(left);
         }
         // One after another, so that they share the connection.
-        for due in &copies {
-            self.refresh(due).await;
+        let renew = async {
+            for due in &copies {
+                self.refresh(due).await;
+            }
+        };
+        // On a busy link that can take minutes, and the origin's changes must not wait for it.
+        tokio::select! {
+            biased;
+            () = renew => {}
+            () = self.follow_changes(endpoint.as_ref()) => {}
+        }
+    }
+
+    /// Never returns.
+    async fn follow_changes(&self, endpoint: Option<&Key>) {
+        let Some(endpoint) = endpoint else { return pending().await };
+        loop {
+            sleep(Watchlist::TICK).await;
+            self.batches.call(endpoint, Vec::new(), &self.bucket).await;
         }
     }
 

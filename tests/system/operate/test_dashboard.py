@@ -41,6 +41,8 @@ def test_it_shows_the_site_explains_and_purges_and_keeps_text_as_text(page, site
     expect(page.locator("#members tr td:first-child")).to_have_text(["a", "b"])
     expect(page.locator("#accounts tr:last-child td").nth(2)).to_have_text("1,500")
     expect(page.locator("#states td").first).to_have_text("guest-1")
+    expect(page.locator("#round-trip")).to_contain_text(" ms")
+    expect(page.locator("#downloads")).to_have_text("No download is under way.")
     assert (
         page.locator("#times polyline").count() >= 3
         and page.locator("#shares polygon").count() >= 5

@@ -21,7 +21,7 @@ pub(crate) use self::{
 };
 use self::{settings::NodeSettings, sources::Sources};
 use crate::{
-    origin::Proxies,
+    net::Proxies,
     routes::{RouteSettings, Routes},
     settings::{Address, ConfigError, Table, read_text},
 };

@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use cloudlet_core::{ByteSize, DiscoveryMode, NodeName, Objective, PolicyKind, Share};
 
 use crate::{
-    origin::{Hours, LinkRate, ProxySetting},
+    net::ProxySetting,
     routes::OriginUrl,
-    settings::{Address, Limit, Period, Threads, Value, settings},
+    settings::{Address, Hours, Limit, LinkRate, Period, Threads, settings},
 };
 
 settings! {
@@ -99,10 +99,6 @@ settings! {
         no_proxy("HOST"): Vec<String>,
     }
 }
-
-impl Value for Hours {}
-impl Value for LinkRate {}
-impl Value for ProxySetting {}
 
 impl NodeSettings {
     /// The files of secrets and certificates.

@@ -4,6 +4,7 @@ mod admission;
 mod batch;
 mod interim;
 pub(crate) mod mdns;
+mod proxies;
 #[cfg_attr(test, path = "../simulation/socket.rs", allow(clippy::unwrap_used))]
 pub(crate) mod socket;
 pub(crate) mod spelling;
@@ -41,6 +42,7 @@ use tokio_util::{either::Either, sync::CancellationToken, task::TaskTracker};
 
 pub(crate) use self::{
     interim::send_interim,
+    proxies::{Proxies, ProxySetting},
     stall::IdleTimeout,
     tls::{ServerTls, client_tls},
 };

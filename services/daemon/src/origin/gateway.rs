@@ -16,7 +16,7 @@ use tokio::{
 };
 
 use super::{
-    client::{Client, Names, Proxies},
+    client::{Client, Names},
     exchange::Exchanges,
     loop_mark::LoopMark,
     request::{OriginRequest, Payload},
@@ -26,7 +26,7 @@ use super::{
     upload::{Leave, MAX_KEPT_IN_ALL},
 };
 use crate::{
-    net::{client_tls, spelling},
+    net::{Proxies, client_tls, spelling},
     telemetry::Span,
 };
 

@@ -27,12 +27,12 @@ mod upload;
 #[cfg(test)]
 pub(crate) use self::client::Names;
 pub(crate) use self::{
-    client::{OwnConnections, Proxies, ProxySetting, signs_in},
+    client::{OwnConnections, signs_in},
     gateway::{Frames, Gateway},
     loop_mark::{CDN_LOOP, LoopMark},
     metered::MeteredOrigin,
     request::{OriginRequest, Payload},
-    schedule::{BackgroundHours, Claim, Hours, LinkRate, MAX_NAMED, Phase, Urgency, Usage},
+    schedule::{BackgroundHours, Claim, MAX_NAMED, Phase, Urgency, Usage},
     token_keys::KeyFetcher,
     traffic::OriginTraffic,
     upload::Upload,

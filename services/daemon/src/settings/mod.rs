@@ -12,12 +12,16 @@
 mod error;
 mod field;
 mod file;
+mod hours;
+mod rate;
 mod values;
 
 pub use self::{error::ConfigError, file::read_text};
 pub(crate) use self::{
     field::{Declaration, Field},
     file::Table,
+    hours::Hours,
+    rate::LinkRate,
     values::{Address, Amount, Limit, Network, Period, Threads, Value},
 };
 

@@ -13,7 +13,8 @@ use cloudlet_core::{ByteSize, DiscoveryMode, NodeName, Objective, PolicyKind, Sh
 use http::uri::Authority;
 use ipnet::IpNet;
 
-use crate::net::BoxError;
+use super::{Hours, LinkRate};
+use crate::net::{BoxError, ProxySetting};
 
 /// A kind of value. Most need nothing but their `FromStr`, and an empty `impl`.
 pub(crate) trait Value:
@@ -37,12 +38,15 @@ impl Value for Address {}
 impl Value for Amount {}
 impl Value for ByteSize {}
 impl Value for DiscoveryMode {}
+impl Value for Hours {}
 impl Value for Limit {}
+impl Value for LinkRate {}
 impl Value for Network {}
 impl Value for NodeName {}
 impl Value for Objective {}
 impl Value for Period {}
 impl Value for PolicyKind {}
+impl Value for ProxySetting {}
 impl Value for Share {}
 impl Value for String {}
 impl Value for Threads {}

@@ -13,11 +13,11 @@ use tokio_rustls::TlsConnector;
 use tower::ServiceExt;
 
 use super::{
-    Connection, Endpoint, Names, Proxies, Versions, connection::Sender, http1::Http1, http2::Http2,
+    Connection, Endpoint, Names, Versions, connection::Sender, http1::Http1, http2::Http2,
     last_words::LastWords, proxy,
 };
 use crate::{
-    net::{BoxError, root_cause, socket},
+    net::{BoxError, Proxies, root_cause, socket},
     origin::{errors::SendError, schedule::Scheduler},
 };
 

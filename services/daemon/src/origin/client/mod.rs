@@ -30,13 +30,13 @@ use self::{connection::Connection, dialer::Dialer, pool::Pool};
 pub(super) use self::{connection::ReplyBody, lease::Lease};
 pub(crate) use self::{
     names::Names,
-    proxy::{Proxies, ProxySetting},
     signed_in::{OwnConnections, signs_in},
 };
 use super::{
     errors::SendError,
     schedule::{Scheduler, Transfer},
 };
+use crate::net::Proxies;
 
 const TEND_EVERY: Duration = Duration::from_secs(1);
 

@@ -13,7 +13,6 @@ mod gauge;
 mod hours;
 mod meter;
 mod planner;
-mod rate;
 mod rival;
 mod round;
 mod shares;
@@ -43,17 +42,13 @@ use tokio::{
 
 use self::{controller::Grant, meter::Meter, planner::Planner};
 pub(crate) use self::{
-    controller::Phase,
-    flow::Flow,
-    hours::{BackgroundHours, Hours},
-    planner::Usage,
-    rate::LinkRate,
-    shares::Claim,
-    transfer::Transfer,
-    urgency::Urgency,
-    valve::Valve,
+    controller::Phase, flow::Flow, hours::BackgroundHours, planner::Usage, shares::Claim,
+    transfer::Transfer, urgency::Urgency, valve::Valve,
 };
-use crate::net::{socket::Stream, tcp};
+use crate::{
+    net::{socket::Stream, tcp},
+    settings::{Hours, LinkRate},
+};
 
 /// However often downloads come and go, plans are made no more often than this.
 const PLAN_EVERY: Duration = Duration::from_millis(10);
