@@ -89,11 +89,9 @@ pub fn ranges(input: &[u8]) {
     }
     let Some(range) = ByteRange::parse(&value) else { return };
     for length in [0, 1, SLICE, 3 * SLICE + 1, 1 << 50] {
-        let (Some(span), wide) = (range.within(length), range.whole_slices().within(length)) else {
-            continue;
-        };
-        assert!(span.start < span.end && span.end <= length);
-        assert!(wide.is_some_and(|wide| wide.start <= span.start && span.end <= wide.end));
+        assert!(
+            range.within(length).is_none_or(|span| span.start < span.end && span.end <= length)
+        );
     }
 }
 

@@ -14,6 +14,7 @@ pub(crate) enum StoreOutcome {
     TooLarge,
     PurgedMeanwhile,
     Failed,
+    Abandoned,
     Bypassed,
     NoStore,
     Private,
@@ -28,12 +29,13 @@ pub(crate) enum StoreOutcome {
 }
 
 impl StoreOutcome {
-    pub(crate) const ALL: [Self; 16] = [
+    pub(crate) const ALL: [Self; 17] = [
         Self::Stored,
         Self::NotWorthIt,
         Self::TooLarge,
         Self::PurgedMeanwhile,
         Self::Failed,
+        Self::Abandoned,
         Self::Bypassed,
         Self::NoStore,
         Self::Private,
@@ -78,6 +80,9 @@ impl StoreOutcome {
             Self::PurgedMeanwhile => "not stored: it was purged while it was being fetched",
             Self::Failed => {
                 "not stored: the fetch failed, or its body broke off or did not match its digest"
+            }
+            Self::Abandoned => {
+                "not stored whole: its readers left or paused before the end; see finish-downloads"
             }
             Self::Bypassed => {
                 "not stored: the request was a HEAD, or had no-store, a condition for the origin, scattered ranges, or Accept: text/event-stream"

@@ -3,6 +3,7 @@
 //!
 //! A fill belongs to the node. It runs as a task of its own, and every request, also the one that
 //! started it, is merely a [`Waiter`]. So a client that leaves takes nothing from the others.
+//! Together they are its [`demand`], which sets its [`pace`].
 //!
 //! A miss says what it [`Need`]s. The [`plan`] decides whether it may share a fill, and the
 //! [`table`] finds or starts one. The [`FillTask`] judges the reply, and the [`pump`] moves its body
@@ -10,11 +11,13 @@
 
 mod blame;
 mod budget;
+mod demand;
 mod hedges;
 mod locks;
 mod multipart;
 mod need;
 mod outcomes;
+mod pace;
 mod plan;
 mod pump;
 mod revalidate;
@@ -30,8 +33,8 @@ mod window;
 use std::sync::Arc;
 
 use self::{
-    budget::SliceBudget, hedges::Hedges, locks::KeyLocks, outcomes::StoreOutcomes, plan::Plan,
-    spread::Spreader, table::FillTable, uncacheable::UncacheableKeys,
+    budget::SliceBudget, demand::Demand, hedges::Hedges, locks::KeyLocks, outcomes::StoreOutcomes,
+    plan::Plan, spread::Spreader, table::FillTable, uncacheable::UncacheableKeys,
 };
 pub(crate) use self::{
     need::{Need, Role},

@@ -8,10 +8,18 @@ use http::StatusCode;
 use crate::{
     ByteRange, Reply, Request, Source,
     consistency::{Head, purge::Mark},
-    store::Stored,
+    store::{Entry, Stored},
     types::SLICE,
     upstream::Site,
 };
+
+/// Stored bytes between two gaps are fetched again if they are no more than this, since a further
+/// request would cost about as much.
+const BRIDGE: u64 = SLICE / 4;
+
+/// The same for a range. The next request might meet a mirror with other validators, when part of
+/// the body has been sent. A reader can recover from that only for a whole object.
+const BRIDGE_IN_RANGE: u64 = SLICE;
 
 /// For whom a node is reading. That decides whom it may ask in turn, so that no request can loop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,7 +35,7 @@ pub(crate) enum Role {
 /// What a fill must bring.
 #[derive(Clone)]
 pub(crate) struct Need {
-    /// Whole slices, or `None` for the whole object.
+    /// `None` for the whole object.
     pub(super) range: Option<ByteRange>,
     /// A copy that is not fresh.
     pub(crate) stale: Option<Stored>,
@@ -40,8 +48,7 @@ pub(crate) struct Need {
 impl Need {
     /// All that `request` asks for, as the node has no copy to build on.
     pub(crate) fn cold(request: &Request) -> Self {
-        let range = request.range.map(ByteRange::whole_slices);
-        Self { range, stale: None, version: None, mark: None }
+        Self { range: request.range, stale: None, version: None, mark: None }
     }
 
     /// Word that the `stale` copy is current, or else its successor.
@@ -49,11 +56,11 @@ impl Need {
         Self { stale: Some(stale), ..Self::cold(request) }
     }
 
-    /// The slices in `gap`, of the body that `head` describes.
+    /// The bytes in `gap`, of the body that `head` describes.
     pub(crate) fn gap(head: &Arc<Head>, mark: Mark, gap: Range<u64>) -> Self {
         let length = head.length.unwrap_or(gap.end);
-        let range = ByteRange::Between(gap.start, gap.end.min(length) - 1).whole_slices();
-        let whole = gap.start < SLICE && gap.end >= length;
+        let range = ByteRange::Between(gap.start, gap.end.min(length) - 1);
+        let whole = gap.start == 0 && gap.end >= length;
         Self {
             range: (!whole).then_some(range),
             stale: None,
@@ -62,7 +69,18 @@ impl Need {
         }
     }
 
-    /// Whether it is for more slices of a version that the request may have.
+    /// What one fill should bring next of the bytes `left`, of a reply that began at `start`.
+    pub(crate) fn next_gap(
+        head: &Head,
+        entry: &Entry,
+        start: u64,
+        left: &Range<u64>,
+    ) -> Option<Range<u64>> {
+        let is_whole = start == 0 && Some(left.end) == head.length;
+        entry.first_gaps(left, if is_whole { BRIDGE } else { BRIDGE_IN_RANGE })
+    }
+
+    /// Whether it is for more bytes of a version that the request may have.
     pub(crate) fn is_gap(&self) -> bool {
         self.version.is_some()
     }

@@ -1,17 +1,21 @@
 //! Moves the body of a fill into its window and the store.
 
-use std::{ops::Range, sync::Arc};
+use std::{ops::Range, sync::Arc, time::Duration};
 
-use futures_util::TryStreamExt;
+use bytes::Bytes;
 use tokio::{sync::OwnedSemaphorePermit, time::Instant};
 
-use super::{Fill, Fills, Role, Shared, Verdict, budget::SMALL_COPY};
+use super::{
+    Fill, Fills, Role, Shared, Verdict,
+    budget::SMALL_COPY,
+    pace::{Pace, Stop},
+};
 use crate::{
     ByteStream, Error, Source,
     consistency::{Audience, Digests, Head, StoreOutcome, purge::PurgeStatus},
     replacement::Candidate,
     store::{Entry, Stored},
-    types::{Claim, Forward, Rank, SLICE},
+    types::{Claim, Forward, Rank, SLICE, slice_around},
     upstream::Sender,
 };
 
@@ -47,20 +51,19 @@ pub(super) struct Pump<'a> {
     fills: &'a Fills,
     fill: &'a Fill,
     head: Arc<Head>,
-    /// Where the bytes that this fill brings end in the object.
-    span_end: u64,
+    pace: Pace<'a>,
     sender: Sender,
     rank: Rank,
     /// What takes the body, for as long as the store has room.
     entry: Option<Arc<Entry>>,
-    /// The entry has no slices from an earlier fill.
+    /// The entry has no bytes from an earlier fill.
     is_new: bool,
     /// Without a length nobody can tell what an object is worth. It is offered to the store only
     /// once its first slice is here, which for most is all of it.
     awaits_offer: bool,
     /// The sealed slice can be read back from the store, so the window need not wait for readers.
     sealed_is_stored: bool,
-    /// The store did not take the last whole slice, so only readers are a reason to go on.
+    /// The store did not take the last slice, so only readers are a reason to go on.
     store_failed: bool,
     /// The object is too large for this node, and its slices go to their keepers.
     spreads: bool,
@@ -74,13 +77,15 @@ impl<'a> Pump<'a> {
         let Incoming { head, span, body, source, sender, rank, if_stored } = incoming;
         let time_to_head = fill.began.elapsed();
         let head_at = Instant::now();
-        // A request for a single slice has come to that slice's keeper, which stores it as usual.
+        // No more than a slice is stored as usual, by its keeper or whoever else has fetched it.
         let is_too_large = fills.site.must_spread(&head)
-            && (span.end - span.start > SLICE || fill.role == Role::Client);
+            && (span.end - span.start > SLICE
+                || (fill.role == Role::Client && sender == Sender::Cache));
+        let may_finish = fills.table.has_room_for_background();
         let mut pump = Self {
             fills,
             fill,
-            span_end: span.end,
+            pace: Pace::new(fill, &head, &span, (source, sender), may_finish),
             sender,
             rank,
             entry: None,
@@ -110,14 +115,16 @@ impl<'a> Pump<'a> {
         })));
 
         let end = pump.copy(body, &span).await;
-        // Only a body that is stored moves at the sender's pace, so only its time tells of the link.
-        let stored_end = end.as_ref().ok().filter(|_| pump.entry.is_some());
-        let timed = stored_end.map(|end| (end - span.start, head_at.elapsed()));
-        fills.store.note_fetch(source == Source::Origin, time_to_head, timed);
+        // Background work may have been held up, so its times say nothing of the link.
+        if !fill.request.purpose.is_background() {
+            let bytes = end.as_ref().ok().map(|end| end - span.start);
+            let timed = bytes.zip(pump.time_on_link(head_at));
+            fills.store.note_fetch(source == Source::Origin, time_to_head, timed);
+        }
         if let Some(entry) = &entry {
             pump.commit(entry, &end).await;
         }
-        if end == Err(Error::Corrupt) {
+        if matches!(end, Err(Stop::Failed(Error::Corrupt))) {
             // So that the next requests ask the origin, and not that peer again.
             fills.uncacheable.insert(&fill.request);
         }
@@ -129,10 +136,17 @@ impl<'a> Pump<'a> {
             _ if is_too_large => StoreOutcome::TooLarge,
             _ if pump.is_purged() => StoreOutcome::PurgedMeanwhile,
             (_, None) => StoreOutcome::NotWorthIt,
-            (Err(_), _) => StoreOutcome::Failed,
+            (Err(Stop::Abandoned), _) => StoreOutcome::Abandoned,
+            (Err(Stop::Failed(_)), _) => StoreOutcome::Failed,
         };
         fills.outcomes.note(copy.slot.key, outcome);
-        fill.window.finish(end.map(drop));
+        fill.window.finish(end.map(drop).map_err(Error::from));
+    }
+
+    /// How long the body has taken `since` its head, if that was mostly up to its sender.
+    fn time_on_link(&self, since: Instant) -> Option<Duration> {
+        let moving = since.elapsed().saturating_sub(self.pace.paused);
+        (self.entry.is_some() && moving >= self.pace.paused).then_some(moving)
     }
 
     /// Whether the object has been purged since the fill began. Its waiters came before that.
@@ -144,7 +158,7 @@ impl<'a> Pump<'a> {
         self.fills.store.candidate(self.fill.request.key.hash(), &self.head, bytes, self.rank)
     }
 
-    /// Takes the entry that has other slices of this version, or else a new one.
+    /// Takes the entry that has other bytes of this version, or else a new one.
     async fn find_entry(&mut self, copy: Candidate, span: &Range<u64>) {
         let Fills { store, locks, .. } = self.fills;
         let request = &self.fill.request;
@@ -193,17 +207,16 @@ impl<'a> Pump<'a> {
         }
     }
 
-    /// Moves the body, and returns where it ended. A body that is being stored moves at the
-    /// sender's pace, and any other at that of its readers.
-    async fn copy(&mut self, mut body: ByteStream, span: &Range<u64>) -> Result<u64, Error> {
+    /// Moves the body, and returns where it ended.
+    async fn copy(&mut self, mut body: ByteStream, span: &Range<u64>) -> Result<u64, Stop> {
         let has_length = self.head.length.is_some();
         let mut at = span.start;
-        while let Some(mut chunk) = body.try_next().await? {
+        while let Some(mut chunk) = self.pace.next(&mut body, at, self.is_kept()).await? {
             at += chunk.len() as u64;
             if at > span.end {
                 // Its range was wrong too, so the slices that it has brought may be misplaced.
                 self.entry.take().inspect(|entry| self.fills.store.remove(entry));
-                return Err(Error::Origin("the body is longer than its headers say".into()));
+                return Err(Error::Origin("the body is longer than its headers say".into()).into());
             }
             while !chunk.is_empty() {
                 if self.fill.window.push(&mut chunk, self.width(), has_length) {
@@ -212,12 +225,17 @@ impl<'a> Pump<'a> {
             }
         }
         if has_length && at < span.end {
-            return Err(Error::short_body());
+            return Err(Error::short_body().into());
         }
         if !has_length && (at == 0 || !at.is_multiple_of(SLICE)) {
             self.seal(true).await?;
         }
         Ok(at)
+    }
+
+    /// Whether what comes goes to a store, here or at its keeper.
+    fn is_kept(&self) -> bool {
+        self.spreads || (self.entry.is_some() && !self.store_failed)
     }
 
     /// The size of the window's slices.
@@ -229,38 +247,28 @@ impl<'a> Pump<'a> {
     }
 
     /// Closes the window's open slice, and hands it to the store or to its keeper.
-    async fn seal(&mut self, is_last: bool) -> Result<(), Error> {
+    async fn seal(&mut self, is_last: bool) -> Result<(), Stop> {
         let Fills { store, spreader, .. } = self.fills;
         let Fill { window, request, .. } = self.fill;
-        let has_readers =
-            (self.entry.is_some() && self.sealed_is_stored) || window.wait_for_readers().await;
+        if self.entry.is_none() || !self.sealed_is_stored {
+            self.pace.wait_for_readers().await?;
+        }
         let (offset, slice) = window.seal();
         let end = offset + slice.len() as u64;
-        // The last reader may have had all of the body, and be gone, before its last slice is
-        // sealed. That fill has not been abandoned: it is complete.
-        let is_wanted = has_readers || end == self.span_end;
-        if (self.entry.is_none() || self.store_failed) && !is_wanted {
-            return Err(Error::Peer("nobody is left to read the body".into()));
-        }
+        let length = self.head.length.or(is_last.then_some(end));
         if std::mem::take(&mut self.awaits_offer) {
             self.offer(self.candidate(end));
         }
-        // A range that starts or ends within a slice brings a piece that cannot be stored.
-        let ends_well = end.is_multiple_of(SLICE) || is_last || self.head.length == Some(end);
-        let is_whole = offset.is_multiple_of(SLICE) && ends_well && !slice.is_empty();
-        if self.spreads && is_whole {
+        if self.spreads && slice_around(offset, length) == (offset..end) {
             spreader
                 .place(request, &self.head, offset / SLICE, slice.clone(), self.fill.mark())
                 .await;
         }
-        self.sealed_is_stored = match &self.entry {
-            Some(entry) if is_whole => store.add_slice(entry, offset, slice).await,
-            _ => false,
-        };
+        self.sealed_is_stored = self.store(offset, slice, length).await;
         if self.sealed_is_stored && offset > 0 {
             window.release_sealed();
         }
-        self.store_failed = is_whole && !self.sealed_is_stored;
+        self.store_failed = !self.sealed_is_stored;
         // The start of a body is of no use without its length.
         if self.store_failed && self.head.length.is_none() {
             self.entry.take().inspect(|entry| store.remove(entry));
@@ -268,20 +276,30 @@ impl<'a> Pump<'a> {
         Ok(())
     }
 
+    /// False unless the store now has these `bytes` of a body of `length`.
+    async fn store(&self, offset: u64, bytes: Bytes, length: Option<u64>) -> bool {
+        let Some(entry) = &self.entry else { return false };
+        bytes.is_empty() || self.fills.store.add(entry, offset, bytes, length).await
+    }
+
     /// Keeps what is good of a body that has come to this `end`.
-    async fn commit(&self, entry: &Entry, end: &Result<u64, Error>) {
+    async fn commit(&self, entry: &Entry, end: &Result<u64, Stop>) {
         let store = &self.fills.store;
         let has_digest = || Digests::of(self.head.status, &self.head.headers).is_some();
         match end {
             Ok(length) if self.head.length.is_none() && self.entry.is_some() => {
                 store.set_head(entry, &self.head.with_length(*length), self.fill.mark()).await;
             }
+            Ok(_) => {}
             // The digest covers only the whole, so nothing shows that any part is right.
             Err(_) if self.sender == Sender::Cache && has_digest() => store.remove(entry),
-            // What a peer sent before it failed is good, and the rest can be added to it.
-            Err(Error::Peer(_)) if self.head.is_resumable() && !self.store_failed => {}
-            Err(_) if self.is_new => store.remove(entry),
-            _ => {}
+            // What has come is good, and the rest can be added to it.
+            Err(_) if self.head.is_resumable() && !(self.is_new && self.store_failed) => {
+                let (offset, open) = self.fill.window.open();
+                self.store(offset, open, self.head.length).await;
+                store.release_unused(entry);
+            }
+            Err(_) => store.remove(entry),
         }
         store.commit(entry).await;
     }

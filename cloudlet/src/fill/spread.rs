@@ -105,7 +105,7 @@ impl Spreader {
         let Some(entry) = self.entry_for(request, head, bytes, mark).await else { return false };
         let span = number * SLICE..number * SLICE + bytes;
         let is_kept = entry.first_gap(&span).is_none()
-            || self.store.add_slice(&entry, span.start, slice).await;
+            || self.store.add(&entry, span.start, slice, head.length).await;
         self.store.commit(&entry).await;
         is_kept
     }

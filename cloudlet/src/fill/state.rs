@@ -6,21 +6,31 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering::SeqCst},
     },
+    time::Duration,
 };
 
-use cloudlet_http::validators::CONDITIONS;
-use http::{HeaderValue, header};
+use cloudlet_http::{MAX_LENGTH, validators::CONDITIONS};
+use http::{HeaderMap, HeaderValue, header};
 use parking_lot::Mutex;
-use tokio::{sync::watch, time::Instant};
+use tokio::{
+    sync::watch,
+    time::{Instant, timeout},
+};
 
-use super::{Hedges, Need, Plan, Role, window::Window};
+use super::{Demand, Hedges, Need, Plan, Role, window::Window};
 use crate::{
     ByteRange, Error, NodeName, Request, Source,
     consistency::{Head, purge::Mark},
     replacement::Candidate,
     store::Entry,
-    types::Forward,
+    types::{Forward, SLICE},
 };
+
+/// For how long, at least, a fill whose clients have left waits for its head.
+const LINGER: Duration = Duration::from_secs(60);
+
+/// Bytes that are further off may never come, since the fill stops when its readers do.
+const SOON: u64 = 2 * SLICE;
 
 /// One fetch, from a peer or the origin.
 pub(crate) struct Fill {
@@ -125,6 +135,38 @@ impl Fill {
         if let Some(Ok(range)) = need.range.map(|range| HeaderValue::try_from(range.to_string())) {
             headers.insert(header::RANGE, range);
         }
-        self.request.upstream(headers)
+        self.request_with(headers)
+    }
+
+    /// The first request with other `headers`, awaited for as long as a client waits for the fill.
+    pub(crate) fn request_with(&self, headers: HeaderMap) -> Request {
+        self.request.upstream(headers).with_awaited(self.window.with_demand(|it| it.awaited()))
+    }
+
+    /// Returns once it is no use to wait for the reply's head any longer. A client that has given
+    /// up on a slow origin often comes back, so its fill waits on for a while.
+    pub(crate) async fn abandoned(&self) {
+        let is_wanted = |demand: &Demand| demand.has_readers() || demand.is_for_store;
+        loop {
+            self.window.until(|demand| !is_wanted(demand)).await;
+            if self.window.with_demand(|demand| demand.has_had_client()) {
+                let linger = self.request.rules.origin_timeout.unwrap_or_default().max(LINGER);
+                _ = timeout(linger, self.window.until(is_wanted)).await;
+            }
+            if self.window.close_unless(is_wanted) {
+                return;
+            }
+        }
+    }
+
+    /// The bytes that this fill has brought or will soon bring, as far as it can tell.
+    pub(super) fn near_span(&self) -> Option<Range<u64>> {
+        let span = match &*self.verdict.borrow() {
+            None => self.range.map_or(Some(0..MAX_LENGTH), |range| range.within(MAX_LENGTH))?,
+            Some(Verdict::Shared(shared)) => shared.span.clone(),
+            Some(_) => return None,
+        };
+        let front = self.window.held()?.end.max(span.start);
+        Some(span.start..span.end.min(front + SOON))
     }
 }

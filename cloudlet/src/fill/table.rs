@@ -1,6 +1,6 @@
 //! The fills under way on this node, by key.
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use dashmap::{DashMap, Entry};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
@@ -9,10 +9,14 @@ use super::{CollapseScope, Fill, Need, Outcome, Plan, Shared, Verdict, Waiter};
 use crate::{
     Clock, Error, Request,
     consistency::purge::{PurgeStatus, Purges},
+    store,
     types::KeyHash,
 };
 
 const MAX_FILLS: usize = 4096;
+
+/// Work that nobody waits for may be held up for hours, so it leaves the rest to clients.
+const MAX_FILLS_FOR_BACKGROUND: usize = MAX_FILLS / 2;
 
 pub(crate) struct FillTable {
     under_way: DashMap<KeyHash, Vec<Arc<Fill>>>,
@@ -53,7 +57,8 @@ impl FillTable {
                 return Ok((waiter, None));
             }
         }
-        let room = room.map_err(|_| Error::Overloaded)?;
+        let has_room = !request.purpose.is_background() || self.has_room_for_background();
+        let room = room.ok().filter(|_| has_room).ok_or(Error::Overloaded)?;
         let fill = Arc::new(Fill::new(request.clone(), need, plan, self.purges.mark()));
         fills.or_default().push(fill.clone());
 
@@ -80,6 +85,28 @@ impl FillTable {
 
     pub(crate) fn len(&self) -> usize {
         MAX_FILLS - self.room.available_permits()
+    }
+
+    pub(super) fn has_room_for_background(&self) -> bool {
+        self.len() <= MAX_FILLS_FOR_BACKGROUND
+    }
+
+    /// The first stretch of `span` that is not in `entry`, and that no fill of `key` is bringing.
+    pub(crate) fn first_gap(
+        &self,
+        key: KeyHash,
+        entry: &store::Entry,
+        span: &Range<u64>,
+    ) -> Option<Range<u64>> {
+        // Read first, since the bytes of a fill that ends meanwhile are then in the entry.
+        let fills = self.under_way.get(&key).map(|fills| fills.clone()).unwrap_or_default();
+        let coming: Vec<_> = fills.iter().filter_map(|fill| fill.near_span()).collect();
+        let mut gap = entry.first_gap(span)?;
+        while let Some(brought) = coming.iter().find(|it| it.contains(&gap.start)) {
+            gap = entry.first_gap(&(brought.end..span.end))?;
+        }
+        let next = coming.iter().map(|it| it.start).filter(|start| gap.contains(start)).min();
+        Some(gap.start..next.unwrap_or(gap.end))
     }
 
     pub(crate) fn has_fill(&self, key: KeyHash) -> bool {

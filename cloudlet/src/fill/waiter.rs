@@ -1,6 +1,6 @@
 //! A request that waits for a fill, and the rules for which may wait for which.
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use cloudlet_http::{MAX_LENGTH, Variant};
 use tokio::sync::oneshot;
@@ -12,8 +12,10 @@ use crate::{
     types::SLICE,
 };
 
-/// A request does not wait for a fill that has further than this to go to its first byte.
-const REACH: u64 = 4 * SLICE;
+/// A request waits for a fill to get to its first byte only if no more lies before that than the
+/// request itself wants, within these bounds.
+const MIN_REACH: u64 = 64 * 1024;
+const MAX_REACH: u64 = SLICE;
 
 /// With which other requests one may be collapsed.
 pub(crate) enum CollapseScope {
@@ -63,8 +65,23 @@ pub(crate) struct Waiter {
 impl Waiter {
     pub(super) fn first(fill: &Arc<Fill>, own: oneshot::Receiver<Outcome>) -> Self {
         let tap = fill.window.tap();
-        let (fill, own) = (fill.clone(), Some(own));
-        Self { fill, tap, own, arrived_on_joining: None, is_behind_another: false }
+        let own = Some(own);
+        Self { fill: fill.clone(), tap, own, arrived_on_joining: None, is_behind_another: false }
+            .wanting(&fill.request)
+    }
+
+    /// Tells the fill on whose behalf this waits.
+    fn wanting(mut self, request: &Request) -> Self {
+        self.tap.follow(request.awaited());
+        if request.is_refresh() {
+            self.tap.want_for_store();
+        }
+        self
+    }
+
+    /// Leaves, and has the fill go on to its end for the store.
+    pub(crate) fn leave_to_store(self) {
+        self.tap.want_for_store();
     }
 
     /// `None` unless `fill` is likely to bring what `request` needs, and soon.
@@ -94,7 +111,7 @@ impl Waiter {
                 let held = fill.window.held()?;
                 arrived_on_joining = Some(held.end);
                 let wanted = need.span(head.length.unwrap_or(MAX_LENGTH))?;
-                let is_near = wanted.start <= held.end + REACH;
+                let is_near = wanted.start <= held.end + reach(wanted.end - wanted.start);
                 head.suits(request)
                     && span.contains(&wanted.start)
                     && (wanted.start >= held.start || entry.is_some())
@@ -105,6 +122,7 @@ impl Waiter {
         fits.then(|| {
             let is_behind_another = fill.request.client_id() != request.client_id();
             Self { fill: fill.clone(), tap, own: None, arrived_on_joining, is_behind_another }
+                .wanting(request)
         })
     }
 
@@ -160,8 +178,7 @@ impl Waiter {
 
     /// Reads nothing, and returns once the fill has stored what it brought.
     pub(crate) async fn wait_out(self) {
-        drop(self.tap);
-        self.fill.window.finished().await;
+        self.tap.skip_to_end().await;
     }
 
     /// The fill, if that is for another client's request, which may take long for reasons of that
@@ -198,6 +215,16 @@ fn will_reach(fetched: Option<ByteRange>, wanted: Option<ByteRange>) -> bool {
         Some(ByteRange::Between(first, last)) => (first, last),
         Some(ByteRange::Last(_)) => return false,
     };
-    let start = wanted.map_or(Some(0), ByteRange::first);
-    start.is_some_and(|start| (first..=last.min(first + REACH)).contains(&start))
+    let span = match wanted {
+        Some(ByteRange::Last(_)) => None,
+        Some(range) => range.within(MAX_LENGTH),
+        None => Some(0..MAX_LENGTH),
+    };
+    span.is_some_and(|Range { start, end }| {
+        (first..=last.min(first.saturating_add(reach(end - start)))).contains(&start)
+    })
+}
+
+fn reach(wanted: u64) -> u64 {
+    wanted.clamp(MIN_REACH, MAX_REACH)
 }

@@ -3,7 +3,7 @@
 //! It holds the slice that is arriving and the one before, whatever the size of the body or the
 //! number of readers. A reader that is further behind reads from the store.
 
-use std::{collections::HashMap, ops::Range, pin::pin, sync::Arc, time::Duration};
+use std::{ops::Range, pin::pin, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -11,9 +11,10 @@ use tokio::{
     sync::Notify,
     time::{Instant, timeout},
 };
+use tokio_util::task::AbortOnDropHandle;
 
-use super::budget::SMALL_COPY;
-use crate::Error;
+use super::{Demand, budget::SMALL_COPY};
+use crate::{Awaited, Error};
 
 /// How long, in all, slow readers may keep a fast one waiting before they are left behind.
 const MAX_WAIT: Duration = Duration::from_secs(2);
@@ -21,7 +22,10 @@ const MAX_WAIT: Duration = Duration::from_secs(2);
 pub(super) struct Window {
     state: Mutex<State>,
     arrived: Notify,
+    /// The demand has changed.
     consumed: Notify,
+    /// A reader has left.
+    left: Notify,
 }
 
 #[derive(Default)]
@@ -33,9 +37,9 @@ struct State {
     sealed: Bytes,
     open: Vec<u8>,
     end: Option<Result<(), Error>>,
-    /// Where each reader is.
-    taps: HashMap<u64, u64>,
-    next_tap: u64,
+    /// The fill is giving up, and takes no more readers.
+    is_closed: bool,
+    demand: Demand,
     waited: Duration,
 }
 
@@ -59,26 +63,59 @@ pub(crate) enum Read {
 
 impl Window {
     pub(super) fn new() -> Self {
-        Self { state: Mutex::default(), arrived: Notify::new(), consumed: Notify::new() }
+        Self {
+            state: Mutex::default(),
+            arrived: Notify::new(),
+            consumed: Notify::new(),
+            left: Notify::new(),
+        }
     }
 
     pub(super) fn tap(self: &Arc<Self>) -> Tap {
-        let mut state = self.state.lock();
-        let id = state.next_tap;
-        state.next_tap += 1;
-        state.taps.insert(id, 0);
-        Tap { window: self.clone(), id }
+        Tap { id: self.state.lock().demand.add(), window: self.clone(), follower: None }
     }
 
-    /// The bytes that can be read now, unless the fill has failed.
+    pub(super) fn with_demand<T>(&self, action: impl FnOnce(&mut Demand) -> T) -> T {
+        action(&mut self.state.lock().demand)
+    }
+
+    fn change_demand(&self, change: impl FnOnce(&mut Demand)) {
+        self.with_demand(change);
+        self.consumed.notify_one();
+    }
+
+    /// Returns once the demand is as `wanted`. Only the fill's task may wait for that.
+    pub(super) async fn until(&self, wanted: impl Fn(&Demand) -> bool) {
+        while !self.with_demand(|demand| wanted(demand)) {
+            self.consumed.notified().await;
+        }
+    }
+
+    /// Returns once there is no reader. Unlike [`Window::until`], it sleeps while they only read.
+    pub(super) async fn deserted(&self) {
+        while self.with_demand(|demand| demand.has_readers()) {
+            self.left.notified().await;
+        }
+    }
+
+    /// Turns further readers away, unless the body `is_wanted`. True if it does. A request that
+    /// joins at this moment is either counted or turned away, since it takes its tap first.
+    pub(super) fn close_unless(&self, is_wanted: impl Fn(&Demand) -> bool) -> bool {
+        let mut state = self.state.lock();
+        state.is_closed = !is_wanted(&state.demand);
+        state.is_closed
+    }
+
+    /// The bytes that can be read now, unless the fill has failed or is giving up.
     pub(super) fn held(&self) -> Option<Range<u64>> {
         let state = self.state.lock();
-        (!matches!(state.end, Some(Err(_)))).then(|| state.held())
+        (!state.is_closed && !matches!(state.end, Some(Err(_)))).then(|| state.held())
     }
 
     pub(super) fn begin(&self, span: Range<u64>) {
         let mut state = self.state.lock();
         state.boundary = span.start;
+        state.demand.begin(span.start);
         state.span = span;
     }
 
@@ -93,6 +130,8 @@ impl Window {
         }
         let bytes = chunk.split_to(room.min(chunk.len()));
         state.open.extend_from_slice(&bytes);
+        let front = state.held().end;
+        state.demand.move_front(front);
         drop(state);
         self.arrived.notify_waiters();
         bytes.len() == room
@@ -108,33 +147,41 @@ impl Window {
         (offset, state.sealed.clone())
     }
 
+    /// A copy of the open slice, with its offset.
+    pub(super) fn open(&self) -> (u64, Bytes) {
+        let state = self.state.lock();
+        (state.boundary, Bytes::copy_from_slice(&state.open))
+    }
+
     /// Lets go of the sealed slice, which the store has, unless somebody is reading it.
     pub(super) fn release_sealed(&self) {
         let mut state = self.state.lock();
         let sealed = state.held().start..state.boundary;
-        if !state.taps.values().any(|at| sealed.contains(at)) {
+        if !state.demand.positions().any(|at| sealed.contains(&at)) {
             state.sealed = Bytes::new();
         }
     }
 
     /// Waits until the readers are done with the sealed slice: the backpressure on a body that
-    /// is not being stored. False if no reader is left.
-    pub(super) async fn wait_for_readers(&self) -> bool {
+    /// is not being stored.
+    pub(super) async fn wait_for_readers(&self) {
         loop {
             let mut consumed = pin!(self.consumed.notified());
             consumed.as_mut().enable();
             let wait_left = {
                 let mut state = self.state.lock();
                 let held = state.held();
-                if state.sealed.is_empty() || state.taps.values().all(|&at| at >= state.boundary) {
-                    return !state.taps.is_empty();
+                if state.sealed.is_empty()
+                    || state.demand.positions().all(|at| at >= state.boundary)
+                {
+                    return;
                 }
-                let starving = state.taps.values().any(|&at| at >= held.end);
+                let starving = state.demand.positions().any(|at| at >= held.end);
                 if starving && state.waited >= MAX_WAIT {
                     let boundary = state.boundary;
-                    state.taps.retain(|_, &mut at| at >= boundary);
+                    state.demand.remove_behind(boundary);
                     state.waited = Duration::ZERO;
-                    return true;
+                    return;
                 }
                 starving.then(|| MAX_WAIT - state.waited)
             };
@@ -169,9 +216,39 @@ impl Window {
 pub(crate) struct Tap {
     window: Arc<Window>,
     id: u64,
+    follower: Option<AbortOnDropHandle<()>>,
 }
 
 impl Tap {
+    /// Has this reader count as a client whenever its request is `awaited`.
+    pub(super) fn follow(&mut self, awaited: Awaited) {
+        let window = self.window.clone();
+        let id = self.id;
+        let set_client = move |is_client| window.with_demand(|it| it.set_client(id, is_client));
+        let mut is_client = awaited.get();
+        set_client(is_client);
+        if !awaited.is_fixed() {
+            self.follower = Some(AbortOnDropHandle::new(tokio::spawn(async move {
+                loop {
+                    is_client = !is_client;
+                    awaited.wait_until(is_client).await;
+                    set_client(is_client);
+                }
+            })));
+        }
+    }
+
+    /// Has the fill go on to its end for the store, whether or not anybody reads.
+    pub(super) fn want_for_store(&self) {
+        self.window.change_demand(|demand| demand.is_for_store = true);
+    }
+
+    /// Waits for the end of the body, and reads nothing of it.
+    pub(super) async fn skip_to_end(&self) {
+        self.window.change_demand(|demand| demand.move_reader(self.id, u64::MAX));
+        self.window.finished().await;
+    }
+
     /// The bytes from `at` on, as soon as there are any. All before `at` counts as consumed.
     pub(crate) async fn read(&self, at: u64) -> Read {
         loop {
@@ -186,10 +263,8 @@ impl Tap {
 
     fn try_read(&self, at: u64) -> Option<Read> {
         let mut state = self.window.state.lock();
-        if let Some(position) = state.taps.get_mut(&self.id) {
-            *position = at;
-            self.window.consumed.notify_one();
-        }
+        state.demand.move_reader(self.id, at);
+        self.window.consumed.notify_one();
         let held = state.held();
         Some(if at < held.start || at >= state.span.end {
             Read::Elsewhere
@@ -206,7 +281,7 @@ impl Tap {
 
 impl Drop for Tap {
     fn drop(&mut self) {
-        self.window.state.lock().taps.remove(&self.id);
-        self.window.consumed.notify_one();
+        self.window.change_demand(|demand| demand.remove(self.id));
+        self.window.left.notify_one();
     }
 }

@@ -1,19 +1,19 @@
 //! Makes replies of what this node has: a fresh copy, a stale one, or one that a fill is bringing.
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use cloudlet_http::Variant;
 use futures_util::{StreamExt, stream};
 use http::{HeaderValue, header};
 
-use super::{ReadPath, reader::Reader};
+use super::{ReadPath, ahead::ReadAhead, reader::Reader};
 use crate::{
     Body, Clock, Reply, Request, Source,
     consistency::{Head, Watchlist, purge::PurgeStatus, with_digest_check},
     fill::{Need, Role, Shape, Shared, Waiter},
     store::{Store, Stored},
-    types::{Forward, SLICE, StaleReason, slices_of},
+    types::{Forward, StaleReason, slices_of},
     upstream::{OriginTable, Site},
 };
 
@@ -22,13 +22,14 @@ pub(super) enum Lookup {
     Miss(Need),
 }
 
-/// Its methods take the read `path` for the body's [`Reader`], which goes back there if a slice is
+/// Its methods take the read `path` for the body's [`Reader`], which goes back there if bytes are
 /// missing by the time that the client wants it.
 pub(crate) struct LocalCopies {
     store: Arc<Store>,
     site: Arc<Site>,
     origins: Arc<OriginTable>,
     watchlist: Arc<Watchlist>,
+    ahead: ReadAhead,
     clock: Clock,
 }
 
@@ -40,7 +41,7 @@ impl LocalCopies {
         watchlist: Arc<Watchlist>,
         clock: Clock,
     ) -> Self {
-        Self { store, site, origins, watchlist, clock }
+        Self { ahead: ReadAhead::new(store.clone()), store, site, origins, watchlist, clock }
     }
 
     /// The copy that suits `request`, fresh or not.
@@ -53,9 +54,14 @@ impl LocalCopies {
         self.store.any_variant(request.key.hash()).await
     }
 
-    /// One slice of the version that `head` describes, if it is here.
-    pub(super) async fn slice(&self, request: &Request, head: &Head, number: u64) -> Option<Bytes> {
-        self.store.find_version(request, head).await?.entry.slice(number).await
+    /// Bytes of one slice of the version that `head` describes, if they are here.
+    pub(super) async fn read(
+        &self,
+        request: &Request,
+        head: &Head,
+        span: &Range<u64>,
+    ) -> Option<Bytes> {
+        self.store.find_version(request, head).await?.entry.read(span).await
     }
 
     /// Answers from a fresh copy, or works out what must be fetched.
@@ -76,7 +82,10 @@ impl LocalCopies {
         let now = self.clock.now();
         let head = &stored.head;
         let shape = Shape::of(head, request);
-        let gap = stored.entry.first_gap(&shape.span);
+        // One look tells whether it is a hit, and whether there is anything to fetch ahead.
+        let reach = ReadAhead::reach(request, &shape.span, head.length.unwrap_or_default());
+        let near_gap = stored.entry.first_gap(&reach);
+        let gap = near_gap.clone().filter(|gap| gap.start < shape.span.end);
         if gap.is_some() && !head.is_resumable() {
             return cold();
         }
@@ -94,12 +103,8 @@ impl LocalCopies {
         let role = match gap {
             None => role,
             Some(gap) if !self.site.may_be_spread(head) => {
-                // A later gap might be filled from a mirror with other validators, when part of the
-                // body has been sent. A reader can recover from that only for a whole object.
-                let is_part = Some(shape.span.end - shape.span.start) != head.length;
-                let rest = gap.end.min(shape.span.end)..shape.span.end;
-                let has_later_gap = is_part && stored.entry.first_gap(&rest).is_some();
-                return lacks(if has_later_gap { gap.start..rest.end } else { gap });
+                let next = Need::next_gap(head, &stored.entry, shape.span.start, &shape.span);
+                return lacks(next.unwrap_or(gap.start..shape.span.end));
             }
             // A peer gets the head of a spread object, and asks the keepers for the slices itself.
             Some(_) if role != Role::Client && slices_of(&shape.span).count() > 1 => Role::Holder,
@@ -109,6 +114,9 @@ impl LocalCopies {
             return cold();
         };
         self.note_read(&stored, request);
+        if near_gap.is_some() {
+            self.ahead.follow(path, request, role, (head, &stored.entry), &shape.span);
+        }
         let slot = Some(stored.entry.slot);
         Lookup::Hit(Reply { slot, ..shape.reply(head, request, body, Source::Local, now) })
     }
@@ -167,6 +175,9 @@ impl LocalCopies {
         if !waiter.is_first() {
             self.store.note_visit(shared.copy, request);
         }
+        if let Some(entry) = entry {
+            self.ahead.follow(path, request, role, (head, entry), &shape.span);
+        }
         let body = if shape.span.is_empty() {
             Body::Full(Bytes::new())
         } else {
@@ -217,14 +228,8 @@ async fn stored_body(
         let parts: Vec<_> = shape.parts().iter().map(|part| read(&request, part)).collect();
         return Some(Body::Stream(stream::iter(parts).flat_map(Body::into_stream).boxed()));
     };
-    let start = span.start % SLICE;
-    let end = start + (span.end - span.start);
-    Some(if span.is_empty() {
-        Body::Full(Bytes::new())
-    } else if end <= SLICE {
-        let slice =
-            entry.slice(span.start / SLICE).await.filter(|slice| slice.len() as u64 >= end)?;
-        Body::Full(slice.slice(start as usize..end as usize))
+    Some(if slices_of(span).count() <= 1 {
+        Body::Full(entry.read(span).await?)
     } else {
         read(&Arc::new(request.clone()), span)
     })

@@ -8,8 +8,10 @@
 //!    holders, the home, a child site and at last the origin.
 //!
 //! A body comes back through the fill's window to a [`reader`], which starts further fills if it
-//! lacks slices. Peers enter at step 3, through [`answer`].
+//! lacks bytes. For consecutive ranges, [`ahead`] starts fills before they are asked for. Peers
+//! enter at step 3, through [`answer`].
 
+mod ahead;
 mod answer;
 mod borrow;
 mod hedge;
@@ -119,9 +121,7 @@ impl ReadPath {
         }
         if !self.fills.table.has_fill(request.key.hash()) && !request.directives.no_store {
             let scope = CollapseScope::of_variant(&stale.head);
-            let revalidation = Request { asker: None, ..request.clone().in_background() };
-            // The fill goes on without a waiter.
-            _ = self.join_or_start(&Arc::new(revalidation), Role::Client, need, &scope);
+            self.fill_for_store(request, Role::Client, need, &scope);
         }
         reply
     }
@@ -271,6 +271,18 @@ impl ReadPath {
         Ok(waiter)
     }
 
+    /// Has a fill bring what `request` will `need` later, and does not wait for it.
+    fn fill_for_store(
+        self: &Arc<Self>,
+        request: &Request,
+        role: Role,
+        need: Need,
+        scope: &CollapseScope,
+    ) {
+        let request = Arc::new(Request { asker: None, ..request.clone().in_background() });
+        _ = self.join_or_start(&request, role, need, scope).map(Waiter::leave_to_store);
+    }
+
     async fn run_fill(self: Arc<Self>, mut task: FillTask, need: Need) {
         // Another fill may have finished between the lookup that missed and the start of this one.
         if task.answer_from_store(&need).await {
@@ -283,7 +295,12 @@ impl ReadPath {
         let origins = &self.upstream.origins;
         let asked = self.clock.now();
         let request = task.fill().upstream_request(&need);
-        let (reply, sender) = match self.fetch(task.fill(), &need, &request).await {
+        let fetched = tokio::select! {
+            biased;
+            fetched = self.fetch(task.fill(), &need, &request) => fetched,
+            () = task.fill().abandoned() => return,
+        };
+        let (reply, sender) = match fetched {
             Ok(fetched) => fetched,
             Err(verdict) => {
                 if let Verdict::Failed(error) = &verdict {

@@ -111,10 +111,9 @@ impl Reader {
                 }
             }
             if let Some(entry) = &self.entry
-                && let Some(slice) = entry.slice(at / SLICE).await
-                && at % SLICE < slice.len() as u64
+                && let Some(bytes) = entry.read_from(at).await
             {
-                return Ok(Some(self.path.fills.budget.lend(slice.slice((at % SLICE) as usize..))));
+                return Ok(Some(self.path.fills.budget.lend(bytes)));
             }
             self.tap = None;
             match self.role {
@@ -132,10 +131,10 @@ impl Reader {
         Err(Error::Peer("the rest of the body is nowhere to be had".into()))
     }
 
-    /// Fetches the next run of missing slices. The validator proves that they belong.
+    /// Fetches the next bytes that are missing. The validator proves that they belong.
     async fn refill(&mut self) -> Result<(), Error> {
-        let gap = self.entry.as_ref().and_then(|entry| entry.first_gap(&self.left));
-        let gap = gap.filter(|_| !self.may_be_spread());
+        let entry = self.entry.as_ref().filter(|_| !self.may_be_spread());
+        let gap = entry.and_then(|entry| Need::next_gap(&self.head, entry, self.start, &self.left));
         let need = Need::gap(
             &self.head,
             self.mark,

@@ -4,7 +4,7 @@ use std::{ops::Range, sync::Arc};
 
 use bytes::{Bytes, BytesMut};
 use cloudlet_http::{range::parse_content_range, validators::CONDITIONS};
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt, stream::FuturesOrdered};
 use http::{HeaderValue, StatusCode, header};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -40,12 +40,11 @@ impl Stripes {
             && head.is_resumable()
             // A digest can be checked, and blamed on a peer, only if one peer sends all of the body.
             && Digests::of(head.status, &head.headers).is_none()
-            && span.start.is_multiple_of(SLICE)
             && span.end - span.start >= LEAST_SLICES * SLICE
             && site.leads(fill.request.key.hash()).likely.len() > 1
     }
 
-    /// The whole slices that `span` touches. It fails as a peer's body does, if one is not to be had.
+    /// The bytes of `span`. It fails as a peer's body does, if a slice is not to be had.
     pub(super) fn fetch(
         path: &Arc<ReadPath>,
         fill: &Fill,
@@ -62,29 +61,43 @@ impl Stripes {
         }
         let stripes = Arc::new(Self {
             path: path.clone(),
-            request: Request { interims: None, ..fill.request.upstream(headers) },
+            request: Request { interims: None, ..fill.request_with(headers) },
             head: head.clone(),
             mark: fill.mark(),
             is_spread,
             lanes: Lanes::default(),
         });
-        // Tasks, so that a slow reader does not leave peers' replies half read.
-        let tasks = slices_of(span)
-            .map(move |number| AbortOnDropHandle::new(tokio::spawn(stripes.clone().slice(number))));
-        let missing = || Error::Peer("no peer has the next slice".into());
-        stream::iter(tasks)
-            .buffered(AT_ONCE)
-            .map(move |slice| slice.ok().flatten().ok_or_else(missing))
-            .boxed()
+        let Range { start, end } = *span;
+        let spans = slices_of(span).map(move |it| start.max(it * SLICE)..end.min((it + 1) * SLICE));
+        stripes.in_order(spans)
     }
 
-    async fn slice(self: Arc<Self>, number: u64) -> Option<Bytes> {
-        if let Some(slice) = self.path.local.slice(&self.request, &self.head, number).await {
+    fn in_order(
+        self: Arc<Self>,
+        spans: impl Iterator<Item = Range<u64>> + Send + 'static,
+    ) -> ByteStream {
+        // A keeper may have to fetch its slice, so those are asked for only as the reader goes on.
+        let first_at_once = if self.is_spread { 1 } else { AT_ONCE };
+        // Tasks, so that a slow reader does not leave peers' replies half read.
+        let mut tasks =
+            spans.map(move |span| AbortOnDropHandle::new(tokio::spawn(self.clone().slice(span))));
+        let slices = async_stream::stream! {
+            let mut under_way = FuturesOrdered::new();
+            for at_once in first_at_once.. {
+                under_way.extend(tasks.by_ref().take(at_once.min(AT_ONCE) - under_way.len()));
+                let Some(slice) = under_way.next().await else { break };
+                yield slice.ok().flatten().ok_or_else(|| Error::Peer("no peer has the next slice".into()));
+            }
+        };
+        slices.boxed()
+    }
+
+    /// The bytes of `span`, which lies in one slice.
+    async fn slice(self: Arc<Self>, span: Range<u64>) -> Option<Bytes> {
+        if let Some(slice) = self.path.local.read(&self.request, &self.head, &span).await {
             return Some(slice);
         }
-        let start = number * SLICE;
-        let len = (self.head.length? - start).min(SLICE);
-        let range = ByteRange::Between(start, start + SLICE - 1).to_string();
+        let range = ByteRange::Between(span.start, span.end - 1).to_string();
         let mut headers = self.request.headers.clone();
         headers.insert(header::RANGE, HeaderValue::try_from(range).ok()?);
         // The object has had its request counted, and its slices are no further ones.
@@ -92,11 +105,11 @@ impl Stripes {
 
         let site = &self.path.upstream.site;
         let key = request.key.hash();
-        let copy = async |peer: NodeName| self.ask(&peer, Ask::Copy, &request, len).await;
+        let copy = async |peer: NodeName| self.ask(&peer, Ask::Copy, &request, &span).await;
         if !self.is_spread {
             return self.lanes.run(&mut site.leads(key).likely, &copy).await;
         }
-        let keepers = site.keepers_of(key, number);
+        let keepers = site.keepers_of(key, span.start / SLICE);
         let is_peer = |keeper: &&NodeName| **keeper != site.me().name;
         for keeper in keepers.iter().filter(is_peer) {
             if let Some(slice) = self.lanes.run(&mut vec![keeper.clone()], &copy).await {
@@ -105,29 +118,36 @@ impl Stripes {
         }
         // Nobody has it, so its keeper fetches it from the origin.
         match keepers.first().filter(|keeper| is_peer(keeper) && request.target.is_none()) {
-            Some(keeper) => self.ask(keeper, Ask::Fetch, &request, len).await,
+            Some(keeper) => self.ask(keeper, Ask::Fetch, &request, &span).await,
             None => {
                 let reply = self.path.read_shared(&Arc::new(request), Role::Home).await.ok()??;
-                self.read(reply, len).await
+                self.read(reply, &span).await
             }
         }
     }
 
-    async fn ask(&self, peer: &NodeName, ask: Ask, request: &Request, len: u64) -> Option<Bytes> {
+    async fn ask(
+        &self,
+        peer: &NodeName,
+        ask: Ask,
+        request: &Request,
+        span: &Range<u64>,
+    ) -> Option<Bytes> {
         match self.path.upstream.site.ask(peer, ask, request, self.mark).await.ok()? {
-            Answer::Reply(reply) => self.read(reply, len).await,
+            Answer::Reply(reply) => self.read(reply, span).await,
             _ => None,
         }
     }
 
-    /// The `len` bytes of `reply`, if it is a part of this very version.
-    async fn read(&self, reply: Reply, len: u64) -> Option<Bytes> {
+    /// The body of `reply`, if it is `span` of this very version.
+    async fn read(&self, reply: Reply, span: &Range<u64>) -> Option<Bytes> {
+        let len = span.end - span.start;
         let same = |name| reply.headers.get(&name) == self.head.headers.get(&name);
         let range = reply.headers.get(header::CONTENT_RANGE).and_then(parse_content_range);
         let is_ours = reply.status == StatusCode::PARTIAL_CONTENT
             && self.head.has_validators_of(&reply.headers)
             && same(header::CONTENT_ENCODING)
-            && range.map(|(_, length)| length) == self.head.length;
+            && range == Some(span.clone()).zip(self.head.length);
         let mut body = is_ours.then_some(reply)?.body.into_stream();
         let mut slice = BytesMut::with_capacity(len as usize);
         while slice.len() as u64 <= len

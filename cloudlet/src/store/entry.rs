@@ -1,4 +1,4 @@
-//! One object in the index: its head, and the slices of its body that are here.
+//! One object in the index: its head, and the pieces of its body that are here.
 
 use std::{
     ops::Range,
@@ -8,22 +8,23 @@ use std::{
     },
 };
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use parking_lot::RwLock;
 use smallvec::SmallVec;
 
 use super::{
     disk::{Blob, CatalogRecord, CompactRecord},
+    pieces::{Piece, Pieces},
     tiers::{Part, PartKind, Tiers},
 };
 use crate::{
     Timestamp,
     consistency::purge::Mark,
     replacement::Candidate,
-    types::{Claim, Rank, SLICE, Slot, slices_of},
+    types::{Claim, Rank, SLICE, Slot, slice_around},
 };
 
-/// One version of one object. Slices of another version never get in: that gets a new entry.
+/// One version of one object. Pieces of another version never get in: that gets a new entry.
 pub(crate) struct Entry {
     pub(crate) slot: Slot,
     /// The grounds on which it asks for more space as it grows.
@@ -41,16 +42,21 @@ struct Parts {
     head: Option<Arc<Part>>,
     /// No purge up to here applies to that head.
     mark: Mark,
-    /// Sorted by slice number.
-    slices: SmallVec<[(u64, Arc<Part>); 1]>,
-    /// What the slices take, and what the policy has granted for the whole entry.
-    slice_charge: u64,
+    pieces: Pieces<Arc<Part>>,
+    /// What the pieces take, and what the policy has granted for the whole entry.
+    body_charge: u64,
     reserved: u64,
 }
 
 impl Parts {
-    fn position(&self, number: u64) -> Result<usize, usize> {
-        self.slices.binary_search_by_key(&number, |(number, _)| *number)
+    fn gaps(&self, span: &Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        self.pieces.gaps(span, |part| !part.is_lost())
+    }
+
+    /// Forgets the pieces within `span` whose part `is_gone`.
+    fn forget(&mut self, span: &Range<u64>, is_gone: impl Fn(&Arc<Part>) -> bool) {
+        let gone = self.pieces.remove(span, is_gone);
+        self.body_charge -= gone.iter().map(|part| part.charge()).sum::<u64>();
     }
 }
 
@@ -68,8 +74,16 @@ impl Entry {
     ) -> Option<Self> {
         let entry = Self::new(slot, Claim::Earned, record.perishes_millis.map(Timestamp));
         entry.set_head(part(PartKind::Head, record.head?)?, Mark(record.mark));
+        let add = |start, is_slice, blob: Blob| {
+            let len = blob.len();
+            let part = Arc::new(part(PartKind::Slice, blob)?);
+            Piece::new(start, len, is_slice, part).map(|piece| entry.add(piece))
+        };
         for (number, blob) in record.slices {
-            entry.set_slice(number, part(PartKind::Slice, blob)?);
+            add(number.checked_mul(SLICE)?, true, blob)?;
+        }
+        for (start, blob) in record.pieces {
+            add(start, false, blob)?;
         }
         entry.set_reserved(entry.charge_with(&(0..0), tiers));
         Some(entry)
@@ -79,12 +93,11 @@ impl Entry {
     /// such a record cannot describe the entry.
     pub(super) fn freeze(&mut self) -> Option<CompactRecord> {
         let compact = CompactRecord::of(&self.record()?)?;
-        let Parts { head, slices, slice_charge, reserved, .. } = self.parts.get_mut();
+        let Parts { head, pieces, body_charge, reserved, .. } = self.parts.get_mut();
         let head = Arc::get_mut(head.as_mut()?)
-            .filter(|head| head.charge() + *slice_charge == *reserved)?;
-        let slices = slices
-            .iter_mut()
-            .map(|(_, part)| Arc::get_mut(part).filter(|part| part.blob().is_some()));
+            .filter(|head| head.charge() + *body_charge == *reserved)?;
+        let slices =
+            pieces.parts_mut().map(|part| Arc::get_mut(part).filter(|part| part.blob().is_some()));
         let slices: SmallVec<[_; 1]> = slices.collect::<Option<_>>()?;
         slices.into_iter().chain([head]).for_each(Part::disown);
         Some(compact)
@@ -133,38 +146,63 @@ impl Entry {
         reads
     }
 
-    /// The slice with this number. One that proves lost or damaged is forgotten, to be fetched again.
-    pub(crate) async fn slice(&self, number: u64) -> Option<Bytes> {
-        let part = {
-            let parts = self.parts.read();
-            parts.slices[parts.position(number).ok()?].1.clone()
+    /// The bytes from `at` to the end of their piece. A piece that proves lost or damaged is
+    /// forgotten, to be fetched again.
+    pub(crate) async fn read_from(&self, at: u64) -> Option<Bytes> {
+        let (span, part) =
+            self.parts.read().pieces.at(at).map(|it| (it.span(), it.part.clone()))?;
+        let Some(mut bytes) = part.slice().await else {
+            self.parts.write().forget(&span, |present| Arc::ptr_eq(present, &part));
+            return None;
         };
-        let bytes = part.slice().await;
-        if bytes.is_none() {
-            let mut parts = self.parts.write();
-            if let Ok(at) = parts.position(number)
-                && Arc::ptr_eq(&parts.slices[at].1, &part)
-            {
-                parts.slices.remove(at);
-                parts.slice_charge -= part.charge();
-            }
-        }
-        bytes
+        bytes.advance((at - span.start) as usize);
+        Some(bytes)
     }
 
-    /// The first run of slices that `span` needs and this entry lacks, in bytes.
-    pub(crate) fn first_gap(&self, span: &Range<u64>) -> Option<Range<u64>> {
-        let parts = self.parts.read();
-        let mut wanted = slices_of(span);
-        let from = parts.position(wanted.start).unwrap_or_else(|next| next);
-        for &(present, _) in parts.slices[from..].iter().filter(|(_, part)| !part.is_lost()) {
-            if present != wanted.start || wanted.is_empty() {
-                wanted.end = wanted.end.min(present);
-                break;
-            }
-            wanted.start += 1;
+    /// All of `span`, which lies in one slice. It is a copy only if it takes several pieces.
+    pub(crate) async fn read(&self, span: &Range<u64>) -> Option<Bytes> {
+        let len = (span.end - span.start) as usize;
+        if len == 0 {
+            return Some(Bytes::new());
         }
-        (!wanted.is_empty()).then(|| wanted.start * SLICE..wanted.end * SLICE)
+        let mut first = self.read_from(span.start).await?;
+        if first.len() >= len {
+            first.truncate(len);
+            return Some(first);
+        }
+        let mut joined = Vec::with_capacity(len);
+        joined.extend_from_slice(&first);
+        while joined.len() < len {
+            let next = self.read_from(span.start + joined.len() as u64).await?;
+            joined.extend_from_slice(&next[..next.len().min(len - joined.len())]);
+        }
+        Some(joined.into())
+    }
+
+    /// The first stretch of `span` that this entry lacks.
+    pub(crate) fn first_gap(&self, span: &Range<u64>) -> Option<Range<u64>> {
+        self.parts.read().gaps(span).next()
+    }
+
+    /// That stretch, and as many of the next as have at most `bridge` stored bytes before them.
+    pub(crate) fn first_gaps(&self, span: &Range<u64>, bridge: u64) -> Option<Range<u64>> {
+        let parts = self.parts.read();
+        let mut gaps = parts.gaps(span).peekable();
+        let mut joined = gaps.next()?;
+        while let Some(next) = gaps.next_if(|next| next.start - joined.end <= bridge) {
+            joined.end = next.end;
+        }
+        Some(joined)
+    }
+
+    /// What to write as one piece when the bytes `new` of a body of `length` have come. `None` if
+    /// one piece has them all already.
+    pub(super) fn piece_for(&self, new: Range<u64>, length: Option<u64>) -> Option<Range<u64>> {
+        let mut parts = self.parts.write();
+        parts.forget(&slice_around(new.start, length), |part| part.is_lost());
+        let has_all = |old: &Piece<Arc<Part>>| old.span().end >= new.end && old.part.is_reliable();
+        let is_new = !parts.pieces.at(new.start).is_some_and(has_all);
+        is_new.then(|| parts.pieces.merged(new, length))
     }
 
     pub(super) fn leave_ram(&self) {
@@ -172,7 +210,7 @@ impl Entry {
         parts
             .head
             .iter()
-            .chain(parts.slices.iter().map(|(_, part)| part))
+            .chain(parts.pieces.iter().map(|piece| &piece.part))
             .for_each(|part| part.leave_ram());
     }
 
@@ -188,27 +226,19 @@ impl Entry {
         self.parts.read().mark
     }
 
-    pub(super) fn set_slice(&self, number: u64, part: Part) {
+    pub(super) fn add(&self, piece: Piece<Arc<Part>>) {
         let mut parts = self.parts.write();
-        parts.slice_charge += part.charge();
-        match parts.position(number) {
-            Ok(at) => {
-                parts.slice_charge -=
-                    std::mem::replace(&mut parts.slices[at].1, Arc::new(part)).charge()
-            }
-            Err(at) => parts.slices.insert(at, (number, Arc::new(part))),
-        }
+        parts.body_charge += piece.part.charge();
+        let gone = parts.pieces.insert(piece);
+        parts.body_charge -= gone.iter().map(|part| part.charge()).sum::<u64>();
     }
 
     /// What this entry will take once it holds all of `span`.
     pub(super) fn charge_with(&self, span: &Range<u64>, tiers: &Tiers) -> u64 {
         let parts = self.parts.read();
-        let wanted = slices_of(span);
-        let [from, to] =
-            [wanted.start, wanted.end].map(|n| parts.position(n).unwrap_or_else(|at| at));
-        let present: u64 = parts.slices[from..to].iter().map(|(_, part)| part.charge()).sum();
+        let present: u64 = parts.pieces.within(span).iter().map(|piece| piece.part.charge()).sum();
         let head = parts.head.as_ref().map_or(0, |head| head.charge());
-        head + parts.slice_charge + tiers.body_charge(span.end - span.start).saturating_sub(present)
+        head + parts.body_charge + tiers.body_charge(span.end - span.start).saturating_sub(present)
     }
 
     pub(super) fn reserved(&self) -> u64 {
@@ -223,10 +253,14 @@ impl Entry {
     pub(super) fn record(&self) -> Option<CatalogRecord> {
         let parts = self.parts.read();
         let head = parts.head.as_ref()?.blob()?.clone();
-        let slices = parts.slices.iter().filter_map(|(n, part)| Some((*n, part.blob()?.clone())));
+        let blobs = |are_slices| {
+            let pieces = parts.pieces.iter().filter(move |piece| piece.is_slice == are_slices);
+            pieces.filter_map(|piece| Some((piece.span().start, piece.part.blob()?.clone())))
+        };
         Some(CatalogRecord {
             head: Some(head),
-            slices: slices.collect(),
+            slices: blobs(true).map(|(start, blob)| (start / SLICE, blob)).collect(),
+            pieces: blobs(false).collect(),
             perishes_millis: self.perishes.map(Timestamp::as_millis),
             pinned: false,
             mark: parts.mark.0,

@@ -1,6 +1,7 @@
 //! What a node holds: an index over a RAM tier and a disk tier.
 //!
 //! The bytes of heads and slices are in the [`tiers`], and an [`entry`] owns those of one object.
+//! It may have only [`pieces`] of some slices.
 //! The [`index`] is the only authority on which entries exist. A lookup reads it under one shard's
 //! lock, and passes the [`purge_check`]. Every change goes through the [`inventory`], which has the
 //! one global lock. After a start, [`recovery`] fills the index from the catalog.
@@ -11,6 +12,7 @@ mod file_space;
 mod hit_counts;
 mod index;
 mod inventory;
+mod pieces;
 mod purge_check;
 mod recovery;
 mod stored;
@@ -27,6 +29,7 @@ use self::{
     disk::{Blobs, Catalog},
     index::{Index, Variants},
     inventory::Inventory,
+    pieces::Piece,
     purge_check::PurgeCheck,
     recovery::Recovery,
     tiers::{Content, PartKind, Tiers},
@@ -46,7 +49,7 @@ use crate::{
     },
     discovery::Changes,
     replacement::Candidate,
-    types::{Claim, KeyHash, Rank, SLICE, Slot},
+    types::{Claim, KeyHash, Rank, Slot, slice_around},
 };
 #[cfg(feature = "fuzzing")]
 pub(crate) use disk::fuzz_record;
@@ -172,7 +175,7 @@ impl Store {
     }
 }
 
-/// Storing and removing. A new object takes `begin`, `enter`, `add_slice` for each slice, and `commit`.
+/// Storing and removing. A new object takes `begin`, `enter`, `add` for each slice, and `commit`.
 impl Store {
     /// What a copy of an object with `bytes` of its body would be to the placement.
     pub(crate) fn candidate(&self, key: KeyHash, head: &Head, bytes: u64, rank: Rank) -> Candidate {
@@ -214,7 +217,7 @@ impl Store {
         true
     }
 
-    /// Makes room in `entry` for the slices of `span` that it lacks. False if there is none.
+    /// Makes room in `entry` for the bytes of `span` that it lacks. False if there is none.
     pub(crate) fn reserve(&self, entry: &Entry, span: &Range<u64>) -> bool {
         let charge = entry.charge_with(span, &self.tiers);
         let mut inventory = self.inventory.lock_with_hits();
@@ -230,14 +233,44 @@ impl Store {
         true
     }
 
-    /// Adds the slice that starts at `offset`. True if it can be relied on to be read back.
-    pub(crate) async fn add_slice(&self, entry: &Entry, offset: u64, bytes: Bytes) -> bool {
-        if !self.reserve(entry, &(offset..offset + bytes.len() as u64)) {
+    /// Gives back the room that `entry` has for bytes that will not come.
+    pub(crate) fn release_unused(&self, entry: &Entry) {
+        let mut inventory = self.inventory.lock_with_hits();
+        let size = entry.charge_with(&(0..0), &self.tiers);
+        if self.inventory.index.contains(entry)
+            && size < entry.reserved()
+            && inventory.admit(Candidate { size, ..entry.candidate() }, Claim::Earned)
+        {
+            entry.set_reserved(size);
+        }
+    }
+
+    /// Adds the `bytes` at `offset` of a body of `length`, which lie in one slice. True if they can
+    /// be relied on to be read back.
+    pub(crate) async fn add(
+        &self,
+        entry: &Entry,
+        offset: u64,
+        bytes: Bytes,
+        length: Option<u64>,
+    ) -> bool {
+        let new = offset..offset + bytes.len() as u64;
+        let Some(merged) = entry.piece_for(new.clone(), length) else {
+            return self.inventory.index.contains(entry);
+        };
+        let (span, bytes) = match with_neighbours(entry, &merged, offset, &bytes).await {
+            Some(joined) => (merged, joined),
+            None => (new, bytes),
+        };
+        if !self.reserve(entry, &span) {
             return false;
         }
-        let part = self.tiers.put(Content::Slice(bytes)).await;
+        let len = bytes.len() as u64;
+        let part = Arc::new(self.tiers.put(Content::Slice(bytes)).await);
         let is_reliable = part.is_reliable();
-        entry.set_slice(offset / SLICE, part);
+        let is_slice = span == slice_around(offset, length);
+        let Some(piece) = Piece::new(span.start, len, is_slice, part) else { return false };
+        entry.add(piece);
         is_reliable
     }
 
@@ -418,4 +451,18 @@ impl Store {
     pub(crate) fn hold_global_lock(&self) -> impl Sized {
         self.inventory.lock()
     }
+}
+
+/// The bytes of `span`: the `new` ones at `offset`, between those that `entry` has. `None` if it
+/// has lost any of them.
+async fn with_neighbours(
+    entry: &Entry,
+    span: &Range<u64>,
+    offset: u64,
+    new: &Bytes,
+) -> Option<Bytes> {
+    let before = entry.read(&(span.start..offset)).await?;
+    let after = entry.read(&(offset + new.len() as u64..span.end)).await?;
+    let is_alone = before.is_empty() && after.is_empty();
+    Some(if is_alone { new.clone() } else { [&before[..], new, &after].concat().into() })
 }

@@ -3,7 +3,7 @@ use std::{fs, path::Path, time::Duration};
 use http::{HeaderMap, StatusCode};
 
 use super::*;
-use crate::{Key, Rules, Timestamp, consistency::Arrival};
+use crate::{Key, Rules, Timestamp, consistency::Arrival, types::SLICE};
 
 const MIB: u64 = 1 << 20;
 
@@ -48,14 +48,16 @@ async fn put(store: &Store, key: u32, body: &[u8]) -> bool {
         return false;
     }
     for (number, slice) in body.chunks(SLICE as usize).enumerate() {
-        store.add_slice(&entry, number as u64 * SLICE, slice.to_vec().into()).await;
+        store
+            .add(&entry, number as u64 * SLICE, slice.to_vec().into(), Some(body.len() as u64))
+            .await;
     }
     store.commit(&entry).await;
     true
 }
 
 async fn get(store: &Arc<Store>, key: u32) -> Option<Bytes> {
-    store.find(&request(key)).await?.entry.slice(0).await
+    store.find(&request(key)).await?.entry.read_from(0).await
 }
 
 #[tokio::test]
@@ -217,7 +219,7 @@ async fn an_evicted_object_stays_readable_for_those_who_hold_it() {
     let held = store.find(&request(1)).await.unwrap();
     store.remove(&held.entry);
     put(&store, 2, &[2; 1000]).await;
-    assert_eq!(held.entry.slice(0).await.unwrap(), [1; 1000].as_slice());
+    assert_eq!(held.entry.read_from(0).await.unwrap(), [1; 1000].as_slice());
 }
 
 #[tokio::test]

@@ -30,12 +30,25 @@ impl Awaited {
 
     /// Returns once a client waits, which may be never.
     pub async fn wait(&self) {
-        if let State::Live(is_awaited) = &self.0 {
-            _ = is_awaited.clone().wait_for(|&is_awaited| is_awaited).await;
-        }
-        if !self.get() {
+        self.wait_until(true).await;
+    }
+
+    /// Returns once [`Awaited::get`] gives `wanted`, which may be never.
+    pub async fn wait_until(&self, wanted: bool) {
+        let has_come = match &self.0 {
+            State::Fixed(is_awaited) => *is_awaited == wanted,
+            State::Live(is_awaited) => {
+                is_awaited.clone().wait_for(|&it| it == wanted).await.is_ok()
+            }
+        };
+        if !has_come {
             pending().await
         }
+    }
+
+    /// Whether it can never change.
+    pub(crate) fn is_fixed(&self) -> bool {
+        matches!(self.0, State::Fixed(_))
     }
 }
 

@@ -42,7 +42,7 @@ pub(crate) use self::{
     identity::{ANONYMOUS, Identity},
     key::KeyHash,
     placement::Claim,
-    range::{RangeSet, SLICE, slices_of},
+    range::{RangeSet, SLICE, slice_around, slices_of},
     reply::Forward,
     stale_reason::StaleReason,
 };

@@ -5,7 +5,7 @@ use std::{fmt, ops::Range};
 use cloudlet_http::{MAX_LENGTH, number};
 use http::HeaderValue;
 
-/// The size of a slice: the unit in which bodies are stored, and ranges fetched.
+/// The size of a slice: the most of a body that is stored as one.
 pub(crate) const SLICE: u64 = 1 << 20;
 
 /// The one range of a `Range` header.
@@ -46,16 +46,6 @@ impl ByteRange {
             Self::Last(count) => length.saturating_sub(count)..length,
         };
         (!span.is_empty()).then_some(span)
-    }
-
-    /// A range that holds every slice that this one touches, whatever the body's length.
-    pub(crate) fn whole_slices(self) -> Self {
-        match self {
-            Self::From(first) => Self::From(first - first % SLICE),
-            Self::Between(first, last) => Self::Between(first - first % SLICE, last | (SLICE - 1)),
-            Self::Last(0) => self,
-            Self::Last(count) => Self::Last(count + SLICE - 1),
-        }
     }
 
     /// Whether these bytes of some longer body could have this `length`. One that is not known
@@ -145,6 +135,12 @@ pub(crate) fn slices_of(span: &Range<u64>) -> Range<u64> {
     if span.is_empty() { 0..0 } else { span.start / SLICE..span.end.div_ceil(SLICE) }
 }
 
+/// The bytes of the slice that has the byte `at`, in a body of `length` if that is known.
+pub(crate) fn slice_around(at: u64, length: Option<u64>) -> Range<u64> {
+    let start = at - at % SLICE;
+    start..start.saturating_add(SLICE).min(length.unwrap_or(u64::MAX))
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::{prelude::*, test_runner::RngSeed};
@@ -174,20 +170,6 @@ mod tests {
 
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
-
-        #[test]
-        fn widening_covers_every_touched_slice(
-            a in 0..4 * SLICE, b in 0..4 * SLICE, length in 1..4 * SLICE,
-        ) {
-            for range in [ByteRange::From(a), ByteRange::Between(a, a + b), ByteRange::Last(a)] {
-                let Some(span) = range.within(length) else { continue };
-                let slices = slices_of(&span);
-                let wide = range.whole_slices().within(length).unwrap();
-                prop_assert!(wide.start <= slices.start * SLICE);
-                prop_assert!(wide.start + SLICE > slices.start * SLICE);
-                prop_assert_eq!(wide.end, length.min(slices.end * SLICE));
-            }
-        }
 
         #[test]
         fn several_ranges_select_each_byte_once_and_in_order(

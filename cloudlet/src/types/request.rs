@@ -57,6 +57,8 @@ pub struct Request {
     /// The URL to fetch, if that is not the key's.
     pub(crate) target: Option<Arc<str>>,
     pub(crate) purpose: Purpose,
+    /// Set if the purpose alone does not tell.
+    pub(crate) awaited: Option<Awaited>,
     pub(crate) headers: HeaderMap,
     pub(crate) rules: Rules,
     pub(crate) directives: Directives,
@@ -94,6 +96,7 @@ impl Request {
             authorized: true,
             target: None,
             purpose: Purpose::Client,
+            awaited: None,
             head_only: false,
             asker: Some(Asker::Client),
             claim: Claim::Earned,
@@ -168,6 +171,12 @@ impl Request {
         Self { purpose, ..self }
     }
 
+    /// This request, on behalf of clients who may come and go while it is under way.
+    #[must_use]
+    pub fn with_awaited(self, awaited: Awaited) -> Self {
+        Self { awaited: Some(awaited), ..self }
+    }
+
     /// This request, to be fetched from the URL `target` and still stored under its key.
     ///
     /// Peers are told only the key, so they may supply a copy but are not asked to fetch one. A
@@ -180,7 +189,7 @@ impl Request {
     /// This request, now that no client waits for it.
     pub(crate) fn in_background(self) -> Self {
         let purpose = if self.is_refresh() { Purpose::Refresh } else { Purpose::Background };
-        Self { purpose, interims: None, ..self }
+        Self { purpose, awaited: None, interims: None, ..self }
     }
 
     /// What is sent upstream for this request: one for the object itself, with `headers`.
@@ -188,6 +197,7 @@ impl Request {
         Self {
             target: self.target.clone(),
             purpose: self.purpose,
+            awaited: self.awaited.clone(),
             interims: self.interims.clone(),
             extensions: self.extensions.clone(),
             ..Self::get(self.key.clone(), headers, self.rules).with_harmless(self.harmless.clone())
@@ -211,7 +221,7 @@ impl Request {
 
     /// Whether a client waits for the reply, now and later.
     pub fn awaited(&self) -> Awaited {
-        self.purpose.into()
+        self.awaited.clone().unwrap_or_else(|| self.purpose.into())
     }
 
     /// The identity of what is asked for.

@@ -117,6 +117,11 @@ declare_rules! {
     setting origin_timeout("TIME") as Period,
     "How long an origin may stay silent, before or within a reply [default: 30s]";
 
+    /// Whether a download that is being stored goes on when all its clients have left.
+    finish_downloads: bool = false;
+    setting finish_downloads("BOOL") as bool,
+    "Finish a download that its clients have left, as background work";
+
     /// Whether the route checks each client's token itself. Its copies are then shared among all
     /// who pass, and are given to no request by another route.
     is_restricted: bool = false;

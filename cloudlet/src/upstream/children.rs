@@ -77,7 +77,8 @@ impl ChildPointers {
         let mut headers = request.headers.clone();
         headers.remove(HOLDER);
         headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("only-if-cached"));
-        let ask = Request::get(holder, headers, Rules::default()).with_purpose(request.purpose);
+        let ask = Request::get(holder, headers, Rules::default());
+        let ask = ask.with_purpose(request.purpose).with_awaited(request.awaited());
         let reply = timeout(CHILD_TIMEOUT, self.gateway.send(&ask)).await.ok().and_then(Result::ok);
         let Some(reply) = reply.filter(|reply| is_of_version(reply, &head)) else {
             self.pointers.invalidate(&key);

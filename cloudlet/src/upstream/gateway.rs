@@ -25,7 +25,7 @@ impl Gateway {
         Self(origin)
     }
 
-    /// The request's [purpose](Request::purpose) says whether anybody waits for the reply.
+    /// [`Request::awaited`] says whether anybody waits for the reply.
     #[expect(clippy::disallowed_methods, reason = "this is the gateway")]
     pub(crate) async fn send(&self, request: &Request) -> Result<Reply, Error> {
         self.0.fetch(request).await

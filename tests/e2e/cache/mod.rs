@@ -1,5 +1,6 @@
 //! What is stored, for how long, and how it is purged.
 
+mod demand;
 mod freshness;
 mod large;
 mod purge;

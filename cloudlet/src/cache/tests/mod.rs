@@ -1,14 +1,16 @@
 //! The read path against a scripted origin and peers that are plain function calls.
 
+mod demand;
 mod hedges;
 mod one_node;
 mod promise;
 mod purge;
+mod ranges;
 mod refresh;
 mod site;
 mod stale;
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{collections::HashMap, ops::Range, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -37,6 +39,9 @@ struct Cloud {
     object: Mutex<(HeaderMap, Bytes)>,
     /// The `Range` of each request, or "" if it had none.
     asked: Mutex<Vec<String>>,
+    awaited: Mutex<Vec<Awaited>>,
+    /// The next body breaks off at this offset.
+    breaks_at: Mutex<Option<usize>>,
     /// What it answers instead of the object.
     fault: Mutex<Option<Result<StatusCode, Error>>>,
     /// The hold point: no byte at or past this offset is sent. `None` holds back the head too.
@@ -52,6 +57,8 @@ impl Cloud {
         Arc::new(Self {
             object: Mutex::new((parse_headers(headers), body)),
             asked: Mutex::default(),
+            awaited: Mutex::default(),
+            breaks_at: Mutex::default(),
             fault: Mutex::default(),
             gate: watch::Sender::new(Some(usize::MAX)),
             chunked: Mutex::new(false),
@@ -75,6 +82,16 @@ impl Cloud {
     fn fetches(&self) -> usize {
         self.asked.lock().len()
     }
+
+    /// Each body has a share of the count.
+    fn open_bodies(&self) -> usize {
+        Arc::strong_count(&self.sent) - 1
+    }
+
+    /// Whether a client waits for the last request.
+    fn is_awaited(&self) -> bool {
+        self.awaited.lock().last().unwrap().get()
+    }
 }
 
 #[async_trait]
@@ -82,6 +99,7 @@ impl Origin for Cloud {
     async fn fetch(&self, request: &Request) -> Result<Reply, Error> {
         let asked = request.headers();
         self.asked.lock().push(asked.get("range").map_or("", |r| r.to_str().unwrap()).into());
+        self.awaited.lock().push(request.awaited());
         let (mut headers, body) = self.object.lock().clone();
         let mut gate = self.gate.subscribe();
         let delay = *self.delay.lock();
@@ -120,12 +138,17 @@ impl Origin for Cloud {
             headers.insert("content-length", span.len().into());
         }
         let sent = self.sent.clone();
+        let breaks_at = self.breaks_at.lock().take();
+        span.end = breaks_at.unwrap_or(span.end);
         let stream = async_stream::stream! {
             while !span.is_empty() {
                 let limit = gate.wait_for(|limit| *limit > Some(span.start)).await.unwrap().unwrap();
                 let end = span.end.min(limit).min(span.start + 100_000);
                 *sent.lock() += end - span.start;
                 yield Ok(body.slice(std::mem::replace(&mut span.start, end)..end));
+            }
+            if breaks_at.is_some() {
+                yield Err(Error::Origin("broke off".into()));
             }
         };
         Ok(Reply::from_origin(status, headers, Body::Stream(stream.boxed())))

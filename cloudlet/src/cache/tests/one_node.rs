@@ -73,11 +73,11 @@ async fn bytes_reach_the_client_while_the_rest_is_still_at_the_origin() {
         cloud.hold_at(Some(10));
         let mut body = node.open("/a", "").await.body.into_stream();
         assert_eq!(body.try_next().await.unwrap().unwrap(), content(1, 10));
-        drop(body);
 
         cloud.hold_at(Some(5 * MIB / 2));
-        idle().await;
+        body.by_ref().take_until(idle()).count().await;
         let late = node.open("/a", "").await;
+        drop(body);
         cloud.release();
         assert!(read(late).await.unwrap() == content(1, 3 * MIB));
         assert!(node.get("/a", "").await == (Source::Local, content(1, 3 * MIB)));
@@ -86,22 +86,19 @@ async fn bytes_reach_the_client_while_the_rest_is_still_at_the_origin() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_range_fetches_only_the_slices_that_are_missing() {
+async fn a_range_fetches_only_the_bytes_that_are_missing() {
     let object = content(1, 6 * MIB + 5);
     let cloud = Cloud::serving(FRESH, object.clone());
     let node = Node::alone(&cloud, 64);
     let range = |first: usize, last: usize| format!("Range: bytes={first}-{last}");
 
-    assert_eq!(
-        node.get("/a", &range(2 * MIB + 1, 2 * MIB + 3)).await.1,
-        object[2 * MIB + 1..][..3]
-    );
-    assert_eq!(node.get("/a", &range(2 * MIB, 2 * MIB)).await.0, Source::Local);
+    assert!(node.get("/a", &range(2 * MIB + 1, 3 * MIB)).await.1 == object[2 * MIB + 1..][..MIB]);
+    assert_eq!(node.get("/a", &range(2 * MIB + 1, 2 * MIB + 1)).await.0, Source::Local);
     assert_eq!(node.get("/a", "Range: bytes=-2").await.1, object[6 * MIB + 3..]);
     assert!(node.get("/a", "").await == (Source::Origin, object.clone()));
     assert!(node.get("/a", "").await == (Source::Local, object.clone()));
 
-    let asked = ["2097152-3145727", "6291456-7340031", "0-2097151", "3145728-6291455"];
+    let asked = ["2097153-3145728", "6291459-6291460", "0-2097152", "3145729-6291458"];
     assert_eq!(*cloud.asked.lock(), asked.map(|range| format!("bytes={range}")));
     assert_eq!(*cloud.sent.lock(), object.len());
 }
@@ -110,7 +107,7 @@ async fn a_range_fetches_only_the_slices_that_are_missing() {
 async fn slices_of_two_versions_never_make_one_body() {
     let cloud = Cloud::serving(FRESH, content(1, 3 * MIB));
     let node = Node::alone(&cloud, 64);
-    node.get("/a", "Range: bytes=1048576-1048576").await;
+    node.get("/a", "Range: bytes=1048576-2097151").await;
 
     let reply = node.open("/a", "").await;
     cloud.change("Cache-Control: max-age=60\nETag: \"2\"", content(2, 3 * MIB));
@@ -242,7 +239,7 @@ async fn an_object_that_shrinks_below_its_missing_slices_is_fetched_anew() {
 async fn the_rest_of_a_body_may_come_from_a_chunked_reply() {
     let cloud = Cloud::serving(FRESH, content(1, 3 * MIB));
     let node = Node::alone(&cloud, 64);
-    node.get("/a", "Range: bytes=1048576-1048576").await;
+    node.get("/a", "Range: bytes=1048576-2097151").await;
     let reply = node.open("/a", "").await;
     *cloud.chunked.lock() = true;
     assert!(read(reply).await.unwrap() == content(1, 3 * MIB));
@@ -253,7 +250,7 @@ async fn requests_that_a_range_cannot_answer_share_one_more_fetch() {
     let cloud = Cloud::serving("Cache-Control: max-age=60", content(1, 2 * MIB));
     let node = Node::alone(&cloud, 64);
     together(&cloud, ["Range: bytes=0-0", "", "", ""].map(|headers| node.get("/a", headers))).await;
-    assert_eq!(*cloud.asked.lock(), ["bytes=0-1048575", ""]);
+    assert_eq!(*cloud.asked.lock(), ["bytes=0-0", ""]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -357,10 +354,10 @@ async fn a_parent_points_to_a_child_that_leaves_with_the_last_byte() {
     let reply = parent.open("/a", "Cloudlet-Holder: http://child/a").await;
     let mut body = reply.body.into_stream();
     let mut received = 0;
-    while received <= MIB {
+    while received <= 3 * MIB - 400_000 {
         received += body.try_next().await.unwrap().unwrap().len();
     }
-    // All of the body is now in the window, and the fill waits for the child to catch up.
+    // All of the body is now in the window, and the child has yet to catch up.
     idle().await;
     assert_eq!(*cloud.sent.lock(), 3 * MIB);
     while received < 3 * MIB {

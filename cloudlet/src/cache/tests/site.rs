@@ -285,7 +285,7 @@ async fn a_download_goes_on_when_the_home_meets_another_mirror_and_only_with_the
         home.sees(&[other], None);
         other.sees(&[home], Some(home));
         cloud.hold_at(Some(100));
-        home.get("/a", "Range: bytes=0-9").await;
+        let _first = home.open("/a", "Range: bytes=0-1048575").await;
         let download = other.open("/a", "").await;
         cloud.change("Cache-Control: max-age=60\nETag: \"2\"", content(seed, 3 * MIB));
         cloud.release();
@@ -298,7 +298,7 @@ async fn a_range_that_outruns_a_fill_is_not_begun_before_its_mirror_is_known() {
     let cloud = Cloud::serving(FRESH, content(1, 3 * MIB));
     let node = Node::alone(&cloud, 64);
     cloud.hold_at(Some(100));
-    node.get("/a", "Range: bytes=0-9").await;
+    let _first = node.open("/a", "Range: bytes=0-1048575").await;
     cloud.change("Cache-Control: max-age=60\nETag: \"2\"", content(2, 3 * MIB));
     let release = async {
         idle().await;

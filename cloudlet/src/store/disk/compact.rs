@@ -1,6 +1,6 @@
 //! The record of a small object, in as little memory as it takes.
 
-use std::num::NonZeroU64;
+use std::{collections::BTreeMap, num::NonZeroU64};
 
 use super::{
     record::{Blob, CatalogRecord, Extent},
@@ -9,23 +9,23 @@ use super::{
 
 const LENGTH_BITS: u32 = 21;
 
-/// A head and at most one slice, each in one piece.
+/// A head and at most one slice, each in one extent.
 #[derive(Clone, Copy)]
 pub(in crate::store) struct CompactRecord {
-    head: Piece,
-    slice: Option<Piece>,
+    head: CompactBlob,
+    slice: Option<CompactBlob>,
     perishes_millis: Option<NonZeroU64>,
     mark: u64,
 }
 
 #[derive(Clone, Copy)]
-struct Piece {
+struct CompactBlob {
     /// The offset in grains, and then the length.
     place: NonZeroU64,
     checksum: u64,
 }
 
-impl Piece {
+impl CompactBlob {
     fn of(blob: &Blob) -> Option<Self> {
         let [Extent { offset, len: len @ ..=0x1f_ffff }] = blob.extents[..] else { return None };
         let place = (offset / GRAIN).checked_mul(1 << LENGTH_BITS)? | u64::from(len);
@@ -43,13 +43,14 @@ impl Piece {
 impl CompactRecord {
     pub(in crate::store) fn of(record: &CatalogRecord) -> Option<Self> {
         let slice = match record.slices.last_key_value() {
+            _ if !record.pieces.is_empty() => return None,
             None => None,
-            Some((0, blob)) => Some(Piece::of(blob)?),
+            Some((0, blob)) => Some(CompactBlob::of(blob)?),
             Some(_) => return None,
         };
         let perishes_millis = record.perishes_millis.map(NonZeroU64::try_from).transpose().ok()?;
         Some(Self {
-            head: Piece::of(record.head.as_ref()?)?,
+            head: CompactBlob::of(record.head.as_ref()?)?,
             slice,
             perishes_millis,
             mark: record.mark,
@@ -63,6 +64,7 @@ impl CompactRecord {
             perishes_millis: self.perishes_millis.map(NonZeroU64::get),
             pinned: false,
             mark: self.mark,
+            pieces: BTreeMap::new(),
         }
     }
 }

@@ -25,8 +25,8 @@ pub(crate) fn fuzz_record(input: &[u8]) {
     const CAPACITY: u32 = 1 << 20;
     let Ok(record) = <CatalogRecord as prost::Message>::decode(input) else { return };
     let mut space = space::Space::new(CAPACITY.into());
-    let extents: Vec<_> =
-        record.head.iter().chain(record.slices.values()).flat_map(|blob| &blob.extents).collect();
+    let blobs = record.head.iter().chain(record.slices.values()).chain(record.pieces.values());
+    let extents: Vec<_> = blobs.flat_map(|blob| &blob.extents).collect();
     let claimed: Vec<_> = extents.iter().filter(|extent| space.claim(***extent)).collect();
     if let Some(compact) = CompactRecord::of(&record).filter(|_| claimed.len() == extents.len()) {
         assert!(CatalogRecord { pinned: record.pinned, ..compact.record() } == record);

@@ -30,12 +30,16 @@ pub(in crate::store) struct CatalogRecord {
     /// The place in the purge journal up to which the object is known to be clear.
     #[prost(fixed64, tag = "5")]
     pub(in crate::store) mark: u64,
+    /// Parts of slices, by their offset in the body. They are apart from `slices`, since version
+    /// 0.1.0 takes whatever is there for a whole slice.
+    #[prost(btree_map = "uint64, message", tag = "6")]
+    pub(in crate::store) pieces: BTreeMap<u64, Blob>,
 }
 
 /// Bytes in the data file.
 #[derive(Clone, PartialEq, Message)]
 pub(in crate::store) struct Blob {
-    /// The pieces, in order.
+    /// Where they are, in order.
     #[prost(message, repeated, tag = "1")]
     pub(super) extents: Vec<Extent>,
     /// XXH3-64 of the bytes.

@@ -13,10 +13,15 @@ use futures_util::StreamExt;
 use http::{HeaderMap, StatusCode};
 use opentelemetry::trace::SpanKind;
 use tokio::time::timeout;
+use tokio_util::task::AbortOnDropHandle;
 use tonic::{Status, Streaming};
 
-use super::{Site, link::PeerLink};
-use crate::{net::spelling, telemetry::Span, wire};
+use super::{Site, awaited::keep_told, link::PeerLink};
+use crate::{
+    net::spelling,
+    telemetry::Span,
+    wire::{self, Waiting},
+};
 
 pub(super) async fn ask(
     site: Arc<Site>,
@@ -45,13 +50,14 @@ pub(super) async fn ask(
     let ack_timeout = site.peer_timeout * if ask == peer::Ask::Store { 8 } else { 1 };
     let url = request.key().url();
     let mut headers = request.headers().clone();
-    if matches!(ask, peer::Ask::Home | peer::Ask::Fetch) {
+    let may_fetch = matches!(ask, peer::Ask::Home | peer::Ask::Fetch);
+    if may_fetch {
         spelling::note(&mut headers, request.extensions());
     }
     let mut span = Span::start(SpanKind::Client, "ask peer", url, &mut headers);
     span.note("cloudlet.peer", link.member.name.as_str());
     span.note("cloudlet.ask", ask.as_str_name());
-    let sent = wire::call_about(request, |rules| FetchRequest {
+    let mut sent = wire::call_about(request, |rules| FetchRequest {
         input: request.key().input().cloned(),
         request: Some(v1::GetRequest {
             url: wire::encode_key(request.key()),
@@ -63,10 +69,15 @@ pub(super) async fn ask(
         tried,
         parcel,
     });
-    let call = Call { site, link, _span: span };
+    let awaited = request.awaited();
+    let waiting = may_fetch.then(|| Waiting { call: rand::random(), is_awaited: awaited.get() });
+    waiting.inspect(|waiting| waiting.attach(sent.metadata_mut()));
+    let mut call = Call { site, link, _span: span, teller: None };
     let acknowledged = timeout(ack_timeout, call.link.objects().fetch(sent)).await;
     let mut events =
         acknowledged.map_err(|_| call.silent())?.map_err(|s| call.failed(&s))?.into_inner();
+    // Only now, so that no news overtakes the call.
+    call.teller = waiting.map(|told| keep_told(call.link.clone(), told, awaited));
 
     let mut event = call.next(&mut events).await?;
     while let Some(Event::Interim(head)) = event {
@@ -111,6 +122,7 @@ struct Call {
     site: Arc<Site>,
     link: Arc<PeerLink>,
     _span: Span,
+    teller: Option<AbortOnDropHandle<()>>,
 }
 
 impl Call {

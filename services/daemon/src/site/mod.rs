@@ -6,6 +6,7 @@
 //! [`Placer`], [`Purger`], [`Inspector`], [`Accounts`] and [`Uplink`] do the jobs that span the whole site.
 
 mod accounts;
+mod awaited;
 mod fetch;
 mod identity;
 mod inspect;
@@ -51,6 +52,7 @@ pub(crate) struct Site {
     /// How soon a peer must acknowledge.
     peer_timeout: Duration,
     view: RwLock<View>,
+    awaited_calls: awaited::AwaitedCalls,
 }
 
 #[derive(Default)]
@@ -67,7 +69,14 @@ impl Site {
         client_address: String,
         peer_timeout: Duration,
     ) -> Self {
-        Self { me, address, client_address, peer_timeout, view: RwLock::default() }
+        Self {
+            me,
+            address,
+            client_address,
+            peer_timeout,
+            view: RwLock::default(),
+            awaited_calls: Default::default(),
+        }
     }
 
     /// The peers that answer.

@@ -26,7 +26,10 @@ use cloudlet_proto::{
     },
     v1::{GetRequest, Head},
 };
-use futures_util::{StreamExt, TryStreamExt, stream::BoxStream};
+use futures_util::{
+    StreamExt, TryStreamExt,
+    stream::{self, BoxStream},
+};
 use http::HeaderMap;
 use hyper_util::service::TowerToHyperService;
 use opentelemetry::trace::SpanKind;
@@ -35,7 +38,13 @@ use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, metadata::MetadataMap, service::Routes};
 
 use super::{Accounts, Inspector, Placer, Site, Uplink, identity::Identity, membership::SwimInbox};
-use crate::{ledger::Ledger, net::Handler, routes::LiveRoutes, telemetry::Span, wire};
+use crate::{
+    ledger::Ledger,
+    net::Handler,
+    routes::LiveRoutes,
+    telemetry::Span,
+    wire::{self, Waiting},
+};
 
 pub(super) fn handler(
     service: PeerService,
@@ -142,6 +151,12 @@ impl ObjectService for PeerService {
         call: Request<FetchRequest>,
     ) -> Result<Response<Self::FetchStream>, Status> {
         let (metadata, _, call) = call.into_parts();
+        let waiting = Waiting::of(&metadata);
+        let awaited_calls = &self.placer.site.awaited_calls;
+        if let Some(news) = waiting.filter(|_| call.ask() == peer::Ask::Probe) {
+            awaited_calls.update(news);
+            return Ok(Response::new(stream::empty().boxed()));
+        }
         let cache = self.cache.clone();
         let asker: NodeName = call.asker.parse().map_err(wire::invalid)?;
         let ask = match call.ask() {
@@ -159,10 +174,11 @@ impl ObjectService for PeerService {
         let (key, mut headers) = self.read(call.request)?;
         let span = Span::start(SpanKind::Server, "answer peer", key.url(), &mut headers);
         let request = self.request(key, headers, call.input, call.rules, &metadata)?;
+        let (request, listed) = awaited_calls.follow(request, waiting);
         let (sender, mut interims) = InterimSender::channel();
 
         let events = async_stream::try_stream! {
-            let _span = span;
+            let _held = (span, listed);
             let mut answer = pin!(cache.answer(&asker, ask, request.with_interims(sender)));
             let answer = loop {
                 let interim = tokio::select! {

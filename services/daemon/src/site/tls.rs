@@ -39,8 +39,10 @@ const ED25519_PKCS8: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
 
-/// The connection's window is so large that stalled bodies can never use it up.
-const STREAM_WINDOW: u32 = 1 << 20;
+/// A home fetches this much more for a client that has paused on another node.
+const STREAM_WINDOW: u32 = 512 * 1024;
+
+/// So large that stalled bodies can never use it up.
 const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
 
 #[derive(Clone)]

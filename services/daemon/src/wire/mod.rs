@@ -2,6 +2,7 @@
 
 mod rules;
 pub(crate) mod states;
+mod waiting;
 
 use std::error::Error as _;
 
@@ -10,7 +11,10 @@ use cloudlet_core::{Error, Key, Reply, Request, Source};
 use cloudlet_proto::{MAX_DATA, encode_headers, v1};
 use tonic::{Code, Status};
 
-pub(crate) use self::rules::{call_about, decode_harmless, decode_rules};
+pub(crate) use self::{
+    rules::{call_about, decode_harmless, decode_rules},
+    waiting::Waiting,
+};
 
 pub(crate) fn head(reply: &Reply) -> v1::Head {
     let source = match reply.source {
