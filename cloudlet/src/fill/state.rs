@@ -14,6 +14,7 @@ use http::{HeaderMap, HeaderValue, header};
 use parking_lot::Mutex;
 use tokio::{
     sync::watch,
+    task::AbortHandle,
     time::{Instant, timeout},
 };
 
@@ -48,6 +49,8 @@ pub(crate) struct Fill {
     pub(super) asks_for_gzip: bool,
     asks_keepers: AtomicBool,
     mark: Mutex<Mark>,
+    /// The task that waits for it to be nearly done.
+    successor: Mutex<Option<AbortHandle>>,
 }
 
 /// What a fill tells all its waiters.
@@ -90,6 +93,7 @@ impl Fill {
             hedges: Hedges::default(),
             asks_for_gzip: plan.asks_for_gzip,
             asks_keepers: false.into(),
+            successor: Mutex::default(),
             mark: plan.mark.unwrap_or(latest).into(),
         }
     }
@@ -156,6 +160,20 @@ impl Fill {
             if self.window.close_unless(is_wanted) {
                 return;
             }
+        }
+    }
+
+    /// Does `action` about one round trip before the body ends, so that a request which is sent
+    /// then is answered just in time. It takes the place of any earlier action.
+    pub(crate) fn when_nearly_done(&self, action: impl FnOnce() + Send + 'static) {
+        let window = self.window.clone();
+        let began = self.began;
+        let task = tokio::spawn(async move {
+            window.nearly_finished(began).await;
+            action();
+        });
+        if let Some(earlier) = self.successor.lock().replace(task.abort_handle()) {
+            earlier.abort();
         }
     }
 

@@ -109,6 +109,12 @@ impl FillTable {
         Some(gap.start..next.unwrap_or(gap.end))
     }
 
+    /// A fill of `key` that has brought the byte `at`, or soon will.
+    pub(crate) fn bringing(&self, key: KeyHash, at: u64) -> Option<Arc<Fill>> {
+        let fills = self.under_way.get(&key)?;
+        fills.iter().find(|fill| fill.near_span().is_some_and(|it| it.contains(&at))).cloned()
+    }
+
     pub(crate) fn has_fill(&self, key: KeyHash) -> bool {
         self.under_way.contains_key(&key)
     }

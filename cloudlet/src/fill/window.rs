@@ -32,6 +32,8 @@ pub(super) struct Window {
 struct State {
     /// The bytes that the fill will bring.
     span: Range<u64>,
+    /// When the head came.
+    begun: Option<Instant>,
     /// Where `open` starts, and so where `sealed` ends.
     boundary: u64,
     sealed: Bytes,
@@ -46,6 +48,17 @@ struct State {
 impl State {
     fn held(&self) -> Range<u64> {
         self.boundary - self.sealed.len() as u64..self.boundary + self.open.len() as u64
+    }
+
+    /// Whether the rest will take less time than the head did, which was `asked` for then.
+    fn is_nearly_finished(&self, asked: Instant) -> bool {
+        let Some(begun) = self.begun else { return false };
+        let round_trip = (begun - asked).as_secs_f64();
+        let elapsed = begun.elapsed().as_secs_f64();
+        let come = (self.held().end - self.span.start) as f64;
+        let rest = (self.span.end - self.held().end) as f64;
+        // The first bytes come with the head, and say nothing of the rate.
+        rest == 0.0 || (elapsed >= round_trip / 2.0 && rest * elapsed <= come * round_trip)
     }
 }
 
@@ -114,6 +127,7 @@ impl Window {
 
     pub(super) fn begin(&self, span: Range<u64>) {
         let mut state = self.state.lock();
+        state.begun = Some(Instant::now());
         state.boundary = span.start;
         state.demand.begin(span.start);
         state.span = span;
@@ -196,9 +210,18 @@ impl Window {
     }
 
     pub(super) async fn finished(&self) {
+        self.arrival(|state| state.end.is_some()).await;
+    }
+
+    /// Returns about one round trip before the end of a body that was `asked` for then.
+    pub(super) async fn nearly_finished(&self, asked: Instant) {
+        self.arrival(|state| state.end.is_some() || state.is_nearly_finished(asked)).await;
+    }
+
+    async fn arrival(&self, has_come: impl Fn(&State) -> bool) {
         loop {
             let arrived = self.arrived.notified();
-            if self.state.lock().end.is_some() {
+            if has_come(&self.state.lock()) {
                 return;
             }
             arrived.await;

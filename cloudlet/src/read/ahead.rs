@@ -44,13 +44,13 @@ impl ReadAhead {
     }
 
     /// Notes that `request` is being answered with `span` of `entry`. If it follows on an earlier
-    /// one, this starts a fill for what the next will want.
+    /// one, this has a fill bring what the next will want.
     pub(super) fn follow(
         &self,
         path: &Arc<ReadPath>,
         request: &Request,
         role: Role,
-        (head, entry): (&Arc<Head>, &Entry),
+        (head, entry): (&Arc<Head>, &Arc<Entry>),
         span: &Range<u64>,
     ) {
         let reach = Self::reach(request, span, head.length.unwrap_or_default());
@@ -63,10 +63,46 @@ impl ReadAhead {
         let Some(gap) = path.fills.table.first_gap(key, entry, &wanted) else { return };
         // To wait until a fair part is missing makes fewer requests.
         let is_due = wanted.end - gap.start >= run / 4 || Some(gap.end) == head.length;
-        let may_fetch = role != Role::Holder && may_fetch_ahead(path, request, head);
-        if is_due && may_fetch && self.store.reserve(entry, &gap) {
-            let need = Need::gap(head, entry.mark(), gap);
-            path.fill_for_store(request, role, need, &CollapseScope::of_variant(head));
+        if !is_due || role == Role::Holder || !may_fetch_ahead(path, request, head) {
+            return;
+        }
+        let stretch = Stretch {
+            path: path.clone(),
+            store: self.store.clone(),
+            request: request.clone().in_background(),
+            role,
+            head: head.clone(),
+            entry: entry.clone(),
+            wanted,
+        };
+        // Side by side, it would take a share of the link from bytes that are wanted sooner.
+        match path.fills.table.bringing(key, gap.start - 1) {
+            Some(earlier) => earlier.when_nearly_done(|| stretch.fetch()),
+            None => stretch.fetch(),
+        }
+    }
+}
+
+/// Bytes of a stored object that a client is about to ask for.
+struct Stretch {
+    path: Arc<ReadPath>,
+    store: Arc<Store>,
+    request: Request,
+    role: Role,
+    head: Arc<Head>,
+    entry: Arc<Entry>,
+    wanted: Range<u64>,
+}
+
+impl Stretch {
+    /// Starts a fill for those that are missing, if the store has room for them.
+    fn fetch(self) {
+        let Self { path, store, request, role, head, entry, wanted } = self;
+        if let Some(gap) = path.fills.table.first_gap(request.key.hash(), &entry, &wanted)
+            && store.reserve(&entry, &gap)
+        {
+            let need = Need::gap(&head, entry.mark(), gap);
+            path.fill_for_store(&request, role, need, &CollapseScope::of_variant(&head));
         }
     }
 }

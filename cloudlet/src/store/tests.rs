@@ -61,6 +61,26 @@ async fn get(store: &Arc<Store>, key: u32) -> Option<Bytes> {
 }
 
 #[tokio::test]
+async fn only_whole_slices_are_recorded_where_the_first_release_looks_for_them() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = recovered(dir.path(), 0, 16 * MIB).await;
+    put(&store, 1, b"").await;
+    let entry = store.find(&request(1)).await.unwrap().entry;
+    let length = 2 * SLICE + 10;
+    for (span, slices, pieces) in [
+        (0..10, vec![], vec![0]),
+        (length - 5..length, vec![], vec![0, length - 5]),
+        (2 * SLICE..length - 5, vec![2], vec![0]),
+        (10..SLICE, vec![0, 2], vec![]),
+    ] {
+        let bytes = vec![0; (span.end - span.start) as usize];
+        assert!(store.add(&entry, span.start, bytes.into(), Some(length)).await);
+        let record = entry.record().unwrap();
+        assert!(record.slices.into_keys().eq(slices) && record.pieces.into_keys().eq(pieces));
+    }
+}
+
+#[tokio::test]
 async fn both_tiers_keep_within_their_budgets() {
     let dir = tempfile::tempdir().unwrap();
     let store = recovered(dir.path(), MIB, 16 * MIB).await;

@@ -6,7 +6,7 @@ use std::sync::{
 };
 
 use futures_util::{StreamExt, stream};
-use tokio::process::Command;
+use tokio::process::{Child, Command};
 
 use crate::harness::*;
 
@@ -46,11 +46,19 @@ impl Held {
 
 /// Two nodes, of which the second is the home of every key.
 async fn pair(site: &Site, flags: &[&str]) -> [Node; 2] {
-    let home = [site.node("home", &[], &["--disk=1000TiB"]).await];
+    let home = [site.node("home", &[], &["--disk=1000TiB", "--log-level=debug"]).await];
     let edge = site.node("edge", &home, &[flags, &["--disk=64MiB"]].concat()).await;
     let [home] = home;
     all_see([&edge, &home], &["edge", "home"]).await;
     [edge, home]
+}
+
+/// Starts to put `urls` on both nodes.
+fn warm(node: &Node, urls: &[String]) -> Child {
+    let address = node.process.addresses().grpc.to_string();
+    let mut warm = Command::new(BINARY);
+    warm.args(["warm", "--copies=2", "--cloudlet", &address]).args(urls);
+    warm.kill_on_drop(true).spawn().unwrap()
 }
 
 #[tokio::test]
@@ -111,14 +119,33 @@ async fn to_end_warm_is_to_stop_its_fetches_on_every_node() {
     let nodes = pair(&site, &["--finish-downloads"]).await;
     for (name, signal) in [("a", Signal::INT), ("b", Signal::KILL)] {
         let urls = [1, 2].map(|n| format!("{}/{SIZE}/{name}{n}", held.origin.url));
-        let mut warm = Command::new(BINARY);
-        warm.args(["warm", "--cloudlet", &nodes[0].process.addresses().grpc.to_string()]);
-        warm.arg("--cluster-key-file").arg(site.dir().join("key"));
-        let warm = warm.args(urls).kill_on_drop(true).spawn().unwrap();
+        let warm = warm(&nodes[0], &urls);
         held.has_bodies(2).await;
         let pid = rustix::process::Pid::from_raw(warm.id().unwrap() as i32).unwrap();
         rustix::process::kill_process(pid, signal).unwrap();
         held.has_bodies(0).await;
         all_committed(&nodes).await;
     }
+}
+
+#[tokio::test]
+async fn a_home_hears_when_a_client_joins_a_background_fetch_and_when_it_leaves() {
+    let held = Held::start().await;
+    let site = Site::new(&held.origin);
+    let [edge, _home] = &pair(&site, &["--finish-downloads"]).await;
+    let path = format!("/{SIZE}");
+    let news = || -> Vec<_> {
+        let log = site.log("home");
+        let lines = log.lines().filter(|line| line.contains("news of who waits"));
+        lines.map(|line| line.contains("true")).collect()
+    };
+    let first = edge.get(Door::Http2, &path, &[]).await;
+    drop(first);
+    eventually("the download is background work", async || news() == [false]).await;
+
+    let second = edge.get(Door::Http2, &path, &[]).await;
+    eventually("it is awaited again", async || news() == [false, true]).await;
+    held.gate.set_open(true);
+    assert!(second.bytes().await.unwrap() == content(0, SIZE));
+    assert_eq!(held.origin.fetches(), 1);
 }

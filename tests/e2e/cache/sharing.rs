@@ -43,8 +43,8 @@ async fn a_body_that_the_origin_cuts_short_fails_and_is_not_stored() {
     let origin = Origin::new(move |request| {
         let sized = request.uri().path().starts_with("/sized");
         let head = if sized { fresh().header("content-length", 2 * MIB) } else { fresh() };
-        // Under a strong tag, the node would ask for the rest.
-        head.header("etag", "W/\"1\"")
+        // What has come of a body with both a length and a strong validator is kept.
+        head.header("etag", if sized { "W/\"1\"" } else { "\"1\"" })
             .streaming(held.between(content(1, MIB + 9), Err(io::Error::other("cut"))))
     });
     let origin = origin.await;

@@ -21,7 +21,7 @@ async fn origin_with_ranges() -> (Origin, Arc<Mutex<usize>>) {
 }
 
 #[tokio::test]
-async fn a_range_of_a_cold_object_brings_one_slice_for_the_whole_site() {
+async fn a_range_of_a_cold_object_is_fetched_once_for_the_whole_site() {
     let (origin, sent) = origin_with_ranges().await;
     let site = Site::new(&origin);
     let nodes = site.nodes::<3>(&[]).await;
@@ -36,13 +36,14 @@ async fn a_range_of_a_cold_object_brings_one_slice_for_the_whole_site() {
         assert_eq!(got.bytes().await.unwrap(), body[5_242_890..][..10]);
     }
     all_committed(&nodes).await;
-    assert_eq!(*sent.lock().unwrap(), MIB);
+    assert_eq!(*sent.lock().unwrap(), 10);
 
     for (node, door) in nodes.iter().zip(DOORS) {
         assert!(node.get(door, &path, &[]).await.bytes().await.unwrap() == body);
         assert_eq!(node.get(door, &path, &[("range", "bytes=8388608-")]).await.status, 416);
     }
-    assert_eq!(*sent.lock().unwrap(), 8 * MIB);
+    // The ten bytes are not worth a second request.
+    assert_eq!(*sent.lock().unwrap(), 8 * MIB + 10);
 }
 
 #[tokio::test]

@@ -122,7 +122,7 @@ async fn play(node: &Node, start: usize, len: usize, count: usize, headers: &str
 #[tokio::test(start_paused = true)]
 async fn consecutive_ranges_are_fetched_ahead_and_a_seek_starts_small_again() {
     for (memory, len, count, most_round_trips) in
-        [(64, 64 * KIB, 64, 9), (64, 1_000_000, 12, 8), (0, 64 * KIB, 64, 14)]
+        [(64, 64 * KIB, 64, 12), (64, 1_000_000, 12, 8), (0, 64 * KIB, 64, 16)]
     {
         let cloud = Cloud::serving("Cache-Control: max-age=600\nETag: \"1\"", content(1, 24 * MIB));
         *cloud.delay.lock() = Duration::from_secs(1);
@@ -148,6 +148,23 @@ async fn nothing_is_fetched_ahead_of_a_request_that_may_be_signed() {
     let node = Node::alone(&cloud, 64);
     play(&node, 0, 1000, 10, "X-Signature: 1").await;
     assert_eq!((cloud.fetches(), *cloud.sent.lock()), (10, 10_000));
+}
+
+#[tokio::test(start_paused = true)]
+async fn nothing_is_fetched_ahead_while_the_range_itself_has_far_to_go() {
+    let cloud = Cloud::serving(FRESH, content(1, 8 * MIB));
+    let node = Node::alone(&cloud, 64);
+    node.check(0..MIB, "").await;
+    *cloud.delay.lock() = Duration::from_millis(100);
+    cloud.hold_at(Some(MIB + 1000));
+    let second = tokio::spawn(read(node.open("/a", &range(&(MIB..2 * MIB))).await));
+    for (arrived, fetches) in [(MIB / 2, 2), (MIB - 1000, 3)] {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        cloud.hold_at(Some(MIB + arrived));
+        idle().await;
+        assert_eq!(cloud.fetches(), fetches);
+    }
+    second.abort();
 }
 
 proptest! {

@@ -83,6 +83,7 @@ impl AwaitedCalls {
     pub(super) fn update(&self, Waiting { call, is_awaited }: Waiting) {
         if let Some(sender) = self.0.lock().get(&call) {
             sender.send_replace(is_awaited);
+            tracing::debug!(is_awaited, "a peer has news of who waits for its call");
         }
     }
 }
