@@ -1,11 +1,12 @@
 //! Streams one version of a body to one client: from the window, the store, or a further fill.
 
-use std::{ops::Range, sync::Arc};
+use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use cloudlet_http::{MAX_LENGTH, coding::takes_gzip, validators::CONDITIONS};
 use futures_util::{StreamExt, TryStreamExt, stream::try_unfold};
 use http::{HeaderValue, header};
+use tokio::time::{Instant, sleep};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::ReadPath;
@@ -19,6 +20,10 @@ use crate::{
 
 /// How many fills in a row may bring a reader nothing, before it fetches for itself.
 const MAX_REFILLS: usize = 3;
+
+/// For how long a reader that lacks bytes outwaits an origin that is out of reach.
+const OUTAGE: Duration = Duration::from_secs(30);
+const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 pub(super) struct Reader {
     path: Arc<ReadPath>,
@@ -125,10 +130,23 @@ impl Reader {
                 _ if !self.head.is_resumable() || refills == MAX_REFILLS => {
                     self.replay = Some(self.replay().await?)
                 }
-                _ => self.refill().await?,
+                _ => self.refill_through_outages().await?,
             }
         }
         Err(Error::Peer("the rest of the body is nowhere to be had".into()))
+    }
+
+    /// The client has its head already, so a pause serves it better than an error.
+    async fn refill_through_outages(&mut self) -> Result<(), Error> {
+        let began = Instant::now();
+        loop {
+            match self.refill().await {
+                Err(Error::Unreachable(_) | Error::CutOff(_)) if began.elapsed() < OUTAGE => {
+                    sleep(RETRY_AFTER).await;
+                }
+                done => return done,
+            }
+        }
     }
 
     /// Fetches the next bytes that are missing. The validator proves that they belong.

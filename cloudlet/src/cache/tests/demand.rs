@@ -71,6 +71,24 @@ async fn a_download_stops_with_its_client_and_what_has_come_stays() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_client_that_reads_on_during_an_outage_waits_for_the_link_but_not_for_ever() {
+    for (outage, outlasts_it) in [(10, true), (60, false)] {
+        let cloud = Cloud::serving(LASTING, content(1, SIZE));
+        let [node] = site(&cloud);
+        let download = Download::start(&node, request("/a", ""), MIB).await;
+        sleep(Duration::from_secs(40)).await;
+        *cloud.fault.lock() = Some(Err(Error::Unreachable("the link is down".into())));
+        let link_returns = async {
+            sleep(Duration::from_secs(outage)).await;
+            *cloud.fault.lock() = None;
+        };
+        let (rest, ()) = tokio::join!(download.body.try_collect::<Vec<_>>(), link_returns);
+        let whole = rest.map(|rest| [download.got, rest.concat()].concat());
+        assert_eq!(whole.is_ok_and(|whole| whole == content(1, SIZE)), outlasts_it);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_paused_download_waits_and_then_lets_go_of_the_origin() {
     for (headers, pause, fetches) in
         [(LASTING, 20, 1), (LASTING, 100, 2), (NO_VALIDATOR, 100, 1), (NO_VALIDATOR, 700, 2)]

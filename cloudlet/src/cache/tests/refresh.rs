@@ -107,11 +107,20 @@ async fn a_lifetime_grows_while_the_object_stays_and_peers_get_the_same() {
     assert_eq!(source_after(a, 20).await, Source::Origin);
 }
 
-/// Offers a batch endpoint that confirms every copy.
+/// Offers a batch endpoint.
 struct Batching {
     objects: Arc<Cloud>,
     calls: Mutex<Vec<batch::Call>>,
     news: Mutex<&'static str>,
+    status: u16,
+}
+
+impl Batching {
+    /// Its endpoint gives each copy this `status`.
+    fn answering(status: u16) -> Arc<Self> {
+        let objects = Cloud::serving(&format!("{FRESH}\nCloudlet-Batch: /batch"), content(1, 10));
+        Arc::new(Self { objects, calls: Mutex::default(), news: Mutex::default(), status })
+    }
 }
 
 #[async_trait]
@@ -121,7 +130,8 @@ impl Origin for Batching {
         let Some(json) = request.key().input() else { return self.objects.fetch(request).await };
         assert_eq!(request.key().url(), "http://one/batch");
         let call: batch::Call = serde_json::from_slice(json).unwrap();
-        let replies = vec![r#"{"status": 304}"#; call.requests.len()].join(",");
+        let replies =
+            vec![format!(r#"{{"status": {}}}"#, self.status); call.requests.len()].join(",");
         let news = std::mem::take(&mut *self.news.lock());
         let json = format!(r#"{{"replies": [{replies}], "cursor": "next"{news}}}"#);
         self.calls.lock().push(call);
@@ -131,8 +141,7 @@ impl Origin for Batching {
 
 #[tokio::test(start_paused = true)]
 async fn a_batch_endpoint_validates_many_copies_in_one_call_and_tells_what_has_changed() {
-    let objects = Cloud::serving(&format!("{FRESH}\nCloudlet-Batch: /batch"), content(1, 10));
-    let origin = Arc::new(Batching { objects, calls: Mutex::default(), news: Mutex::default() });
+    let origin = Batching::answering(304);
     let node =
         Node::start("a", origin.clone(), &Nodes::default(), tempfile::tempdir().unwrap(), |n| n);
     let _upkeep = node.run();
@@ -159,6 +168,23 @@ async fn a_batch_endpoint_validates_many_copies_in_one_call_and_tells_what_has_c
         let sources = [node.get("http://one/1", "").await.0, node.get("http://one/2", "").await.0];
         assert_eq!(sources, [first, second], "{news}");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_origins_changes_are_followed_while_a_renewal_crawls() {
+    let origin = Batching::answering(200);
+    let node =
+        Node::start("a", origin.clone(), &Nodes::default(), tempfile::tempdir().unwrap(), |n| n);
+    let _upkeep = node.run();
+    node.read_often("http://one/changed", 2).await;
+    sleep(seconds(61)).await;
+    node.get("http://one/other", "").await;
+    *origin.objects.delay.lock() = seconds(3600);
+    sleep(seconds(1)).await;
+    assert_eq!(origin.objects.fetches(), 3);
+    let calls = origin.calls.lock().len();
+    sleep(seconds(40)).await;
+    assert!(origin.calls.lock().len() >= calls + 2);
 }
 
 /// Offers a batch endpoint that takes a moment to confirm a copy, and gives it the tag `new`.
@@ -233,8 +259,7 @@ async fn a_copy_that_comes_nearly_expired_is_not_prefetched() {
 
 #[tokio::test(start_paused = true)]
 async fn one_node_follows_an_origins_changes_though_it_holds_nothing_of_it() {
-    let objects = Cloud::serving(&format!("{FRESH}\nCloudlet-Batch: /batch"), content(1, 10));
-    let origin = Arc::new(Batching { objects, calls: Mutex::default(), news: Mutex::default() });
+    let origin = Batching::answering(304);
     let nodes = Nodes::default();
     let [holder, follower] = &["a", "b"]
         .map(|name| Node::start(name, origin.clone(), &nodes, tempfile::tempdir().unwrap(), |n| n));
