@@ -109,10 +109,11 @@ impl FillTable {
         Some(gap.start..next.unwrap_or(gap.end))
     }
 
-    /// A fill of `key` that has brought the byte `at`, or soon will.
+    /// A fill of `key` whose body is arriving, and has brought the byte `at` or soon will.
     pub(crate) fn bringing(&self, key: KeyHash, at: u64) -> Option<Arc<Fill>> {
         let fills = self.under_way.get(&key)?;
-        fills.iter().find(|fill| fill.near_span().is_some_and(|it| it.contains(&at))).cloned()
+        let mut arriving = fills.iter().filter(|fill| fill.verdict.borrow().is_some());
+        arriving.find(|fill| fill.near_span().is_some_and(|it| it.contains(&at))).cloned()
     }
 
     pub(crate) fn has_fill(&self, key: KeyHash) -> bool {

@@ -75,7 +75,8 @@ impl ReadAhead {
             entry: entry.clone(),
             wanted,
         };
-        // Side by side, it would take a share of the link from bytes that are wanted sooner.
+        // Side by side, it would take a share of the link from bytes that are wanted sooner. If
+        // those have not even begun to come, it is the round trip that holds the client up.
         match path.fills.table.bringing(key, gap.start - 1) {
             Some(earlier) => earlier.when_nearly_done(|| stretch.fetch()),
             None => stretch.fetch(),
