@@ -276,7 +276,12 @@ async fn one_node_follows_an_origins_changes_though_it_holds_nothing_of_it() {
 #[tokio::test(start_paused = true)]
 async fn a_tag_in_one_origins_changes_purges_no_other_origins_objects_on_any_node() {
     let objects = Cloud::serving(&format!("{FRESH}\nSurrogate-Key: news"), content(1, 10));
-    let origin = Arc::new(Batching { objects, calls: Mutex::default(), news: Mutex::default() });
+    let origin = Arc::new(Batching {
+        objects,
+        calls: Mutex::default(),
+        news: Mutex::default(),
+        status: 304,
+    });
     let nodes = Nodes::default();
     let [follower, peer] = &["a", "b"]
         .map(|name| Node::start(name, origin.clone(), &nodes, tempfile::tempdir().unwrap(), |n| n));

@@ -8,6 +8,11 @@ pub(crate) use tokio::net::{TcpListener, TcpStream as Stream};
 /// After so much silence, the system probes a connection to an origin.
 pub(crate) const KEEP_ALIVE: Duration = Duration::from_secs(60);
 
+/// What the system may hold for a client that is not reading. It would otherwise take megabytes,
+/// which have crossed the link in vain if the client then leaves.
+#[cfg(target_os = "linux")]
+const MAX_UNSENT: u32 = 256 * 1024;
+
 /// Connects to origins, whose names it looks up with `R`.
 pub(crate) type Connector<R> = HttpConnector<R>;
 
@@ -25,7 +30,11 @@ pub(crate) async fn accept(
     let (stream, client) = listener.accept().await?;
     _ = stream.set_nodelay(true);
     #[cfg(target_os = "linux")]
-    let _ = socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(send_timeout));
+    {
+        let socket = socket2::SockRef::from(&stream);
+        _ = socket.set_tcp_user_timeout(Some(send_timeout));
+        _ = socket.set_tcp_notsent_lowat(MAX_UNSENT);
+    }
     Ok((stream, client))
 }
 

@@ -7,7 +7,6 @@ use std::{
     pin::Pin,
     sync::Arc,
     task::{Context, Poll, Waker, ready},
-    time::Duration,
 };
 
 use bytes::Bytes;
@@ -22,7 +21,10 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::dialer::Io;
+use super::{
+    dialer::Io,
+    stream_window::{LEAST_WINDOW, StreamWindow},
+};
 use crate::{
     net::{BUFFER, BoxError},
     origin::{errors::SendError, schedule::Flow, upload::RequestBody},
@@ -30,14 +32,6 @@ use crate::{
 
 /// Origins allow about 100 streams on a connection.
 const MAX_STREAMS: usize = 64;
-
-/// The bounds of a stream's window, which is also what a reader that pauses leaves in memory.
-const LEAST_WINDOW: u32 = 512 << 10;
-const GREATEST_WINDOW: u32 = 16 << 20;
-
-/// A stream's window has room for so many round trips of what has been arriving. TCP may double its
-/// rate twice before a new size takes effect, and h2 renews a window only once a third is used.
-const ROUND_TRIPS: u64 = 6;
 
 /// A stream that has stalled must not use up the connection's share.
 const CONNECTION_WINDOW: u32 = 1 << 30;
@@ -54,13 +48,13 @@ impl Http2 {
         builder.max_header_list_size(BUFFER as u32).initial_max_send_streams(MAX_STREAMS);
         let (sender, mut driver) = builder.enable_push(false).handshake(stream).await?;
         let pings = driver.ping_pong();
-        let mut window = StreamWindow::new(flow);
+        let mut window = StreamWindow::new(flow.base_rtt(), Instant::now());
         tokio::spawn(poll_fn(move |context| {
             // This fails while an earlier size is unacknowledged, and is then tried again.
-            if let Some(size) = window.next_size()
+            if let Some(size) = window.larger_size(flow.received(), Instant::now())
                 && driver.set_initial_window_size(size).is_ok()
             {
-                window.size = size;
+                window.set_size(size);
             }
             Pin::new(&mut driver).poll(context)
         }));
@@ -176,30 +170,5 @@ impl Body for Http2Body {
 
     fn is_end_stream(&self) -> bool {
         self.stream.is_end_stream()
-    }
-}
-
-/// Works out the window of a connection's streams from the most that it has carried in a round
-/// trip. It never shrinks: h2 would not renew a window that a smaller size has used up.
-struct StreamWindow {
-    flow: Arc<Flow>,
-    size: u32,
-    /// When this round trip began, with what had been received by then.
-    since: (Instant, u64),
-}
-
-impl StreamWindow {
-    fn new(flow: Arc<Flow>) -> Self {
-        Self { flow, size: LEAST_WINDOW, since: (Instant::now(), 0) }
-    }
-
-    /// A larger size than the present one, if the path needs that.
-    fn next_size(&mut self) -> Option<u32> {
-        let received = self.flow.received();
-        if self.since.0.elapsed() > self.flow.base_rtt().max(Duration::from_millis(1)) {
-            self.since = (Instant::now(), received);
-        }
-        let wanted = (ROUND_TRIPS * (received - self.since.1)).min(GREATEST_WINDOW.into()) as u32;
-        (wanted > self.size).then(|| wanted.max(self.size + self.size / 4).min(GREATEST_WINDOW))
     }
 }

@@ -14,6 +14,7 @@ mod names;
 mod pool;
 mod proxy;
 mod signed_in;
+mod stream_window;
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
