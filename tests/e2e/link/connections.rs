@@ -113,6 +113,44 @@ async fn an_origin_that_only_takes_its_time_is_asked_once() {
 }
 
 #[tokio::test]
+async fn a_body_that_a_reset_cuts_short_fails_whatever_reason_that_gives() {
+    let ca = Ca::new();
+    let tls = ca.acceptor("127.0.0.1", "h2");
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("https://{}", listener.local_addr().unwrap());
+    let gate = Gate::closed();
+    let held = gate.clone();
+    tokio::spawn(async move {
+        let stream = tls.accept(listener.accept().await.unwrap().0).await.unwrap();
+        let mut connection = h2::server::handshake(stream).await.unwrap();
+        let (_, mut respond) = connection.accept().await.unwrap().unwrap();
+        tokio::spawn(async move { while connection.accept().await.is_some() {} });
+        let mut body = respond.send_response(fresh().body(()).unwrap(), false).unwrap();
+        body.send_data("the start".into(), false).unwrap();
+        held.opened().await;
+        body.send_reset(h2::Reason::NO_ERROR);
+    });
+    let (node, _site) = node_trusting(&url, &ca, &[]).await;
+    let got = node.get(Door::Http1, "/a", &[]).await;
+    gate.set_open(true);
+    assert!(got.bytes().await.is_err());
+}
+
+#[tokio::test]
+async fn a_408_that_closes_an_idle_connection_reaches_no_client() {
+    let origin = WireOrigin::new(async |request| match request.earlier {
+        0 => on_the_wire("200 OK", "fine"),
+        _ => on_the_wire("408 Request Timeout\nConnection: close", ""),
+    })
+    .await;
+    let site = Site::before(&origin.url);
+    let [node] = site.nodes(&[]).await;
+    assert_eq!(node.send("POST", "/a", &[], "one").await.text().await, "fine");
+    tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+    assert_eq!(node.send("POST", "/a", &[], "two").await.text().await, "fine");
+}
+
+#[tokio::test]
 async fn a_second_connection_resumes_the_tls_session_of_the_first() {
     let ca = Ca::new();
     let tls = ca.acceptor("127.0.0.1", "http/1.1");

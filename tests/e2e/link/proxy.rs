@@ -89,3 +89,19 @@ async fn a_proxy_that_refuses_or_is_gone_is_named_without_its_password() {
         }
     }
 }
+
+#[tokio::test]
+async fn neither_the_help_nor_a_refusal_of_the_setting_shows_its_password() {
+    let dir = tempfile::tempdir().unwrap();
+    fs::write(dir.path().join("config"), "origin-proxy = 'socks5://ann:hunter2@proxy'").unwrap();
+    for (line, status) in [
+        ("CLOUDLET_ORIGIN_PROXY=http://ann:hunter2@proxy serve --help", 0),
+        ("check-config --origin-proxy https://ann:hunter2@proxy", 2),
+        ("check-config --config config", 2),
+    ] {
+        let (ended, stdout, stderr) = run(dir.path(), line).await;
+        let said = stdout + &stderr;
+        assert!(ended == status && said.contains("origin-proxy"), "{ended} {said}");
+        assert!(!said.contains("hunter2"), "{said}");
+    }
+}

@@ -21,7 +21,7 @@ pub(crate) use self::{
 };
 use self::{settings::NodeSettings, sources::Sources};
 use crate::{
-    net::Proxies,
+    net::{Proxies, ProxySetting},
     routes::{RouteSettings, Routes},
     settings::{Address, ConfigError, Table, read_text},
 };
@@ -136,7 +136,7 @@ impl Config {
             ("parent", &self.node.parent),
             ("vm-origin", &self.node.vm_origin),
             ("origin-timeout", &self.origin_timeout),
-            ("origin-proxy", &self.node.origin_proxy),
+            ("origin-proxy", &self.node.origin_proxy.as_ref().map(ProxySetting::text)),
             ("no-proxy", &self.node.no_proxy),
             ("access-log", &self.node.access_log),
             ("shutdown-delay", &self.node.shutdown_delay),

@@ -1,6 +1,6 @@
 //! Which origins are reached through which HTTP proxy.
 
-use std::{fmt, str::FromStr, sync::Arc};
+use std::{convert::Infallible, fmt, str::FromStr, sync::Arc};
 
 use http::Uri;
 use hyper_util::client::proxy::matcher::{Intercept, Matcher};
@@ -12,25 +12,32 @@ pub(crate) enum ProxySetting {
     Url(String),
 }
 
+impl ProxySetting {
+    /// As it was given, with any password.
+    pub(crate) fn text(&self) -> &str {
+        match self {
+            Self::FromEnvironment => "env",
+            Self::Url(url) => url,
+        }
+    }
+}
+
+/// [`Proxies::new`] checks the URL. A refusal here would be shown with the text, and its password.
 impl FromStr for ProxySetting {
-    type Err = &'static str;
+    type Err = Infallible;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match text.trim() {
-            "env" => Ok(Self::FromEnvironment),
-            url if is_usable(url) => Ok(Self::Url(url.into())),
-            _ => Err("expected `env`, or a URL such as http://proxy.example:3128"),
-        }
+        Ok(match text.trim() {
+            "env" => Self::FromEnvironment,
+            url => Self::Url(url.into()),
+        })
     }
 }
 
 /// The URL may hold a password.
 impl fmt::Debug for ProxySetting {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::FromEnvironment => f.write_str("env"),
-            Self::Url(url) => f.write_str(url.rsplit('@').next().unwrap_or_default()),
-        }
+        f.write_str(self.text().rsplit('@').next().unwrap_or_default())
     }
 }
 
@@ -48,7 +55,7 @@ fn is_usable(url: &str) -> bool {
 pub(crate) struct Proxies(Option<Arc<Matcher>>);
 
 impl Proxies {
-    /// `exceptions` are reached directly. The error says what is wrong with the environment.
+    /// `exceptions` are reached directly. No error repeats a URL.
     pub(crate) fn new(
         setting: Option<&ProxySetting>,
         exceptions: &[String],
@@ -65,7 +72,10 @@ impl Proxies {
         let mut exceptions = exceptions.to_vec();
         let matcher = match setting {
             None => return Ok(Self(None)),
-            Some(ProxySetting::Url(url)) => Matcher::builder().all(url),
+            Some(ProxySetting::Url(url)) if is_usable(url) => Matcher::builder().all(url),
+            Some(ProxySetting::Url(_)) => {
+                return Err("expected `env`, or a URL such as http://proxy.example:3128".into());
+            }
             Some(ProxySetting::FromEnvironment) => {
                 exceptions.extend(in_any_case("NO_PROXY"));
                 Matcher::builder().https(url("HTTPS_PROXY")?).http(url("HTTP_PROXY")?)
@@ -116,7 +126,7 @@ mod tests {
     #[test]
     fn a_proxy_that_cannot_be_used_is_refused_and_no_password_is_shown() {
         for bad in ["", "socks5://a:1", "https://a:1", "http://a:port", "http://a b"] {
-            assert!(bad.parse::<ProxySetting>().is_err(), "{bad}");
+            assert!(Proxies::new(bad.parse().ok().as_ref(), &[], |_| None).is_err(), "{bad}");
         }
         let variable = |name: &str| (name == "HTTPS_PROXY").then(|| "socks5://u:secret@a".into());
         let refusal = Proxies::new(Some(&ProxySetting::FromEnvironment), &[], variable);

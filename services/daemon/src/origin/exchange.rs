@@ -60,7 +60,7 @@ impl Exchanges {
         let length = content_length(reply.headers());
         let traffic = self.traffic.clone();
         Ok(reply.map(|(body, lease)| {
-            lease.expect(if body.is_end_stream() { Some(0) } else { length });
+            lease.set_length(if body.is_end_stream() { Some(0) } else { length });
             BodyReader { uri, body, lease: Some(lease), silence, traffic }
         }))
     }

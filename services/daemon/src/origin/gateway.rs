@@ -20,7 +20,8 @@ use super::{
     exchange::Exchanges,
     loop_mark::LoopMark,
     request::{OriginRequest, Payload},
-    resume::{Download, Version},
+    rest::Version,
+    resume::Download,
     schedule::Scheduler,
     traffic::OriginTraffic,
     upload::{Leave, MAX_KEPT_IN_ALL},
@@ -156,7 +157,11 @@ impl Gateway {
 
     /// Schedules the link and looks after the connections, for ever.
     pub(crate) async fn run(self: Arc<Self>) {
-        tokio::join!(self.scheduler().run(), self.exchanges.client.tend(), self.follow_moves());
+        tokio::join!(
+            self.scheduler().run(),
+            self.exchanges.client.keep_pools(),
+            self.follow_moves()
+        );
     }
 
     /// Replaces the connections when an origin's name gets other addresses. A busy connection would

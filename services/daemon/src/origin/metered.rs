@@ -9,7 +9,7 @@ use cloudlet_core::{Body, Error, Origin, Price, Purpose, Reply, Request, strip_h
 use cloudlet_http::SPELLING;
 use futures_util::{StreamExt, TryStreamExt};
 use http::{HeaderMap, Method, Response};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::{Frames, Gateway, OriginRequest, Payload};
 use crate::{ledger::Ledger, net::spelling, routes::LiveRoutes};
@@ -41,13 +41,15 @@ impl MeteredOrigin {
     async fn send_through_outages(&self, request: &Request) -> Result<Response<Frames>, Error> {
         let is_patient =
             request.purpose() == Purpose::Background && request.method() == Method::GET;
+        let began = Instant::now();
         loop {
             let error = match self.send(request).await {
                 Err(error @ (Error::Unreachable(_) | Error::CutOff(_))) if is_patient => error,
                 done => return done,
             };
             let awaited = request.awaited();
-            if !self.gateway.has_heard_from(request.target(), OUTAGE)
+            if began.elapsed() >= OUTAGE
+                || !self.gateway.has_heard_from(request.target(), OUTAGE)
                 || timeout(RETRY_AFTER, awaited.wait()).await.is_ok()
             {
                 return Err(error);

@@ -17,6 +17,7 @@ mod loop_mark;
 mod metered;
 mod reply;
 mod request;
+mod rest;
 mod resume;
 mod schedule;
 mod silence;

@@ -43,7 +43,7 @@ impl BodyReader {
         held.count(bytes);
         // Whoever has the last frame may send the next request at once, and can use the connection.
         if frame.is_none() || body.is_end_stream() {
-            held.expect(Some(0));
+            held.set_length(Some(0));
             *lease = None;
         }
         Ok(frame)

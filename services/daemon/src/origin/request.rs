@@ -86,6 +86,7 @@ impl<'a> OriginRequest<'a> {
         let needs_http1 = [header::UPGRADE, header::EXPECT, header::HOST];
         match needs_http1.iter().any(|name| self.headers.contains_key(name))
             || signs_in(&self.headers)
+            || self.connections.is_some()
         {
             true => Versions::Http1,
             false => Versions::Any,

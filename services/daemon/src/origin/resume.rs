@@ -4,26 +4,21 @@
 //! the same body. The same move takes a download off a crowded connection, and puts background work
 //! aside outside its hours.
 
-use std::{ops::Range, sync::Arc, time::Duration};
+use std::{future::pending, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use cloudlet_core::{ByteRange, Error, Purpose};
-use cloudlet_http::{
-    Validators,
-    range::{Extent, content_length},
-    validators::{self, CONDITIONS},
-};
-use futures_util::{FutureExt, future::BoxFuture};
-use http::{HeaderMap, Method, Response, StatusCode, header, response::Parts};
+use cloudlet_core::{Error, Purpose};
+use cloudlet_http::validators::CONDITIONS;
+use futures_util::future::BoxFuture;
 use http_body::Frame;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::{
-    errors::{broken_body, host},
+    errors::broken_body,
     exchange::Exchanges,
     reply::BodyReader,
     request::{OriginRequest, Payload},
-    upload::Upload,
+    rest::{Leg, Rest, Setback, Version},
 };
 
 /// The first attempt follows a break at once. The pauses before the others double, between these.
@@ -43,103 +38,6 @@ const TIMEOUTS_IN_BACKGROUND: u32 = 20;
 /// A download with less than this to come is left where it is.
 const WORTH_MOVING: u64 = 1 << 20;
 
-/// What a reply's head says of a body whose rest can be asked for.
-pub(super) struct Version {
-    /// The validators and the coding.
-    headers: HeaderMap,
-    /// The bytes of the object that the body has.
-    span: Range<u64>,
-    length: u64,
-}
-
-impl Version {
-    pub(super) fn of(request: &OriginRequest, reply: &Parts) -> Option<Self> {
-        let Parts { status, headers, .. } = reply;
-        let is_plain_get = request.method == Method::GET
-            && request.payload.upload().is_none_or(Upload::is_empty)
-            && headers.contains_key(header::CONTENT_LENGTH);
-        let is_range = request.headers.contains_key(header::RANGE);
-        let (span, length) = extent(*status, headers, is_range).filter(|_| is_plain_get)?;
-        // Without a `Date`, nothing shows that the second of `Last-Modified` was over.
-        let is_strong = Validators::of(headers, std::time::UNIX_EPOCH).are_strong();
-        let kept = [header::ETAG, header::LAST_MODIFIED, header::CONTENT_ENCODING];
-        let line = |name| Some((headers.get(&name)?.clone(), name)).map(|(it, name)| (name, it));
-        is_strong.then(|| Self {
-            headers: kept.into_iter().filter_map(line).collect(),
-            span,
-            length,
-        })
-    }
-
-    /// Where the body of `reply` starts in the object, if that is this version.
-    fn place(&self, reply: &Response<BodyReader>) -> Option<Range<u64>> {
-        let headers = reply.headers();
-        let coding = header::CONTENT_ENCODING;
-        let (span, length) = extent(reply.status(), headers, true)?;
-        let is_same = validators::are_same(&self.headers, headers)
-            && self.headers.get(&coding) == headers.get(&coding)
-            && self.length == length;
-        is_same.then_some(span)
-    }
-}
-
-/// The bytes that a reply brings, and the length of its object.
-fn extent(status: StatusCode, headers: &HeaderMap, is_range: bool) -> Option<(Range<u64>, u64)> {
-    match Extent::of(status, headers, is_range) {
-        Extent::Whole if status == StatusCode::OK => content_length(headers).map(|it| (0..it, it)),
-        Extent::Part(span, length) => Some((span, length)),
-        _ => None,
-    }
-}
-
-/// Asks for the rest of one version.
-struct Rest {
-    exchanges: Arc<Exchanges>,
-    request: OriginRequest<'static>,
-    version: Version,
-}
-
-/// One reply that brings some of a download.
-struct Leg {
-    reader: BodyReader,
-    /// The bytes of the object that it has yet to bring.
-    span: Range<u64>,
-}
-
-/// Why an attempt has not brought the rest.
-enum Setback {
-    /// The origin was not reached, or is busy.
-    Passing(Error),
-    Final(Error),
-}
-
-impl Rest {
-    async fn ask(self: Arc<Self>, from: u64) -> Result<Leg, Setback> {
-        let Version { headers, span, .. } = &self.version;
-        let mut request = self.request.clone();
-        let range = ByteRange::Between(from, span.end - 1).to_string().try_into();
-        let validator = headers.get(header::ETAG).or(headers.get(header::LAST_MODIFIED));
-        request.headers.extend(range.map(|range| (header::RANGE, range)));
-        request.headers.extend(validator.map(|it| (header::IF_RANGE, it.clone())));
-
-        let reply = self.exchanges.send(&request).await.map_err(Setback::Passing)?;
-        let status = reply.status();
-        let refusal = || {
-            let origin = host(&reply.body().uri);
-            Error::Origin(
-                format!("the origin {origin} broke off, and then answered {status}").into(),
-            )
-        };
-        match (self.version.place(&reply), status.as_u16()) {
-            // An origin that ignores ranges starts over, and what has been had is skipped.
-            (Some(span), _) if span.contains(&from) => Ok(Leg { reader: reply.into_body(), span }),
-            (None, 200 | 206 | 412 | 416) => Err(Setback::Final(Error::Changed)),
-            (_, 408 | 429 | 500..) => Err(Setback::Passing(refusal())),
-            _ => Err(Setback::Final(refusal())),
-        }
-    }
-}
-
 pub(super) struct Download {
     rest: Arc<Rest>,
     leg: Option<Leg>,
@@ -148,12 +46,29 @@ pub(super) struct Download {
     /// Where it was when it last made progress, and the setbacks since.
     milestone: u64,
     setbacks: Option<Setbacks>,
-    /// The request for the rest on another connection. A download moves only once.
-    moving: Option<BoxFuture<'static, Result<Leg, Setback>>>,
-    has_moved: bool,
+    moving: Move,
+}
+
+/// A download's one move off a crowded connection.
+enum Move {
+    NotYet,
+    /// The old connection is read on until the new one has answered, which it may refuse to do.
+    Asking(BoxFuture<'static, Option<Leg>>),
+    Over,
+}
+
+impl Move {
+    /// Returns only while it is being asked for.
+    async fn answer(&mut self) -> Option<Leg> {
+        let Self::Asking(asked) = self else { return pending().await };
+        let leg = asked.await;
+        *self = Self::Over;
+        leg
+    }
 }
 
 struct Setbacks {
+    /// When something last came.
     since: Instant,
     replies: u32,
     pause: Duration,
@@ -176,8 +91,7 @@ impl Download {
             milestone: span.start,
             leg: Some(Leg { reader, span }),
             setbacks: None,
-            moving: None,
-            has_moved: false,
+            moving: Move::NotYet,
         }
     }
 
@@ -203,60 +117,53 @@ impl Download {
     async fn read(&mut self) -> Result<Option<Frame<Bytes>>, Error> {
         loop {
             self.move_if_crowded();
-            let is_whole = self.left() == 0;
-            let Some(leg) = &mut self.leg else { return Ok(None) };
+            let wanted = self.at..self.rest.version.span.end;
+            // A later reply may bring more than was asked for.
+            let has_more = |leg: &&mut Leg| !wanted.is_empty() || leg.span.end <= wanted.end;
+            let Some(leg) = self.leg.as_mut().filter(has_more) else { return Ok(None) };
             let frame = tokio::select! {
                 biased;
-                Some(moved) = async { Some(self.moving.as_mut()?.await) } => {
-                    self.moving = None;
-                    self.leg = moved.ok().or(self.leg.take());
+                Some(moved) = self.moving.answer() => {
+                    *leg = moved;
                     continue;
                 }
                 frame = leg.reader.next(true) => frame?,
             };
-            let mut data = match frame.map(Frame::into_data) {
-                Some(Ok(data)) => data,
-                other if is_whole => return Ok(other.and_then(Result::err)),
+            let data = match frame.map(Frame::into_data) {
+                Some(Ok(data)) => leg.trim(data, &wanted),
+                trailers if wanted.is_empty() => return Ok(trailers.and_then(Result::err)),
                 _ => {
                     return Err(broken_body(&leg.reader.uri, "it is shorter than its headers say"));
                 }
             };
-            let had = self.at.saturating_sub(leg.span.start).min(data.len() as u64);
-            leg.span.start += data.len() as u64;
-            let mut data = data.split_off(had as usize);
-            // A later reply may bring more than was asked for. Of the first, the cache must know that.
-            if leg.span.end > self.rest.version.span.end && data.len() as u64 >= self.left() {
-                data.truncate(self.left() as usize);
-                self.leg = None;
-            }
+            self.advance(data.len() as u64);
             if !data.is_empty() {
-                self.advance(data.len() as u64);
                 return Ok(Some(Frame::data(data)));
             }
         }
     }
 
+    /// Takes note of a frame with so many new `bytes`. Without any, it has been skipped.
     fn advance(&mut self, bytes: u64) {
         self.at += bytes;
         if self.at - self.milestone >= PROGRESS {
             self.milestone = self.at;
             self.setbacks = None;
+        } else if let Some(setbacks) = &mut self.setbacks {
+            setbacks.since = Instant::now();
         }
     }
 
-    /// The old connection is read on until the new one has answered, which it may refuse to do.
     fn move_if_crowded(&mut self) {
-        if !self.has_moved
+        if matches!(self.moving, Move::NotYet)
             && self.left() >= WORTH_MOVING
             && self.leg.as_ref().is_some_and(|leg| leg.reader.is_crowded())
         {
-            self.has_moved = true;
             let at = self.at;
             let asked = self.rest.clone().ask(at);
-            self.moving = Some(Box::pin(asked.map(move |leg| match leg {
-                Ok(leg) if leg.span.start < at => Err(Setback::Final(Error::Changed)),
-                leg => leg,
-            })));
+            let honours_range = move |leg: &Leg| leg.span.start == at;
+            self.moving =
+                Move::Asking(Box::pin(async move { asked.await.ok().filter(honours_range) }));
         }
     }
 
@@ -265,7 +172,7 @@ impl Download {
         self.left() >= WORTH_MOVING
             && request.purpose != Purpose::Refresh
             && !request.awaited.get()
-            && exchanges.scheduler.hours().awaited().is_some()
+            && exchanges.scheduler.hours().closed_until().is_some()
     }
 
     async fn wait_for_its_hours(&mut self) -> Result<(), Error> {
@@ -281,7 +188,9 @@ impl Download {
     /// Gets a new leg after `error`, or else fails with the last error.
     async fn resume(&mut self, mut error: Error) -> Result<(), Error> {
         self.leg = None;
-        self.moving = None;
+        if let Move::Asking(_) = self.moving {
+            self.moving = Move::Over;
+        }
         let Rest { exchanges, request, .. } = &*self.rest;
         let limit = exchanges.timeout_for(request);
         let setbacks = self.setbacks.get_or_insert_with(|| {

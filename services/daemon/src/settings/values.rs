@@ -46,7 +46,6 @@ impl Value for NodeName {}
 impl Value for Objective {}
 impl Value for Period {}
 impl Value for PolicyKind {}
-impl Value for ProxySetting {}
 impl Value for Share {}
 impl Value for String {}
 impl Value for Threads {}
@@ -55,6 +54,13 @@ impl Value for Threads {}
 impl Value for bool {
     fn complete_flag(flag: Arg) -> Arg {
         flag.num_args(0..=1).default_missing_value("true").value_parser(BoolishValueParser::new())
+    }
+}
+
+/// Its URL may hold a password.
+impl Value for ProxySetting {
+    fn complete_flag(flag: Arg) -> Arg {
+        flag.value_parser(str::parse::<Self>).hide_env_values(true)
     }
 }
 

@@ -17,7 +17,7 @@ use tokio::time::Instant;
 use super::{
     http1::Http1,
     http2::{Http2, Http2Body},
-    liveness::Liveness,
+    liveness::{Health, Liveness},
 };
 use crate::origin::{errors::SendError, schedule::Flow, upload::RequestBody};
 
@@ -71,11 +71,6 @@ impl Connection {
         }
     }
 
-    /// Whether TCP has had an acknowledgement `since` then.
-    pub(super) fn is_acknowledged(&self, since: Instant) -> bool {
-        self.flow.tcp_info().is_some_and(|info| info.since_ack < since.elapsed())
-    }
-
     pub(super) fn is_multiplexed(&self) -> bool {
         matches!(self.sender, Sender::Http2(_))
     }
@@ -109,7 +104,7 @@ impl Connection {
             Sender::Http1(_) => self.flow.requests() == 0,
             Sender::Http2(it) => self.flow.requests() < it.max_streams() && !self.flow.is_busy(),
         };
-        is_free && !self.liveness.is_in_doubt(&self.flow) && !self.is_finished()
+        is_free && self.liveness.health(&self.flow) == Health::Alive && !self.is_finished()
     }
 
     pub(super) fn note_use(&self) {

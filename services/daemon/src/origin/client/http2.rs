@@ -161,11 +161,7 @@ impl Body for Http2Body {
             Some(Err(error)) => Err(error),
             None => ready!(self.stream.poll_trailers(context)).map(|it| it.map(Frame::trailers)),
         };
-        Poll::Ready(match frame {
-            // This is how an origin that has answered early stops an upload (RFC 9113, 8.1).
-            Err(error) if error.is_reset() && error.reason() == Some(Reason::NO_ERROR) => None,
-            frame => frame.transpose(),
-        })
+        Poll::Ready(frame.transpose())
     }
 
     fn is_end_stream(&self) -> bool {

@@ -1,11 +1,10 @@
 //! A request's hold on a connection.
 
-use std::{future::pending, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use http::{Request, Response};
-use tokio::time::{Instant, sleep};
+use http::{Request, Response, StatusCode};
 
-use super::{Connection, ReplyBody, connection::Sender, liveness, pool::Pool};
+use super::{Connection, ReplyBody, connection::Sender, liveness::Watch, pool::Pool};
 use crate::origin::{
     errors::SendError,
     schedule::{Ticket, Transfer},
@@ -16,8 +15,8 @@ use crate::origin::{
 /// let all that the origin has already buffered cross the link.
 const WORTH_CLOSING: u64 = 256 * 1024;
 
-/// The least time that a dead connection is given to revive, if its request cannot be sent again.
-const LEAST_GRACE: Duration = Duration::from_secs(3);
+/// No origin gives up on a connection sooner.
+const LONG_IDLE: Duration = Duration::from_millis(500);
 
 pub(in crate::origin) struct Lease {
     connection: Arc<Connection>,
@@ -26,6 +25,7 @@ pub(in crate::origin) struct Lease {
     ticket: Option<Ticket>,
     is_pooled: bool,
     received_before: u64,
+    was_idle: bool,
 }
 
 impl Lease {
@@ -34,6 +34,7 @@ impl Lease {
         pool: Arc<Pool>,
         transfer: &Arc<Transfer>,
     ) -> Self {
+        let was_idle = connection.idle_time() >= LONG_IDLE;
         let ticket = Some(pool.scheduler().ticket(&connection.flow, transfer));
         Self {
             received_before: connection.flow.received(),
@@ -41,6 +42,7 @@ impl Lease {
             pool,
             ticket,
             is_pooled: true,
+            was_idle,
         }
     }
 
@@ -59,12 +61,21 @@ impl Lease {
         &self,
         request: Request<RequestBody>,
     ) -> Result<Response<ReplyBody>, SendError> {
-        self.connection.send(request).await
+        let reply = self.connection.send(request).await?;
+        // That is how some origins close an idle connection, and the request has crossed it.
+        if reply.status() == StatusCode::REQUEST_TIMEOUT
+            && self.was_idle
+            && !self.connection.is_multiplexed()
+        {
+            self.connection.retire();
+            return Err(SendError::unsent("it has closed an idle connection"));
+        }
+        Ok(reply)
     }
 
     /// Takes note of the length of the reply's body.
-    pub(in crate::origin) fn expect(&self, length: Option<u64>) {
-        self.ticket.iter().for_each(|ticket| ticket.expect(length));
+    pub(in crate::origin) fn set_length(&self, length: Option<u64>) {
+        self.ticket.iter().for_each(|ticket| ticket.set_length(length));
         if self.is_pooled && self.connection.is_far() && self.connection.flow.is_busy() {
             self.pool.keep_a_spare();
         }
@@ -79,18 +90,9 @@ impl Lease {
         self.ticket.iter().any(|ticket| self.connection.flow.is_crowded_for(ticket.transfer()))
     }
 
-    /// Returns if the connection has died silently. A request that cannot be repeated waits on, for
-    /// as long again: after an outage, TCP's next attempt may be that far off.
+    /// Returns if the connection has died silently.
     pub(in crate::origin) async fn dies(&self, can_repeat: impl Fn() -> bool) {
-        let began = Instant::now();
-        liveness::dies(&self.connection, &self.pool).await;
-        if !can_repeat() {
-            let died = Instant::now();
-            sleep((died - began.max(self.connection.flow.last_heard())).max(LEAST_GRACE)).await;
-            if self.connection.flow.last_heard() > died || self.connection.is_acknowledged(died) {
-                pending().await
-            }
-        }
+        Watch { connection: &self.connection, pool: &self.pool }.until_dead(can_repeat).await;
     }
 }
 

@@ -39,7 +39,7 @@ use super::{
 };
 use crate::net::Proxies;
 
-const TEND_EVERY: Duration = Duration::from_secs(1);
+const PRUNE_EVERY: Duration = Duration::from_secs(1);
 
 /// The versions of HTTP that a request can be sent in.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -135,10 +135,12 @@ impl Client {
     }
 
     /// Closes idle connections and keeps the warm ones, for ever.
-    pub(super) async fn tend(&self) {
+    pub(super) async fn keep_pools(&self) {
         loop {
-            sleep(TEND_EVERY).await;
-            self.pools.lock().retain(|_, pool| pool.tend() || Arc::strong_count(pool) > 1);
+            sleep(PRUNE_EVERY).await;
+            self.pools
+                .lock()
+                .retain(|_, pool| pool.prune_and_warm() || Arc::strong_count(pool) > 1);
         }
     }
 

@@ -3,7 +3,14 @@
 //! A request gets one that has no download on it, so that it waits behind none. For a far origin
 //! that is in use, one such connection is always kept ready.
 
-use std::{pin::pin, sync::Arc, time::Duration};
+use std::{
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use tokio::{
@@ -58,6 +65,8 @@ struct State {
 /// A connection that is being made for the pool.
 struct Dial {
     began: Instant,
+    /// A request that needs a connection to itself takes them all.
+    places_taken: AtomicUsize,
     outcome: SetOnce<Result<(), SendError>>,
 }
 
@@ -105,7 +114,7 @@ impl Pool {
             if dials == SHARED_DIALS {
                 break;
             }
-            let dial = dial.get_or_insert_with(|| self.join_or_start_dial());
+            let dial = dial.get_or_insert_with(|| self.join_or_start_dial(transfer));
             tokio::select! {
                 _ = dial.outcome.wait() => {}
                 () = has_room => {}
@@ -155,7 +164,7 @@ impl Pool {
     /// Dials, unless a connection is ready for the next request or soon will be.
     pub(super) fn keep_a_spare(self: &Arc<Self>) {
         let mut state = self.state.lock();
-        if state.unclaimed_dial().is_none() && !state.open.iter().rev().any(|it| it.is_ready()) {
+        if state.dial_with(1).is_none() && !state.open.iter().rev().any(|it| it.is_ready()) {
             self.start_dial(&mut state);
         }
     }
@@ -167,7 +176,7 @@ impl Pool {
 
     /// Closes what is no longer needed, and renews the warm connection. False if the pool is empty
     /// and out of use.
-    pub(super) fn tend(self: &Arc<Self>) -> bool {
+    pub(super) fn prune_and_warm(self: &Arc<Self>) -> bool {
         let mut state = self.state.lock();
         state.open.retain(|it| !it.is_finished() && it.idle_time() < IDLE_TIMEOUT);
         let is_in_use = state.is_far && state.used_at.elapsed() < WARM_FOR;
@@ -201,14 +210,22 @@ impl Pool {
         Some(Lease::pooled(connection, self.clone(), transfer))
     }
 
-    fn join_or_start_dial(self: &Arc<Self>) -> Arc<Dial> {
+    fn join_or_start_dial(self: &Arc<Self>, transfer: &Transfer) -> Arc<Dial> {
         let mut state = self.state.lock();
-        state.unclaimed_dial().unwrap_or_else(|| self.start_dial(&mut state))
+        let is_shared = state.is_multiplexed && !transfer.holds_others_up();
+        let places = if is_shared { 1 } else { PER_DIAL };
+        let dial = state.dial_with(places).unwrap_or_else(|| self.start_dial(&mut state));
+        dial.places_taken.fetch_add(places, Relaxed);
+        dial
     }
 
     /// The dial goes on if its requests get other connections, since the next can use it.
     fn start_dial(self: &Arc<Self>, state: &mut State) -> Arc<Dial> {
-        let dial = Arc::new(Dial { began: Instant::now(), outcome: SetOnce::new() });
+        let dial = Arc::new(Dial {
+            began: Instant::now(),
+            places_taken: 0.into(),
+            outcome: SetOnce::new(),
+        });
         state.dials.push(dial.clone());
         let (pool, ours) = (self.clone(), dial.clone());
         tokio::spawn(async move {
@@ -221,13 +238,14 @@ impl Pool {
 }
 
 impl State {
-    /// A dial that has room for another request. One that is overdue may have lost its packets to
+    /// A dial that has so many `places` left. One that is overdue may have lost its packets to
     /// an outage that is over.
-    fn unclaimed_dial(&self) -> Option<Arc<Dial>> {
-        let room = if self.is_multiplexed { PER_DIAL } else { 1 };
+    fn dial_with(&self, places: usize) -> Option<Arc<Dial>> {
         let due = (2 * self.dial_time).max(Duration::from_millis(200));
         let young = self.dials.iter().rev().take_while(|dial| dial.began.elapsed() < due);
-        // The list and the task hold a dial, and so does each request that waits for it.
-        young.take(PER_DIAL).find(|dial| Arc::strong_count(dial) - 2 < room).cloned()
+        young
+            .take(PER_DIAL)
+            .find(|dial| dial.places_taken.load(Relaxed) + places <= PER_DIAL)
+            .cloned()
     }
 }

@@ -16,18 +16,15 @@ use super::{
     Transfer, Urgency,
     bucket::Bucket,
     gauge::{Limit, Sample},
-    planner::FAR,
+    limits::FAR,
 };
 use crate::net::{
     socket::Stream,
     tcp::{self, TcpInfo},
 };
 
-/// Less than this is on its way before any limit could act on it.
-const DOWNLOAD: u64 = 32 * 1024;
-
-/// A request would wait too long behind so much on its connection.
-const BUSY: u64 = 128 * 1024;
+/// A request would wait too long behind so much on its connection, even in small replies.
+const BUSY: u64 = 384 * 1024;
 
 /// About half of what a new connection starts with.
 const TINY_WINDOW: u32 = 8 * 1024;
@@ -38,7 +35,7 @@ const LEAST_READ: usize = 4096;
 
 /// How often a connection that is being read is measured, and has its window set. The system lifts
 /// the window whenever it enlarges the connection's buffer.
-const TEND_EVERY: Duration = Duration::from_millis(10);
+const ADJUST_EVERY: Duration = Duration::from_millis(10);
 
 /// So many rounds in a row without a share show that TCP alone decides a connection's rate.
 const UNLIMITED_ROUNDS: u32 = 10;
@@ -67,7 +64,7 @@ struct State {
     pace: Option<Bucket>,
     was_paced: bool,
     least_rtt: Option<Duration>,
-    tended_at: Instant,
+    adjusted_at: Instant,
     limited_at: Instant,
 }
 
@@ -94,7 +91,7 @@ impl Flow {
             pace: None,
             was_paced: false,
             least_rtt: None,
-            tended_at: now,
+            adjusted_at: now,
             limited_at: now,
         };
         Self {
@@ -143,9 +140,8 @@ impl Flow {
     /// Whether a small request had better take another connection.
     pub(crate) fn is_busy(&self) -> bool {
         let transfers = self.transfers.lock();
-        let is_held_back = |it: &Arc<Transfer>| !it.is_awaited() && it.size() > DOWNLOAD;
-        transfers.iter().any(is_held_back)
-            || transfers.iter().map(|transfer| transfer.backlog()).sum::<u64>() > BUSY
+        let backlog = transfers.iter().map(|transfer| transfer.backlog()).sum::<u64>();
+        backlog > BUSY || transfers.iter().any(|transfer| transfer.holds_others_up())
     }
 
     /// Whether its last download has left its window tiny, which takes some round trips to undo.
@@ -169,7 +165,7 @@ impl Flow {
     }
 
     pub(super) fn downloads(&self) -> Vec<Arc<Transfer>> {
-        self.transfers.lock().iter().filter(|it| it.size() > DOWNLOAD).cloned().collect()
+        self.transfers.lock().iter().filter(|it| it.is_download()).cloned().collect()
     }
 
     pub(super) fn is_listed(&self) -> bool {
@@ -178,7 +174,7 @@ impl Flow {
 
     /// True if `transfer` makes this a download's connection, and that is news.
     pub(super) fn becomes_listed_by(&self, transfer: &Transfer) -> bool {
-        transfer.size() > DOWNLOAD && !self.is_listed.swap(true, Relaxed)
+        transfer.is_download() && !self.is_listed.swap(true, Relaxed)
     }
 
     /// `None` if its downloads have ended, which takes it off the list.
@@ -246,16 +242,16 @@ impl Flow {
         if let Some(pace) = &mut state.pace {
             pace.take(bytes, now);
         }
-        let needs_tending = (self.is_listed() && self.is_far()) || state.clamp.is_some();
-        if needs_tending && now - state.tended_at >= TEND_EVERY {
-            state.tended_at = now;
-            state.tend(stream);
+        let is_scheduled = (self.is_listed() && self.is_far()) || state.clamp.is_some();
+        if is_scheduled && now - state.adjusted_at >= ADJUST_EVERY {
+            state.adjusted_at = now;
+            state.measure_and_clamp(stream);
         }
     }
 }
 
 impl State {
-    fn tend(&mut self, stream: &Stream) {
+    fn measure_and_clamp(&mut self, stream: &Stream) {
         let Some(info) = tcp::info(stream) else { return };
         self.least_rtt = self.least_rtt.into_iter().chain(info.receiver_rtt).min();
         self.allowed_until = self.allowed_until.max(self.received + u64::from(info.window));

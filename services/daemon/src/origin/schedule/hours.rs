@@ -28,7 +28,7 @@ impl BackgroundHours {
     }
 
     /// The hours that background work is waiting for, unless it may run now.
-    pub(crate) fn awaited(&self) -> Option<Hours> {
+    pub(crate) fn closed_until(&self) -> Option<Hours> {
         let hours = (*self.hours.borrow())?;
         let now = Timestamp::try_from(std::time::SystemTime::from(self.clock.now())).ok()?;
         (!hours.contain(TimeZone::system().to_datetime(now).time())).then_some(hours)
@@ -37,7 +37,7 @@ impl BackgroundHours {
     /// Returns once background work may run.
     pub(crate) async fn wait(&self) {
         let mut changes = self.hours.subscribe();
-        while self.awaited().is_some() {
+        while self.closed_until().is_some() {
             _ = timeout(LOOK_EVERY, changes.changed()).await;
         }
     }

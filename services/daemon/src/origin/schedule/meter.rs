@@ -53,9 +53,9 @@ impl Meter {
         Bucket::set_rate(&mut self.state.lock().bucket, cap, DEPTH);
     }
 
-    /// How long a read must wait, and the cap.
-    pub(super) fn wait(&self, is_download: bool, now: Instant) -> Option<(Duration, f64)> {
-        let credit = if is_download { Duration::ZERO } else { CREDIT_OF_SMALL };
+    /// How long a read must wait, which `yields` to small requests or not, and the cap.
+    pub(super) fn wait(&self, yields: bool, now: Instant) -> Option<(Duration, f64)> {
+        let credit = if yields { Duration::ZERO } else { CREDIT_OF_SMALL };
         let mut state = self.state.lock();
         state.bucket.as_mut().map(|bucket| (bucket.debt(now).saturating_sub(credit), bucket.rate()))
     }

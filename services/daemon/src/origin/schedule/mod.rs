@@ -11,6 +11,7 @@ mod controller;
 mod flow;
 mod gauge;
 mod hours;
+mod limits;
 mod meter;
 mod planner;
 mod rival;
@@ -224,7 +225,7 @@ impl Scheduler {
             downloads: downloads.iter().take(MAX_NAMED).map(describe).collect(),
             waits_for_hours: self
                 .hours
-                .awaited()
+                .closed_until()
                 .map(|hours| hours.to_string())
                 .unwrap_or_default(),
         }
@@ -237,7 +238,7 @@ impl Ticket {
     }
 
     /// Takes note of the length that the reply's head gives.
-    pub(crate) fn expect(&self, length: Option<u64>) {
+    pub(crate) fn set_length(&self, length: Option<u64>) {
         self.transfer.set_length(length);
         self.list_if_download();
     }

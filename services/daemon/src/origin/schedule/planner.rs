@@ -15,30 +15,13 @@ use super::{
     base_rtt::BaseRtt,
     controller::{Controller, Grant, Phase},
     gauge::{Gauge, Limit, Sample, smoothed},
+    limits::{FAR, Limits},
     round::{Round, target},
-    shares::{Claim, merged, rate_per_weight},
+    shares::{Claim, merged},
 };
-
-/// An origin that is nearer than this is not behind the slow link.
-pub(super) const FAR: Duration = Duration::from_millis(2);
 
 /// Over less time, a rate cannot be measured well.
 const SHORTEST_ROUND: Duration = Duration::from_millis(100);
-
-/// Two packets, with which TCP still gets its acknowledgements at once.
-const LEAST_WINDOW: f64 = 3072.0;
-
-/// A sender rounds its window down to whole packets.
-const HALF_A_PACKET: f64 = 724.0;
-
-/// The window that a competing download starts from.
-const LEAST_ROOM: f64 = 65_536.0;
-
-/// In bytes a second. A download must not look dead to its origin, or its origin to the node.
-const LEAST_PACE: f64 = 4096.0;
-
-/// The share of `--link-rate` that downloads keep, however much small requests take.
-const LEAST_SHARE: f64 = 0.1;
 
 const MAX_ORIGINS: usize = 4096;
 
@@ -170,11 +153,17 @@ impl Planner {
         if site.downloads.is_empty() {
             self.controller.rest();
         }
-        let shares = Shares::of(&site, self.controller.grant(), self.stretch(), cap);
+        let limits = Limits::of(
+            &site.downloads,
+            site.small_rate,
+            self.controller.grant(),
+            self.stretch(),
+            cap,
+        );
         let limit = |sample: &Sample| {
             let base = self.bases.get(&sample.origin).map_or(self.round_trip, BaseRtt::get);
             let Some(gauge) = self.gauges.get_mut(&sample.id) else { return Limit::default() };
-            let limit = shares.limit(gauge, base);
+            let limit = limits.for_download(gauge, base);
             gauge.set_limit(limit);
             limit
         };
@@ -264,58 +253,6 @@ impl Planner {
             small_rate: self.small_rate + peers.iter().map(|peer| peer.small_rate).sum::<f64>(),
             is_lagging: self.is_lagging || peers.iter().any(|peer| peer.is_lagging),
             phase: self.controller.phase(),
-        }
-    }
-}
-
-/// The rates that downloads get for each unit of their weight.
-struct Shares {
-    /// What keeps the queue short.
-    by_queue: Option<f64>,
-    /// What keeps the site within its cap.
-    by_cap: Option<f64>,
-    has_rival: bool,
-    is_any_awaited: bool,
-}
-
-impl Shares {
-    fn of(site: &Usage, grant: Grant, stretch: f64, cap: Option<f64>) -> Self {
-        let divide = |total| rate_per_weight(total, &site.downloads);
-        Self {
-            by_queue: match grant {
-                // The claims' rates were measured over the present queue.
-                Grant::Rate(total) => Some(divide(total / stretch) * stretch),
-                Grant::Unlimited | Grant::Compete => None,
-            },
-            by_cap: cap.map(|cap| divide((cap - site.small_rate).max(LEAST_SHARE * cap))),
-            has_rival: grant == Grant::Compete,
-            is_any_awaited: site.downloads.iter().any(|claim| claim.urgency.is_awaited()),
-        }
-    }
-
-    fn limit(&self, gauge: &Gauge, round_trip: Duration) -> Limit {
-        let urgency = gauge.latest.urgency;
-        let share = |per_weight: f64| per_weight * urgency.weight();
-        let least = |a: Option<f64>, b: Option<f64>| a.into_iter().chain(b).reduce(f64::min);
-        let by_cap = self.by_cap.map(share);
-        let by_queue = match self.has_rival && !urgency.is_awaited() {
-            true => Some(0.0),
-            false => self.by_queue.map(share),
-        };
-        let span = (round_trip + target(round_trip)).as_secs_f64();
-        let rate = least(by_cap, by_queue);
-        // A competing download gets room to grow, but no more: a later cut would have to wait for it.
-        let room = self.has_rival.then(|| (2.0 * gauge.peak_in_flight()).max(LEAST_ROOM));
-        let window =
-            least(rate.map(|rate| rate * span + HALF_A_PACKET), room).filter(|_| round_trip >= FAR);
-        // Many of the least windows add up. So background work that must take even less is paced.
-        let below_any_window = by_queue.filter(|rate| {
-            self.is_any_awaited && !urgency.is_awaited() && rate * span < LEAST_WINDOW
-        });
-        Limit {
-            window: window.map(|window| window.clamp(LEAST_WINDOW, f64::from(1 << 30)) as u32),
-            pace: least(by_cap, below_any_window).map(|pace| pace.max(LEAST_PACE)),
-            is_share: rate.is_some(),
         }
     }
 }

@@ -7,6 +7,12 @@ use http::Uri;
 
 use super::Urgency;
 
+/// Less than this is on its way before any limit could act on it.
+const DOWNLOAD: u64 = 32 * 1024;
+
+/// A request would wait too long behind a reply with so much to come.
+const LONG_BACKLOG: u64 = 128 * 1024;
+
 /// A reply up to this size goes before longer ones of the same urgency.
 const SHORT: u64 = 256 * 1024;
 
@@ -56,13 +62,22 @@ impl Transfer {
     }
 
     /// The body's size. Without a length, as much again is expected as has come.
-    pub(super) fn size(&self) -> u64 {
+    fn size(&self) -> u64 {
         self.length().unwrap_or(2 * self.received())
     }
 
     /// What is still to come.
     pub(crate) fn backlog(&self) -> u64 {
         self.size().saturating_sub(self.received())
+    }
+
+    pub(super) fn is_download(&self) -> bool {
+        self.size() > DOWNLOAD
+    }
+
+    /// Whether a small request on the same connection would be slowed by it.
+    pub(crate) fn holds_others_up(&self) -> bool {
+        self.backlog() > LONG_BACKLOG || (self.is_download() && !self.is_awaited())
     }
 
     pub(crate) fn is_awaited(&self) -> bool {

@@ -23,6 +23,10 @@ use crate::net::socket::Stream;
 /// A read that is held back looks this often whether its limit has been raised.
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 
+/// A download lets small requests have the site's rate first for no longer than this, or enough of
+/// them could stop it altogether.
+const LONGEST_YIELD: Duration = Duration::from_millis(200);
+
 pub(crate) struct Valve {
     socket: Arc<Mutex<Stream>>,
     flow: Arc<Flow>,
@@ -30,11 +34,12 @@ pub(crate) struct Valve {
     pause: Option<Pin<Box<Sleep>>>,
     /// The last read found nothing. An idle connection is not paced, or it would poll for ever.
     is_drained: bool,
+    read_at: Instant,
 }
 
 impl Valve {
     pub(super) fn new(socket: Arc<Mutex<Stream>>, flow: Arc<Flow>, meter: Arc<Meter>) -> Self {
-        Self { socket, flow, meter, pause: None, is_drained: true }
+        Self { socket, flow, meter, pause: None, is_drained: true, read_at: Instant::now() }
     }
 
     pub(crate) fn flow(&self) -> &Arc<Flow> {
@@ -49,7 +54,8 @@ impl Valve {
                 self.pause = None;
             }
             let now = Instant::now();
-            match self.flow.turn(self.meter.wait(self.flow.is_listed(), now), now) {
+            let yields = self.flow.is_listed() && now - self.read_at < LONGEST_YIELD;
+            match self.flow.turn(self.meter.wait(yields, now), now) {
                 Turn::Read { at_most } => return Poll::Ready(at_most),
                 // One byte is enough to learn that there is something to wait for.
                 Turn::Wait(_) if self.is_drained => return Poll::Ready(Some(1)),
@@ -66,7 +72,7 @@ impl AsyncRead for Valve {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let at_most = ready!(self.poll_turn(context));
-        let Self { socket, flow, meter, is_drained, .. } = &mut *self;
+        let Self { socket, flow, meter, is_drained, read_at, .. } = &mut *self;
         let mut socket = socket.lock();
         let before = buffer.filled().len();
         let read = match at_most.filter(|&at_most| at_most < buffer.remaining()) {
@@ -81,9 +87,9 @@ impl AsyncRead for Valve {
         };
         *is_drained = read.is_pending();
         if let bytes @ 1.. = (buffer.filled().len() - before) as u64 {
-            let now = Instant::now();
-            flow.count(&socket, bytes, now);
-            meter.count(flow, bytes, now);
+            *read_at = Instant::now();
+            flow.count(&socket, bytes, *read_at);
+            meter.count(flow, bytes, *read_at);
         }
         read
     }
