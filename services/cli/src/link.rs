@@ -20,7 +20,7 @@ pub(crate) fn summary(link: &Link) -> [String; 2] {
     }
     let Link { requests, awaited_downloads, background_downloads, waits_for_hours, .. } = link;
     let mut crossing = format!(
-        "Crossing now: {requests} requests; {awaited_downloads} awaited downloads, {background_downloads} in the background"
+        "Crossing now: requests {requests}, awaited downloads {awaited_downloads}, background downloads {background_downloads}"
     );
     if !waits_for_hours.is_empty() {
         crossing += &format!("; background work waits for {waits_for_hours}");

@@ -52,6 +52,33 @@ async fn small_requests_share_a_connection_but_not_with_a_download() {
     assert!(large.bytes().await.unwrap() == content(1, 2 * MIB));
 }
 
+#[tokio::test]
+async fn a_warm_up_of_small_files_is_background_work_on_a_connection_apart() {
+    let (ca, gate) = (Ca::new(), Gate::closed());
+    let held = gate.clone();
+    let origin = Origin::start(acceptor(&ca, "h2"), move |request| match request.uri().path() {
+        "/small" => Response::builder().sized("small"),
+        _ => {
+            fresh().header("content-length", 2).streaming(held.between("a".into(), Ok("b".into())))
+        }
+    })
+    .await;
+    let (node, site) = node_trusting(&origin.url, &ca, &[]).await;
+    let small =
+        async || assert_eq!(node.get(Door::Http1, "/small", &[]).await.text().await, "small");
+    small().await;
+    let (grpc, url) = (node.process.addresses().grpc, &origin.url);
+    let warm = format!("warm --cloudlet {grpc} {url}/1 {url}/2 {url}/3");
+    let meanwhile = async {
+        let all_began = async || node.metric("cloudlet_link_background_downloads").await == 3;
+        eventually("three background downloads", all_began).await;
+        small().await;
+        assert_eq!(origin.connections(), 2);
+        gate.set_open(true);
+    };
+    assert_eq!(tokio::join!(run(site.dir(), &warm), meanwhile).0.0, 0);
+}
+
 /// Passes connections on to `origin`. Each call of the notifier has the open ones fall silent.
 async fn forgetful_router(origin: &str) -> (String, Arc<Notify>) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();

@@ -94,7 +94,10 @@ async fn the_status_and_the_metrics_show_what_is_crossing() {
     let status = format!("status --cloudlet {}", asked.process.addresses().grpc);
     let (_, text, _) = run(site.dir(), &status).await;
     assert!(text.contains("of at most 1000.0 Mbit/s, round trip "), "{text}");
-    assert!(text.contains("Crossing now: 1 requests; 1 awaited downloads, 0 in the"), "{text}");
+    assert!(
+        text.contains("Crossing now: requests 1, awaited downloads 1, background downloads 0"),
+        "{text}"
+    );
     assert!(text.contains("/film.mp4") && !text.contains("secret"), "{text}");
     let (_, json) = report(site.dir(), &format!("{status} --json")).await;
     assert_eq!(json["link"]["downloads"][0]["total_bytes"], 1_000_000);

@@ -156,9 +156,9 @@ async fn retries_end_when_they_bring_nothing() {
         (Turn { status: Some(403), ..WHOLE }, "broke off, and then answered 403", 2),
     ] {
         let flaky = Flaky::new(ETAG, &[BREAKS, rest]).await;
-        let (node, _site) = flaky.node().await;
+        let (node, site) = flaky.node().await;
         let error = node.get(Door::Grpc, "/a", &[]).await.bytes().await.unwrap_err();
-        assert!(error.contains(cause), "{error}");
+        assert!(error.contains(cause) && site.log("a").contains(cause), "{error}");
         assert_eq!(flaky.ranges().len(), requests);
     }
 

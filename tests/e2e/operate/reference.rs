@@ -40,8 +40,12 @@ async fn every_flag_is_listed_with_its_default_and_is_a_variable_and_a_key() {
             let is_a_value = !stated.contains(' ') && stated != "none";
             assert!(!is_a_value || stated == *default, "{flag}: {stated} and {default}");
         }
-        let variable = format!("[env: CLOUDLET_{}=", key.to_uppercase().replace('-', "_"));
-        assert!(key == "json" || entry.contains(&variable), "{flag} has no variable");
+        let variable = format!("[env: CLOUDLET_{}", key.to_uppercase().replace('-', "_"));
+        assert!(
+            key == "json"
+                || ["=", "]"].iter().any(|end| entry.contains(&format!("{variable}{end}"))),
+            "{flag} has no variable"
+        );
         if !["config", "json", "log-level", "log-format"].contains(&key) {
             let file = dir.path().join("config");
             fs::write(&file, format!("{key} = {{}}")).unwrap();

@@ -4,6 +4,7 @@ use std::{convert::Infallible, fmt, str::FromStr, sync::Arc};
 
 use http::Uri;
 use hyper_util::client::proxy::matcher::{Intercept, Matcher};
+use ipnet::IpNet;
 
 /// `--origin-proxy`
 #[derive(Clone, PartialEq, Eq)]
@@ -41,6 +42,13 @@ impl fmt::Debug for ProxySetting {
     }
 }
 
+/// An exception is for a host, whatever port it names.
+fn without_port(exception: &str) -> &str {
+    let exception = exception.trim();
+    let split = exception.split_once(':').filter(|(_, port)| port.parse::<u16>().is_ok());
+    split.map_or(exception, |(host, _)| host)
+}
+
 fn is_usable(url: &str) -> bool {
     let origin = Uri::from_static("http://origin.invalid/");
     let proxy = Matcher::builder().all(url).build().intercept(&origin);
@@ -69,6 +77,12 @@ impl Proxies {
             Some(url) if !is_usable(&url) => Err(format!("{name} is no http:// URL")),
             url => Ok(url.unwrap_or_default()),
         };
+        let is_bad_block = |it: &&String| it.contains('/') && it.trim().parse::<IpNet>().is_err();
+        if let Some(block) = exceptions.iter().find(is_bad_block) {
+            return Err(format!(
+                "its exception {block:?} is no block of addresses, such as 10.0.0.0/8"
+            ));
+        }
         let mut exceptions = exceptions.to_vec();
         let matcher = match setting {
             None => return Ok(Self(None)),
@@ -81,7 +95,11 @@ impl Proxies {
                 Matcher::builder().https(url("HTTPS_PROXY")?).http(url("HTTP_PROXY")?)
             }
         };
-        Ok(Self(Some(matcher.no(exceptions.join(",")).build().into())))
+        let exceptions: Vec<_> =
+            exceptions.iter().flat_map(|list| list.split(',')).map(without_port).collect();
+        // The matcher takes `*` for all names, but not for all addresses.
+        let is_ever_used = !exceptions.contains(&"*");
+        Ok(Self(is_ever_used.then(|| matcher.no(exceptions.join(",")).build().into())))
     }
 
     pub(crate) fn for_origin(&self, uri: &Uri) -> Option<Intercept> {
@@ -121,6 +139,22 @@ mod tests {
         assert_eq!(next_hops(None), [""; 5]);
         assert_eq!(next_hops(Some("env")), ["secure:1", "plain:2", "", "", ""]);
         assert_eq!(next_hops(Some("http://own:3")), ["own:3", "own:3", "own:3", "own:3", ""]);
+    }
+
+    #[test]
+    fn an_exception_may_be_a_star_or_have_a_port_but_not_be_a_bad_block() {
+        let is_direct = |exception: &str| {
+            let proxies =
+                Proxies::new("http://p:1".parse().ok().as_ref(), &[exception.into()], |_| None);
+            proxies
+                .map(|it| it.for_origin(&Uri::from_static("https://10.0.0.2:8443")).is_none())
+                .ok()
+        };
+        let exceptions = ["*", "10.0.0.2:8443", "10.0.0.3", "::1", "10.0.0.0/99"];
+        assert_eq!(
+            exceptions.map(is_direct),
+            [Some(true), Some(true), Some(false), Some(false), None]
+        );
     }
 
     #[test]

@@ -107,7 +107,9 @@ fn describe(
     error: &(dyn std::error::Error + 'static),
 ) -> Error {
     let cause = root_cause(error);
-    let message = format!("{what} the origin {}: {cause}", host(uri)).into();
+    let text =
+        if cause.is::<Elapsed>() { "the connection timed out".into() } else { cause.to_string() };
+    let message = format!("{what} the origin {}: {text}", host(uri)).into();
     let timed_out = cause.is::<Elapsed>()
         || cause.downcast_ref::<io::Error>().is_some_and(|io| io.kind() == io::ErrorKind::TimedOut);
     if timed_out { Error::CutOff(message) } else { kind(message) }

@@ -112,7 +112,7 @@ impl Gateway {
                 let mut download = Download::new(exchanges, request.into_owned(), version, reader);
                 async_stream::try_stream! {
                     let _in_flight = in_flight;
-                    while let Some(frame) = download.next().await? {
+                    while let Some(frame) = download.next().await.inspect_err(log_break)? {
                         yield frame;
                     }
                 }
@@ -120,7 +120,7 @@ impl Gateway {
             }
             None => async_stream::try_stream! {
                 let _in_flight = in_flight;
-                while let Some(frame) = reader.next(false).await? {
+                while let Some(frame) = reader.next(false).await.inspect_err(log_break)? {
                     yield frame;
                 }
             }
@@ -186,4 +186,9 @@ impl Gateway {
         };
         limit.clone().try_acquire_owned().map_err(|_| Error::Overloaded)
     }
+}
+
+/// Over plain HTTP, a client learns only that its reply has broken off.
+fn log_break(cause: &Error) {
+    tracing::info!(%cause, "a reply broke off");
 }

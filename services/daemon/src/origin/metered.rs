@@ -14,8 +14,9 @@ use tokio::time::{Instant, timeout};
 use super::{Frames, Gateway, OriginRequest, Payload};
 use crate::{ledger::Ledger, net::spelling, routes::LiveRoutes};
 
-/// For how long background work outwaits an origin that has dropped out of reach.
-const OUTAGE: Duration = Duration::from_secs(20);
+/// For how long background work outwaits an origin that refuses connections, and a link that is down.
+const IF_REFUSED: Duration = Duration::from_secs(20);
+const IF_CUT_OFF: Duration = Duration::from_secs(10 * 60);
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 pub(crate) struct MeteredOrigin {
@@ -43,16 +44,17 @@ impl MeteredOrigin {
             request.purpose() == Purpose::Background && request.method() == Method::GET;
         let began = Instant::now();
         loop {
-            let error = match self.send(request).await {
-                Err(error @ (Error::Unreachable(_) | Error::CutOff(_))) if is_patient => error,
-                done => return done,
+            let sent = self.send(request).await;
+            let patience = match &sent {
+                Err(Error::Unreachable(_)) if is_patient => IF_REFUSED,
+                Err(Error::CutOff(_)) if is_patient => IF_CUT_OFF,
+                _ => return sent,
             };
-            let awaited = request.awaited();
-            if began.elapsed() >= OUTAGE
-                || !self.gateway.has_heard_from(request.target(), OUTAGE)
-                || timeout(RETRY_AFTER, awaited.wait()).await.is_ok()
+            if began.elapsed() >= patience
+                || !self.gateway.has_heard_from(request.target(), patience)
+                || timeout(RETRY_AFTER, request.awaited().wait()).await.is_ok()
             {
-                return Err(error);
+                return sent;
             }
         }
     }

@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 
 use super::{
     client::{Channel, OwnConnections, Versions, signs_in},
-    schedule::{Transfer, Urgency},
+    schedule::{Kind, Transfer, Urgency},
     upload::{Leave, RequestBody, Upload},
 };
 
@@ -107,7 +107,15 @@ impl<'a> OriginRequest<'a> {
             Some(ByteRange::Between(first, last)) => Some((last - first).min(MAX_LENGTH) + 1),
             _ => None,
         };
-        Transfer::new(uri, Urgency::of(&self.headers), self.awaited.clone(), length)
+        let is_validation = [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE]
+            .iter()
+            .any(|name| self.headers.contains_key(name));
+        let kind = match self.purpose {
+            Purpose::Background if self.method == Method::GET && !is_validation => Kind::Bulk,
+            _ if self.headers.contains_key(header::RANGE) => Kind::Part,
+            _ => Kind::Plain,
+        };
+        Transfer::new(uri, kind, Urgency::of(&self.headers), self.awaited.clone(), length)
     }
 
     /// The message for one attempt. An upload is kept within `budget`, for the next.

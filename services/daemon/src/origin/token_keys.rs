@@ -87,7 +87,7 @@ impl KeyFetcher {
     }
 
     async fn download(&self, url: &str) -> Result<String, BoxError> {
-        let sent = self.gateway.send(OriginRequest::get(url, Purpose::Background));
+        let sent = self.gateway.send(OriginRequest::get(url, Purpose::Refresh));
         let (head, mut frames) = sent.await?.into_parts();
         if !head.status.is_success() {
             return Err(format!("the server answered {}", head.status).into());

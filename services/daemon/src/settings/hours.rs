@@ -4,7 +4,7 @@ use std::{fmt, str::FromStr};
 
 use jiff::civil::Time;
 
-/// From one time of day to another, which may be on the next day.
+/// From one time of day to another, which may be on the next day. The same time twice is all day.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Hours {
     from: Time,
@@ -24,6 +24,9 @@ impl FromStr for Hours {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
+        if text.trim() == "all" {
+            return Ok(Self { from: Time::MIN, until: Time::MIN });
+        }
         let time = |text: &str| {
             let (hour, minute) = text.trim().split_once(':').unwrap_or((text.trim(), "0"));
             match (hour.parse().ok()?, minute.parse().ok()?) {
@@ -59,6 +62,7 @@ mod tests {
         assert_eq!(within("1:30 - 4"), [2, 3]);
         assert_eq!(within("22-24"), [22, 23]);
         assert_eq!(within("00:00-24:00").len(), 24);
+        assert_eq!(within("all").len(), 24);
         for bad in ["", "22:00", "25-1", "1:60-2", "night", "1-2-3", "-1-2"] {
             assert!(bad.parse::<Hours>().is_err(), "{bad}");
         }

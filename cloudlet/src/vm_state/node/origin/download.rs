@@ -79,6 +79,8 @@ impl Downloader {
     fn request(&self, &OriginRange { ref path, offset, len }: &OriginRange) -> Request {
         let mut headers =
             HeaderMap::from_iter([(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"))]);
+        // The downloads of a pull are many, and together should weigh about as much as a few.
+        headers.insert("priority", HeaderValue::from_static("u=5"));
         let last = offset.saturating_add(len.saturating_sub(1).into());
         if len > 0
             && let Ok(range) = format!("bytes={offset}-{last}").try_into()

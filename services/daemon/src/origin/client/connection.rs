@@ -95,16 +95,21 @@ impl Connection {
 
     /// Whether a client's small request would be answered on it without delay.
     pub(super) fn is_ready(&self) -> bool {
-        self.has_room() && !self.flow.is_throttled()
+        !self.flow.is_busy() && !self.flow.is_throttled() && self.has_room()
     }
 
-    /// Whether a request would be answered on it without waiting behind others.
-    pub(super) fn has_room(&self) -> bool {
-        let is_free = match &self.sender {
-            Sender::Http1(_) => self.flow.requests() == 0,
-            Sender::Http2(it) => self.flow.requests() < it.max_streams() && !self.flow.is_busy(),
+    pub(super) fn takes_bulk(&self) -> bool {
+        self.flow.takes_bulk() && self.has_room()
+    }
+
+    fn has_room(&self) -> bool {
+        let most = match &self.sender {
+            Sender::Http1(_) => 1,
+            Sender::Http2(sender) => sender.max_streams(),
         };
-        is_free && self.liveness.health(&self.flow) == Health::Alive && !self.is_finished()
+        self.flow.requests() < most
+            && self.liveness.health(&self.flow) == Health::Alive
+            && !self.is_finished()
     }
 
     pub(super) fn note_use(&self) {

@@ -61,6 +61,7 @@ impl Lease {
         &self,
         request: Request<RequestBody>,
     ) -> Result<Response<ReplyBody>, SendError> {
+        self.keep_a_spare();
         let reply = self.connection.send(request).await?;
         // That is how some origins close an idle connection, and the request has crossed it.
         if reply.status() == StatusCode::REQUEST_TIMEOUT
@@ -76,6 +77,10 @@ impl Lease {
     /// Takes note of the length of the reply's body.
     pub(in crate::origin) fn set_length(&self, length: Option<u64>) {
         self.ticket.iter().for_each(|ticket| ticket.set_length(length));
+        self.keep_a_spare();
+    }
+
+    fn keep_a_spare(&self) {
         if self.is_pooled && self.connection.is_far() && self.connection.flow.is_busy() {
             self.pool.keep_a_spare();
         }

@@ -192,15 +192,19 @@ impl Pool {
         is_in_use || !state.open.is_empty() || state.used_at.elapsed() < IDLE_TIMEOUT
     }
 
-    /// The latest idle connection, or else the one with the fewest requests.
+    /// Requests spread over the connections, and bulk work gathers on one. Of idle connections, the
+    /// one that was used last has most of TCP's speed left.
     fn take(self: &Arc<Self>, transfer: &Arc<Transfer>) -> Option<Lease> {
         let mut state = self.state.lock();
         state.used_at = Instant::now();
-        let will_do =
-            if transfer.is_awaited() { Connection::is_ready } else { Connection::has_room };
+        let is_bulk = transfer.is_bulk();
+        let will_do = if is_bulk { Connection::takes_bulk } else { Connection::is_ready };
         let mut free = state.open.iter().enumerate().rev().filter(|(_, it)| will_do(it));
         let (at, _) = match state.is_multiplexed {
-            true => free.min_by_key(|(_, it)| it.flow.requests()),
+            true if is_bulk => {
+                free.max_by_key(|(_, it)| (it.flow.requests(), it.flow.is_throttled()))
+            }
+            true => free.min_by_key(|(_, it)| (it.flow.requests(), it.idle_time())),
             false => free.next(),
         }?;
         let connection = match state.open[at].is_multiplexed() {

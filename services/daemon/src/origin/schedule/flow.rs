@@ -137,11 +137,20 @@ impl Flow {
         self.transfers.lock().len()
     }
 
-    /// Whether a small request had better take another connection.
+    /// Whether a small request had better take another connection. Beside a download, the heads of
+    /// other replies may be held up too, and with them the news of how long those are.
     pub(crate) fn is_busy(&self) -> bool {
         let transfers = self.transfers.lock();
-        let backlog = transfers.iter().map(|transfer| transfer.backlog()).sum::<u64>();
-        backlog > BUSY || transfers.iter().any(|transfer| transfer.holds_others_up())
+        let is_crowd = transfers.len() > 1;
+        backlog(&transfers) > BUSY
+            || transfers.iter().any(|it| it.holds_others_up() || (is_crowd && it.is_download()))
+    }
+
+    /// Whether more bulk work can go on it, which then shares one limit.
+    pub(crate) fn takes_bulk(&self) -> bool {
+        let transfers = self.transfers.lock();
+        backlog(&transfers) <= BUSY
+            && transfers.iter().all(|it| it.is_bulk() && !it.has_long_backlog())
     }
 
     /// Whether its last download has left its window tiny, which takes some round trips to undo.
@@ -248,6 +257,10 @@ impl Flow {
             state.measure_and_clamp(stream);
         }
     }
+}
+
+fn backlog(transfers: &[Arc<Transfer>]) -> u64 {
+    transfers.iter().map(|transfer| transfer.backlog()).sum()
 }
 
 impl State {

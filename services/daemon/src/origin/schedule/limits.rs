@@ -23,7 +23,11 @@ const HALF_A_PACKET: f64 = 724.0;
 const LEAST_ROOM: f64 = 65_536.0;
 
 /// In bytes a second. A download must not look dead to its origin, or its origin to the node.
-const LEAST_PACE: f64 = 4096.0;
+const LEAST_PACE: f64 = 1024.0;
+
+/// What a download keeps, however much else is waiting. Background work gets only so many in all.
+const TRICKLE: f64 = 4096.0;
+const TRICKLES: f64 = 2.0;
 
 /// The share of `--link-rate` that downloads keep, however much small requests take.
 const LEAST_SHARE: f64 = 0.1;
@@ -36,6 +40,8 @@ pub(super) struct Limits {
     by_cap: Option<f64>,
     has_rival: bool,
     is_any_awaited: bool,
+    /// The least pace of each background download.
+    trickle: f64,
 }
 
 impl Limits {
@@ -49,7 +55,10 @@ impl Limits {
         cap: Option<f64>,
     ) -> Self {
         let divide = |total| rate_per_weight(total, claims);
+        let background = claims.iter().filter(|claim| !claim.urgency.is_awaited());
+        let connections: f64 = background.map(|claim| f64::from(claim.connections)).sum();
         Self {
+            trickle: TRICKLE * (TRICKLES / connections).min(1.0),
             by_queue: match grant {
                 Grant::Rate(total) => Some(divide(total / stretch) * stretch),
                 Grant::Unlimited | Grant::Compete => None,
@@ -77,11 +86,12 @@ impl Limits {
 
     fn pace(&self, urgency: Urgency, flight_time: f64) -> Option<f64> {
         // Many of the least windows add up. So background work that must take even less is paced.
+        let floor = if urgency.is_awaited() { TRICKLE } else { self.trickle.max(LEAST_PACE) };
         let gives_way = self.is_any_awaited && !urgency.is_awaited();
-        let trickle = self
+        let below_any_window = self
             .share_of_queue(urgency)
             .filter(|rate| gives_way && rate * flight_time < LEAST_WINDOW);
-        least(self.share_of_cap(urgency), trickle).map(|pace| pace.max(LEAST_PACE))
+        least(self.share_of_cap(urgency), below_any_window).map(|pace| pace.max(floor))
     }
 
     fn share_of_cap(&self, urgency: Urgency) -> Option<f64> {

@@ -43,8 +43,14 @@ use tokio::{
 
 use self::{controller::Grant, meter::Meter, planner::Planner};
 pub(crate) use self::{
-    controller::Phase, flow::Flow, hours::BackgroundHours, planner::Usage, shares::Claim,
-    transfer::Transfer, urgency::Urgency, valve::Valve,
+    controller::Phase,
+    flow::Flow,
+    hours::BackgroundHours,
+    planner::Usage,
+    shares::Claim,
+    transfer::{Kind, Transfer},
+    urgency::Urgency,
+    valve::Valve,
 };
 use crate::{
     net::{socket::Stream, tcp},
@@ -218,7 +224,7 @@ impl Scheduler {
             limit_bits_per_second: self.link_rate.lock().map(|rate| bits(rate.bytes_a_second())),
             round_trip_ms: round_trip.as_secs_f64() * 1e3,
             queueing_delay_ms: delay.as_secs_f64() * 1e3,
-            contended: self.planner.lock().grant() == Grant::Compete,
+            contended: self.planner.lock().grant() == Grant::Compete && !delay.is_zero(),
             requests: 0,
             awaited_downloads: awaited as u64,
             background_downloads: (downloads.len() - awaited) as u64,

@@ -19,8 +19,19 @@ const SHORT: u64 = 256 * 1024;
 /// No reply is so long.
 const UNKNOWN: u64 = u64::MAX;
 
+/// What a request says of its reply, before that comes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Plain,
+    /// A part of something longer, so it does not go first for being short.
+    Part,
+    /// A warm-up or a prefetch. Those come in crowds, so each is a download however short it is.
+    Bulk,
+}
+
 pub(crate) struct Transfer {
     uri: Uri,
+    kind: Kind,
     urgency: Urgency,
     awaited: Awaited,
     length: AtomicU64,
@@ -29,9 +40,15 @@ pub(crate) struct Transfer {
 
 impl Transfer {
     /// `length` is what the body is expected to have, until the reply's head tells.
-    pub(crate) fn new(uri: Uri, urgency: Urgency, awaited: Awaited, length: Option<u64>) -> Self {
+    pub(crate) fn new(
+        uri: Uri,
+        kind: Kind,
+        urgency: Urgency,
+        awaited: Awaited,
+        length: Option<u64>,
+    ) -> Self {
         let length = length.unwrap_or(UNKNOWN).into();
-        Self { uri, urgency, awaited, length, received: AtomicU64::new(0) }
+        Self { uri, kind, urgency, awaited, length, received: AtomicU64::new(0) }
     }
 
     pub(crate) fn uri(&self) -> &Uri {
@@ -72,21 +89,30 @@ impl Transfer {
     }
 
     pub(super) fn is_download(&self) -> bool {
-        self.size() > DOWNLOAD
+        self.size() > DOWNLOAD || self.is_bulk()
+    }
+
+    /// Whether it is bulk work that no client has joined.
+    pub(crate) fn is_bulk(&self) -> bool {
+        self.kind == Kind::Bulk && !self.is_awaited()
+    }
+
+    pub(crate) fn has_long_backlog(&self) -> bool {
+        self.backlog() > LONG_BACKLOG
     }
 
     /// Whether a small request on the same connection would be slowed by it.
     pub(crate) fn holds_others_up(&self) -> bool {
-        self.backlog() > LONG_BACKLOG || (self.is_download() && !self.is_awaited())
+        self.has_long_backlog() || (self.is_download() && !self.is_awaited())
     }
 
-    pub(crate) fn is_awaited(&self) -> bool {
+    pub(super) fn is_awaited(&self) -> bool {
         self.awaited.get()
     }
 
     pub(super) fn urgency(&self) -> Urgency {
         match self.is_awaited() {
-            true if self.size() <= SHORT => self.urgency.when_short(),
+            true if self.kind == Kind::Plain && self.size() <= SHORT => self.urgency.when_short(),
             true => self.urgency,
             false => Urgency::BACKGROUND,
         }
