@@ -57,13 +57,13 @@ def priority(scene: Scene) -> Values:
     return values
 
 
-def background(scene: Scene) -> Values:
-    """`cloudlet warm` of a large object runs alone, and then beside a client's download.
+def background(scene: Scene, files: int) -> Values:
+    """`cloudlet warm` runs alone, and then beside a client's download.
 
     Each stage is measured for 15 s, after 5 s. The client's share is its body's bytes over the
     link's, so packet headers keep it below 97%. Direct has a plain download in place of `warm`.
     """
-    warmed, wanted = scene.lasting(50), scene.lasting(25)
+    warmed, wanted = [scene.lasting(50 / files) for _ in range(files)], scene.lasting(25)
     scene.warm_up(2)
     stop_warming = start_warming(scene, warmed)
     time.sleep(5)
@@ -82,17 +82,19 @@ def background(scene: Scene) -> Values:
     time.sleep(8)
     after = meter.link_bytes() / MIB
     # What was warmed must be the right bytes too.
-    Transfer(scene.pools[0], warmed, 0, 4 * MIB).run()
+    Transfer(scene.pools[0], warmed[0], 0, min(4 * MIB, warmed[0].stat().st_size)).run()
     return {"alone": alone, "share": share, "use": use, "after": after}
 
 
-def start_warming(scene: Scene, file: Path) -> Callable[[], None]:
+def start_warming(scene: Scene, files: list[Path]) -> Callable[[], None]:
     """Returns what interrupts it."""
     node = scene.nodes[0]
     if node.grpc is None:
-        return scene.download(file).leave
-    url = f"https://{ADDRESS}/{file.name}"
-    process = scene.lab.start("warm", cloudlet_binary(), "warm", "--cloudlet", node.grpc, url)
+        return scene.download(files[0]).leave
+    urls = scene.lab.scratch / "urls.txt"
+    urls.write_text("".join(f"https://{ADDRESS}/{file.name}\n" for file in files))
+    words = "warm", "--cloudlet", node.grpc, "--file", urls
+    process = scene.lab.start("warm", cloudlet_binary(), *words)
 
     def interrupt() -> None:
         scene.lab.require_running("warm", process)
@@ -158,6 +160,12 @@ SHARE_IF_EARLIER = Figure("share", "share of the link", "%", Bar(least=35))
 MISS_AFTERWARDS = Figure("miss", "a 2 kB miss once it has left", "round trips", Bar(most=2.5))
 # The link also counts packet headers, which add 4% to a body.
 NEAR_LINK_RATE = Bar(least=0.85 * LINK_RATE, most=1.1 * LINK_RATE)
+WARMING_FIGURES = [
+    Figure("alone", "link in use by warming alone", "%", Bar(least=80)),
+    Figure("share", "share of a client's download", "%", Bar(least=80)),
+    Figure("use", "link in use by both", "%", Bar(least=85)),
+    Figure("after", "bytes in 8 s after both stop", "MiB", Bar(most=2.5)),
+]
 ROWS = [
     Row(
         "fair/after",
@@ -182,16 +190,18 @@ ROWS = [
         ],
     ),
     Row(
-        "background",
+        "background/large",
         "Warming a large object",
-        background,
-        [
-            Figure("alone", "link in use by warming alone", "%", Bar(least=80)),
-            Figure("share", "share of a client's download", "%", Bar(least=80)),
-            Figure("use", "link in use by both", "%", Bar(least=85)),
-            Figure("after", "bytes in 8 s after both stop", "MiB", Bar(most=2.5)),
-        ],
+        partial(background, files=1),
+        WARMING_FIGURES,
         subjects=(DIRECT, CLOUDLET),
+    ),
+    Row(
+        "background/small",
+        "Warming 2,500 small objects",
+        partial(background, files=2500),
+        WARMING_FIGURES,
+        subjects=(CLOUDLET,),
     ),
     Row(
         "rate",
