@@ -43,7 +43,8 @@ impl StreamWindow {
         // Once a loss is repaired, all that has waited behind it comes at once. That is no rate.
         let bytes = (received - self.since.1).min(3 * self.last_bytes);
         let wanted = (ROUND_TRIPS * bytes).min(GREATEST_WINDOW.into()) as u32;
-        (wanted > self.size).then(|| wanted.max(self.size + self.size / 4).min(GREATEST_WINDOW))
+        // The next change has to wait a round trip for the origin's answer, while TCP doubles.
+        (wanted > self.size).then(|| wanted.max(2 * self.size).min(GREATEST_WINDOW))
     }
 }
 
@@ -76,9 +77,46 @@ mod tests {
         assert_eq!(sizes[9], u64::from(GREATEST_WINDOW) / 1000);
     }
 
+    /// What has arrived after nine round trips of slow start at 100 Mbit/s. The origin hears of a
+    /// new size, and of what has been read, only after a round trip.
+    fn slow_start(round_trip_ms: usize, first_flight: u64, has_window: bool) -> u64 {
+        let began = Instant::now();
+        let mut window = StreamWindow::new(Duration::from_millis(round_trip_ms as u64), began);
+        let (mut received, mut released, mut answered_at) = (0, 0, 0);
+        // For each millisecond, the most that TCP and the window let arrive by then.
+        let mut limits = vec![(0, 0); round_trip_ms];
+        for ms in 0..10 * round_trip_ms {
+            let (by_tcp, by_window) = limits[ms];
+            let most = if has_window { by_tcp.min(by_window) } else { by_tcp };
+            let now = began + Duration::from_millis(ms as u64);
+            if most > received {
+                if let Some(size) = window.larger_size(received, now).filter(|_| ms > answered_at) {
+                    window.set_size(size);
+                    answered_at = ms + round_trip_ms;
+                }
+                received = most.min(received + 12_500);
+            }
+            if received - released >= u64::from(window.size / 3) {
+                released = received;
+            }
+            limits.push((2 * received + first_flight, released + u64::from(window.size)));
+        }
+        received
+    }
+
+    #[test]
+    fn a_size_that_takes_a_round_trip_to_act_never_holds_slow_start_back() {
+        for round_trip_ms in [100, 300, 600] {
+            for first_flight in (10_000..=20_000).step_by(1000) {
+                let [with, without] =
+                    [true, false].map(|it| slow_start(round_trip_ms, first_flight, it));
+                assert_eq!(with, without, "{round_trip_ms} ms, {first_flight} bytes at first");
+            }
+        }
+    }
+
     #[test]
     fn what_comes_at_once_after_a_loss_does_not_count() {
-        let sizes = sizes(&[125, 125, 125, 0, 0, 0, 500, 125, 125]);
-        assert!(sizes[8] < 1000, "{sizes:?}");
+        assert_eq!(sizes(&[125, 125, 125, 0, 0, 0, 500, 125, 125]), sizes(&[125; 9]));
     }
 }
