@@ -87,6 +87,8 @@ impl Controller {
             if self.contest.goes_on(round, self.link_rate) {
                 return;
             }
+            // If the rival is still there, that was never the link's rate. If not, it is learnt anew.
+            self.link_rate.take_if(|rate| self.contest.has_all_of(*rate));
             self.enter(self.phase.next());
         }
         self.rounds_of_peace = self.rounds_of_peace.map(|rounds| rounds.saturating_add(1));

@@ -79,6 +79,8 @@ pub(super) struct Contest {
     /// Set while it is only a trial, which goes on if the rate gets above this.
     rate_to_beat: Option<f64>,
     mean_rate: f64,
+    /// What that was when `rounds` and `time` were last zero.
+    first_rate: f64,
     /// The round trips of the last two rounds.
     rtts: [Duration; 2],
 }
@@ -93,6 +95,10 @@ impl Contest {
         Self { rate_to_beat: Some(rate / SURVIVING), ..Self::default() }
     }
 
+    pub(super) fn has_all_of(&self, link_rate: f64) -> bool {
+        self.mean_rate > WHOLE_LINK * link_rate
+    }
+
     /// `link_rate` is what the site has got when it had the link to itself, if it ever had.
     pub(super) fn goes_on(&mut self, round: Round, link_rate: Option<f64>) -> bool {
         self.rounds += 1;
@@ -103,9 +109,13 @@ impl Contest {
         }
         // After a loss, nothing arrives for a round and then two rounds' worth.
         self.mean_rate += (round.total_rate - self.mean_rate) / 2.0;
+        // Alone on a full link, a rate cannot grow. So it is gaining on a rival, and a cut can wait.
+        if !self.is_rival_lasting && SURVIVING * self.mean_rate > self.first_rate {
+            (self.rounds, self.time, self.first_rate) = (0, Duration::ZERO, self.mean_rate);
+        }
         let rtt = round.round_trip + round.delay;
         let has_left = rtt < self.rtts[0].max(self.rtts[1]).mul_f64(COLLAPSE)
-            || link_rate.is_some_and(|rate| self.mean_rate > WHOLE_LINK * rate);
+            || link_rate.is_some_and(|rate| self.has_all_of(rate));
         self.rtts = [rtt, self.rtts[0]];
         let times = if self.is_rival_lasting { AGAINST_A_LASTING_RIVAL } else { 1 };
         !has_left && (self.rounds < times * CONTEST_ROUNDS || self.time < times * CONTEST_TIME)

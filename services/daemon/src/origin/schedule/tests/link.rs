@@ -40,6 +40,14 @@ struct Node {
     under_way: usize,
 }
 
+impl Node {
+    fn new(handshake: f64, now: Instant) -> Self {
+        let mut planner = Planner::new(now);
+        planner.note_handshake(Ipv4Addr::LOCALHOST.into(), seconds(handshake), now);
+        Self { planner, shared: Usage::default(), shared_at: 0.0, under_way: 0 }
+    }
+}
+
 /// A download, from a sender that grows its window as CUBIC does.
 struct Sender {
     /// `None` for somebody else's traffic.
@@ -93,11 +101,6 @@ impl Link {
         let mut dice = StdRng::seed_from_u64(seed);
         let round_trip = 0.04 * 15_f64.powf(dice.random());
         let began = Instant::now();
-        let node = |_| {
-            let mut planner = Planner::new(began);
-            planner.note_handshake(Ipv4Addr::LOCALHOST.into(), seconds(round_trip), began);
-            Node { planner, shared: Usage::default(), shared_at: 0.0, under_way: 0 }
-        };
         Self {
             rate: 250_000.0 * 10_f64.powf(dice.random()),
             round_trip,
@@ -109,7 +112,7 @@ impl Link {
             began,
             free_at: 0.0,
             senders: Vec::new(),
-            nodes: (0..nodes).map(node).collect(),
+            nodes: (0..nodes).map(|_| Node::new(round_trip, began)).collect(),
             dice,
         }
     }
@@ -139,6 +142,12 @@ impl Link {
             least_rtt: None,
         });
         self.senders.len() - 1
+    }
+
+    /// The node's first handshake meets the present queue, so it takes that for part of the path.
+    pub(super) fn restart(&mut self, node: usize) {
+        let handshake = self.round_trip + (self.free_at - self.now).max(0.0);
+        self.nodes[node] = Node::new(handshake, self.began + seconds(self.now));
     }
 
     pub(super) fn stop(&mut self, download: usize) {

@@ -100,6 +100,31 @@ fn an_awaited_download_holds_its_own_against_a_rival_and_background_work_yields(
     });
 }
 
+/// What a download gets that starts after a rival, over what a plain connection does, on average.
+fn latecomers_share(before_it_starts: fn(&mut Link)) -> f64 {
+    let share = |seed, node| {
+        let mut link = Link::random(seed, 1);
+        link.start(None, AWAITED);
+        link.pass_seconds(5.0);
+        before_it_starts(&mut link);
+        let late = link.start(node, AWAITED);
+        link.pass_seconds(40.0).shares[late]
+    };
+    (0..60).map(|seed| share(seed, Some(0)) / share(seed, None)).sum::<f64>() / 60.0
+}
+
+#[test]
+fn a_download_that_starts_after_a_rival_gains_on_it_nearly_as_a_plain_connection_does() {
+    let share = latecomers_share(|_| {});
+    assert!(share > 0.8, "{share}");
+}
+
+#[test]
+fn a_node_that_has_never_seen_the_queue_empty_still_competes() {
+    let share = latecomers_share(|link| link.restart(0));
+    assert!(share > 0.55, "{share}");
+}
+
 #[test]
 fn it_follows_a_link_that_slows_down_and_recovers() {
     on_each_link(|mut link, nodes| {
