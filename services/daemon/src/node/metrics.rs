@@ -120,9 +120,9 @@ fn register_link(metrics: &Metrics, gateway: &Arc<Gateway>) {
     );
     let gauge = |name, description, read| metrics.gauge(name, description, gateway, read);
     gauge(
-        "cloudlet.link.rate_bits_per_second",
+        "cloudlet.link.rate_bytes_per_second",
         "What came from origins in the last second",
-        |it| it.link().bits_per_second,
+        |it| it.link().bits_per_second / 8,
     );
     gauge("cloudlet.link.contended", "1 while other traffic fills the link's queue", |it| {
         it.link().contended.into()
