@@ -117,6 +117,8 @@ mod tests {
 
     #[test]
     fn what_comes_at_once_after_a_loss_does_not_count() {
-        assert_eq!(sizes(&[125, 125, 125, 0, 0, 0, 500, 125, 125]), sizes(&[125; 9]));
+        let after_loss = sizes(&[125, 125, 125, 0, 0, 0, 500, 125, 125]);
+        assert_eq!(after_loss, sizes(&[125; 9]));
+        assert_eq!(after_loss[8], 1048, "one doubling is enough for this path");
     }
 }

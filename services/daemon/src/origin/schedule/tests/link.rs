@@ -146,7 +146,7 @@ impl Link {
 
     /// The node's first handshake meets the present queue, so it takes that for part of the path.
     pub(super) fn restart(&mut self, node: usize) {
-        let handshake = self.round_trip + (self.free_at - self.now).max(0.0);
+        let handshake = self.round_trip + self.queueing_delay();
         self.nodes[node] = Node::new(handshake, self.began + seconds(self.now));
     }
 
@@ -183,7 +183,7 @@ impl Link {
             let first = self.dice.random_range(0..count);
             (first..first + count).for_each(|download| self.carry(download % count));
             (0..self.nodes.len()).for_each(|node| self.plan(node));
-            delays.push((self.free_at - self.now).max(0.0));
+            delays.push(self.queueing_delay());
         }
         delays.sort_by(f64::total_cmp);
         let share =
@@ -192,6 +192,10 @@ impl Link {
             delay: delays[delays.len() * 9 / 10],
             shares: self.senders.iter().zip(before).map(share).collect(),
         }
+    }
+
+    fn queueing_delay(&self) -> f64 {
+        (self.free_at - self.now).max(0.0)
     }
 
     fn carry(&mut self, download: usize) {
