@@ -6,13 +6,15 @@ use prost::Message;
 
 const CACHE: &str = "cloudlet/v1/cache.proto";
 const LINK: &str = "cloudlet/v1/link.proto";
+const MEMBERS: &str = "cloudlet/v1/members.proto";
 const SITE: &str = "cloudlet/v1/site.proto";
 const STATE: &str = "cloudlet/v1/state.proto";
 const PEER: &str = "cloudlet/peer/v1/peer.proto";
+const ROSTER: &str = "cloudlet/peer/v1/roster.proto";
 const UPLINK: &str = "cloudlet/peer/v1/uplink.proto";
 
 /// The messages that the admin API and the commands also give as JSON.
-const AS_JSON: [&str; 16] = [
+const AS_JSON: [&str; 19] = [
     "LedgerResponse",
     "Account",
     "Figures",
@@ -21,6 +23,9 @@ const AS_JSON: [&str; 16] = [
     "NodeReport",
     "Traffic",
     "HotObject",
+    "GetHealthResponse",
+    "MissingMember",
+    "ShortState",
     "Link",
     "Download",
     "ExplainResponse",
@@ -35,7 +40,10 @@ fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=cloudlet");
 
     let descriptors = PathBuf::from(env::var("OUT_DIR")?).join("public.bin");
-    fs::write(descriptors, protox::compile([CACHE, LINK, SITE, STATE], ["."])?.encode_to_vec())?;
+    fs::write(
+        descriptors,
+        protox::compile([CACHE, LINK, MEMBERS, SITE, STATE], ["."])?.encode_to_vec(),
+    )?;
 
     let serde = r#"#[cfg_attr(feature = "serde", derive(serde::Serialize))]"#;
     let config = tonic_prost_build::configure().bytes(".");
@@ -55,6 +63,9 @@ fn main() -> Result<(), Box<dyn Error>> {
             ".cloudlet.v1.StateFile.blake3",
             r#"#[cfg_attr(feature = "serde", serde(skip))]"#,
         )
-        .compile_fds(protox::compile([CACHE, LINK, SITE, STATE, PEER, UPLINK], ["."])?)?;
+        .compile_fds(protox::compile(
+            [CACHE, LINK, MEMBERS, SITE, STATE, PEER, ROSTER, UPLINK],
+            ["."],
+        )?)?;
     Ok(())
 }

@@ -1,13 +1,16 @@
 //! Writes files whole or not at all, and seals messages against damage. Every call blocks.
 
 use std::{
-    fs::{self, File},
+    fs::{self, DirBuilder, File},
     io::{self, Write},
+    os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
 };
 
 use prost::Message;
 use xxhash_rust::xxh3::xxh3_64;
+
+use crate::machine::sync_file;
 
 /// The message, followed by its XXH3-64.
 pub(crate) fn seal(message: &impl Message) -> Vec<u8> {
@@ -25,10 +28,16 @@ pub(crate) fn unseal<M: Message + Default>(sealed: &[u8]) -> Option<M> {
 pub(crate) fn replace(path: &Path, bytes: &[u8], durably: bool) -> io::Result<()> {
     let draft = path.with_file_name(format!(".{:016x}.draft", rand::random::<u64>()));
     let write = || {
-        let mut file = File::create_new(&draft)?;
+        let mut file = match File::create_new(&draft) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                path.parent().map_or(Ok(()), make_folder)?;
+                File::create_new(&draft)?
+            }
+            file => file?,
+        };
         file.write_all(bytes)?;
         if durably {
-            file.sync_data()?;
+            sync_file(&file)?;
         }
         fs::rename(&draft, path)
     };
@@ -36,15 +45,24 @@ pub(crate) fn replace(path: &Path, bytes: &[u8], durably: bool) -> io::Result<()
     path.parent().filter(|_| durably).map_or(Ok(()), sync_folder)
 }
 
+/// Makes a folder for the node's user alone, and those above it, so that they outlast a power cut.
+fn make_folder(folder: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+    folder.ancestors().skip(1).take(2).try_for_each(sync_folder)
+}
+
 pub(crate) fn sync_folder(folder: &Path) -> io::Result<()> {
     File::open(folder)?.sync_all()
 }
 
-/// The files in `folder`, which is made if need be. Drafts that a crash has left are deleted.
+/// The files in `folder`, if there is one. Drafts that a crash has left are deleted.
 pub(crate) fn list(folder: &Path) -> io::Result<Vec<PathBuf>> {
-    fs::create_dir_all(folder)?;
     let mut paths = Vec::new();
-    for entry in fs::read_dir(folder)? {
+    let entries = match fs::read_dir(folder) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(paths),
+        entries => entries?,
+    };
+    for entry in entries {
         let entry = entry?;
         match entry.file_name().to_str() {
             Some(name) if name.starts_with('.') && name.ends_with(".draft") => {

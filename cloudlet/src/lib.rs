@@ -5,7 +5,7 @@
 //!
 //! Each line of modules uses only the lines above it. To follow a request, start in `read`.
 //!
-//! 1. `types`
+//! 1. `types`, and then `limits`
 //! 2. `consistency`, `replacement`, `discovery`
 //! 3. `dissemination`
 //! 4. `store`
@@ -28,6 +28,8 @@ mod fill;
 pub mod fuzzing;
 mod lanes;
 #[doc(hidden)]
+pub mod limits;
+#[doc(hidden)]
 pub mod machine;
 mod purge_sync;
 mod read;
@@ -46,14 +48,17 @@ pub use discovery::{DigestError, DigestFollower, DigestUpdate, DiscoveryMode};
 pub use purge_sync::Confirmation;
 pub use refresh::RefreshBudget;
 pub use store::{DataDir, OpenError};
-#[doc(hidden)]
-pub use types::settings;
 pub use types::{
     Awaited, Body, ByteRange, ByteSize, ByteStream, Clock, Delivery, Error, Estimator, Interim,
     InterimSender, Key, Member, Mode, NodeName, Objective, ParseError, PolicyKind, Price, Purpose,
     Reply, Request, Rules, Share, Source, Strategy, Tariff, Timestamp, relay_interims,
 };
 pub use upstream::{Answer, Ask, HOLDER, Origin, PeerError, Peers};
+#[doc(hidden)]
+pub use {
+    cache::{Pin, PinId},
+    types::settings,
+};
 
 /// Removes hop-by-hop headers, and those that `Connection` names (RFC 9110, 7.6.1).
 pub fn strip_hop_by_hop(headers: &mut http::HeaderMap) {

@@ -1,11 +1,11 @@
-//! What the code takes from the machine besides files: threads that may block, the page cache and
-//! the wall clock.
+//! What the code takes from the machine besides files: threads that may block, the page cache,
+//! syncs and the wall clock.
 //!
 //! With the feature `simulation`, a thread can do without them, so that its runs repeat exactly.
 
 use std::{
     fs::File,
-    io::IoSliceMut,
+    io::{self, IoSliceMut},
     panic::{AssertUnwindSafe, catch_unwind, resume_unwind},
     sync::{OnceLock, mpsc},
     thread,
@@ -18,6 +18,8 @@ use tokio::task::JoinHandle;
 #[cfg(feature = "simulation")]
 thread_local! {
     static WALL_CLOCK: std::cell::Cell<Option<fn() -> SystemTime>> = const { std::cell::Cell::new(None) };
+    /// For each inode, how many of its bytes would outlast a power cut.
+    static SYNCED: std::cell::RefCell<std::collections::BTreeMap<u64, u64>> = std::cell::RefCell::default();
 }
 
 /// From now on this thread does its blocking work itself, and has `wall_clock` tell the time.
@@ -45,6 +47,23 @@ pub(crate) fn read_if_cached(file: &File, buffer: &mut [u8], offset: u64) -> boo
     }
     let len = buffer.len();
     preadv2(file, &mut [IoSliceMut::new(buffer)], offset, ReadWriteFlags::NOWAIT) == Ok(len)
+}
+
+/// Makes what has been written to `file` outlast a power cut.
+pub(crate) fn sync_file(file: &File) -> io::Result<()> {
+    #[cfg(feature = "simulation")]
+    if WALL_CLOCK.get().is_some() {
+        let facts = file.metadata()?;
+        let inode = std::os::unix::fs::MetadataExt::ino(&facts);
+        SYNCED.with_borrow_mut(|synced| synced.insert(inode, facts.len()));
+    }
+    file.sync_data()
+}
+
+/// How long the file with this inode was when this thread last synced it.
+#[cfg(feature = "simulation")]
+pub fn synced_length(inode: u64) -> u64 {
+    SYNCED.with_borrow(|synced| synced.get(&inode).copied().unwrap_or(0))
 }
 
 type Job = Box<dyn FnOnce() + Send>;

@@ -60,7 +60,7 @@ daemon off;
 master_process off;
 user $(id -un) $(id -gn);
 pid $scratch/nginx.pid;
-events { worker_connections 1024; }
+events { worker_connections ${nginx_connections:-1024}; }
 http {
     access_log off;
     sendfile on;

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use super::{Cache, Inspector, ReplyCounts, Warmer};
+use super::{Cache, ClockLead, Inspector, Pins, ReplyCounts, Warmer};
 use crate::{
-    ByteSize, Clock, DataDir, DiscoveryMode, Member, NodeName, OpenError, Origin, Peers,
-    RefreshBudget, Strategy,
+    ByteSize, DataDir, DiscoveryMode, Member, NodeName, OpenError, Origin, Peers, RefreshBudget,
+    Strategy,
     consistency::{Watchlist, purge::Purges},
     discovery::{Discovery, Publisher},
     fill::{Fills, Revalidator},
+    limits::TransferMemory,
     purge_sync::PurgeSync,
     read::{LocalCopies, PeerService, ReadPath},
     refresh::{BatchClient, Refresher},
@@ -30,6 +31,7 @@ pub struct CacheBuilder {
     refresh: RefreshBudget,
     in_site: bool,
     expects_peers: bool,
+    transfers: Arc<TransferMemory>,
 }
 
 impl CacheBuilder {
@@ -44,6 +46,7 @@ impl CacheBuilder {
             refresh: RefreshBudget::default(),
             in_site: true,
             expects_peers: false,
+            transfers: TransferMemory::new(TransferMemory::DEFAULT),
         }
     }
 
@@ -83,13 +86,20 @@ impl CacheBuilder {
         Self { expects_peers, ..self }
     }
 
+    /// The budget for bodies on their way, if the cache is to share one with its caller.
+    #[doc(hidden)]
+    pub fn transfer_memory(self, transfers: Arc<TransferMemory>) -> Self {
+        Self { transfers, ..self }
+    }
+
     /// Opens the store. The cache answers at once, provided that [`Cache::run`] is running.
     pub fn open(
         self,
         origin: Arc<dyn Origin>,
         peers: Arc<dyn Peers>,
     ) -> Result<Arc<Cache>, OpenError> {
-        let clock = Clock::start();
+        let clock_lead = ClockLead::open(self.dir.clock_lead());
+        let clock = clock_lead.clock();
         let log = self.dir.purge_log();
         let purges = Arc::new(Purges::open(self.name.clone(), log, self.in_site, clock.now()));
         let discovery = Arc::new(Discovery::new());
@@ -106,8 +116,13 @@ impl CacheBuilder {
         )?);
 
         let me = Member::new(self.name, store.capacity());
-        let site =
-            Arc::new(Site::new(me.clone(), peers.clone(), discovery.clone(), purges.clone()));
+        let site = Arc::new(Site::new(
+            me.clone(),
+            peers.clone(),
+            discovery.clone(),
+            purges.clone(),
+            self.transfers.clone(),
+        ));
         let gateway = Gateway::new(origin);
         let children = Arc::new(ChildPointers::new(gateway.clone(), purges.clone(), clock));
         let origins = Arc::new(OriginTable::default());
@@ -135,6 +150,7 @@ impl CacheBuilder {
             children,
             revalidator.clone(),
             purges.clone(),
+            self.transfers.clone(),
             clock,
         ));
         let read = Arc::new(ReadPath::new(
@@ -173,20 +189,22 @@ impl CacheBuilder {
                 purges.clone(),
             ),
             warmer: Warmer::new(read.clone(), store.clone(), site.clone(), clock),
+            pins: Pins::new(store.clone(), site.clone()),
             inspector: Inspector::new(store.clone(), site.clone(), clock),
             host: Host {
                 me,
-                clock,
                 gateway,
                 peers,
                 purges: purges.clone(),
                 startup,
+                memory: self.transfers,
                 space: store.file_space(),
                 folder: store.dir().vm_states(),
             },
             digest: (self.discovery == DiscoveryMode::Digest).then(|| Publisher::new().into()),
             refresher: Arc::new(refresher),
             replies: ReplyCounts::default(),
+            clock_lead,
             read,
             purge_sync,
             fills,

@@ -2,15 +2,17 @@
 //! [`builder`] has wired together.
 
 mod builder;
+mod clock_lead;
 mod host;
 mod inspect;
+mod pins;
 mod stats;
 #[cfg(test)]
 mod tests;
 mod upkeep;
 mod warm;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures_util::{FutureExt, Stream};
@@ -18,10 +20,14 @@ use futures_util::{FutureExt, Stream};
 pub use self::{
     builder::CacheBuilder,
     inspect::{CopyFacts, Finding, HotObject},
+    pins::{Pin, PinId},
     stats::Stats,
     warm::{Keep, NotKept},
 };
-use self::{inspect::Inspector, stats::ReplyCounts, upkeep::Upkeep, warm::Warmer};
+use self::{
+    clock_lead::ClockLead, inspect::Inspector, pins::Pins, stats::ReplyCounts, upkeep::Upkeep,
+    warm::Warmer,
+};
 use crate::{
     Answer, Ask, ByteSize, Confirmation, DataDir, DigestFollower, DigestUpdate, Error, Interim,
     Key, Member, NodeName, Purge, Reply, Report, Request, Rules,
@@ -43,8 +49,10 @@ pub struct Cache {
     purge_sync: Arc<PurgeSync>,
     refresher: Arc<Refresher>,
     warmer: Warmer,
+    pins: Pins,
     inspector: Inspector,
     replies: ReplyCounts,
+    clock_lead: ClockLead,
     fills: Arc<Fills>,
     site: Arc<Site>,
     store: Arc<Store>,
@@ -74,7 +82,13 @@ impl Cache {
     pub async fn run(self: Arc<Self>) {
         let upkeep =
             Upkeep { store: &self.store, purges: &self.purges, digest: self.digest.as_ref() };
-        tokio::join!(upkeep.run(), self.purge_sync.run(), self.refresher.run());
+        tokio::join!(
+            upkeep.run(),
+            self.purge_sync.run(),
+            self.refresher.run(),
+            self.clock_lead.run(),
+            self.fills.memory.run()
+        );
     }
 
     /// Tells the site that this node is going, so that purges no longer name it as unreachable.
@@ -154,6 +168,34 @@ impl Cache {
     }
 }
 
+/// Moving pins from a node that leaves.
+#[doc(hidden)]
+impl Cache {
+    /// The keys that are pinned on this node.
+    pub fn pins(&self) -> Vec<PinId> {
+        self.pins.all()
+    }
+
+    /// What there is to move of one of them.
+    pub async fn pin(&self, id: PinId, rules_for: impl Fn(&str) -> Option<Rules>) -> Pin {
+        self.pins.describe(id, rules_for).await
+    }
+
+    /// Pins the copy that `donor` has for `request`, fresh or not. Returns the length of its body.
+    pub async fn take_over(
+        &self,
+        request: Request,
+        donor: NodeName,
+    ) -> Result<Result<u64, NotKept>, Error> {
+        self.warmer.keep(Request { donor: Some(donor), ..request }, Keep::Pin).await
+    }
+
+    /// Pins a key, for the copies that are here or come later. False if the node has too many pins.
+    pub async fn take_over_key(&self, id: PinId) -> bool {
+        self.pins.add(id).await
+    }
+}
+
 /// Purging.
 impl Cache {
     /// Purges the whole site. Returns once every reachable node has the purges on its disk.
@@ -205,6 +247,17 @@ impl Cache {
         self.purges.members()
     }
 
+    /// For how long there has been no word of a member. `None` if none has come since the start.
+    pub fn silence_of(&self, member: &NodeName) -> Option<Duration> {
+        self.purges.silence_of(member, self.clock_lead.clock().now())
+    }
+
+    /// Strikes a member off the roster, as if it had left. It is back on it if it returns.
+    pub async fn forget(&self, member: &NodeName) {
+        self.purges.forget(member, self.clock_lead.clock().now());
+        self.purges.save(true).await;
+    }
+
     /// This node's digest and every later change to it, or `None` in query mode.
     pub fn digest_updates(&self) -> Option<impl Stream<Item = DigestUpdate> + use<>> {
         self.digest.as_deref().map(Publisher::updates)
@@ -233,7 +286,7 @@ impl Cache {
             disk_problem: self.store.disk_problem(),
             used: self.store.used(),
             memory_used: self.store.memory_used(),
-            uncommitted: (self.fills.table.len() + self.store.uncommitted()) as u64,
+            uncommitted: (self.fills.admission.fills() + self.store.uncommitted()) as u64,
         }
     }
 

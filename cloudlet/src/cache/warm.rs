@@ -75,7 +75,13 @@ impl Warmer {
             Keep::Warm | Keep::Pin => Claim::Insisted,
         };
         let request = Request { claim, asker: None, ..request };
-        let fetched = self.fetch_to_store(request.clone()).await?;
+        // A pin that moves here is for the copy that the site has, and must not need the origin.
+        let own =
+            self.store.find(&request).await.filter(|it| request.donor.is_some() && it.is_whole());
+        let fetched = match own.and_then(|own| own.head.length) {
+            Some(length) => Ok(length),
+            None => self.fetch_to_store(request.clone()).await?,
+        };
         let stored = self.store.find(&request).await;
         let (length, entry) = match (fetched, stored) {
             (Ok(length), Some(Stored { entry, .. })) if entry.first_gap(&(0..length)).is_none() => {
@@ -115,7 +121,7 @@ impl Warmer {
         Ok(Ok(length))
     }
 
-    /// The objects that the site would lose with this node, the most valuable first.
+    /// The objects that the site would lose with this node, the most valuable first, pins too.
     pub(super) fn unique_objects(
         &self,
         rules_for: impl Fn(&str) -> Option<Rules>,

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use cloudlet_http::{Directives, Seconds, personal::Sharing, tags};
 
-use super::Head;
+use super::{Audience, Head};
 use crate::{Key, Mode, Purge, Request, Rules, Scope, Timestamp, types::StaleReason};
 
 impl Head {
@@ -87,13 +87,32 @@ impl Head {
         let allowance = match reason {
             StaleReason::Revalidating => time(told.stale_while_revalidate),
             StaleReason::Accepted => unless_shared(time(asked.max_stale)),
-            StaleReason::Disconnected => limited(if_error.or(unless_shared(Some(Duration::MAX)))),
+            StaleReason::Disconnected | StaleReason::Overloaded => {
+                limited(if_error.or(unless_shared(Some(Duration::MAX))))
+            }
             StaleReason::ServerError => limited(if_error),
         };
         let client_agrees = (reason.is_failure() && asked.stale_if_error.is_some())
             || (self.is_young_enough(request, now) && !asked.rules_out_stale());
         let overdue = self.overdue(request, now);
         rules.mode != Mode::Poll && client_agrees && allowance.is_some_and(|time| overdue < time)
+    }
+
+    /// Whether `serve-offline` covers `request`. It sets aside all that keeps a copy current, and
+    /// nothing by which the origin decides who may have one.
+    pub(crate) fn may_serve_offline(&self, request: &Request) -> bool {
+        // `public, no-cache` is how an origin shares a body and still checks each user's login.
+        let is_open = self.sharing(request) == Sharing::Shared
+            && !(self.directives.must_revalidate || self.directives.proxy_revalidate)
+            && !self.is_validated_for_each(request);
+        match self.audience() {
+            Audience::Strangers => true,
+            Audience::Address(id) | Audience::User(id) if id == request.client_id() => true,
+            Audience::Address(_) => is_open,
+            Audience::User(_) | Audience::SomeUser | Audience::Unknown => {
+                is_open && self.directives.public
+            }
+        }
     }
 
     pub(crate) fn overdue(&self, request: &Request, now: Timestamp) -> Duration {

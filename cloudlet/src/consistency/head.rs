@@ -13,7 +13,7 @@ use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 use super::Audience;
 use crate::{
-    Key, Request, Rules, Share, Timestamp,
+    Clock, Key, Request, Rules, Share, Timestamp,
     types::{History, Validation},
 };
 
@@ -36,6 +36,15 @@ impl Arrival {
     /// (RFC 9111, 4.2.3).
     pub(crate) fn from_origin(headers: &HeaderMap, asked: Timestamp, at: Timestamp) -> Self {
         Self { at, age: age::on_arrival(headers, asked.into(), at.into()) }
+    }
+
+    /// The same for a reply that has just come, which gets a `Date` if it has none. Dates are
+    /// compared with the system's time, since that may have been corrected after `clock` started.
+    pub(crate) fn just_now(headers: &mut HeaderMap, asked: Timestamp, clock: Clock) -> Self {
+        let at = clock.now();
+        let wall = Clock::wall();
+        stamp(headers, wall.into());
+        Self { at, ..Self::from_origin(headers, wall.before(at.since(asked)), wall) }
     }
 }
 

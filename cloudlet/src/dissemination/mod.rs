@@ -185,6 +185,10 @@ impl Placement {
         self.protected.is_pinned(slot)
     }
 
+    pub(crate) fn pins(&self) -> impl Iterator<Item = KeyHash> {
+        self.pins.iter().copied()
+    }
+
     pub(crate) fn used(&self) -> u64 {
         self.policy.used() + self.protected.bytes()
     }

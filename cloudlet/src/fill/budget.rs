@@ -1,46 +1,69 @@
 //! Bounds the memory that slow readers can hold on to.
 //!
 //! A reader that is handed a slice keeps all of it alive until its client has taken the last byte.
-//! So only a few slices are out at a time, and any other reader gets small copies.
+//! So slices are lent only from spare memory, and any other reader gets small copies.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use dashmap::DashMap;
 
-const SLICES: usize = 8;
+use crate::{
+    limits::{Charge, TransferMemory, with_guard},
+    types::SLICE,
+};
 
-/// What a reader gets at a time while the budget is spent.
+/// What a reader gets at a time without a loan, and what while memory is tight.
 pub(super) const SMALL_COPY: usize = 64 * 1024;
+const TIGHT_COPY: usize = 16 * 1024;
 
-pub(crate) struct SliceBudget(Arc<Semaphore>);
+/// By the address at which the bytes end, so that all readers of one slice share one loan.
+type Loans = DashMap<usize, Weak<Loan>>;
 
-struct Lent {
-    bytes: Bytes,
-    _permit: OwnedSemaphorePermit,
+pub(crate) struct SliceBudget {
+    memory: Arc<TransferMemory>,
+    loans: Arc<Loans>,
 }
 
-impl AsRef<[u8]> for Lent {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
-    }
+struct Loan {
+    address: usize,
+    loans: Arc<Loans>,
+    _charge: Charge,
 }
 
 impl SliceBudget {
-    pub(super) fn new() -> Self {
-        Self(Semaphore::new(SLICES).into())
+    pub(super) fn new(memory: Arc<TransferMemory>) -> Self {
+        Self { memory, loans: Arc::default() }
     }
 
-    /// A permit to hold so many slices, until it is dropped.
-    pub(super) fn take(&self, slices: u32) -> Option<OwnedSemaphorePermit> {
-        self.0.clone().try_acquire_many_owned(slices).ok()
-    }
-
-    /// All of `bytes`, or else a copy of their start.
-    pub(crate) fn lend(&self, bytes: Bytes) -> Bytes {
-        match self.take(1) {
-            Some(_permit) => Bytes::from_owner(Lent { bytes, _permit }),
-            None => Bytes::copy_from_slice(&bytes[..bytes.len().min(SMALL_COPY)]),
+    /// All of `bytes`, which are from a body of `length`, or else a copy of their start.
+    pub(crate) fn lend(&self, bytes: Bytes, length: Option<u64>) -> Bytes {
+        if length.is_some_and(|length| length <= TIGHT_COPY as u64) {
+            return bytes;
         }
+        let size = length.map_or(SLICE, |length| length.min(SLICE));
+        if bytes.len() > TIGHT_COPY
+            && let Some(loan) = self.loan(bytes.as_ptr_range().end.addr(), size)
+        {
+            return with_guard(bytes, loan);
+        }
+        let most = if self.memory.is_tight() { TIGHT_COPY } else { SMALL_COPY };
+        Bytes::copy_from_slice(&bytes[..bytes.len().min(most)])
+    }
+
+    fn loan(&self, address: usize, size: u64) -> Option<Arc<Loan>> {
+        let known = self.loans.get(&address).map(|loan| loan.clone());
+        known.and_then(|loan| loan.upgrade()).or_else(|| {
+            let _charge = self.memory.spare(size)?;
+            let loan = Arc::new(Loan { address, loans: self.loans.clone(), _charge });
+            self.loans.insert(address, Arc::downgrade(&loan));
+            Some(loan)
+        })
+    }
+}
+
+impl Drop for Loan {
+    fn drop(&mut self) {
+        self.loans.remove_if(&self.address, |_, loan| loan.strong_count() == 0);
     }
 }

@@ -103,6 +103,10 @@ impl Demand {
         self.positions().any(|at| self.front.saturating_sub(at) < lead)
     }
 
+    pub(super) fn has_client(&self) -> bool {
+        self.readers.values().any(|reader| reader.is_client)
+    }
+
     pub(super) fn has_had_client(&self) -> bool {
         self.has_had_client
     }

@@ -9,8 +9,10 @@
 //! [`table`] finds or starts one. The [`FillTask`] judges the reply, and the [`pump`] moves its body
 //! to the store and to the [`window`] that the waiters read from.
 
+mod admission;
 mod blame;
 mod budget;
+mod buffer;
 mod demand;
 mod hedges;
 mod locks;
@@ -33,8 +35,9 @@ mod window;
 use std::sync::Arc;
 
 use self::{
-    budget::SliceBudget, demand::Demand, hedges::Hedges, locks::KeyLocks, outcomes::StoreOutcomes,
-    plan::Plan, spread::Spreader, table::FillTable, uncacheable::UncacheableKeys,
+    admission::Admission, budget::SliceBudget, demand::Demand, hedges::Hedges, locks::KeyLocks,
+    outcomes::StoreOutcomes, plan::Plan, spread::Spreader, table::FillTable,
+    uncacheable::UncacheableKeys,
 };
 pub(crate) use self::{
     need::{Need, Role},
@@ -49,6 +52,7 @@ pub(crate) use self::{
 use crate::{
     Clock, Error, Request,
     consistency::purge::Purges,
+    limits::TransferMemory,
     store::Store,
     upstream::{ChildPointers, Site},
 };
@@ -56,6 +60,8 @@ use crate::{
 /// A node's fills, and what they have in common.
 pub(crate) struct Fills {
     pub(crate) table: FillTable,
+    pub(crate) admission: Admission,
+    pub(crate) memory: Arc<TransferMemory>,
     pub(crate) uncacheable: UncacheableKeys,
     pub(crate) outcomes: StoreOutcomes,
     pub(crate) budget: SliceBudget,
@@ -76,6 +82,7 @@ impl Fills {
         children: Arc<ChildPointers>,
         revalidator: Arc<Revalidator>,
         purges: Arc<Purges>,
+        memory: Arc<TransferMemory>,
         clock: Clock,
     ) -> Self {
         let locks = Arc::new(KeyLocks::new());
@@ -83,7 +90,9 @@ impl Fills {
             table: FillTable::new(purges.clone(), clock),
             uncacheable: UncacheableKeys::new(),
             outcomes: StoreOutcomes::new(),
-            budget: SliceBudget::new(),
+            budget: SliceBudget::new(memory.clone()),
+            admission: Admission::new(),
+            memory,
             spreader: Spreader::new(
                 store.clone(),
                 locks.clone(),
@@ -111,7 +120,8 @@ impl Fills {
         scope: &CollapseScope,
     ) -> Result<(Waiter, Option<FillTask>), Error> {
         let plan = Plan::new(request, role, need, scope, &self.site, &self.uncacheable);
-        let (waiter, started) = self.table.join_or_start(request, need, scope, plan)?;
+        let (waiter, started) =
+            self.table.join_or_start(request, need, scope, plan, &self.admission)?;
         Ok((waiter, started.map(|started| FillTask::new(self.clone(), started))))
     }
 }

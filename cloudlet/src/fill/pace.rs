@@ -3,15 +3,20 @@
 //! A fill stays a little ahead of its foremost reader. While it does not poll the body, flow
 //! control stops the sender.
 
-use std::{future::pending, ops::Range, time::Duration};
+use std::{ops::Range, time::Duration};
 
 use bytes::Bytes;
 use cloudlet_http::MAX_LENGTH;
 use futures_util::TryStreamExt;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::{Demand, Fill, Role, window::Window};
-use crate::{ByteStream, Error, Source, consistency::Head, upstream::Sender};
+use super::{Admission, Demand, Fill, Fills, Role, buffer::WindowMemory, window::Window};
+use crate::{
+    ByteStream, Error, Key, Source,
+    consistency::Head,
+    limits::{FetchPlace, Loss},
+    upstream::Sender,
+};
 
 /// How far a fill runs ahead: as far as it has come, within these bounds.
 const MIN_LEAD: u64 = 64 * 1024;
@@ -25,9 +30,13 @@ const GRACE: Duration = Duration::from_secs(5);
 const SHORT_PAUSE: Duration = Duration::from_secs(30);
 const LONG_PAUSE: Duration = Duration::from_secs(5 * 60);
 
+/// A body without a length may be a feed that never ends. Unless a client reads it, it is given up
+/// once it has outlasted its own lifetime, and after this long at the latest.
+const LONGEST_FEED: Duration = Duration::from_secs(60 * 60);
+
 /// Why a body has ended early.
 pub(super) enum Stop {
-    /// Its readers have left, or have paused for too long.
+    /// Its readers have left, or have paused for too long, or its room is needed.
     Abandoned,
     Failed(Error),
 }
@@ -50,11 +59,16 @@ impl From<Stop> for Error {
 
 pub(super) struct Pace<'a> {
     window: &'a Window,
+    pub(super) memory: WindowMemory<'a>,
+    admission: &'a Admission,
+    key: &'a Key,
     span: Range<u64>,
     max_lead: u64,
     longest_pause: Duration,
     /// The body is finished for the store if its clients abandon it.
     finishes: bool,
+    /// From when a body without a length goes on only for clients.
+    feed_limit: Option<Instant>,
     /// When the last reader left, and where the body was by then.
     deserted: Option<(Instant, u64)>,
     /// For how long it has waited for readers, in all.
@@ -63,11 +77,12 @@ pub(super) struct Pace<'a> {
 
 impl<'a> Pace<'a> {
     pub(super) fn new(
+        fills: &'a Fills,
         fill: &'a Fill,
+        place: &'a FetchPlace,
         head: &Head,
         span: &Range<u64>,
         (source, sender): (Source, Sender),
-        may_finish: bool,
     ) -> Self {
         // The buffers between two nodes are a lead of their own, and all of it crosses the link.
         let is_relayed =
@@ -78,13 +93,23 @@ impl<'a> Pace<'a> {
         });
         let can_resume = head.is_resumable() && !ignores_range && !fill.request.may_be_signed();
         let is_worth_finishing = fill.request.rules.finish_downloads || ignores_range;
+        let loss = if can_resume { Loss::Resumes } else { Loss::Fails };
+        // What has a validator is a file, however short its lifetime.
+        let useful_for = match head.has_validator() {
+            true => LONGEST_FEED,
+            false => head.lifetime(&fill.request.rules).clamp(GRACE, LONGEST_FEED),
+        };
         Self {
             window: &fill.window,
+            memory: WindowMemory::new(&fills.memory, place, span, loss),
+            admission: &fills.admission,
+            key: &fill.request.key,
+            feed_limit: head.length.is_none().then(|| Instant::now() + useful_for),
             span: span.clone(),
             max_lead: if is_relayed { MIN_LEAD } else { MAX_LEAD },
             longest_pause: if can_resume { SHORT_PAUSE } else { LONG_PAUSE },
             // A body without a length may have no end.
-            finishes: may_finish && is_worth_finishing && head.length.is_some(),
+            finishes: is_worth_finishing && head.length.is_some(),
             deserted: None,
             paused: Duration::ZERO,
         }
@@ -101,6 +126,11 @@ impl<'a> Pace<'a> {
         if at == self.span.end {
             return Ok(body.try_next().await?);
         }
+        if self.feed_limit.is_some_and(|limit| Instant::now() >= limit)
+            && self.window.close_unless(Demand::has_client)
+        {
+            return Err(Stop::Abandoned);
+        }
         self.wait_for_demand(at, is_kept).await?;
         tokio::select! {
             biased;
@@ -110,9 +140,12 @@ impl<'a> Pace<'a> {
     }
 
     /// Waits until the readers are done with the window's sealed slice, which no store has.
-    pub(super) async fn wait_for_readers(&self) -> Result<(), Stop> {
-        let done = timeout(self.longest_pause, self.window.wait_for_readers()).await;
-        done.map_err(|_| Stop::Abandoned)
+    pub(super) async fn wait_for_readers(&mut self) -> Result<(), Stop> {
+        if !self.window.is_sealed_in_use() {
+            return Ok(());
+        }
+        let done = timeout(self.longest_pause, self.window.wait_for_readers());
+        self.memory.unless_reclaimed(done).await.and_then(Result::ok).ok_or(Stop::Abandoned)
     }
 
     /// Waits for as long as all readers are too far behind.
@@ -128,8 +161,10 @@ impl<'a> Pace<'a> {
             return Ok(());
         }
         let since = Instant::now();
-        let resumed = timeout(self.longest_pause, self.window.until(is_wanted)).await;
+        let resumed = timeout(self.longest_pause, self.window.until(is_wanted));
+        let resumed = self.memory.unless_reclaimed(resumed).await;
         self.paused += since.elapsed();
+        let resumed = resumed.ok_or(Stop::Abandoned)?;
         if resumed.is_ok() || (is_kept && self.goes_on_for_store()) {
             return Ok(());
         }
@@ -144,7 +179,11 @@ impl<'a> Pace<'a> {
             }
             self.window.deserted().await;
             if is_kept && self.goes_on_for_store() {
-                return pending().await;
+                self.admission.crowds_out(self.key).await;
+                if self.window.close_unless(Demand::has_readers) {
+                    return;
+                }
+                continue;
             }
             let (since, left_at) = *self.deserted.get_or_insert((Instant::now(), at));
             // Without a length, the end may be near until that much more has come.

@@ -3,16 +3,16 @@
 use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use tokio::{sync::OwnedSemaphorePermit, time::Instant};
+use tokio::time::Instant;
 
 use super::{
     Fill, Fills, Role, Shared, Verdict,
-    budget::SMALL_COPY,
     pace::{Pace, Stop},
 };
 use crate::{
     ByteStream, Error, Source,
     consistency::{Audience, Digests, Head, StoreOutcome, purge::PurgeStatus},
+    limits::FetchPlace,
     replacement::Candidate,
     store::{Entry, Stored},
     types::{Claim, Forward, Rank, SLICE, slice_around},
@@ -67,13 +67,15 @@ pub(super) struct Pump<'a> {
     store_failed: bool,
     /// The object is too large for this node, and its slices go to their keepers.
     spreads: bool,
-    /// For a body that only passes through: leave to buffer whole slices, once it has been asked
-    /// for and if it was granted.
-    permit: Option<Option<OwnedSemaphorePermit>>,
 }
 
 impl<'a> Pump<'a> {
-    pub(super) async fn run(fills: &'a Fills, fill: &'a Fill, incoming: Incoming) {
+    pub(super) async fn run(
+        fills: &'a Fills,
+        fill: &'a Fill,
+        place: &'a FetchPlace,
+        incoming: Incoming,
+    ) {
         let Incoming { head, span, body, source, sender, rank, if_stored } = incoming;
         let time_to_head = fill.began.elapsed();
         let head_at = Instant::now();
@@ -81,11 +83,10 @@ impl<'a> Pump<'a> {
         let is_too_large = fills.site.must_spread(&head)
             && (span.end - span.start > SLICE
                 || (fill.role == Role::Client && sender == Sender::Cache));
-        let may_finish = fills.table.has_room_for_background();
         let mut pump = Self {
             fills,
             fill,
-            pace: Pace::new(fill, &head, &span, (source, sender), may_finish),
+            pace: Pace::new(fills, fill, place, &head, &span, (source, sender)),
             sender,
             rank,
             entry: None,
@@ -94,7 +95,6 @@ impl<'a> Pump<'a> {
             sealed_is_stored: true,
             store_failed: false,
             spreads: is_too_large && sender == Sender::Origin,
-            permit: None,
             head,
         };
         let copy = pump.candidate(if pump.awaits_offer { 0 } else { span.end - span.start });
@@ -140,7 +140,9 @@ impl<'a> Pump<'a> {
             (Err(Stop::Failed(_)), _) => StoreOutcome::Failed,
         };
         fills.outcomes.note(copy.slot.key, outcome);
+        let is_stored = end.is_ok() && pump.is_kept();
         fill.window.finish(end.map(drop).map_err(Error::from));
+        pump.pace.memory.leave_to_readers(&fill.window, is_stored);
     }
 
     /// How long the body has taken `since` its head, if that was mostly up to its sender.
@@ -219,7 +221,8 @@ impl<'a> Pump<'a> {
                 return Err(Error::Origin("the body is longer than its headers say".into()).into());
             }
             while !chunk.is_empty() {
-                if self.fill.window.push(&mut chunk, self.width(), has_length) {
+                let width = self.pace.memory.width(at, self.spreads).await;
+                if self.fill.window.push(&mut chunk, width, has_length) {
                     self.seal(false).await?;
                 }
             }
@@ -236,14 +239,6 @@ impl<'a> Pump<'a> {
     /// Whether what comes goes to a store, here or at its keeper.
     fn is_kept(&self) -> bool {
         self.spreads || (self.entry.is_some() && !self.store_failed)
-    }
-
-    /// The size of the window's slices.
-    fn width(&mut self) -> u64 {
-        let is_wide = self.entry.is_some()
-            || self.spreads
-            || self.permit.get_or_insert_with(|| self.fills.budget.take(2)).is_some();
-        if is_wide { SLICE } else { SMALL_COPY as u64 }
     }
 
     /// Closes the window's open slice, and hands it to the store or to its keeper.

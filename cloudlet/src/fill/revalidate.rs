@@ -39,8 +39,8 @@ pub(crate) struct NotModified {
 }
 
 impl NotModified {
-    pub(crate) fn from_origin(headers: HeaderMap, asked: Timestamp, now: Timestamp) -> Self {
-        let arrival = Arrival::from_origin(&headers, asked, now);
+    pub(crate) fn from_origin(mut headers: HeaderMap, asked: Timestamp, clock: Clock) -> Self {
+        let arrival = Arrival::just_now(&mut headers, asked, clock);
         Self { headers, arrival, sender: Sender::Origin, history: None }
     }
 }
@@ -147,7 +147,7 @@ impl Revalidator {
         }
         let is_shared = |stored: &Stored| stored.head.sharing(request) == Sharing::Shared;
         let Some(stored) = self.store.find(request).await.filter(is_shared) else { return };
-        let news = NotModified::from_origin(headers, asked, self.clock.now());
+        let news = NotModified::from_origin(headers, asked, self.clock);
         let told = Head::new("", StatusCode::OK, news.headers.clone(), None, news.arrival);
         if !stored.head.may_be_same_version(&told) {
             self.store.remove(&stored.entry);

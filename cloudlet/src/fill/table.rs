@@ -3,24 +3,19 @@
 use std::{ops::Range, sync::Arc};
 
 use dashmap::{DashMap, Entry};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::sync::oneshot;
 
-use super::{CollapseScope, Fill, Need, Outcome, Plan, Shared, Verdict, Waiter};
+use super::{Admission, CollapseScope, Fill, Need, Outcome, Plan, Shared, Verdict, Waiter};
 use crate::{
     Clock, Error, Request,
     consistency::purge::{PurgeStatus, Purges},
+    limits::FetchPlace,
     store,
     types::KeyHash,
 };
 
-const MAX_FILLS: usize = 4096;
-
-/// Work that nobody waits for may be held up for hours, so it leaves the rest to clients.
-const MAX_FILLS_FOR_BACKGROUND: usize = MAX_FILLS / 2;
-
 pub(crate) struct FillTable {
     under_way: DashMap<KeyHash, Vec<Arc<Fill>>>,
-    room: Arc<Semaphore>,
     purges: Arc<Purges>,
     clock: Clock,
 }
@@ -30,12 +25,12 @@ pub(super) struct Started {
     pub(super) fill: Arc<Fill>,
     /// Takes an outcome that is for the first request alone.
     pub(super) first: oneshot::Sender<Outcome>,
-    pub(super) room: OwnedSemaphorePermit,
+    pub(super) place: FetchPlace,
 }
 
 impl FillTable {
     pub(super) fn new(purges: Arc<Purges>, clock: Clock) -> Self {
-        Self { under_way: DashMap::new(), room: Semaphore::new(MAX_FILLS).into(), purges, clock }
+        Self { under_way: DashMap::new(), purges, clock }
     }
 
     /// The key stays locked from the search to the start, so two misses cannot both start a fill.
@@ -45,8 +40,8 @@ impl FillTable {
         need: &Need,
         scope: &CollapseScope,
         plan: Plan,
+        admission: &Admission,
     ) -> Result<(Waiter, Option<Started>), Error> {
-        let room = self.room.clone().try_acquire_owned();
         let fills = self.under_way.entry(request.key.hash());
         if let Entry::Occupied(fills) = &fills
             && plan.may_join
@@ -57,19 +52,19 @@ impl FillTable {
                 return Ok((waiter, None));
             }
         }
-        let has_room = !request.purpose.is_background() || self.has_room_for_background();
-        let room = room.ok().filter(|_| has_room).ok_or(Error::Overloaded)?;
+        let place = admission.admit_fill(request)?;
         let fill = Arc::new(Fill::new(request.clone(), need, plan, self.purges.mark()));
         fills.or_default().push(fill.clone());
 
         let (first, own) = oneshot::channel();
-        Ok((Waiter::first(&fill, own), Some(Started { fill, first, room })))
+        Ok((Waiter::first(&fill, own), Some(Started { fill, first, place })))
     }
 
-    /// A request that begins after a purge gets nothing from a fill that began before it.
+    /// A request that begins after a purge gets nothing from a fill that began before it. Until the
+    /// head shows the tags, only the URL can be judged, so a waiter judges the head when it comes.
     fn is_current(&self, fill: &Fill, request: &Request) -> bool {
         let Some(Verdict::Shared(Shared { head, .. })) = &*fill.verdict.borrow() else {
-            return !self.purges.may_void(&request.key, fill.mark())
+            return !self.purges.voids_url(&request.key, fill.mark())
                 && request.rules.lease.is_none_or(|lease| fill.began.elapsed() < lease);
         };
         let now = self.clock.now();
@@ -81,14 +76,6 @@ impl FillTable {
             fills.retain(|other| !Arc::ptr_eq(other, fill));
             fills.is_empty()
         });
-    }
-
-    pub(crate) fn len(&self) -> usize {
-        MAX_FILLS - self.room.available_permits()
-    }
-
-    pub(super) fn has_room_for_background(&self) -> bool {
-        self.len() <= MAX_FILLS_FOR_BACKGROUND
     }
 
     /// The first stretch of `span` that is not in `entry`, and that no fill of `key` is bringing.

@@ -4,7 +4,7 @@ use std::{ops::Range, sync::Arc};
 
 use cloudlet_http::personal::Sharing;
 use http::StatusCode;
-use tokio::sync::{OwnedSemaphorePermit, oneshot};
+use tokio::sync::oneshot;
 
 use super::{
     Fill, Fills, Incoming, Need, NotModified, Outcome, Shape, Shared, Verdict,
@@ -13,10 +13,11 @@ use super::{
     table::Started,
 };
 use crate::{
-    Body, Error, Reply, Request, Source, Timestamp,
+    ByteStream, Error, Reply, Request, Source, Timestamp,
     consistency::{Arrival, Audience, Head, StoreOutcome, purge::PurgeStatus},
+    limits::{FetchPlace, Loss},
     store::{Entry, Stored},
-    types::{Claim, Forward, Rank, StaleReason},
+    types::{Claim, Forward, Rank, SLICE, StaleReason},
     upstream::Sender,
 };
 
@@ -25,12 +26,12 @@ pub(crate) struct FillTask {
     fills: Arc<Fills>,
     fill: Arc<Fill>,
     first: Option<oneshot::Sender<Outcome>>,
-    _room: OwnedSemaphorePermit,
+    place: FetchPlace,
 }
 
 impl FillTask {
-    pub(super) fn new(fills: Arc<Fills>, Started { fill, first, room }: Started) -> Self {
-        Self { fills, fill, first: Some(first), _room: room }
+    pub(super) fn new(fills: Arc<Fills>, Started { fill, first, place }: Started) -> Self {
+        Self { fills, fill, first: Some(first), place }
     }
 
     pub(crate) fn fill(&self) -> &Fill {
@@ -60,6 +61,19 @@ impl FillTask {
         Some((head.clone(), need.span(head.length?)?))
     }
 
+    /// Returns once clients need the fill's place, while none waits for the fill.
+    pub(crate) async fn gives_way(&self) {
+        let awaited = self.fill.window.with_demand(|demand| demand.awaited());
+        loop {
+            awaited.wait_until(false).await;
+            tokio::select! {
+                biased;
+                () = awaited.wait() => {}
+                () = self.fills.admission.crowds_out(&self.fill.request.key) => return,
+            }
+        }
+    }
+
     /// Ends a fill that has got no reply.
     pub(crate) fn give_up(&mut self, verdict: Verdict) {
         if let Verdict::Failed(_) = verdict {
@@ -79,14 +93,14 @@ impl FillTask {
         &mut self,
         need: Need,
         sent: &Request,
-        reply: Reply,
+        mut reply: Reply,
         sender: Sender,
         asked: Timestamp,
     ) -> Option<Incoming> {
-        let at = self.fills.clock.now();
+        let clock = self.fills.clock;
         let arrival = match reply.age {
-            Some(age) => Arrival { at, age },
-            None => Arrival::from_origin(&reply.headers, asked, at),
+            Some(age) => Arrival { at: clock.now(), age },
+            None => Arrival::just_now(&mut reply.headers, asked, clock),
         };
         match (reply.status, need.to_validate(), &need.version) {
             (StatusCode::NOT_MODIFIED, Some(stale), _)
@@ -105,7 +119,7 @@ impl FillTask {
 
     /// Shares a body with the waiters as it comes, and stores it if there is room.
     pub(crate) async fn pump(&self, incoming: Incoming) {
-        Pump::run(&self.fills, &self.fill, incoming).await;
+        Pump::run(&self.fills, &self.fill, &self.place, incoming).await;
     }
 
     async fn renew(&mut self, stale: &Stored, news: NotModified, source: Source) {
@@ -177,6 +191,21 @@ impl FillTask {
         if is_storable || tells_of_the_object(status, &request) {
             self.supersede(need.stale.as_ref(), is_storable.then_some(&head));
         }
+        // If the budget took back a peer's buffers, this body would fail. The origin's would resume.
+        if !is_storable
+            && sender == Sender::Cache
+            && head.is_resumable()
+            && self.fills.memory.is_tight()
+            && span.end - span.start > SLICE
+        {
+            self.answer_first(Outcome::Unusable, Verdict::Released);
+            return None;
+        }
+        let mut body = body.into_stream();
+        if sender == Sender::Cache {
+            let loss = if is_storable && head.is_resumable() { Loss::Resumes } else { Loss::Fails };
+            body = self.fills.site.budgeted(body, Some(span.end - span.start), loss);
+        }
         if !is_storable {
             self.pass_on(status, &head, &span, body, source);
             return None;
@@ -184,7 +213,7 @@ impl FillTask {
         Some(Incoming {
             head: Arc::new(head),
             span,
-            body: body.into_stream(),
+            body,
             source,
             sender,
             // Whoever asks a node to keep an object relies on that copy, and not on the sender's.
@@ -227,7 +256,7 @@ impl FillTask {
         status: StatusCode,
         head: &Head,
         span: &Range<u64>,
-        body: Body,
+        body: ByteStream,
         source: Source,
     ) {
         let request = &self.fill.request;
@@ -240,7 +269,7 @@ impl FillTask {
         };
         let shape = Shape::of(head, request);
         let own = if shape.lies_within(span) && !self.fill.may_have_caused(status) {
-            let body = shape.cut(body.into_stream(), span.start);
+            let body = shape.cut(body, span.start);
             let reply = shape.reply(head, request, body, source, head.arrival.at);
             Outcome::Own(Box::new(Reply { forward: Forward::Unstorable, ..reply }))
         } else {
@@ -319,7 +348,7 @@ fn displaces_strangers_copy(head: &Head, need: &Need, request: &Request) -> bool
 
 /// An error that could be stored must not displace the stale copy that may be served in its place.
 fn is_masked_by_stale(status: StatusCode, need: &Need, request: &Request, now: Timestamp) -> bool {
-    StaleReason::of_status(status).zip(need.stale.as_ref()).is_some_and(|(reason, stale)| {
-        request.is_refresh() || stale.may_serve_stale(reason, request, now)
-    })
+    StaleReason::of_status(status, &request.rules).zip(need.stale.as_ref()).is_some_and(
+        |(reason, stale)| request.is_refresh() || stale.may_serve_stale(reason, request, now),
+    )
 }

@@ -94,6 +94,7 @@ impl Waiter {
     ) -> Option<Self> {
         if fill.request.key != request.key
             || matches!(scope, CollapseScope::Nobody)
+            || fill.request.donor.is_some()
             || (role != Role::Client && !fill.may_have_peers_wait())
         {
             return None;

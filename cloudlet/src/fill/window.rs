@@ -3,7 +3,12 @@
 //! It holds the slice that is arriving and the one before, whatever the size of the body or the
 //! number of readers. A reader that is further behind reads from the store.
 
-use std::{ops::Range, pin::pin, sync::Arc, time::Duration};
+use std::{
+    ops::Range,
+    pin::pin,
+    sync::{Arc, OnceLock, Weak},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -14,7 +19,10 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Demand, budget::SMALL_COPY};
-use crate::{Awaited, Error};
+use crate::{
+    Awaited, Error,
+    limits::{Charge, Shelf},
+};
 
 /// How long, in all, slow readers may keep a fast one waiting before they are left behind.
 const MAX_WAIT: Duration = Duration::from_secs(2);
@@ -26,6 +34,20 @@ pub(super) struct Window {
     consumed: Notify,
     /// A reader has left.
     left: Notify,
+    /// Set once the fill has ended.
+    remains: OnceLock<Shelf<Remains>>,
+}
+
+/// What the window of a fill that has ended still holds. Dropping this frees it.
+pub(super) struct Remains {
+    window: Weak<Window>,
+    _charge: Charge,
+}
+
+impl Drop for Remains {
+    fn drop(&mut self) {
+        self.window.upgrade().inspect(|window| window.discard());
+    }
 }
 
 #[derive(Default)]
@@ -48,6 +70,10 @@ struct State {
 impl State {
     fn held(&self) -> Range<u64> {
         self.boundary - self.sealed.len() as u64..self.boundary + self.open.len() as u64
+    }
+
+    fn is_sealed_in_use(&self) -> bool {
+        !self.sealed.is_empty() && self.demand.positions().any(|at| at < self.boundary)
     }
 
     /// Whether the rest will take less time than the head did, which was `asked` for then.
@@ -81,6 +107,7 @@ impl Window {
             arrived: Notify::new(),
             consumed: Notify::new(),
             left: Notify::new(),
+            remains: OnceLock::new(),
         }
     }
 
@@ -176,6 +203,30 @@ impl Window {
         }
     }
 
+    pub(super) fn bytes_held(&self) -> u64 {
+        let held = self.state.lock().held();
+        held.end - held.start
+    }
+
+    /// Keeps the bytes for the readers that are still to take them, until `shelf` is cleared.
+    pub(super) fn keep_while_spare(self: &Arc<Self>, shelf: Shelf<Remains>, charge: Charge) {
+        shelf.put(Remains { window: Arc::downgrade(self), _charge: charge }, 0);
+        _ = self.remains.set(shelf);
+    }
+
+    /// Frees the bytes. Readers that lack them go to the store, or fetch them again.
+    pub(super) fn discard(&self) {
+        let mut state = self.state.lock();
+        state.boundary = state.held().end;
+        state.sealed = Bytes::new();
+        state.open = Vec::new();
+    }
+
+    /// Whether a reader has yet to take some of the sealed slice.
+    pub(super) fn is_sealed_in_use(&self) -> bool {
+        self.state.lock().is_sealed_in_use()
+    }
+
     /// Waits until the readers are done with the sealed slice: the backpressure on a body that
     /// is not being stored.
     pub(super) async fn wait_for_readers(&self) {
@@ -185,9 +236,7 @@ impl Window {
             let wait_left = {
                 let mut state = self.state.lock();
                 let held = state.held();
-                if state.sealed.is_empty()
-                    || state.demand.positions().all(|at| at >= state.boundary)
-                {
+                if !state.is_sealed_in_use() {
                     return;
                 }
                 let starving = state.demand.positions().any(|at| at >= held.end);

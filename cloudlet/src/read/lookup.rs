@@ -228,9 +228,11 @@ async fn stored_body(
         let parts: Vec<_> = shape.parts().iter().map(|part| read(&request, part)).collect();
         return Some(Body::Stream(stream::iter(parts).flat_map(Body::into_stream).boxed()));
     };
-    Some(if slices_of(span).count() <= 1 {
-        Body::Full(entry.read(span).await?)
-    } else {
-        read(&Arc::new(request.clone()), span)
-    })
+    if slices_of(span).count() <= 1 {
+        let lent = path.fills.budget.lend(entry.read(span).await?, head.length);
+        if lent.len() as u64 == span.end - span.start {
+            return Some(Body::Full(lent));
+        }
+    }
+    Some(read(&Arc::new(request.clone()), span))
 }

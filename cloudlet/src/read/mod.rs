@@ -18,6 +18,7 @@ mod hedge;
 mod lookup;
 mod reader;
 mod search;
+mod stale;
 mod stripes;
 
 use std::{pin::pin, sync::Arc, time::Duration};
@@ -28,24 +29,32 @@ use tokio::time::timeout;
 
 pub(crate) use self::{answer::PeerService, lookup::LocalCopies};
 use self::{
-    borrow::borrow, hedge::wait_or_hedge, lookup::Lookup, search::Search, stripes::Stripes,
+    borrow::borrow,
+    hedge::wait_or_hedge,
+    lookup::Lookup,
+    search::Search,
+    stale::{find_stale, stand_in},
+    stripes::Stripes,
 };
 use crate::{
     Ask, Clock, Error, Interim, Reply, Request,
-    consistency::{StoreOutcome, mark_if_restricted, purge::Purges},
+    consistency::{
+        StoreOutcome, mark_if_restricted,
+        purge::{PurgeStatus, Purges},
+    },
     fill::{
-        CollapseScope, Fill, FillTask, Fills, Incoming, Need, Outcome, Revalidator, Role, Verdict,
-        Waiter,
+        CollapseScope, Fill, FillTask, Fills, Incoming, Need, Outcome, Revalidator, Role, Shared,
+        Verdict, Waiter,
     },
     relay_interims,
-    types::{Forward, StaleReason},
+    types::StaleReason,
     upstream::{Sender, Startup, Upstream},
 };
 
 /// How many fills a request waits for before it gives up on sharing one.
 const MAX_ROUNDS: usize = 4;
 
-/// Once an origin has timed out, a request that a stale copy can answer waits only this long for it.
+/// Once an origin has timed out or is crowded, a request that a stale copy can answer waits only this long for it.
 const WAIT_IN_OUTAGE: Duration = Duration::from_secs(1);
 
 pub(crate) struct ReadPath {
@@ -126,35 +135,33 @@ impl ReadPath {
         reply
     }
 
-    /// Reads, and if the origin fails, looks for a stale copy that may be served instead.
+    /// Reads, and if the origin fails or the node is overloaded, looks for a stale copy that may be
+    /// served instead.
     async fn fresh_or_stale(self: &Arc<Self>, request: &Arc<Request>) -> Result<Reply, Error> {
-        let mut fresh = pin!(self.read_fresh(request));
-        let result = if !self.upstream.origins.is_silent(&request.key) {
-            fresh.await
-        } else if let Ok(result) = timeout(WAIT_IN_OUTAGE, &mut fresh).await {
-            result
-        } else if let Some(stale) = self.find_stale(request, StaleReason::Disconnected).await {
-            return Ok(stale);
-        } else {
-            fresh.await
+        let mut fresh = pin!(async {
+            let _place = self.fills.admission.admit_miss(request)?;
+            self.read_fresh(request).await
+        });
+        let result = match self.outage(request) {
+            None => fresh.await,
+            Some(reason) => match timeout(WAIT_IN_OUTAGE, &mut fresh).await {
+                Ok(result) => result,
+                Err(_) => match find_stale(self, request, reason).await {
+                    Some(stale) => return Ok(stale),
+                    None => fresh.await,
+                },
+            },
         };
-        let Some(reason) = StaleReason::of_result(&result) else { return result };
-        let Some(mut stale) = self.find_stale(request, reason).await else { return result };
-        if let (Ok(error), Forward::Stale(_, overdue)) = (result, stale.forward) {
-            stale.forward = Forward::Masked(error.status, overdue);
-        }
-        Ok(stale)
+        stand_in(self, request, result).await
     }
 
-    /// A copy that may be served because the origin has failed: this node's, or any peer's.
-    async fn find_stale(self: &Arc<Self>, request: &Request, reason: StaleReason) -> Option<Reply> {
-        if let Some(stale) = self.local.find(request).await
-            && let Some(reply) = self.local.stale_reply(self, request, &stale, reason).await
-        {
-            return Some(reply);
+    /// Why the origin is unlikely to answer `request` soon, if that is known.
+    fn outage(&self, request: &Request) -> Option<StaleReason> {
+        if self.upstream.origins.is_silent(&request.key) {
+            Some(StaleReason::Disconnected)
+        } else {
+            self.fills.admission.is_crowded(&request.key).then_some(StaleReason::Overloaded)
         }
-        let ask = Ask::Stale { origin_answered: reason == StaleReason::ServerError };
-        borrow(&self.upstream.site, request, ask, self.purges.mark()).await
     }
 
     /// Gets a reply that is fresh, or that the origin has just sent.
@@ -208,11 +215,15 @@ impl ReadPath {
             };
             let is_gap = need.is_gap();
             let mut waiter = self.join_or_start(request, role, need, &scope)?;
+            let follows_a_purge = !waiter.is_first() && waiter.mark() != self.purges.mark();
             let outcome = match waiter.behind_another().filter(|_| !is_gap) {
                 Some(fill) => wait_or_hedge(self, &fill, &mut waiter, request).await,
                 None => waiter.outcome().await,
             };
             match outcome {
+                Outcome::Shared(Shared { head, .. })
+                    if follows_a_purge
+                        && self.purges.judge(&head, waiter.mark()) != PurgeStatus::Clear => {}
                 Outcome::Shared(shared) => {
                     if let Some(narrower) = waiter.regroup(&shared.head, request, self.clock.now())
                     {
@@ -299,6 +310,7 @@ impl ReadPath {
             biased;
             fetched = self.fetch(task.fill(), &need, &request) => fetched,
             () = task.fill().abandoned() => return,
+            () = task.gives_way() => Err(Verdict::Failed(Error::Overloaded)),
         };
         let (reply, sender) = match fetched {
             Ok(fetched) => fetched,
@@ -313,7 +325,7 @@ impl ReadPath {
         let Some(mut incoming) = task.receive(need, &request, reply, sender, asked).await else {
             return;
         };
-        if Stripes::are_faster(&self.upstream.site, task.fill(), &incoming) {
+        if Stripes::are_faster(&self, task.fill(), &incoming) {
             incoming.body = Stripes::fetch(&self, task.fill(), &incoming.head, &incoming.span);
         }
         task.pump(incoming).await;
@@ -330,6 +342,9 @@ impl ReadPath {
         let Upstream { site, children, gateway, .. } = &self.upstream;
         if fill.asks_peers {
             let mut search = Search::new(site, fill, need, request);
+            if let Some(reply) = search.ask_donor().await {
+                return Ok((reply, Sender::Cache));
+            }
             if let Some(reply) = search.ask_holders().await {
                 return Ok((reply, Sender::Cache));
             }

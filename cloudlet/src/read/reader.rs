@@ -21,7 +21,7 @@ use crate::{
 /// How many fills in a row may bring a reader nothing, before it fetches for itself.
 const MAX_REFILLS: usize = 3;
 
-/// For how long a reader that lacks bytes outwaits an origin that is out of reach.
+/// For how long a reader that lacks bytes outwaits an origin that is out of reach, or an overload.
 const OUTAGE: Duration = Duration::from_secs(30);
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
@@ -103,10 +103,10 @@ impl Reader {
             }
             if let Some(tap) = &self.tap {
                 match tap.read(at).await {
-                    Read::Slice(bytes) => return Ok(Some(self.path.fills.budget.lend(bytes))),
+                    Read::Slice(bytes) => return Ok(Some(self.lend(bytes))),
                     Read::Copy(bytes) => return Ok(Some(bytes)),
                     Read::Ended => return Ok(None),
-                    Read::Elsewhere | Read::Failed(Error::Peer(_)) => {}
+                    Read::Elsewhere | Read::Failed(Error::Peer(_) | Error::Reclaimed) => {}
                     Read::Failed(Error::Changed) if self.role == Role::Client => {
                         self.tap = None;
                         self.replay = Some(self.replay().await?);
@@ -118,11 +118,13 @@ impl Reader {
             if let Some(entry) = &self.entry
                 && let Some(bytes) = entry.read_from(at).await
             {
-                return Ok(Some(self.path.fills.budget.lend(bytes)));
+                return Ok(Some(self.lend(bytes)));
             }
             self.tap = None;
             match self.role {
                 Role::Holder => break,
+                // It may be a feed that never ends, and only a client has a use for that.
+                _ if self.head.length.is_none() && !self.request.awaited().get() => break,
                 // A home may not ask the keepers of a spread object. The peer that is reading can.
                 Role::Home if self.left.end - self.start > SLICE && self.may_be_spread() => {
                     break;
@@ -136,12 +138,18 @@ impl Reader {
         Err(Error::Peer("the rest of the body is nowhere to be had".into()))
     }
 
+    fn lend(&self, bytes: Bytes) -> Bytes {
+        self.path.fills.budget.lend(bytes, self.head.length)
+    }
+
     /// The client has its head already, so a pause serves it better than an error.
     async fn refill_through_outages(&mut self) -> Result<(), Error> {
         let began = Instant::now();
         loop {
             match self.refill().await {
-                Err(Error::Unreachable(_) | Error::CutOff(_)) if began.elapsed() < OUTAGE => {
+                Err(Error::Unreachable(_) | Error::CutOff(_) | Error::Overloaded)
+                    if began.elapsed() < OUTAGE =>
+                {
                     sleep(RETRY_AFTER).await;
                 }
                 done => return done,

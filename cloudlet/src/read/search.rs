@@ -3,7 +3,7 @@
 use futures_util::{StreamExt, stream::FuturesUnordered};
 
 use crate::{
-    Answer, Ask, Error, NodeName, PeerError, Reply, Request,
+    Answer, Ask, Error, NodeName, PeerError, Reply, Request, Rules,
     fill::{Fill, Need, Verdict},
     upstream::Site,
 };
@@ -28,6 +28,18 @@ impl<'a> Search<'a> {
         request: &'a Request,
     ) -> Self {
         Self { site, fill, need, request, tried: Vec::new() }
+    }
+
+    /// The copy of a node that is leaving. A stale one keeps its age, and so stays stale here.
+    pub(super) async fn ask_donor(&self) -> Option<Reply> {
+        let donor = self.fill.request.donor.as_ref()?;
+        let rules = Rules { serve_offline: true, ..self.request.rules };
+        let request = Request { rules, asker: None, ..self.request.clone() };
+        let ask = Ask::Stale { origin_answered: false };
+        match self.site.ask(donor, ask, &request, self.fill.mark()).await {
+            Ok(Answer::Reply(reply)) if self.need.is_met_by(&reply) => Some(reply),
+            _ => None,
+        }
     }
 
     pub(super) async fn ask_holders(&mut self) -> Option<Reply> {

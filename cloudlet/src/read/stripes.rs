@@ -4,7 +4,7 @@ use std::{ops::Range, sync::Arc};
 
 use bytes::{Bytes, BytesMut};
 use cloudlet_http::{range::parse_content_range, validators::CONDITIONS};
-use futures_util::{StreamExt, TryStreamExt, stream::FuturesOrdered};
+use futures_util::{FutureExt, StreamExt, TryStreamExt, stream::FuturesOrdered};
 use http::{HeaderValue, StatusCode, header};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -14,8 +14,8 @@ use crate::{
     consistency::{Digests, Head, purge::Mark},
     fill::{Fill, Incoming, Role},
     lanes::Lanes,
+    limits::with_guard,
     types::{SLICE, slices_of},
-    upstream::Site,
 };
 
 /// A shorter body is not worth the further requests.
@@ -34,14 +34,15 @@ pub(super) struct Stripes {
 
 impl Stripes {
     /// Whether a body that one peer has begun to send is better had from all its holders.
-    pub(super) fn are_faster(site: &Site, fill: &Fill, incoming: &Incoming) -> bool {
+    pub(super) fn are_faster(path: &ReadPath, fill: &Fill, incoming: &Incoming) -> bool {
         let Incoming { head, span, source, .. } = incoming;
         *source == Source::Peer
             && head.is_resumable()
             // A digest can be checked, and blamed on a peer, only if one peer sends all of the body.
             && Digests::of(head.status, &head.headers).is_none()
             && span.end - span.start >= LEAST_SLICES * SLICE
-            && site.leads(fill.request.key.hash()).likely.len() > 1
+            && path.upstream.site.leads(fill.request.key.hash()).likely.len() > 1
+ && path.fills.memory.spare(LEAST_SLICES * SLICE).is_some()
     }
 
     /// The bytes of `span`. It fails as a peer's body does, if a slice is not to be had.
@@ -79,12 +80,23 @@ impl Stripes {
         // A keeper may have to fetch its slice, so those are asked for only as the reader goes on.
         let first_at_once = if self.is_spread { 1 } else { AT_ONCE };
         // Tasks, so that a slow reader does not leave peers' replies half read.
-        let mut tasks =
-            spans.map(move |span| AbortOnDropHandle::new(tokio::spawn(self.clone().slice(span))));
+        let memory = self.path.fills.memory.clone();
+        let start = move |span, charge| {
+            let slice = self.clone().slice(span).map(|slice| Some(with_guard(slice?, charge)));
+            AbortOnDropHandle::new(tokio::spawn(slice))
+        };
         let slices = async_stream::stream! {
+            let mut spans = spans.peekable();
             let mut under_way = FuturesOrdered::new();
             for at_once in first_at_once.. {
-                under_way.extend(tasks.by_ref().take(at_once.min(AT_ONCE) - under_way.len()));
+                while under_way.len() < at_once.min(AT_ONCE) && spans.peek().is_some() {
+                    let charge = match memory.spare(SLICE) {
+                        Some(spare) => spare,
+                        None if under_way.is_empty() => memory.reserve(SLICE).await,
+                        None => break,
+                    };
+                    under_way.extend(spans.next().map(|span| start(span, charge)));
+                }
                 let Some(slice) = under_way.next().await else { break };
                 yield slice.ok().flatten().ok_or_else(|| Error::Peer("no peer has the next slice".into()));
             }

@@ -86,7 +86,7 @@ impl BatchClient {
             match not_modified.map(|reply| reply.headers.to_map()) {
                 Some(mut headers) if due.stored.head.is_confirmed_by(&headers, &due.request) => {
                     strip_hop_by_hop(&mut headers);
-                    let news = NotModified::from_origin(headers, asked, self.clock.now());
+                    let news = NotModified::from_origin(headers, asked, self.clock);
                     self.revalidator.renew(&due.stored, &due.request, news, mark).await;
                 }
                 _ => left.push(due),

@@ -156,13 +156,14 @@ impl InventoryGuard<'_> {
         self.unlink(slot);
     }
 
-    /// Pins or unpins a key, also for later runs.
-    pub(super) fn set_pin(&mut self, key: KeyHash, pin: bool) {
+    /// Pins or unpins a key, also for later runs. Returns whether it is pinned now.
+    pub(super) fn set_pin(&mut self, key: KeyHash, pin: bool) -> bool {
         let is_pinned = self.state.placement.set_pin(key, pin);
         if let Some(catalog) = &self.inventory.catalog {
             let record = || CatalogRecord { pinned: true, ..CatalogRecord::default() };
             catalog.set(Slot::of_pin(key), is_pinned.then(record));
         }
+        is_pinned
     }
 
     /// The rank of the copy that `peer` gets of the object in `slot`.

@@ -24,11 +24,12 @@ use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use cloudlet_http::Variant;
+use tokio::sync::Semaphore;
 
 use self::{
     disk::{Blobs, Catalog},
     index::{Index, Variants},
-    inventory::Inventory,
+    inventory::{EXTERNAL_FILE, Inventory},
     pieces::Piece,
     purge_check::PurgeCheck,
     recovery::Recovery,
@@ -58,6 +59,9 @@ pub use disk::{DataDir, OpenError};
 const NO_DISK: &str =
     "the disk could not be written at the start; objects stay in RAM until a restart";
 
+/// How many pieces are joined with their neighbours at a time, since each needs up to a slice for that.
+const MERGES_AT_ONCE: usize = 4;
+
 pub(crate) struct Store {
     tiers: Arc<Tiers>,
     recovery: Arc<Recovery>,
@@ -66,6 +70,7 @@ pub(crate) struct Store {
     inventory: Arc<Inventory>,
     clock: Clock,
     lacks_its_disk: bool,
+    merges: Semaphore,
 }
 
 /// Opening, and looking copies up.
@@ -104,7 +109,8 @@ impl Store {
         ));
         let recovery = Arc::new(Recovery::new(inventory.clone(), tiers.clone(), purges.clone()));
         let purge_check = PurgeCheck::new(inventory.clone(), purges.clone());
-        Ok(Self { tiers, recovery, purge_check, purges, inventory, clock, lacks_its_disk })
+        let merges = Semaphore::new(MERGES_AT_ONCE);
+        Ok(Self { tiers, recovery, purge_check, purges, inventory, clock, lacks_its_disk, merges })
     }
 
     /// Reads the whole catalog. Until then it is unknown which space is free, and new objects
@@ -258,6 +264,7 @@ impl Store {
         let Some(merged) = entry.piece_for(new.clone(), length) else {
             return self.inventory.index.contains(entry);
         };
+        let _turn = if merged == new { None } else { self.merges.acquire().await.ok() };
         let (span, bytes) = match with_neighbours(entry, &merged, offset, &bytes).await {
             Some(joined) => (merged, joined),
             None => (new, bytes),
@@ -293,17 +300,17 @@ impl Store {
     }
 
     /// Claims the space of a key's copies anew, having pinned or unpinned it if `pin` says so.
-    pub(crate) async fn reclaim(&self, key: KeyHash, claim: Claim, pin: Option<bool>) {
+    /// True if it has been pinned.
+    pub(crate) async fn reclaim(&self, key: KeyHash, claim: Claim, pin: Option<bool>) -> bool {
         let entries = self.variants(key).await;
-        if let Some(pin) = pin {
-            self.inventory.lock_with_hits().set_pin(key, pin);
-        }
+        let is_pinned = pin.is_some_and(|pin| self.inventory.lock_with_hits().set_pin(key, pin));
         for entry in entries {
             let mut inventory = self.inventory.lock_with_hits();
             if self.inventory.index.contains(&entry) && !inventory.admit(entry.candidate(), claim) {
                 inventory.evict(entry.slot);
             }
         }
+        is_pinned
     }
 
     pub(crate) fn remove(&self, entry: &Entry) {
@@ -385,6 +392,16 @@ impl Store {
 
     pub(crate) fn is_pinned(&self, entry: &Entry) -> bool {
         self.inventory.lock().placement().is_pinned(entry.slot)
+    }
+
+    /// The keys that are pinned, whether or not a copy is here.
+    pub(crate) fn pins(&self) -> Vec<KeyHash> {
+        let mut inventory = self.inventory.lock();
+        let placement = inventory.placement();
+        let is_file = |&key: &KeyHash| placement.is_pinned(Slot { key, variant: EXTERNAL_FILE });
+        let mut pins: Vec<_> = placement.pins().filter(|key| !is_file(key)).collect();
+        pins.sort_unstable();
+        pins
     }
 
     /// The rank of the copy that `peer` gets of the object in `slot`.

@@ -29,8 +29,28 @@ impl Stored {
         request: &Request,
         now: Timestamp,
     ) -> bool {
+        if reason == StaleReason::Disconnected
+            && request.rules.serve_offline
+            && self.head.may_serve_offline(request)
+        {
+            return true;
+        }
         let at_worst = if reason.is_failure() { PurgeStatus::Outdated } else { PurgeStatus::Clear };
         self.purge_status <= at_worst && self.head.may_serve_stale(reason, request, now)
+    }
+
+    /// Why this may not stand in for an origin that is out of reach. `None` unless `serve-offline`
+    /// would change that, so that nobody learns of another user's copy.
+    pub(crate) fn why_withheld(&self, request: &Request, now: Timestamp) -> Option<&'static str> {
+        let why = match self.head.may_serve_stale(StaleReason::Disconnected, request, now) {
+            _ if !self.is_whole() || !self.head.may_serve_offline(request) => return None,
+            _ if self.purge_status == PurgeStatus::Doubtful => {
+                "this node has been out of touch with others, and may have missed its purge"
+            }
+            false => "the request, the reply or the route's settings do not allow a stale one",
+            true => return None,
+        };
+        (!request.rules.serve_offline).then_some(why)
     }
 
     pub(crate) fn is_whole(&self) -> bool {

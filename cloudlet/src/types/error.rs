@@ -32,9 +32,24 @@ pub enum Error {
     /// The node has too many fetches under way.
     #[error("the node has too many fetches under way")]
     Overloaded,
+    /// The body was dropped to free its buffers.
+    #[error("the body was left unread while the node was short of memory")]
+    Reclaimed,
 }
 
 impl Error {
+    /// The same error, with `more` after its message if it has one of its own.
+    pub(crate) fn followed_by(mut self, more: &str) -> Self {
+        if let Self::Unreachable(text)
+        | Self::Origin(text)
+        | Self::Timeout(text)
+        | Self::CutOff(text) = &mut self
+        {
+            *text = format!("{text}. {more}").into();
+        }
+        self
+    }
+
     pub(crate) fn short_body() -> Self {
         Self::Origin("the body is shorter than its headers say".into())
     }

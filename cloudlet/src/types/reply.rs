@@ -170,6 +170,7 @@ impl Reply {
                 let what = match reason {
                     StaleReason::Revalidating => "hit; detail=stale-while-revalidate",
                     StaleReason::Accepted => "hit; detail=max-stale",
+                    StaleReason::Overloaded => "hit; detail=overloaded",
                     _ => "fwd=stale; detail=origin-unreachable",
                 };
                 return stale(what, overdue);

@@ -1,6 +1,7 @@
 //! A request, with all that the read path needs of its headers parsed.
 
 use std::{
+    net::IpAddr,
     panic::{RefUnwindSafe, UnwindSafe},
     sync::Arc,
 };
@@ -14,8 +15,8 @@ use cloudlet_http::{
 use http::{Extensions, HeaderMap, HeaderName, HeaderValue, Method, header};
 
 use super::{
-    Asker, Awaited, ByteRange, Claim, History, Identity, InterimSender, Key, Mode, RangeSet, Rules,
-    range::is_in_bytes,
+    Asker, Awaited, ByteRange, Claim, History, Identity, InterimSender, Key, Mode, NodeName,
+    RangeSet, Rules, range::is_in_bytes,
 };
 
 const SEC_PURPOSE: HeaderName = HeaderName::from_static("sec-purpose");
@@ -73,6 +74,10 @@ pub struct Request {
     /// Whose demand this is. A probe, or a request to keep an object, is nobody's.
     pub(crate) asker: Option<Asker>,
     pub(crate) claim: Claim,
+    /// Whose share of the node's limits it takes.
+    pub(crate) client: Option<IpAddr>,
+    /// A leaving node whose copy is wanted, however stale that is.
+    pub(crate) donor: Option<NodeName>,
     pub(crate) interims: Option<InterimSender>,
     pub(crate) extensions: Extensions,
 }
@@ -100,6 +105,8 @@ impl Request {
             head_only: false,
             asker: Some(Asker::Client),
             claim: Claim::Earned,
+            client: None,
+            donor: None,
             interims: None,
             extensions: Extensions::new(),
             key,
@@ -165,6 +172,12 @@ impl Request {
         Self { interims: Some(interims), ..self }
     }
 
+    /// This request, from a client at this address. Each address has only a share of a node's limits.
+    #[must_use]
+    pub fn with_client(self, client: Option<IpAddr>) -> Self {
+        Self { client, ..self }
+    }
+
     /// This request, made for `purpose`.
     #[must_use]
     pub fn with_purpose(self, purpose: Purpose) -> Self {
@@ -197,6 +210,7 @@ impl Request {
         Self {
             target: self.target.clone(),
             purpose: self.purpose,
+            client: self.client,
             awaited: self.awaited.clone(),
             interims: self.interims.clone(),
             extensions: self.extensions.clone(),
@@ -212,6 +226,11 @@ impl Request {
     /// The URL that an [`Origin`](crate::Origin) fetches: the key's, unless another has been set.
     pub fn target(&self) -> &str {
         self.target.as_deref().unwrap_or_else(|| self.key.url())
+    }
+
+    /// What [`Request::with_client`] was given.
+    pub fn client(&self) -> Option<IpAddr> {
+        self.client
     }
 
     /// Why the request is made.

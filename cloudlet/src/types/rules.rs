@@ -92,6 +92,11 @@ declare_rules! {
     setting stale_limit("TIME") as Limit,
     "How long past its lifetime a copy may stand in for a failing origin; 0 for never [default: 1d]";
 
+    /// Whether any copy may stand in for an origin that is out of reach.
+    serve_offline: bool = false;
+    setting serve_offline("BOOL") as bool,
+    "While the origin is out of reach, serve any stored copy that is not known to be purged";
+
     /// For how long a node that may be missing purges goes on trusting its copies.
     lease: Option<Duration> = None;
     setting lease("TIME") as Limit,

@@ -52,7 +52,18 @@ pub struct Clock {
 impl Clock {
     /// Starts a clock at the system's time.
     pub fn start() -> Self {
-        Self { wall: crate::machine::wall_time().into(), started: Instant::now() }
+        Self::start_ahead(Duration::ZERO)
+    }
+
+    pub(crate) fn start_ahead(lead: Duration) -> Self {
+        let wall = Self::wall();
+        Self { wall: wall.after(lead).unwrap_or(wall), started: Instant::now() }
+    }
+
+    /// The system's time, which may have been corrected since any clock was started. It is for
+    /// dates that others write or read, and not for measuring.
+    pub(crate) fn wall() -> Timestamp {
+        crate::machine::wall_time().into()
     }
 
     /// The current time.

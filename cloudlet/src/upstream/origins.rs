@@ -40,8 +40,10 @@ impl OriginTable {
     }
 
     pub(crate) fn note_failure(&self, request: &Request, error: &Error) {
-        let is_silent = matches!(error, Error::Timeout(_) | Error::CutOff(_));
-        self.with(request.key.root(), |origin| origin.is_silent = is_silent);
+        if *error != Error::Overloaded {
+            let is_silent = matches!(error, Error::Timeout(_) | Error::CutOff(_));
+            self.with(request.key.root(), |origin| origin.is_silent = is_silent);
+        }
     }
 
     /// Takes note of the batch endpoint that a reply to `request` names, if it names one.

@@ -7,21 +7,26 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{Answer, Ask, PeerError, Peers, provenance, receipt};
 use crate::{
-    Error, Member, NodeName, Request,
+    ByteStream, Error, Member, NodeName, Request,
     consistency::{
         Head,
         purge::{Mark, Purges},
         with_digest_check,
     },
     discovery::{Discovery, Leads, home},
+    limits::{Loss, SMALL_BODY, TransferMemory, shelved},
     types::{KeyHash, SLICE},
 };
+
+/// What a peer may send ahead of its reader, with the message that is being decoded.
+const PEER_BUFFERS: u64 = 768 * 1024;
 
 pub(crate) struct Site {
     me: Member,
     peers: Arc<dyn Peers>,
     discovery: Arc<Discovery>,
     purges: Arc<Purges>,
+    memory: Arc<TransferMemory>,
 }
 
 impl Site {
@@ -30,8 +35,9 @@ impl Site {
         peers: Arc<dyn Peers>,
         discovery: Arc<Discovery>,
         purges: Arc<Purges>,
+        memory: Arc<TransferMemory>,
     ) -> Self {
-        Self { me, peers, discovery, purges }
+        Self { me, peers, discovery, purges, memory }
     }
 
     pub(crate) fn me(&self) -> &Member {
@@ -133,6 +139,12 @@ impl Site {
         }
         let reply = with_digest_check(reply);
         Ok(Answer::Reply(receipt::on_delivery(reply, &self.peers, peer, request, told.is_relayed)))
+    }
+
+    /// A peer's `body` of so many bytes, whose buffers count against the budget while it is unread.
+    pub(crate) fn budgeted(&self, body: ByteStream, length: Option<u64>, loss: Loss) -> ByteStream {
+        let held = length.map_or(PEER_BUFFERS, |length| length.min(PEER_BUFFERS));
+        if held <= SMALL_BODY { body } else { shelved(body, &self.memory, loss, held) }
     }
 
     /// Sends a peer one slice to keep. False if it does not.

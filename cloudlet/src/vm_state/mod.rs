@@ -18,5 +18,5 @@ pub use self::{
     error::{Fault, StateError},
     export::{Export, Exported},
     format::{Cutting, FileInfo, Part, StateName},
-    node::{Pull, Push, Pushed, StateInfo, States, Stretch, Tally},
+    node::{Pull, Push, Pushed, StateInfo, States, Stranded, Stretch, Tally},
 };

@@ -5,8 +5,8 @@ use std::time::Duration;
 use anyhow::Result;
 use cloudlet_core::ByteSize;
 use cloudlet_proto::v1::{
-    ExplainRequest, ExplainResponse, GetRequest, Header, Link, Member, StatusRequest,
-    StatusResponse, StoredCopy, Traffic,
+    ExplainRequest, ExplainResponse, GetHealthResponse, GetRequest, Header, Link, Member,
+    MissingMember, ShortState, StatusRequest, StatusResponse, StoredCopy, Traffic,
 };
 use serde::Serialize;
 
@@ -16,6 +16,9 @@ use crate::{
     output::{print, print_lines, table},
     site::{Connection, refusal},
 };
+
+/// So many states with too few copies are named.
+const MAX_SHORT: usize = 10;
 
 #[derive(clap::Args)]
 pub(crate) struct StatusArgs {
@@ -44,15 +47,18 @@ pub(crate) struct ExplainArgs {
 struct Status {
     #[serde(flatten)]
     site: StatusResponse,
+    #[serde(flatten)]
+    health: GetHealthResponse,
     link: Option<Link>,
 }
 
 pub(crate) async fn status(StatusArgs { site, json }: StatusArgs) -> Result<()> {
     let open = site.open().await?;
     let mut client = open.client();
-    let (site, link) = tokio::join!(client.status(open.call(StatusRequest {})), open.link());
+    let (site, health, link) =
+        tokio::join!(client.status(open.call(StatusRequest {})), open.health(), open.link());
     let site = site.map_err(|status| refusal(&status, status.message()))?.into_inner();
-    let status = Status { site, link };
+    let status = Status { site, health, link };
     if json { print(serde_json::to_string(&status)?) } else { print_lines(status_lines(&status)) }
 }
 
@@ -75,13 +81,17 @@ pub(crate) async fn explain(ExplainArgs { url, header, common }: ExplainArgs) ->
     }
 }
 
-fn status_lines(Status { site, link }: &Status) -> Vec<String> {
+fn status_lines(Status { site, health, link }: &Status) -> Vec<String> {
     let minute = site.last_minute.clone().unwrap_or_default();
     let total = site.total.clone().unwrap_or_default();
     let alive = site.members.iter().filter(|member| member.state == "alive").count();
     let saved = total.sent_bytes.saturating_sub(total.origin_bytes);
     let mut lines = vec![
-        format!("{alive} of {} nodes alive, as {} sees it", site.members.len(), site.name),
+        format!(
+            "{alive} of {} nodes alive, as {} sees it",
+            site.members.len() + health.missing.len(),
+            site.name
+        ),
         format!("Last minute: {}", describe(&minute)),
         format!("Since start: {}", describe(&total)),
         format!(
@@ -104,9 +114,10 @@ fn status_lines(Status { site, link }: &Status) -> Vec<String> {
         "used",
         "capacity",
     ];
-    lines.extend(table(
-        [headings.map(String::from).into()].into_iter().chain(site.members.iter().map(member_row)),
-    ));
+    let missing = health.missing.iter().map(|member| vec![member.name.clone(), "missing".into()]);
+    let rows = site.members.iter().map(member_row).chain(missing);
+    lines.extend(table([headings.map(String::from).into()].into_iter().chain(rows)));
+    lines.extend(health_lines(health));
     for Member { name, report, .. } in &site.members {
         let problems =
             report.iter().flat_map(|report| [&report.config_problem, &report.disk_problem]);
@@ -125,6 +136,28 @@ fn status_lines(Status { site, link }: &Status) -> Vec<String> {
         ));
     }
     lines
+}
+
+fn health_lines(
+    GetHealthResponse { missing, leaving, short_of_copies }: &GetHealthResponse,
+) -> Vec<String> {
+    let missing = missing.iter().map(|MissingMember { name, silent_seconds }| {
+        let since = silent_seconds
+            .map_or("since before this node started".into(), |it| format!("for {}", time(it)));
+        format!("{name}: missing {since}; if it is gone for good, run: cloudlet forget {name}")
+    });
+    let leaving = leaving
+        .iter()
+        .map(|name| format!("{name}: drained or stopping, so no node counts on its copies"));
+    let short = short_of_copies.iter().take(MAX_SHORT).map(|ShortState { name, holders }| {
+        match holders.first() {
+            Some(holder) => format!("the state {name} has only one copy in reach, on {holder}"),
+            None => format!("the state {name} has no copy in reach on a node that stays"),
+        }
+    });
+    let more = short_of_copies.len().checked_sub(MAX_SHORT).filter(|&more| more > 0);
+    let more = more.map(|more| format!("{more} more states have too few copies; --json lists all"));
+    missing.chain(leaving).chain(short).chain(more).collect()
 }
 
 fn describe(traffic: &Traffic) -> String {

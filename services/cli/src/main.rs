@@ -8,6 +8,7 @@ mod get;
 mod inspect;
 mod ledger;
 mod link;
+mod members;
 mod output;
 mod purge;
 mod serve;
@@ -53,6 +54,10 @@ enum Command {
     Warm(warm::Args),
     /// Stop a site serving its copies of a URL, a prefix or a tag
     Purge(purge::Args),
+    /// Empty a node of the pushed states, pins and objects that only it has
+    Drain(members::DrainArgs),
+    /// Strike a member that is gone for good off its site
+    Forget(members::ForgetArgs),
     /// Show what a site has paid, saved and earned; export and settle its receipts
     Ledger(ledger::Args),
     /// Export, push, pull, list and remove VM states
@@ -91,6 +96,8 @@ fn run(command: Command) -> Result<()> {
         Command::Bench(args) => block_on(None, signals::interruptible(bench::run(args))),
         Command::Warm(args) => block_on(Some(1), signals::interruptible(warm::run(args))),
         Command::Purge(args) => block_on(Some(1), signals::interruptible(purge::run(args))),
+        Command::Drain(args) => block_on(Some(1), signals::interruptible(members::drain(args))),
+        Command::Forget(args) => block_on(Some(1), signals::interruptible(members::forget(args))),
         Command::Ledger(args) => block_on(Some(1), signals::interruptible(ledger::run(args))),
         Command::Vm(command) => vm::run(command),
         Command::Simulate(args) => simulate::run(args),

@@ -2,7 +2,7 @@
 
 use std::io::{IsTerminal, stderr};
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use cloudlet_daemon::{Config, Node, Settings, Traces};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
@@ -82,16 +82,22 @@ pub(crate) fn run(
                 node.reload();
             }
         };
-        tokio::select! {
-            () = stop => {}
-            () = reloads => {}
-            _ = orphaned, if exit_with_stdin => {}
-        }
+        let refusal = tokio::select! {
+            () = stop => None,
+            () = reloads => None,
+            _ = orphaned, if exit_with_stdin => None,
+            why = node.refused() => Some(why.to_owned()),
+        };
         tracing::info!("stopping");
+        let leave = async {
+            let outcome = node.leave().await;
+            traces.stop().await;
+            outcome
+        };
         tokio::select! {
-            () = async { node.stop().await; traces.stop().await } => {}
+            outcome = leave => outcome?,
             () = stop_requested()? => tracing::warn!("asked again, so stopping at once"),
         }
-        Ok(())
+        refusal.map_or(Ok(()), |why| Err(anyhow!(why)))
     })
 }

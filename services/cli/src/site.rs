@@ -5,7 +5,8 @@ use std::{fmt::Display, path::PathBuf};
 use anyhow::{Context, Result, anyhow};
 use cloudlet_daemon::read_text;
 use cloudlet_proto::v1::{
-    GetLinkRequest, Link, link_service_client::LinkServiceClient,
+    GetHealthRequest, GetHealthResponse, GetLinkRequest, Link,
+    link_service_client::LinkServiceClient, member_service_client::MemberServiceClient,
     site_service_client::SiteServiceClient,
 };
 use tonic::{Code, Request, Status, metadata::AsciiMetadataValue, transport::Channel};
@@ -52,6 +53,16 @@ pub(crate) fn refusal(status: &Status, why: impl Display) -> anyhow::Error {
 impl Site {
     pub(crate) fn client(&self) -> SiteServiceClient<Channel> {
         SiteServiceClient::new(self.channel.clone()).max_decoding_message_size(64 << 20)
+    }
+
+    pub(crate) fn members(&self) -> MemberServiceClient<Channel> {
+        MemberServiceClient::new(self.channel.clone()).max_decoding_message_size(64 << 20)
+    }
+
+    /// Empty if the node does not tell, as one of an older release does not.
+    pub(crate) async fn health(&self) -> GetHealthResponse {
+        let answer = self.members().get_health(self.call(GetHealthRequest {})).await;
+        answer.map(tonic::Response::into_inner).unwrap_or_default()
     }
 
     /// `None` if the node does not tell, as one of an older release does not.

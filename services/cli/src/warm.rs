@@ -1,12 +1,14 @@
 //! `cloudlet warm`
 
-use std::{fmt, path::PathBuf};
+use std::{fmt, path::PathBuf, pin::pin};
 
 use anyhow::{Result, bail, ensure};
 use clap::value_parser;
 use cloudlet_core::ByteSize;
 use cloudlet_daemon::read_text;
-use cloudlet_proto::v1::{GetRequest, Header, UnpinRequest, WarmRequest};
+use cloudlet_proto::v1::{
+    ExplainRequest, GetRequest, Header, UnpinRequest, WarmRequest, WarmResponse,
+};
 use futures_util::{StreamExt, stream};
 use serde::Serialize;
 use tonic::{Code, Status};
@@ -61,6 +63,8 @@ struct Summary {
     copies: usize,
     bytes: u64,
     failed: Vec<Failure>,
+    /// How many of those were stored, and are gone again.
+    did_not_stay: usize,
 }
 
 #[derive(Serialize)]
@@ -69,9 +73,25 @@ struct Failure {
     cause: String,
 }
 
+impl Summary {
+    fn add(&mut self, object: &WarmResponse) {
+        self.done += 1;
+        self.copies += object.nodes.len();
+        self.bytes += object.bytes;
+    }
+
+    fn fail(&mut self, url: String, cause: String) {
+        note(format_args!("{url}: {cause}"));
+        self.failed.push(Failure { url, cause });
+    }
+}
+
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} done, {} failed", self.done, self.failed.len())?;
+        if self.did_not_stay > 0 {
+            write!(f, ", of which {} did not stay", self.did_not_stay)?;
+        }
         if self.copies > 0 {
             write!(f, "; {} in {} copies", ByteSize::new(self.bytes), self.copies)?;
         }
@@ -87,36 +107,66 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     if !(hours.is_empty() || args.unpin) {
         note(format_args!("waiting for the site's background hours, {hours}"));
     }
+    let get = |url: &String| GetRequest { url: url.clone(), headers: headers.clone() };
     let bar = cloudlet_lab::progress_bar(urls.len(), "objects");
     let mut summary = Summary::default();
-    let results = stream::iter(urls).map(async |url| {
-        let get = GetRequest { url: url.clone(), headers: headers.clone() };
-        (place(&site, get, &args).await, url)
-    });
-    let mut results = std::pin::pin!(results.buffer_unordered(args.concurrency.into()));
+    let mut placed = Vec::new();
+    let results = stream::iter(urls).map(async |url| (place(&site, get(&url), &args).await, url));
+    let mut results = pin!(results.buffer_unordered(args.concurrency.into()));
     while let Some((result, url)) = results.next().await {
         match result {
-            Ok((copies, bytes)) => {
-                summary.done += 1;
-                summary.copies += copies;
-                summary.bytes += bytes;
-            }
+            Ok(object) => placed.push((url, object)),
             Err(status)
                 if matches!(status.code(), Code::Unauthenticated | Code::PermissionDenied) =>
             {
                 bail!("{}: {}", args.site.cloudlet, status.message())
             }
-            Err(status) => {
-                bar.suspend(|| note(format_args!("{url}: {}", status.message())));
-                summary.failed.push(Failure { url, cause: status.message().into() });
-            }
+            Err(status) => bar.suspend(|| summary.fail(url, status.message().into())),
         }
         bar.inc(1);
     }
     bar.finish_and_clear();
+
+    // Later objects may have pushed earlier ones out.
+    let checks = stream::iter(placed)
+        .map(async |(url, object)| (stays(&site, get(&url), &object).await, url, object));
+    let mut checks = pin!(checks.buffered(args.concurrency.into()));
+    while let Some((check, url, object)) = checks.next().await {
+        match check {
+            Ok(()) => summary.add(&object),
+            Err(cause) => {
+                summary.did_not_stay += 1;
+                summary.fail(url, cause);
+            }
+        }
+    }
     report(&summary, args.json)?;
+    ensure!(
+        summary.did_not_stay == 0,
+        "not every object stayed; the site may be too small for them all"
+    );
     ensure!(summary.failed.is_empty(), "not every URL was done");
     Ok(())
+}
+
+/// Whether the site still has as many copies as were `placed`. A node that does not answer is
+/// given the benefit of the doubt.
+async fn stays(site: &Site, get: GetRequest, placed: &WarmResponse) -> Result<(), String> {
+    let wanted = placed.nodes.len();
+    if wanted == 0 {
+        return Ok(());
+    }
+    let found = site.client().explain(site.call(ExplainRequest { request: Some(get) })).await;
+    let found = found
+        .map_err(|status| format!("cannot tell if it stayed: {}", status.message()))?
+        .into_inner();
+    let holders = found.findings.iter().filter(|it| it.copies.iter().any(|copy| copy.whole));
+    let silent = found.unreachable.iter().filter(|node| placed.nodes.contains(node));
+    match holders.count() + silent.count() {
+        0 => Err("did not stay: it was stored, and then evicted or purged".into()),
+        left if left < wanted => Err(format!("did not stay: {left} of {wanted} copies are left")),
+        _ => Ok(()),
+    }
 }
 
 /// The URLs from the command line and the file, each once. A mistake stops all before any is sent.
@@ -150,8 +200,7 @@ fn headers(args: &Args) -> Result<Vec<Header>> {
     args.header.iter().map(header).collect()
 }
 
-/// Returns how many nodes hold the object, and its length.
-async fn place(site: &Site, get: GetRequest, args: &Args) -> Result<(usize, u64), Status> {
+async fn place(site: &Site, get: GetRequest, args: &Args) -> Result<WarmResponse, Status> {
     let mut client = site.client();
     if args.unpin {
         let mut call = site.call(UnpinRequest { url: get.url });
@@ -162,12 +211,12 @@ async fn place(site: &Site, get: GetRequest, args: &Args) -> Result<(usize, u64)
         let unpinned = client.unpin(call).await?;
         let unreachable = unpinned.into_inner().unreachable;
         let missed = || Status::unknown(format!("no answer from {}", unreachable.join(", ")));
-        return unreachable.is_empty().then_some((0, 0)).ok_or_else(missed);
+        return unreachable.is_empty().then(WarmResponse::default).ok_or_else(missed);
     }
     let call = site.call(WarmRequest { request: Some(get), copies: args.copies, pin: args.pin });
     let placed = client.warm(call).await?.into_inner();
     match placed.nodes.len() {
-        copies if placed.shortfall.is_empty() => Ok((copies, placed.bytes)),
+        _ if placed.shortfall.is_empty() => Ok(placed),
         0 => Err(Status::unknown(placed.shortfall)),
         copies => Err(Status::unknown(format!("only {copies} copies; {}", placed.shortfall))),
     }

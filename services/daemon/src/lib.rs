@@ -38,4 +38,5 @@ pub use doors::state_token;
 pub use ledger::{Settlement, settle};
 pub use node::{Addresses, Node, StartError};
 pub use settings::{ConfigError, read_text};
+pub use site::LeftBehind;
 pub use telemetry::Traces;

@@ -8,6 +8,8 @@ use std::{
 use futures_util::future::{join_all, join3};
 use tokio::time::{Instant, interval};
 
+use cloudlet_sdk::Client;
+
 use super::*;
 
 const SIZES: [usize; 4] = [10, 5000, 200_000, 2 * MIB + 1];

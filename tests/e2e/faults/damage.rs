@@ -105,3 +105,17 @@ async fn a_disk_that_fills_during_a_fill_costs_no_client_a_byte_and_is_used_agai
     );
     get(&node, Door::Grpc, 8 * MIB, "Http1").await;
 }
+
+#[tokio::test]
+async fn a_node_whose_disk_is_full_serves_states_from_its_peers_and_hears_of_their_removal() {
+    let site = Site::new(&echo().await);
+    let [a, _b, full] = &site.nodes(&[]).await;
+    let pid = Pid::from_raw(full.process.id().unwrap() as i32);
+    prlimit(pid, Resource::Fsize, Rlimit { current: Some(0), maximum: None }).unwrap();
+    let state = noise(1, 3 * MIB);
+    assert_eq!(push(a, "one", &state).await.unwrap().state.holders, ["a", "b"]);
+    assert_eq!(pull(full, "one", &state).await.unwrap().peer_bytes, state.len() as u64);
+    assert_eq!(states(full).list().await.unwrap().len(), 1);
+    states(a).remove("one").await.unwrap();
+    assert!(states(full).list().await.unwrap().is_empty());
+}

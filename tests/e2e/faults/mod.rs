@@ -7,6 +7,8 @@ mod damage;
 mod edges;
 mod fetched;
 mod formats;
+mod load;
+mod offline;
 
 use std::{
     fs,
@@ -14,20 +16,14 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use cloudlet_sdk::{Client, states::States};
-
 use crate::{
     harness::*,
-    vm::{noise, pull},
+    vm::{noise, pull, push, states},
 };
 
 /// How long a test goes on, unless the variable asks for more.
 fn amount(variable: &str, usual: usize) -> usize {
     std::env::var(variable).map_or(usual, |amount| amount.parse().unwrap())
-}
-
-fn states(node: &Node) -> States {
-    Client::builder().cloudlet(node.process.addresses().grpc.to_string()).build().unwrap().states()
 }
 
 fn files_below(folder: &Path) -> Vec<PathBuf> {

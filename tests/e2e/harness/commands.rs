@@ -5,7 +5,7 @@ use std::path::Path;
 use serde_json::Value;
 use tokio::process::Command;
 
-use super::BINARY;
+use super::{BINARY, Node, Site};
 
 /// Runs a command line, in which leading `CLOUDLET_` words are variables. Returns the exit status,
 /// standard output and standard error.
@@ -23,6 +23,13 @@ pub(crate) async fn run(dir: &Path, line: &str) -> (i32, String, String) {
         .unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
     (output.status.code().unwrap(), text(output.stdout), text(output.stderr))
+}
+
+impl Node {
+    /// Runs a command line against this node.
+    pub(crate) async fn command(&self, site: &Site, line: &str) -> (i32, String, String) {
+        run(site.dir(), &format!("{line} --cloudlet {}", self.process.addresses().grpc)).await
+    }
 }
 
 /// Runs a command line that prints JSON. Returns the exit status and the JSON.

@@ -181,3 +181,70 @@ async fn two_nodes_with_one_name_are_told_so() {
     let _joins_a_third = site.node("triplet", slice::from_ref(&a), &["--name=b"]).await;
     eventually("that one says why", async || site.log("a").contains("two nodes are named b")).await;
 }
+
+#[tokio::test]
+async fn a_second_node_of_one_name_is_refused_entry_and_the_first_keeps_its_place() {
+    let (origin, version) = versioned(WithBody::sized).await;
+    let site = Site::new(&origin);
+    let nodes = site.nodes::<3>(&[]).await;
+    for through in [&nodes[..1], &nodes[1..2], &nodes[..]] {
+        let mut twin = site.node("twin", through, &["--name=b"]).await;
+        assert_eq!(twin.process.wait().await.unwrap().code(), Some(1));
+        let first = nodes[1].process.addresses().peer.unwrap();
+        assert!(site.log("twin").contains(&format!("error: the node at {first} is also named b")));
+
+        all_see(&nodes, &["a", "b", "c"]).await;
+        nodes[1].get(Door::Http1, "/10", &[]).await.bytes().await.unwrap();
+        let new = version.next();
+        assert_eq!(nodes[0].purge(r#"{"prefix": "/"}"#).await.0, 200);
+        assert!(
+            nodes[1].get(Door::Http1, "/10", &[]).await.bytes().await.unwrap() == content(new, 10)
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_killed_node_is_missing_until_it_returns_or_is_forgotten() {
+    let origin = echo().await;
+    let site = Site::new(&origin);
+    let [a, b, mut c] = site.nodes(&[]).await;
+    let mut others = [a, b];
+    let missing = async |node: &Node| {
+        let status = node.admin("/api/v1/status", &[]).await.text().await;
+        let status: serde_json::Value = serde_json::from_str(&status).unwrap();
+        Vec::from_iter(
+            status["missing"].as_array().unwrap().iter().map(|it| it["name"].to_string()),
+        )
+    };
+    let all_miss = async |nodes: &[Node], names: &[&str]| {
+        for node in nodes {
+            eventually(&format!("{names:?} are missing"), async || missing(node).await == names)
+                .await;
+            assert_eq!(node.metric("cloudlet_site_missing_members").await, names.len() as u64);
+        }
+    };
+    let (status, _, why) = others[0].command(&site, "forget c").await;
+    assert!(status == 1 && why.contains("c is alive"), "{why}");
+
+    c.end(Signal::KILL).await;
+    all_miss(&others, &[r#""c""#]).await;
+    let (_, shown, _) = others[0].command(&site, "status").await;
+    assert!(
+        shown.starts_with("2 of 3 nodes alive") && shown.contains("cloudlet forget c"),
+        "{shown}"
+    );
+    let mut c = site.node("c", &others, &[]).await;
+    all_miss(&others, &[]).await;
+
+    // A node that is down at the time hears of it later, and one that leaves is not missed.
+    c.end(Signal::KILL).await;
+    assert!(others[1].end(Signal::TERM).await.success());
+    all_miss(&others[..1], &[r#""c""#]).await;
+    let (status, _, why) = others[0].command(&site, "forget x").await;
+    assert!(status == 1 && why.contains("no member x; missing: c"), "{why}");
+    assert_eq!(others[0].command(&site, "forget c").await.0, 0);
+    others[1] = site.node("b", &others[..1], &[]).await;
+    all_see(&others, &["a", "b"]).await;
+    all_miss(&others, &[]).await;
+    assert_eq!(others[1].purge(r#"{"tag": "any"}"#).await.0, 200);
+}

@@ -1,4 +1,5 @@
 //! Several nodes as one cache.
 
+mod leaving;
 mod membership;
 mod placement;

@@ -126,3 +126,20 @@ async fn a_live_site_and_the_simulator_agree_within_two_points() {
         assert!(gap.abs() < 0.02, "{share}: {live} {simulated}");
     }
 }
+
+#[tokio::test]
+async fn warming_more_than_fits_names_what_did_not_stay() {
+    let origin = Origin::new(|_| fresh().sized(content(1, 100_000))).await;
+    let site = Site::new(&origin);
+    let nodes = site.nodes::<2>(&["--memory=1MiB", "--disk=0"]).await;
+    let urls: Vec<_> = (0..40).map(|n| format!("{}/{n}", origin.url)).collect();
+    let (status, summary) = report(site.dir(), &warm(&nodes[0], &urls.join(" "))).await;
+    let failed: Vec<_> =
+        summary["failed"].as_array().unwrap().iter().map(|it| &it["url"]).collect();
+    assert!(status == 1 && summary["did_not_stay"].as_u64() >= Some(10), "{summary}");
+    for url in &urls {
+        let only_stored = [("cache-control", "only-if-cached")];
+        let got = nodes[0].get(Door::Http1, &url[origin.url.len()..], &only_stored).await;
+        assert_eq!(got.status == 504, failed.iter().any(|it| *it == url), "{url}");
+    }
+}

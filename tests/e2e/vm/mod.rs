@@ -30,17 +30,16 @@ async fn site() -> Site {
     Site::new(&echo().await)
 }
 
-fn states(node: &Node) -> States {
+pub(crate) fn states(node: &Node) -> States {
     Client::builder().cloudlet(node.process.addresses().grpc.to_string()).build().unwrap().states()
 }
 
 /// Runs `cloudlet vm LINE` against a node.
 async fn vm(site: &Site, node: &Node, line: &str) -> (i32, String, String) {
-    let line = format!("vm {line} --cloudlet {}", node.process.addresses().grpc);
-    run(site.dir(), &line).await
+    node.command(site, &format!("vm {line}")).await
 }
 
-async fn push(node: &Node, name: &str, bytes: &[u8]) -> Result<Pushed, StateError> {
+pub(crate) async fn push(node: &Node, name: &str, bytes: &[u8]) -> Result<Pushed, StateError> {
     states(node)
         .push(name)
         .cutting(Cutting::Pages)

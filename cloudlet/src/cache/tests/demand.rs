@@ -177,7 +177,7 @@ async fn an_interrupted_warm_up_stops_on_every_node() {
         cloud.hold_at(gate);
         assert!(!during(nodes[0].cache.keep(finishing(), Keep::Warm), || cloud.is_awaited()).await);
         idle().await;
-        assert_eq!(nodes.each_ref().map(|node| node.cache.fills.table.len()), [0, 0]);
+        assert_eq!(nodes.each_ref().map(|node| node.cache.fills.admission.fills()), [0, 0]);
     }
 }
 

@@ -1,7 +1,9 @@
 //! The read path against a scripted origin and peers that are plain function calls.
 
+mod crowds;
 mod demand;
 mod hedges;
+mod offline;
 mod one_node;
 mod promise;
 mod purge;

@@ -53,7 +53,7 @@ fn a_small_reply_does_not_wait_for_the_disk_and_is_stored_after_all() {
             assert_eq!(got.unwrap(), (source, content(1, 1000)));
         }
         drop(release);
-        while node.cache.fills.table.len() > 0 {
+        while node.cache.fills.admission.fills() > 0 {
             tokio::task::yield_now().await;
         }
         node.cache.store.flush().await;

@@ -292,3 +292,31 @@ async fn when_one_node_finds_a_change_before_the_copies_expire_the_others_learn_
         assert_eq!(cloud.fetches() - fetches, usize::from(news.contains("no-store")));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn purges_of_other_objects_do_not_keep_requests_from_being_collapsed() {
+    let others = [(Scope::Tag, "drinks"), (Scope::Url, "/b"), (Scope::Prefix, "/c")];
+    // A purge of its own tag costs one more fetch, however many requests have come since.
+    for (ways, fetches) in [(&others[..], 1), (&[(Scope::Tag, "menu")], 2)] {
+        let cloud = Cloud::serving(V1, content(1, 10));
+        let [a, b, home] = &site(&cloud);
+        join(&[a, b, home]).await;
+        a.sees(&[b, home], Some(home));
+        b.sees(&[a, home], Some(home));
+        cloud.hold_at(None);
+        let mut requests = Vec::new();
+        for (node, &way) in [a, b].into_iter().cycle().zip(ways.iter().cycle()).take(50) {
+            let cache = node.cache.clone();
+            requests
+                .push(tokio::spawn(async move { read(cache.get(request("/a", "")).await?).await }));
+            idle().await;
+            cloud.change(V2, content(2, 10));
+            node.purge(way).await;
+        }
+        cloud.release();
+        let bodies: Vec<_> =
+            join_all(requests).await.into_iter().map(|it| it.unwrap().unwrap()).collect();
+        assert_eq!(cloud.fetches(), fetches, "{ways:?}");
+        assert!(bodies[1..].iter().all(|body| *body == content(fetches as u8, 10)));
+    }
+}

@@ -50,7 +50,7 @@ async fn pieces_outlast_a_restart() {
     for span in spans.clone() {
         node.check(span, "").await;
     }
-    while node.cache.fills.table.len() > 0 {
+    while node.cache.fills.admission.fills() > 0 {
         tokio::task::yield_now().await;
     }
     node.cache.flush().await;

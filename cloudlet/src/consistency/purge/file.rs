@@ -20,7 +20,7 @@ use super::{
     roster::Sighting,
     wire::{WireEntry, WireMember},
 };
-use crate::NodeName;
+use crate::{NodeName, machine::sync_file};
 
 /// The file is written anew once it has grown by this much, and more than doubled.
 const SLACK: usize = 256 * 1024;
@@ -162,7 +162,7 @@ impl LogFile {
         let mut file =
             File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
         file.write_all(bytes)?;
-        file.sync_data()?;
+        sync_file(&file)?;
         fs::rename(draft, &self.path)?;
         self.sync_folder().map(|()| file)
     }

@@ -99,12 +99,6 @@ impl Journal {
         self.index.judge(url, headers, since).max(at_best)
     }
 
-    /// Whether a purge after `since` may apply to a reply that has yet to show its tags.
-    pub(super) fn may_void(&self, url: &str, since: Mark) -> bool {
-        self.index.last_tag > since
-            || self.judge(url, &HeaderMap::new(), since) != PurgeStatus::Clear
-    }
-
     /// The last mark up to which someone at `theirs` has every entry.
     pub(super) fn mark_of(&self, theirs: &Positions) -> Mark {
         if *theirs == self.positions {

@@ -26,6 +26,7 @@ use std::{
             Ordering::{Acquire, Relaxed, Release},
         },
     },
+    time::Duration,
 };
 
 use http::HeaderMap;
@@ -37,9 +38,16 @@ pub use self::{
     exchange::Report,
     target::{Purge, Scope},
 };
-use self::{file::LogFile, journal::Journal, roster::Roster};
+use self::{
+    file::LogFile,
+    journal::Journal,
+    roster::{Roster, Sighting},
+};
 use super::Head;
-use crate::{Key, NodeName, Rules, Timestamp, machine::spawn_blocking};
+use crate::{
+    Key, NodeName, Rules, Timestamp,
+    machine::{spawn_blocking, sync_file},
+};
 
 /// A place in this node's journal. It means nothing to any other node.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -169,9 +177,10 @@ impl Purges {
         known >= mark || journal.judge(key.url(), headers, known) == PurgeStatus::Clear
     }
 
-    /// Whether a fetch of `key` that began at `since` may bring what has been purged.
-    pub(crate) fn may_void(&self, key: &Key, since: Mark) -> bool {
-        since != self.mark() && self.journal.read().may_void(key.url(), since)
+    /// Whether a fetch of `key` that began at `since` brings what has been purged, whatever its tags.
+    pub(crate) fn voids_url(&self, key: &Key, since: Mark) -> bool {
+        since != self.mark()
+            && self.journal.read().judge(key.url(), &HeaderMap::new(), since) != PurgeStatus::Clear
     }
 
     /// The best status that a route's lease allows: none, once both the origin and some member
@@ -239,6 +248,18 @@ impl Purges {
         members.filter_map(|(name, left)| (!left).then_some(name)).collect()
     }
 
+    /// For how long there has been no word of a member. `None` if there has been none in this run.
+    pub(crate) fn silence_of(&self, member: &NodeName, now: Timestamp) -> Option<Duration> {
+        self.roster.lock().last_heard(member).map(|heard| now.since(heard))
+    }
+
+    /// Treats a member as if it had said farewell just now, which peers then hear of in the same way.
+    pub(crate) fn forget(&self, member: &NodeName, now: Timestamp) {
+        let farewell = Sighting { name: member.clone(), ago: Duration::ZERO, left: true };
+        self.roster.lock().note(farewell, now);
+        self.review(now);
+    }
+
     /// Counts `peer` as a member, whether or not it ever answers.
     pub(crate) fn admit(&self, peer: &NodeName) {
         self.roster.lock().admit(peer);
@@ -279,7 +300,7 @@ impl Purges {
         let mut synced = self.synced.lock().await;
         if *synced < goal {
             let (file, written) = self.file.lock().await.handle().ok_or(io::ErrorKind::NotFound)?;
-            spawn_blocking(move || file.sync_data()).await??;
+            spawn_blocking(move || sync_file(&file)).await??;
             *synced = written;
         }
         Ok(())

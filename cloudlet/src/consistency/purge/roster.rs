@@ -64,6 +64,10 @@ impl Roster {
         self.members.values().any(|member| !member.left && member.heard < Some(time))
     }
 
+    pub(super) fn last_heard(&self, name: &NodeName) -> Option<Timestamp> {
+        self.members.get(name)?.heard
+    }
+
     pub(super) fn has_heard_anyone(&self) -> bool {
         self.members.values().any(|member| member.heard.is_some())
     }

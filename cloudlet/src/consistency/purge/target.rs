@@ -145,7 +145,7 @@ impl From<Purge> for Json {
 #[derive(Default)]
 pub(super) struct Index {
     by_scope: [BTreeMap<Arc<str>, Latest>; 3],
-    pub(super) last_tag: Mark,
+    last_tag: Mark,
 }
 
 #[derive(Clone, Copy, Default)]

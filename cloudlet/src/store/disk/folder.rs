@@ -94,6 +94,10 @@ impl DataDir {
         self.path.join("purges.log")
     }
 
+    pub(crate) fn clock_lead(&self) -> PathBuf {
+        self.path.join("clock-lead")
+    }
+
     pub(crate) fn vm_states(&self) -> PathBuf {
         self.path.join("vm")
     }

@@ -36,10 +36,13 @@ impl Folder {
             fs::create_dir_all(path)?;
             let lock = File::open(path)?;
             lock.lock()?;
-            ["states", "patches"]
-                .iter()
-                .try_for_each(|part| files::list(&path.join(part)).map(drop))?;
-            Ok((lock, files::list(&path.join("packs"))?))
+            let list = |part| {
+                let folder = path.join(part);
+                fs::create_dir_all(&folder).and_then(|()| files::list(&folder))
+            };
+            list("states")?;
+            list("patches")?;
+            Ok((lock, list("packs")?))
         };
         let (lock, packs) = lock().map_err(StateError::io(path))?;
 

@@ -109,7 +109,7 @@ impl Export {
     /// Publishes the state. If the folder has the very same under that name, it does nothing.
     pub fn finish(self) -> Result<Exported> {
         let Self { name, ingest, mut packer } = self;
-        let now = Clock::start().now();
+        let now = Clock::wall();
         let (manifest, files) = ingest.finish()?;
         let id = manifest.id().to_vec();
         let bytes = manifest.files.iter().map(|file| file.size).sum();

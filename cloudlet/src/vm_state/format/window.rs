@@ -31,6 +31,13 @@ pub(in crate::vm_state) struct Window {
     runs: Vec<Run>,
 }
 
+impl Window {
+    /// What it takes to gather this: its chunks, and the frames that they come in.
+    pub(in crate::vm_state) fn memory(&self) -> u64 {
+        2 * WINDOW_BYTES.min(self.span.end - self.span.start)
+    }
+}
+
 /// The windows of one file, in order.
 pub(in crate::vm_state) struct Windows {
     manifest: Arc<Manifest>,

@@ -50,8 +50,10 @@ pub(super) struct Directory {
     pub(super) registry: Arc<Registry>,
     pub(super) packs: Arc<PackStore>,
     pub(super) origin: Arc<VmOrigin>,
-    pub(super) clock: Clock,
     pub(super) listings: Listings,
+    /// Held from taking the listings that show a copy to be surplus, until it is given up. A peer
+    /// that has begun to leave meanwhile waits for that, and so does not count on the copy.
+    pub(super) releasing: tokio::sync::Mutex<()>,
 }
 
 /// The latest listing of each peer that answered when it was last asked.
@@ -71,7 +73,7 @@ impl Directory {
         let same = self.named().remove(name.as_str()).ok_or_else(missing)?;
         let (cached, pushed): (Vec<_>, Vec<_>) = same.into_iter().partition(|r| r.is_from_cloud);
         let changes = SyncCall {
-            records: pushed.iter().map(|record| record.removed(self.clock.now())).collect(),
+            records: pushed.iter().map(|record| record.removed(Clock::wall())).collect(),
             dropped: cached.iter().map(|record| record.serial().0).collect(),
             ..SyncCall::default()
         };
@@ -94,6 +96,11 @@ impl Directory {
         Ok(())
     }
 
+    /// The same, if it `is_needed` once this node's own states are known. True if it was done.
+    pub(super) async fn sync_if(&self, is_needed: impl Fn() -> bool) -> bool {
+        self.loader.load().await.is_ok() && is_needed() && self.sync().await.is_ok()
+    }
+
     /// Like [`sync`](Self::sync), but of the peers whose listings are at hand, only a few are asked
     /// in each `round`. So an idle node's traffic does not grow with the site.
     pub(super) async fn sync_in_turn(&self, round: usize) {
@@ -109,10 +116,15 @@ impl Directory {
     /// Applies a peer's changes, and returns this node's listing unless the peer has it already.
     pub(super) async fn answer_sync(&self, call: SyncCall) -> Result<Option<Listing>> {
         let known_version = call.known_version;
+        if call.is_leaving && !self.registry.is_leaving() {
+            drop(self.releasing.lock().await);
+        }
         self.apply(call).await?;
-        let version = self.registry.version();
-        let listing = || Listing { version, entries: self.registry.all() };
-        Ok((known_version != Some(version)).then(listing))
+        let listing = || {
+            let (version, is_leaving, entries) = self.registry.for_peers();
+            Listing { version, entries, is_leaving }
+        };
+        Ok((known_version != Some(self.registry.version())).then(listing))
     }
 
     /// Gives reachable peers `changes`, and takes their listings. Returns those that have answered.
@@ -130,11 +142,16 @@ impl Directory {
     async fn sync_with(&self, peer: &NodeName, changes: SyncCall) -> Result<()> {
         let known = self.listings.0.lock().get(peer).cloned();
         let known_version = known.as_ref().map(|listing| listing.version);
-        let call = Call::Sync(SyncCall { known_version, ..changes });
+        let call = Call::Sync(SyncCall {
+            known_version,
+            is_leaving: self.registry.is_leaving(),
+            ..changes
+        });
         let listing = match self.site.call(peer, call).await?.listing {
             Some(listing) => {
                 let records = listing.entries.iter().map(|entry| entry.record.clone()).collect();
-                self.apply(SyncCall { records, ..SyncCall::default() }).await?;
+                // What this node cannot write down, it knows all the same.
+                _ = self.apply(SyncCall { records, ..SyncCall::default() }).await;
                 Some(Arc::new(listing))
             }
             None => known,
@@ -152,7 +169,8 @@ impl Directory {
         let origin = self.origin.clone();
         let packs = self.packs.clone();
         on_disk(move || {
-            let mut frees_space = registry.learn(records.iter())?;
+            let learnt = registry.learn(records.iter());
+            let mut frees_space = !matches!(learnt, Ok(false));
             for serial in dropped {
                 frees_space |= registry.drop_cached(Serial(serial));
                 origin.forget_recent();
@@ -160,7 +178,7 @@ impl Directory {
             if frees_space {
                 packs.collect_soon();
             }
-            Ok(())
+            learnt.map(drop)
         })
         .await
     }
@@ -172,6 +190,46 @@ impl Directory {
         members.iter().all(|member| listings.contains_key(member))
     }
 
+    /// The reachable peers, but for those that are known to be leaving.
+    pub(super) fn peers_that_stay(&self) -> Vec<NodeName> {
+        self.without_leavers(self.site.reachable())
+    }
+
+    /// Whether no other node could hold a second copy, now or once it is back in reach.
+    pub(super) fn is_alone(&self) -> bool {
+        let others = [self.site.members(), self.site.reachable()].concat();
+        others.is_empty()
+            || (!self.registry.is_leaving() && self.without_leavers(others).is_empty())
+    }
+
+    /// The nodes, this one too, that are known to be leaving and have not left yet.
+    pub(super) fn leavers(&self) -> Vec<NodeName> {
+        let mut nodes = self.site.reachable();
+        let listings = self.listings.0.lock();
+        nodes.retain(|peer| listings.get(peer).is_some_and(|listing| listing.is_leaving));
+        drop(listings);
+        nodes.extend(self.registry.is_leaving().then(|| self.site.me().clone()));
+        nodes.sort();
+        nodes
+    }
+
+    fn without_leavers(&self, mut peers: Vec<NodeName>) -> Vec<NodeName> {
+        let leavers = self.leavers();
+        peers.retain(|peer| !leavers.contains(peer));
+        peers
+    }
+
+    /// The pushed states with fewer holders in reach than the site could give them.
+    pub(super) fn short_of_copies(&self) -> Vec<StateInfo> {
+        let stays = usize::from(!self.registry.is_leaving());
+        let wanted = (stays + self.without_leavers(self.site.members()).len()).clamp(1, 2);
+        let is_pushed =
+            |entry: &RegistryEntry| !(entry.record.is_from_cloud || entry.record.is_removed());
+        let records = self.registry.select(is_pushed).into_iter().map(|entry| entry.record);
+        let short = records.filter(|record| self.holders(record.serial()).len() < wanted);
+        short.map(|record| self.describe(record.name.clone(), &record)).collect()
+    }
+
     /// The peers that had at least this much of a state when they were last asked.
     pub(super) fn peers_with(&self, serial: Serial, least: Holding) -> Vec<NodeName> {
         let listings = self.listings.0.lock();
@@ -179,10 +237,10 @@ impl Directory {
         having.map(|(peer, _)| peer.clone()).collect()
     }
 
-    /// The nodes, this one too, that have a state durably.
+    /// The nodes, this one too, that have a state durably and are not leaving.
     pub(super) fn holders(&self, serial: Serial) -> Vec<NodeName> {
         let mut holders = self.peers_with(serial, Holding::Held);
-        if self.registry.holding_of(serial) == Holding::Held {
+        if self.registry.holding_of(serial) == Holding::Held && !self.registry.is_leaving() {
             holders.push(self.site.me().clone());
         }
         holders.sort();

@@ -3,8 +3,9 @@
 use std::{path::PathBuf, sync::Arc};
 
 use crate::{
-    Clock, Member, Peers,
+    Member, Peers,
     consistency::purge::Purges,
+    limits::TransferMemory,
     store::FileSpace,
     upstream::{Gateway, Startup},
 };
@@ -12,12 +13,12 @@ use crate::{
 #[derive(Clone)]
 pub(crate) struct Host {
     pub(crate) me: Member,
-    pub(crate) clock: Clock,
     pub(crate) gateway: Gateway,
     pub(crate) peers: Arc<dyn Peers>,
     /// For its roster of the site's members.
     pub(crate) purges: Arc<Purges>,
     pub(crate) startup: Startup,
+    pub(crate) memory: Arc<TransferMemory>,
     pub(crate) space: FileSpace,
     /// Where the packs and the records are kept.
     pub(crate) folder: PathBuf,

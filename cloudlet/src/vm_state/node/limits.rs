@@ -9,35 +9,25 @@ use crate::{
     vm_state::{Fault, error::Result},
 };
 
-/// The most pushes, pulls and copies at a time.
-const MAX_TRANSFERS: usize = 64;
-
-/// Admits pushes, pulls and copies.
+/// Admits the transfers of one kind. Each kind has a limit of its own, so that stalled pulls cannot
+/// keep a push from making its second copy.
 #[derive(Clone)]
-pub(super) struct Transfers(Arc<Semaphore>);
-
-/// Counts as one of the node's transfers until it is dropped.
-pub(super) struct TransferPermit {
-    /// How many transfers were under way when this one was admitted, including itself.
-    pub(super) under_way: usize,
-    _permit: OwnedSemaphorePermit,
+pub(super) struct Transfers {
+    kind: &'static str,
+    most: usize,
+    room: Arc<Semaphore>,
 }
 
 impl Transfers {
-    pub(super) fn new() -> Self {
-        Self(Semaphore::new(MAX_TRANSFERS).into())
+    pub(super) fn new(kind: &'static str, most: usize) -> Self {
+        Self { kind, most, room: Semaphore::new(most).into() }
     }
 
     /// Fails at once if the node is too busy.
-    pub(super) fn admit(&self) -> Result<TransferPermit> {
-        let busy = |_| {
-            Fault::NoRoom.because(format_args!("the node has {MAX_TRANSFERS} transfers under way"))
-        };
-        let permit = self.0.clone().try_acquire_owned().map_err(busy)?;
-        Ok(TransferPermit {
-            under_way: MAX_TRANSFERS - self.0.available_permits(),
-            _permit: permit,
-        })
+    pub(super) fn admit(&self) -> Result<OwnedSemaphorePermit> {
+        let Self { kind, most, room } = self;
+        let busy = |_| Fault::NoRoom.because(format_args!("the node has {most} {kind} under way"));
+        room.clone().try_acquire_owned().map_err(busy)
     }
 }
 

@@ -1,16 +1,11 @@
 //! Reads the packs and records that earlier runs have left, once, before anything uses them.
 
-use std::{
-    fs::DirBuilder, io, os::unix::fs::DirBuilderExt, path::PathBuf, sync::Arc, time::Duration,
-};
+use std::{io, path::PathBuf, sync::Arc, time::Duration};
 
 use tokio::{sync::OnceCell, time::sleep};
 
 use super::{limits::on_disk, packs::PackStore, registry::Registry};
-use crate::{
-    files,
-    vm_state::{StateError, error::Result},
-};
+use crate::vm_state::{StateError, error::Result};
 
 const RETRY_AFTER: Duration = Duration::from_secs(10);
 
@@ -46,10 +41,6 @@ impl Loader {
         }
     }
 
-    pub(super) fn is_loaded(&self) -> bool {
-        self.has_lost_a_record.initialized()
-    }
-
     /// Whether the record of a state that this node has was found damaged.
     pub(super) fn has_lost_a_record(&self) -> bool {
         self.has_lost_a_record.get() == Some(&true)
@@ -57,10 +48,8 @@ impl Loader {
 
     /// True if a record is lost. Blocks.
     fn read_folder(&self) -> io::Result<bool> {
-        DirBuilder::new().recursive(true).mode(0o700).create(&self.folder)?;
         self.packs.load()?;
         let is_whole = self.registry.load()?;
-        self.folder.ancestors().take(2).try_for_each(files::sync_folder)?;
         Ok(!is_whole)
     }
 }

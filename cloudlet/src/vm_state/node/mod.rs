@@ -10,14 +10,15 @@
 //! | [`directory`], [`claims`] | Which states the site has and where, and which names are taken |
 //! | [`find`], [`gather`] | Get a state's manifest and its chunks, from wherever they are |
 //! | [`replicate`] | Makes durable copies |
-//! | [`push`], [`pull`], [`service`] | Serve clients and peers |
-//! | [`repair`], [`upkeep`] | Keep two copies of each pushed state, and free unused space |
+//! | [`push`], [`pull`], [`stretches`], [`service`] | Serve clients and peers |
+//! | [`repair`], [`leave`], [`upkeep`] | Keep two copies of each pushed state, and free unused space |
 
 mod claims;
 mod directory;
 mod find;
 mod gather;
 mod host;
+mod leave;
 mod limits;
 mod loader;
 mod manifests;
@@ -31,6 +32,7 @@ mod repair;
 mod replicate;
 mod service;
 mod site;
+mod stretches;
 mod upkeep;
 mod wire;
 
@@ -44,6 +46,7 @@ use self::{
     directory::Directory,
     find::Finder,
     gather::Sources,
+    leave::Leaver,
     limits::{Cores, Transfers},
     loader::Loader,
     manifests::Manifests,
@@ -60,11 +63,16 @@ use self::{
 };
 pub use self::{
     directory::StateInfo,
+    leave::Stranded,
     pull::{Pull, Stretch, Tally},
     push::{Push, Pushed},
 };
 use super::{StateName, error::Result};
 use crate::NodeName;
+
+/// The most transfers of each kind that a node runs at a time.
+const MAX_PUSHES: usize = 64;
+const MAX_COPIES: usize = 128;
 
 /// The site's VM states, as one node serves them.
 pub struct States {
@@ -74,17 +82,22 @@ pub struct States {
     puller: Puller,
     service: StatesService,
     repairer: Repairer,
+    leaver: Leaver,
+    registry: Arc<Registry>,
     upkeep: Arc<DiskUpkeep>,
 }
 
 impl States {
+    /// The most pulls that a node runs at a time.
+    #[doc(hidden)]
+    pub const MAX_PULLS: usize = 128;
+
     /// Wires the parts together. The public constructor, [`States::new`], takes `host` from a cache.
     pub(crate) fn on(host: Host, origin_url: Option<&str>) -> Arc<Self> {
-        let Host { me, clock, gateway, peers, purges, startup, space, folder } = host;
+        let Host { me, gateway, peers, purges, startup, memory, space, folder } = host;
         let site = Arc::new(SiteClient::new(me, peers, purges, startup));
         let downloader = origin_url.map(|url| Downloader::new(url, gateway));
         let cores = Cores::new();
-        let transfers = Transfers::new();
 
         let packs = Arc::new(PackStore::new(folder.join("packs"), space.clone()));
         let registry = Arc::new(Registry::new(folder.join("states"), space.clone()));
@@ -98,8 +111,8 @@ impl States {
             registry: registry.clone(),
             packs: packs.clone(),
             origin: origin.clone(),
-            clock,
             listings: Default::default(),
+            releasing: Default::default(),
         });
         let finder = Arc::new(Finder {
             site: site.clone(),
@@ -122,12 +135,12 @@ impl States {
             sources: sources.clone(),
             packs: packs.clone(),
             registry: registry.clone(),
-            transfers: transfers.clone(),
+            transfers: Transfers::new("copies of states", MAX_COPIES),
+            memory: memory.clone(),
             cores: cores.clone(),
         });
 
         let pusher = Pusher {
-            site: site.clone(),
             directory: directory.clone(),
             finder: finder.clone(),
             manifests: manifests.clone(),
@@ -135,16 +148,16 @@ impl States {
             replicator: replicator.clone(),
             packs: packs.clone(),
             registry: registry.clone(),
-            transfers: transfers.clone(),
+            transfers: Transfers::new("pushes", MAX_PUSHES),
             cores: cores.clone(),
-            clock,
         };
         let puller = Puller {
             directory: directory.clone(),
             finder,
             sources,
             registry: registry.clone(),
-            transfers,
+            transfers: Transfers::new("pulls", Self::MAX_PULLS),
+            memory,
             cores: cores.clone(),
         };
         let service = StatesService {
@@ -157,6 +170,7 @@ impl States {
             replicator: replicator.clone(),
             cores,
         };
+        let leaver = Leaver::new(directory.clone(), replicator.clone(), registry.clone());
         let repairer = Repairer {
             site,
             directory: directory.clone(),
@@ -164,9 +178,24 @@ impl States {
             packs: packs.clone(),
             registry: registry.clone(),
         };
-        let upkeep =
-            Arc::new(DiskUpkeep { loader: loader.clone(), packs, registry, manifests, space });
-        Arc::new(Self { loader, directory, pusher, puller, service, repairer, upkeep })
+        let upkeep = Arc::new(DiskUpkeep {
+            loader: loader.clone(),
+            packs,
+            registry: registry.clone(),
+            manifests,
+            space,
+        });
+        Arc::new(Self {
+            loader,
+            directory,
+            pusher,
+            puller,
+            service,
+            repairer,
+            leaver,
+            registry,
+            upkeep,
+        })
     }
 
     /// Starts a push. The `parent` must be known to the site or to the VM origin.
@@ -215,10 +244,34 @@ impl States {
         );
     }
 
-    /// Before the node leaves: gives away the states that no other node holds.
+    /// The pushed states that have fewer durable copies than they should, as the peers last told.
+    pub fn short_of_copies(&self) -> Vec<StateInfo> {
+        self.directory.short_of_copies()
+    }
+
+    /// The nodes that are about to leave, this one too.
+    pub fn leaving_nodes(&self) -> Vec<String> {
+        self.directory.leavers().iter().map(ToString::to_string).collect()
+    }
+
+    /// Says whether the node is about to leave. While it is, no node counts on its copies.
+    pub fn set_leaving(&self, is_leaving: bool) {
+        self.registry.set_leaving(is_leaving);
+    }
+
+    /// Before the node leaves: gives away the states that no node which stays holds.
     pub async fn hand_over(self: &Arc<Self>) {
-        if self.loader.is_loaded() {
-            self.repairer.hand_over().await;
-        }
+        self.set_leaving(true);
+        self.leaver.make_safe().await;
+    }
+
+    /// After that: has a second node hold each of them, if the site keeps two.
+    pub async fn restore_copies(&self) {
+        self.leaver.make_second_copies().await;
+    }
+
+    /// The states that [`States::hand_over`] has not made safe so far.
+    pub fn stranded(&self) -> Vec<Stranded> {
+        self.leaver.stranded()
     }
 }

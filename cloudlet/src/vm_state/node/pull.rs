@@ -2,7 +2,7 @@
 
 use std::{ops::AddAssign, sync::Arc};
 
-use futures_util::{StreamExt, stream::BoxStream};
+use futures_util::stream::BoxStream;
 
 use super::{
     directory::{Directory, StateInfo},
@@ -10,12 +10,16 @@ use super::{
     gather::{ChunkSet, ChunkSource, Gatherer, Sources, run_windows},
     limits::{Cores, Transfers, on_disk},
     registry::{Holding, Registry},
+    stretches,
 };
+use crate::limits::TransferMemory;
 use crate::vm_state::{
     Fault, Part, StateName,
     error::Result,
     format::{Window, Windows},
 };
+
+const WINDOWS_AT_ONCE: usize = 10;
 
 /// A file of a state, on its way.
 #[non_exhaustive]
@@ -68,6 +72,7 @@ pub(super) struct Puller {
     pub(super) sources: Arc<Sources>,
     pub(super) registry: Arc<Registry>,
     pub(super) transfers: Transfers,
+    pub(super) memory: Arc<TransferMemory>,
     pub(super) cores: Cores,
 }
 
@@ -82,28 +87,22 @@ impl Puller {
         let found = self.finder.find(name).await?;
         let state = self.directory.describe(name.to_string(), &found.record);
         let file = choose_file(name, &found, file)?;
-        let windows = Windows::new(found.manifest.clone(), file)
-            .filter(move |window| window.span.end > offset);
-
         let reader = Arc::new(WindowReader {
             gatherer: self.sources.gatherer(found, None),
             registry: self.registry.clone(),
             cores: self.cores.clone(),
-            offset,
         });
         reader.register().await;
-        let mut stretches =
-            run_windows(windows, permit.under_way, move |window| reader.clone().read(window));
-        let stretches = async_stream::try_stream! {
-            let _permit = permit;
-            let mut tally = Tally::default();
-            while let Some(stretch) = stretches.next().await {
-                let Stretch { parts, tally: more } = stretch?;
-                tally += more;
-                yield Stretch { parts, tally };
-            }
+        let memory = self.memory.clone();
+        let gather = move |offset| {
+            let _held = &permit;
+            let reader = reader.clone();
+            let windows = Windows::new(reader.gatherer.manifest.clone(), file)
+                .filter(move |window| window.span.end > offset);
+            let read = move |window| reader.clone().read(window, offset);
+            run_windows(windows, WINDOWS_AT_ONCE, memory.clone(), read)
         };
-        Ok(Pull { state, file, stretches: stretches.boxed() })
+        Ok(Pull { state, file, stretches: stretches::stream(self.memory.clone(), offset, gather) })
     }
 }
 
@@ -122,8 +121,6 @@ struct WindowReader {
     gatherer: Gatherer,
     registry: Arc<Registry>,
     cores: Cores,
-    /// Where in the file the pull starts.
-    offset: u64,
 }
 
 impl WindowReader {
@@ -136,10 +133,10 @@ impl WindowReader {
         _ = self.cores.run(cache).await;
     }
 
-    /// The window's bytes, with a tally of this window alone.
-    async fn read(self: Arc<Self>, window: Window) -> Result<Stretch> {
+    /// The window's bytes from `offset` in the file on, with a tally of this window alone.
+    async fn read(self: Arc<Self>, window: Window, offset: u64) -> Result<Stretch> {
         let window = Arc::new(window);
-        let mut set = match self.read_local(window.clone()).await? {
+        let mut set = match self.read_local(window.clone(), offset).await? {
             Ok(stretch) => return Ok(stretch),
             Err(incomplete) => incomplete,
         };
@@ -151,7 +148,7 @@ impl WindowReader {
         }
         self.gatherer.complete(&mut set, window.chunks.clone()).await?;
         let this = self.clone();
-        self.cores.run(move || this.render(&window, set)).await
+        self.cores.run(move || this.render(&window, offset, set)).await
     }
 
     /// The window's bytes if this node has all of its chunks, and else those that it has. Reading
@@ -159,17 +156,18 @@ impl WindowReader {
     async fn read_local(
         self: &Arc<Self>,
         window: Arc<Window>,
+        offset: u64,
     ) -> Result<std::result::Result<Stretch, ChunkSet>> {
         let this = self.clone();
         let read = move || {
             let set = this.gatherer.read_local(window.chunks.clone());
-            Ok(if set.is_complete() { Ok(this.render(&window, set)?) } else { Err(set) })
+            Ok(if set.is_complete() { Ok(this.render(&window, offset, set)?) } else { Err(set) })
         };
         self.cores.run(read).await
     }
 
     /// Caches what has been fetched, and puts the window together. Blocks.
-    fn render(&self, window: &Window, set: ChunkSet) -> Result<Stretch> {
+    fn render(&self, window: &Window, offset: u64, set: ChunkSet) -> Result<Stretch> {
         let Gatherer { record, manifest, .. } = &self.gatherer;
         self.gatherer.cache(set.frames);
         let mut tally = Tally { backhaul: self.gatherer.take_backhaul(), ..Tally::default() };
@@ -181,8 +179,7 @@ impl WindowReader {
             };
             *count += u64::from(chunk.len);
         }
-        let parts =
-            window.render(manifest, self.offset, |chunk| Some(&set.chunks.get(&chunk.id)?.0));
+        let parts = window.render(manifest, offset, |chunk| Some(&set.chunks.get(&chunk.id)?.0));
         let damaged = || {
             let name = &record.name;
             Fault::Damaged.because(format_args!("the manifest of {name} does not match its chunks"))

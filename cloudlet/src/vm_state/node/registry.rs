@@ -76,6 +76,7 @@ struct Entries {
     by_serial: BTreeMap<Serial, RegistryEntry>,
     /// Changes whenever they do. It starts at random, so that it also differs after a restart.
     version: u64,
+    is_leaving: bool,
 }
 
 impl Registry {
@@ -83,7 +84,11 @@ impl Registry {
         Self {
             folder,
             space,
-            entries: Mutex::new(Entries { by_serial: BTreeMap::new(), version: rand::random() }),
+            entries: Mutex::new(Entries {
+                by_serial: BTreeMap::new(),
+                version: rand::random(),
+                is_leaving: false,
+            }),
             changing: Mutex::new(()),
         }
     }
@@ -122,8 +127,26 @@ impl Registry {
         self.entries.lock().version
     }
 
-    pub(super) fn all(&self) -> Vec<RegistryEntry> {
-        self.select(|_| true)
+    pub(super) fn is_leaving(&self) -> bool {
+        self.entries.lock().is_leaving
+    }
+
+    pub(super) fn set_leaving(&self, is_leaving: bool) {
+        let mut entries = self.entries.lock();
+        entries.is_leaving = is_leaving;
+        entries.version = entries.version.wrapping_add(1);
+    }
+
+    /// The version, whether the node is leaving, and the entries as peers should see them. Nobody
+    /// may count on the copies of a node that leaves, so those pass for cache.
+    pub(super) fn for_peers(&self) -> (u64, bool, Vec<RegistryEntry>) {
+        let Entries { by_serial, version, is_leaving } = &*self.entries.lock();
+        let at_most = if *is_leaving { Holding::Cached } else { Holding::Held };
+        let listed = |entry: &RegistryEntry| RegistryEntry {
+            holding: entry.holding().min(at_most).into(),
+            ..entry.clone()
+        };
+        (*version, *is_leaving, by_serial.values().map(listed).collect())
     }
 
     pub(super) fn select(&self, wanted: impl Fn(&RegistryEntry) -> bool) -> Vec<RegistryEntry> {
@@ -156,9 +179,13 @@ impl Registry {
     }
 
     /// Takes in what a peer knows of pushed states. True if that frees space here.
+    ///
+    /// What the disk refuses is still known until the next start, and is then learnt anew. So a
+    /// node with a full disk serves the site's states. Only a removal is an error then.
     pub(super) fn learn<'a>(&self, records: impl Iterator<Item = &'a StateRecord>) -> Result<bool> {
         let _changing = self.changing.lock();
         let mut frees = false;
+        let mut failure = None;
         let mut removals: Vec<_> = self.select(|entry| entry.record.is_removed());
         removals.sort_by_key(|entry| std::cmp::Reverse(entry.record.removed_millis));
         let forgotten = removals.split_off(removals.len().min(MAX_REMOVALS));
@@ -175,13 +202,14 @@ impl Registry {
             if is_news {
                 // The manifest goes first, so that a removal works on a full disk too.
                 frees |= known.is_some_and(|known| self.delete_manifest(&known));
-                self.put(
-                    RegistryEntry { record: record.clone(), ..RegistryEntry::default() },
-                    record.is_removed(),
-                )?;
+                let entry = RegistryEntry { record: record.clone(), ..RegistryEntry::default() };
+                if let Err(error) = self.put(entry.clone(), record.is_removed()) {
+                    self.change(|all| all.insert(record.serial(), entry));
+                    failure = failure.or(record.is_removed().then_some(error));
+                }
             }
         }
-        Ok(frees)
+        failure.map_or(Ok(frees), Err)
     }
 
     /// Notes that the node has a state as cache, if the policy takes it.
@@ -289,7 +317,7 @@ impl Registry {
         &self,
         change: impl FnOnce(&mut BTreeMap<Serial, RegistryEntry>) -> Option<RegistryEntry>,
     ) {
-        let Entries { by_serial, version } = &mut *self.entries.lock();
+        let Entries { by_serial, version, .. } = &mut *self.entries.lock();
         change(by_serial);
         *version = version.wrapping_add(1);
     }

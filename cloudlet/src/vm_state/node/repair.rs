@@ -45,7 +45,8 @@ impl Repairer {
             let pushed = self
                 .registry
                 .select(|entry| entry.holding() > Holding::Nothing && !entry.record.is_from_cloud);
-            for entry in pushed {
+            // A node that is leaving sees to its states in another way.
+            for entry in pushed.into_iter().take_while(|_| !self.registry.is_leaving()) {
                 let serial = entry.record.serial();
                 let since = before.get(&serial).copied().unwrap_or_else(Instant::now);
                 let is_new_damage =
@@ -62,24 +63,12 @@ impl Repairer {
         }
     }
 
-    /// Has a peer copy each state that only this node holds.
-    pub(super) async fn hand_over(&self) {
-        let has_any = !self.registry.select(RegistryEntry::is_durable).is_empty();
-        if has_any && self.directory.sync().await.is_ok() {
-            for entry in self.registry.select(|entry| entry.holding() == Holding::Held) {
-                if self.directory.holders(entry.record.serial()).len() == 1 {
-                    _ = self.replicator.copy_elsewhere(&entry.record).await;
-                }
-            }
-        }
-    }
-
     /// A lone holder makes a second copy, and a damaged copy is mended unless two others are whole.
     /// If no holder is left, a node that has the state as cache becomes one.
     fn needs_repair(&self, entry: &RegistryEntry) -> bool {
         let holders = self.directory.holders(entry.record.serial()).len();
         match entry.holding() {
-            Holding::Held => holders < 2 && !self.site.reachable().is_empty(),
+            Holding::Held => holders < 2 && !self.directory.peers_that_stay().is_empty(),
             Holding::Damaged => holders < 2,
             _ => holders == 0,
         }
@@ -96,9 +85,12 @@ impl Repairer {
 
     /// Lets this node's durable copy become cache, if the site has enough without it.
     async fn release_if_surplus(&self, serial: Serial) {
+        if !self.is_surplus(serial) {
+            return;
+        }
         // Checked again on new listings: the repair of another state may have taken long.
-        if self.is_surplus(serial) && self.directory.sync().await.is_ok() && self.is_surplus(serial)
-        {
+        let _releasing = self.directory.releasing.lock().await;
+        if self.directory.sync().await.is_ok() && self.is_surplus(serial) {
             let registry = self.registry.clone();
             _ = on_disk(move || registry.lower(serial, Holding::Cached)).await;
             self.packs.collect_soon();
@@ -111,6 +103,7 @@ impl Repairer {
         let mine = rank(serial, self.site.me());
         let others = self.directory.peers_with(serial, Holding::Held);
         match self.registry.holding_of(serial) {
+            _ if self.registry.is_leaving() => false,
             Holding::Held => others.iter().filter(|peer| rank(serial, peer) < mine).count() >= 2,
             Holding::Damaged => others.len() >= 2,
             _ => false,

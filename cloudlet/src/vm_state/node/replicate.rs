@@ -18,6 +18,7 @@ use super::{
 };
 use crate::{
     NodeName,
+    limits::TransferMemory,
     vm_state::{
         Fault,
         error::Result,
@@ -25,9 +26,8 @@ use crate::{
     },
 };
 
-/// A copy is bound by the disk and gains nothing from many windows at a time. So it takes only as
-/// many as it would if the node had at least this many transfers.
-const COPY_AS_IF_TRANSFERS: usize = 8;
+/// A copy is bound by the disk, and gains nothing from more.
+const WINDOWS_AT_ONCE: usize = 4;
 
 pub(super) struct Replicator {
     pub(super) site: Arc<SiteClient>,
@@ -37,6 +37,7 @@ pub(super) struct Replicator {
     pub(super) packs: Arc<PackStore>,
     pub(super) registry: Arc<Registry>,
     pub(super) transfers: Transfers,
+    pub(super) memory: Arc<TransferMemory>,
     pub(super) cores: Cores,
 }
 
@@ -44,9 +45,7 @@ impl Replicator {
     /// Has one more peer hold a state.
     pub(super) async fn copy_elsewhere(&self, record: &StateRecord) -> Result<()> {
         let peers = self.candidates(record);
-        let members: Vec<_> = self.site.members().iter().map(ToString::to_string).collect();
-        let why = format!("no other node can be reached; the site also has {}", members.join(", "));
-        let mut failure = Fault::Unavailable.because(why);
+        let mut failure = Fault::Unavailable.because(self.why_no_candidate());
         for peer in peers {
             match self.site.call(&peer, Call::Hold(record.clone())).await {
                 Ok(_) => return Ok(()),
@@ -59,6 +58,20 @@ impl Replicator {
         Err(failure.at("cannot make a second copy"))
     }
 
+    fn why_no_candidate(&self) -> String {
+        let reachable = self.site.reachable();
+        let mut missing = self.site.members();
+        missing.retain(|member| !reachable.contains(member));
+        let missing: Vec<_> = missing.iter().map(NodeName::as_str).collect();
+        match missing.as_slice() {
+            [] => "no other node stays in the site".into(),
+            names => format!(
+                "no other node can be reached; the site also has {}, and `cloudlet forget` strikes off one that is gone for good",
+                names.join(", ")
+            ),
+        }
+    }
+
     /// The peers that could become holders. Those that have the state as cache come first, and then
     /// those that have its parent, since they need the fewest chunks.
     fn candidates(&self, record: &StateRecord) -> Vec<NodeName> {
@@ -69,12 +82,22 @@ impl Replicator {
         let with_parent = parent.map(peers_with).unwrap_or_default();
         let holders = self.directory.holders(serial);
 
-        let mut peers = self.site.reachable();
+        let mut peers = self.directory.peers_that_stay();
         peers.retain(|peer| !holders.contains(peer));
         peers.sort_by_key(|peer| {
             (!with_state.contains(peer), !with_parent.contains(peer), rank(serial, peer))
         });
         peers
+    }
+
+    /// Becomes a holder for a peer, which will count on this node to stay.
+    pub(super) async fn copy_for(&self, record: &StateRecord, holder: &NodeName) -> Result<()> {
+        let leaving = || Fault::Unavailable.because("it is leaving the site");
+        let stays = || (!self.registry.is_leaving()).then_some(()).ok_or_else(leaving);
+        stays()?;
+        self.copy_here(record, Some(holder)).await?;
+        // If it has begun to leave meanwhile, it may have looked for its states already.
+        stays()
     }
 
     /// Makes this node a holder of a state, with what it lacks from `holder` or any other peer.
@@ -83,7 +106,7 @@ impl Replicator {
         record: &StateRecord,
         holder: Option<&NodeName>,
     ) -> Result<()> {
-        let permit = self.transfers.admit()?;
+        let _permit = self.transfers.admit()?;
         let _collect = CollectOnDrop(self.packs.clone());
         let manifest = self.finder.manifest_in_site(record, holder).await;
         let manifest =
@@ -96,9 +119,9 @@ impl Replicator {
             cores: self.cores.clone(),
         });
         let windows = Windows::of_all_files(manifest.clone());
-        let transfers = permit.under_way.max(COPY_AS_IF_TRANSFERS);
-        let copied = run_windows(windows, transfers, move |window| copier.clone().copy(window));
-        copied.try_collect::<()>().await?;
+        let copy = move |window| copier.clone().copy(window);
+        let copied = run_windows(windows, WINDOWS_AT_ONCE, self.memory.clone(), copy);
+        copied.map_ok(drop).try_collect::<()>().await?;
 
         make_durable(pins.clone(), manifest.clone()).await?;
         let registry = self.registry.clone();

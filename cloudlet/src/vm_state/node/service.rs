@@ -61,7 +61,7 @@ impl StatesService {
                 answer.backhaul = backhaul;
             }
             Call::Claim(record) => self.claims.claim_here(&record)?,
-            Call::Hold(record) => self.replicator.copy_here(&record, Some(asker)).await?,
+            Call::Hold(record) => self.replicator.copy_for(&record, asker).await?,
         }
         Ok(answer)
     }

@@ -47,10 +47,6 @@ impl SiteClient {
         self.peers.reachable().iter().map(|peer| peer.name.clone()).collect()
     }
 
-    pub(super) fn is_alone(&self) -> bool {
-        self.members().is_empty() && self.reachable().is_empty()
-    }
-
     /// The home of a state's name, or of a path at the VM origin. `None` if that is this node.
     pub(super) fn home_of(&self, name: &str) -> Option<NodeName> {
         let peers = self.peers.reachable();

@@ -49,6 +49,9 @@ pub(super) struct SyncCall {
     /// The serials of states from the VM origin whose cached copies are to be dropped.
     #[prost(fixed64, repeated, tag = "3")]
     pub(super) dropped: Vec<u64>,
+    /// The caller is leaving, and will count on the copies in the answer.
+    #[prost(bool, tag = "4")]
+    pub(super) is_leaving: bool,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -121,6 +124,9 @@ pub(super) struct Listing {
     /// Sorted by serial.
     #[prost(message, repeated, tag = "2")]
     pub(super) entries: Vec<RegistryEntry>,
+    /// The node takes no more copies, and lists those that it has as cache.
+    #[prost(bool, tag = "3")]
+    pub(super) is_leaving: bool,
 }
 
 impl Listing {

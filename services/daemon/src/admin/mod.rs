@@ -13,7 +13,7 @@ use axum::{
     routing::{MethodRouter, get, post},
 };
 use cloudlet_core::{Cache, vm_state::States};
-use cloudlet_proto::v1::LedgerRequest;
+use cloudlet_proto::v1::{GetHealthResponse, LedgerRequest, StatusResponse};
 use http::{HeaderMap, StatusCode, header};
 use hyper_util::service::TowerToHyperService;
 use serde::{Deserialize, Serialize};
@@ -24,7 +24,7 @@ use crate::{
     config::LiveSecret,
     net::Handler,
     pipeline::Pipeline,
-    site::{Accounts, Inspector, PurgeError, Purger, Uplink},
+    site::{Accounts, Attendance, Inspector, PurgeError, Purger, Uplink},
     telemetry::{NodeState, Telemetry},
     wire,
 };
@@ -43,6 +43,7 @@ pub(crate) struct Admin {
     pub(crate) states: Arc<States>,
     pub(crate) pipeline: Arc<Pipeline>,
     pub(crate) inspector: Arc<Inspector>,
+    pub(crate) attendance: Arc<Attendance>,
     pub(crate) accounts: Arc<Accounts>,
     pub(crate) purger: Arc<Purger>,
     pub(crate) uplink: Arc<Uplink>,
@@ -128,7 +129,14 @@ async fn explain(
 }
 
 async fn site(State(admin): Shared) -> impl IntoResponse {
-    Json(admin.inspector.status().await)
+    #[derive(Serialize)]
+    struct Site {
+        #[serde(flatten)]
+        status: StatusResponse,
+        #[serde(flatten)]
+        health: GetHealthResponse,
+    }
+    Json(Site { status: admin.inspector.status().await, health: admin.attendance.health() })
 }
 
 async fn link(State(admin): Shared) -> impl IntoResponse {
@@ -154,9 +162,10 @@ async fn states(State(admin): Shared) -> Response {
 }
 
 async fn ready(State(admin): Shared) -> impl IntoResponse {
-    match admin.state.is_stopping() {
-        false => (StatusCode::OK, "ready\n"),
-        true => (StatusCode::SERVICE_UNAVAILABLE, "stopping\n"),
+    match () {
+        () if admin.state.is_stopping() => (StatusCode::SERVICE_UNAVAILABLE, "stopping\n"),
+        () if admin.state.is_leaving() => (StatusCode::SERVICE_UNAVAILABLE, "drained\n"),
+        () => (StatusCode::OK, "ready\n"),
     }
 }
 
@@ -174,10 +183,14 @@ async fn status(State(admin): Shared) -> impl IntoResponse {
         let address = Some(member.address).filter(|address| !address.is_empty());
         json!({"name": member.name, "state": member.state, "address": address, "capacity_bytes": member.capacity_bytes})
     });
+    let health = admin.attendance.health();
     Json(json!({
         "name": admin.cache.member().name.as_str(),
         "version": env!("CARGO_PKG_VERSION"),
         "members": members.collect::<Vec<_>>(),
+        "missing": health.missing,
+        "leaving": health.leaving,
+        "short_of_copies": health.short_of_copies,
         "objects": stats.objects,
         "used_bytes": stats.used.bytes(),
         "memory_bytes": stats.memory_used.bytes(),

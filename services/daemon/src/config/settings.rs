@@ -37,6 +37,8 @@ settings! {
         access_log("FILE"): Option<PathBuf>,
         /// How long a stopping node serves on with readiness off, for load balancers to notice
         shutdown_delay("TIME"): Limit = "0",
+        /// How long a stopping node may take to give its pushed states, pins and objects to others
+        drain_timeout("TIME"): Period = "60s",
 
         ["Site"]
         /// The site's secret, of 32 or more characters. Without it the node runs alone
@@ -65,6 +67,8 @@ settings! {
         data_dir("DIR"): Option<PathBuf>,
         /// The budget of the RAM tier
         memory("SIZE"): ByteSize = "256MiB",
+        /// The budget for bodies on their way [default: 96MiB, or less if the cgroup's limit is near]
+        transfer_memory("SIZE"): Option<ByteSize>,
         /// The budget of the disk tier; 0 keeps objects in RAM alone
         disk("SIZE"): ByteSize = "10GiB",
         /// What the node keeps: benefit, split, lru or lfu

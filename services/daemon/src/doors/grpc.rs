@@ -4,7 +4,8 @@ use std::{convert::Infallible, net::IpAddr, sync::Arc};
 
 use cloudlet_proto::v1::{
     self, cache_service_server::CacheServiceServer, link_service_server::LinkServiceServer,
-    site_service_server::SiteServiceServer, state_service_server::StateServiceServer,
+    member_service_server::MemberServiceServer, site_service_server::SiteServiceServer,
+    state_service_server::StateServiceServer,
 };
 use futures_util::{TryFutureExt, future::MapOk};
 use hyper::body::Incoming;
@@ -13,7 +14,8 @@ use tonic_health::{ServingStatus, server::HealthReporter};
 use tower::Service;
 
 use super::{
-    CacheDoor, OperatorDoor, StateDoor, get::ClientAddress, states::UPLOAD_TIMEOUT, zero_copy,
+    CacheDoor, MemberDoor, OperatorDoor, StateDoor, get::ClientAddress, states::UPLOAD_TIMEOUT,
+    zero_copy,
 };
 use crate::net::{CLIENT_TIMEOUT, IdleTimeout};
 
@@ -26,6 +28,7 @@ impl GrpcDoor {
         cache: CacheDoor,
         states: StateDoor,
         operator: OperatorDoor,
+        members: MemberDoor,
     ) -> (Self, Health) {
         const VALID: &str = "the descriptors were made at build time";
         let reflection = || {
@@ -39,6 +42,7 @@ impl GrpcDoor {
             .add_service(StateServiceServer::new(states))
             .add_service(SiteServiceServer::from_arc(operator.clone()))
             .add_service(LinkServiceServer::from_arc(operator))
+            .add_service(MemberServiceServer::new(members))
             .add_service(health)
             .add_service(reflection().build_v1().expect(VALID))
             .add_service(reflection().build_v1alpha().expect(VALID));

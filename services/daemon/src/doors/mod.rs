@@ -6,6 +6,7 @@ mod batch;
 mod cache_api;
 mod get;
 mod grpc;
+mod members;
 mod operator;
 mod prefetch;
 mod proxy;
@@ -20,6 +21,7 @@ pub(crate) use self::{
     batch::BatchEndpoint,
     cache_api::CacheDoor,
     grpc::{GrpcDoor, Health},
+    members::MemberDoor,
     operator::OperatorDoor,
     prefetch::PrefetchQueue,
     proxy::ProxyDoor,

@@ -79,7 +79,9 @@ fn upstream_error(error: Error) -> Reply {
     let (status, kind) = match error {
         Error::Timeout(_) => (StatusCode::GATEWAY_TIMEOUT, "http_response_timeout"),
         Error::CutOff(_) => (StatusCode::GATEWAY_TIMEOUT, "connection_timeout"),
-        Error::Overloaded => (StatusCode::SERVICE_UNAVAILABLE, "connection_limit_reached"),
+        Error::Overloaded | Error::Reclaimed => {
+            (StatusCode::SERVICE_UNAVAILABLE, "connection_limit_reached")
+        }
         Error::Unreachable(_) => (StatusCode::BAD_GATEWAY, "destination_unavailable"),
         Error::Origin(_) => (StatusCode::BAD_GATEWAY, "http_protocol_error"),
         _ => (StatusCode::BAD_GATEWAY, "http_response_incomplete"),

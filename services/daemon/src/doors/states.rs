@@ -2,7 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use cloudlet_core::vm_state::{Cutting, Part, Pull, States, Stretch};
+use cloudlet_core::{
+    limits::Quota,
+    vm_state::{Cutting, Part, Pull, States, Stretch},
+};
 use cloudlet_proto::v1::{
     self, ListStatesRequest, ListStatesResponse, PullRequest, PullResponse, PullStart, PushBegin,
     PushRequest, PushResponse, RemoveStateRequest, RemoveStateResponse, pull_response::Event,
@@ -13,6 +16,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::{
     Access,
+    get::Caller,
     zero_copy::{self, Outgoing},
 };
 use crate::wire::{
@@ -29,6 +33,8 @@ const DATA_FIELD: u32 = 2;
 pub(crate) struct StateDoor {
     pub(crate) states: Arc<States>,
     pub(crate) access: Access,
+    /// Shares the node's room for pulls among clients' addresses.
+    pub(crate) pulls: Arc<Quota>,
 }
 
 #[tonic::async_trait]
@@ -75,10 +81,16 @@ impl StateService for StateDoor {
 
     async fn pull(&self, call: Request<PullRequest>) -> Result<Response<Self::PullStream>, Status> {
         self.access.may_read(&call, &call.get_ref().name)?;
+        let place = self.pulls.holder(Caller::of(&call).address).take().ok_or_else(|| {
+            Status::resource_exhausted(
+                "this address has its share of the pulls that the node runs at a time",
+            )
+        })?;
         let PullRequest { name, file, offset } = call.into_inner();
         let states = self.states.clone();
         let name = name.parse().map_err(status)?;
         let events = async_stream::try_stream! {
+            let _place = place;
             let file = Some(file.as_str()).filter(|file| !file.is_empty());
             let Pull { state: info, file, mut stretches, .. } = states.pull(&name, file, offset).await?;
             yield Event::Start(PullStart { state: Some(state(info)), file: file as u32 });

@@ -15,15 +15,16 @@ use bytes::{Buf, BytesMut};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-const CAPACITY: usize = 64 * 1024;
+pub(super) const CAPACITY: usize = 64 * 1024;
 
-/// Runs `serve` on `stream`, and sends what it has written whenever it waits.
+/// Runs `serve` on `stream`, and sends what it has written whenever it waits or has `capacity` bytes.
 pub(super) async fn writes<S: AsyncWrite + Unpin, F: Future<Output = ()>>(
     stream: S,
+    capacity: usize,
     serve: impl FnOnce(Batched<S>) -> F,
 ) {
     let batch = Arc::new(OnceLock::new());
-    let batched = Batched { plain: Some(stream), batch: batch.clone(), has_read: false };
+    let batched = Batched { plain: Some(stream), batch: batch.clone(), capacity, has_read: false };
     let mut conversation = pin!(serve(batched));
     poll_fn(|context| {
         if conversation.as_mut().poll(context).is_ready() {
@@ -41,12 +42,14 @@ pub(super) async fn writes<S: AsyncWrite + Unpin, F: Future<Output = ()>>(
 pub(super) struct Batched<S> {
     plain: Option<S>,
     batch: Arc<OnceLock<Mutex<Batch<S>>>>,
+    capacity: usize,
     has_read: bool,
 }
 
 struct Batch<S> {
     stream: S,
     unsent: BytesMut,
+    capacity: usize,
     needs_flush: bool,
 }
 
@@ -57,14 +60,14 @@ impl<S: AsyncWrite + Unpin> Batch<S> {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let len = slices.iter().map(|slice| slice.len()).sum();
-        if self.unsent.len() + len > CAPACITY {
+        if self.unsent.len() + len > self.capacity {
             ready!(self.poll_send(context))?;
         }
         self.needs_flush = true;
-        if len > CAPACITY {
+        if len > self.capacity {
             return Pin::new(&mut self.stream).poll_write_vectored(context, slices);
         }
-        self.unsent.reserve(CAPACITY - self.unsent.len());
+        self.unsent.reserve(self.capacity - self.unsent.len());
         slices.iter().for_each(|slice| self.unsent.extend_from_slice(slice));
         Poll::Ready(Ok(len))
     }
@@ -147,9 +150,15 @@ impl<S: AsyncRead + Unpin> AsyncRead for Batched<S> {
             && buffer.filled().starts_with(b"PRI * HTTP/2.0")
             && let Some(stream) = self.plain.take()
         {
-            _ = self
-                .batch
-                .set(Batch { stream, unsent: BytesMut::new(), needs_flush: false }.into());
+            _ = self.batch.set(
+                Batch {
+                    stream,
+                    unsent: BytesMut::new(),
+                    capacity: self.capacity,
+                    needs_flush: false,
+                }
+                .into(),
+            );
         }
         Poll::Ready(Ok(()))
     }
@@ -171,7 +180,7 @@ mod tests {
             let frames = (0..).zip(sizes).map(|(byte, size)| vec![byte; size]).collect::<Vec<_>>();
             let sent = frames.concat();
             let client = &Mutex::new(client);
-            let server = writes(server, async |mut stream| {
+            let server = writes(server, CAPACITY, async |mut stream| {
                 stream.read_exact(&mut [0; 16]).await.unwrap();
                 stream.write_all(b"!").await.unwrap();
                 stream.flush().await.unwrap();

@@ -2,9 +2,13 @@
 
 mod admission;
 mod batch;
+mod incoming;
 mod interim;
 pub(crate) mod mdns;
+mod names;
+mod outgoing;
 mod proxies;
+mod small_reads;
 #[cfg_attr(test, path = "../simulation/socket.rs", allow(clippy::unwrap_used))]
 pub(crate) mod socket;
 pub(crate) mod spelling;
@@ -18,14 +22,12 @@ use std::{
     error::Error,
     net::{IpAddr, SocketAddr},
     pin::pin,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+    sync::Arc,
     time::Duration,
 };
 
 use bytes::Bytes;
+use cloudlet_core::limits::{Quota, TransferMemory};
 use http::{HeaderName, Request, Response};
 use hyper::{body::Incoming, service::Service};
 use hyper_util::{
@@ -34,27 +36,40 @@ use hyper_util::{
 };
 use tokio::{
     io::{AsyncRead, AsyncWrite},
-    sync::Semaphore,
     time::{sleep, timeout},
 };
 use tokio_rustls::TlsAcceptor;
 use tokio_util::{either::Either, sync::CancellationToken, task::TaskTracker};
 
+use self::{admission::Requests, socket::TcpListener, targets::EscapedTargets};
 pub(crate) use self::{
+    incoming::ShelvedBody,
     interim::send_interim,
+    names::Names,
     proxies::{Proxies, ProxySetting},
+    small_reads::{SmallReads, poll_read_at_most},
     stall::IdleTimeout,
     tls::{ServerTls, client_tls},
 };
-use self::{socket::TcpListener, targets::EscapedTargets};
 
 pub(crate) type BoxError = Box<dyn Error + Send + Sync>;
 
-/// Per address. One more is closed at once.
+/// For each listening address. A client's that is beyond its share of them is closed at once.
 const MAX_CONNECTIONS: usize = 16 * 1024;
 const MAX_STREAMS: u32 = 4096;
 
-/// Eight streams' worth, so that an upload which is held up does not hold up the others.
+/// From so many connections on, new ones get small buffers.
+const CROWD: usize = 256;
+const TLS_BUFFER_IF_CROWDED: usize = 16 * 1024;
+const BATCH_IF_CROWDED: usize = 8 * 1024;
+
+/// How long the client of an idle connection may take over what it has been sent.
+const LAST_BYTES: Duration = Duration::from_secs(10 * 60);
+
+/// What a client of the proxy may send ahead of the slow link, in each HTTP/2 stream.
+const UPLOAD_WINDOW: u32 = 256 * 1024;
+
+/// At least eight streams' worth, so that an upload which is held up does not hold up the others.
 const CONNECTION_WINDOW: u32 = 8 << 20;
 pub(crate) const MAX_HEADER_BYTES: u32 = 64 * 1024;
 
@@ -91,6 +106,8 @@ pub(crate) enum Clients {
     OfOrigins,
     /// Those of the node's own APIs.
     OfTheNode,
+    /// The other nodes, which keep their connections.
+    Peers,
 }
 
 /// The two ends of a client's connection.
@@ -128,16 +145,20 @@ pub(crate) fn serve<B, H: Handler<B>>(
     tls: Option<ServerTls>,
     clients: Clients,
     handler: impl Fn(Ends) -> H + Send + 'static,
+    memory: &Arc<TransferMemory>,
     shutdown: &Shutdown,
 ) where
     B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin + 'static,
 {
-    let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    let connections = shutdown.clone();
-    let requests = Arc::new(Semaphore::new(admission::MAX_REQUESTS));
+    let connections = Quota::new(MAX_CONNECTIONS);
+    let all_requests = Quota::new(admission::MAX_REQUESTS);
+    let memory = memory.clone();
+    let Shutdown { begun, tasks } = shutdown.clone();
     shutdown.spawn_until(async move {
         loop {
-            let (stream, client) = match socket::accept(&listener, CLIENT_TIMEOUT).await {
+            let is_crowded = connections.taken() >= CROWD;
+            let (stream, client) = match socket::accept(&listener, CLIENT_TIMEOUT, is_crowded).await
+            {
                 Ok(accepted) => accepted,
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a connection");
@@ -145,60 +166,77 @@ pub(crate) fn serve<B, H: Handler<B>>(
                     continue;
                 }
             };
-            let Ok(room) = room.clone().try_acquire_owned() else { continue };
+            let Some(place) = connections.holder(client.ip()).take() else { continue };
             // A token of its own, since polling the shared one would take a lock shared by all.
             let (tls, stop) = tls.as_ref().map(ServerTls::acceptor).unzip();
-            let stop = stop.unwrap_or_else(|| connections.begun.child_token());
-            let has_asked = Arc::new(AtomicBool::new(false));
+            let stop = stop.unwrap_or_else(|| begun.child_token());
+            let requests = Requests::new(all_requests.holder(client.ip()), memory.clone());
             let ends = Ends { client: client.ip(), local: stream.local_addr().ok() };
-            let handler = admission::within(requests.clone(), has_asked.clone(), handler(ends));
-            connections.tasks.spawn(async move {
-                let mut connection = pin!(handshake_and_serve(stream, tls, clients, handler, stop));
+            let handler = admission::within(requests.clone(), handler(ends));
+            tasks.spawn(async move {
+                let terms = Terms { clients, is_crowded, requests: &requests, stop };
+                let mut connection = pin!(handshake_and_serve(stream, tls, handler, terms));
                 // hyper has no timeout for a TLS handshake, nor for a first request in HTTP/2.
-                if timeout(CLIENT_TIMEOUT, &mut connection).await.is_err()
-                    && has_asked.load(Relaxed)
+                if timeout(CLIENT_TIMEOUT, &mut connection).await.is_err() && requests.has_had_any()
                 {
                     connection.await;
                 }
-                drop(room);
+                drop(place);
             });
         }
     });
 }
 
+/// How one connection is served.
+struct Terms<'a> {
+    clients: Clients,
+    /// So many others are open that this one gets small buffers.
+    is_crowded: bool,
+    requests: &'a Requests,
+    stop: CancellationToken,
+}
+
 async fn handshake_and_serve<B>(
     stream: socket::Stream,
     tls: Option<TlsAcceptor>,
-    clients: Clients,
     handler: impl Handler<B>,
-    stop: CancellationToken,
+    terms: Terms<'_>,
 ) where
     B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
 {
+    let limit_buffer = |tls: &mut rustls::ServerConnection| {
+        if terms.is_crowded {
+            tls.set_buffer_limit(Some(TLS_BUFFER_IF_CROWDED));
+        }
+    };
     // One type for both, so that hyper is compiled once for each handler.
     let stream = match tls {
         None => Either::Left(stream),
-        Some(tls) => match stop.run_until_cancelled(tls.accept(stream)).await {
+        Some(tls) => match terms
+            .stop
+            .run_until_cancelled(Box::pin(tls.accept_with(stream, limit_buffer)))
+            .await
+        {
             Some(Ok(stream)) => Either::Right(Box::new(stream)),
             Some(Err(error)) => return tracing::debug!(%error, "refused a TLS handshake"),
             None => return,
         },
     };
-    let serve = |stream| serve_connection(stream, clients, handler, stop);
-    batch::writes(stream, |stream| interim::allow(stream, serve)).await
+    let batch = if terms.is_crowded { BATCH_IF_CROWDED } else { batch::CAPACITY };
+    let serve = |stream| serve_connection(stream, handler, terms);
+    batch::writes(stream, batch, |stream| interim::allow(stream, serve)).await
 }
 
 async fn serve_connection<B>(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    clients: Clients,
     handler: impl Handler<B>,
-    stop: CancellationToken,
+    Terms { clients, requests, stop, .. }: Terms<'_>,
 ) where
     B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
 {
     let mut builder = Builder::new(stall::Streams);
     let is_lenient = clients == Clients::OfOrigins;
-    let stream = EscapedTargets::new(stream, is_lenient);
+    let stream = SmallReads::new(EscapedTargets::new(stream, is_lenient), requests.memory());
     builder
         .http1()
         .preserve_header_case(is_lenient)
@@ -220,6 +258,9 @@ async fn serve_connection<B>(
         // Cancelling is routine: a query is dropped as soon as one peer has said yes.
         .max_pending_accept_reset_streams(MAX_STREAMS as usize)
         .max_header_list_size(MAX_HEADER_BYTES);
+    if is_lenient {
+        builder.http2().initial_stream_window_size(UPLOAD_WINDOW);
+    }
     let mut connection =
         pin!(builder.serve_connection_with_upgrades(TokioIo::new(stream), handler));
     let result = tokio::select! {
@@ -228,6 +269,15 @@ async fn serve_connection<B>(
         () = stop.cancelled() => {
             connection.as_mut().graceful_shutdown();
             connection.await
+        }
+        // hyper closes an idle connection only in HTTP/1.1.
+        () = requests.idle(), if clients != Clients::Peers => {
+            connection.as_mut().graceful_shutdown();
+            let gives_up = async { sleep(LAST_BYTES).await; requests.idle().await };
+            tokio::select! {
+                result = connection => result,
+                () = gives_up => Ok(()),
+            }
         }
     };
     if let Err(error) = result {

@@ -1,9 +1,15 @@
 //! The machine's network. This crate's own tests have a simulated one in its place.
 
-use std::{io, net::SocketAddr, time::Duration};
+use std::{
+    io,
+    net::{SocketAddr, ToSocketAddrs},
+    thread,
+    time::Duration,
+};
 
 use hyper_util::client::legacy::connect::HttpConnector;
 pub(crate) use tokio::net::{TcpListener, TcpStream as Stream};
+use tokio::sync::oneshot;
 
 /// After so much silence, the system probes a connection to an origin.
 pub(crate) const KEEP_ALIVE: Duration = Duration::from_secs(60);
@@ -12,6 +18,10 @@ pub(crate) const KEEP_ALIVE: Duration = Duration::from_secs(60);
 /// which have crossed the link in vain if the client then leaves.
 #[cfg(target_os = "linux")]
 const MAX_UNSENT: u32 = 256 * 1024;
+
+/// The same on a crowded node. A container's limit on memory covers these buffers too.
+#[cfg(target_os = "linux")]
+const MAX_UNSENT_IF_CROWDED: u32 = 32 * 1024;
 
 /// Connects to origins, whose names it looks up with `R`.
 pub(crate) type Connector<R> = HttpConnector<R>;
@@ -26,6 +36,7 @@ pub(crate) async fn listen(address: &str) -> io::Result<TcpListener> {
 pub(crate) async fn accept(
     listener: &TcpListener,
     send_timeout: Duration,
+    is_crowded: bool,
 ) -> io::Result<(Stream, SocketAddr)> {
     let (stream, client) = listener.accept().await?;
     _ = stream.set_nodelay(true);
@@ -33,7 +44,11 @@ pub(crate) async fn accept(
     {
         let socket = socket2::SockRef::from(&stream);
         _ = socket.set_tcp_user_timeout(Some(send_timeout));
-        _ = socket.set_tcp_notsent_lowat(MAX_UNSENT);
+        _ = socket.set_tcp_notsent_lowat(if is_crowded {
+            MAX_UNSENT_IF_CROWDED
+        } else {
+            MAX_UNSENT
+        });
     }
     Ok((stream, client))
 }
@@ -52,6 +67,11 @@ pub(crate) fn connector<R>(resolver: R, connect_timeout: Duration) -> Connector<
     connector
 }
 
+/// Asks the system's resolver, on a thread of its own. `Names` bounds how many there are.
 pub(crate) async fn lookup(address: &str) -> io::Result<Vec<SocketAddr>> {
-    Ok(tokio::net::lookup_host(address).await?.collect())
+    let (done, found) = oneshot::channel();
+    let address = address.to_owned();
+    let look_up = move || _ = done.send(address.to_socket_addrs().map(Vec::from_iter));
+    thread::Builder::new().name("lookup".into()).spawn(look_up)?;
+    found.await.map_err(io::Error::other)?
 }

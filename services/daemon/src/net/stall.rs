@@ -9,11 +9,8 @@ use std::{
     time::Duration,
 };
 
-use http_body::{Body, Frame, SizeHint};
-use tokio::{
-    sync::OwnedSemaphorePermit,
-    time::{Instant, Sleep, sleep},
-};
+use http_body::{Body, Frame};
+use tokio::time::{Instant, Sleep, sleep};
 use tonic::Status;
 
 use super::{BoxError, CLIENT_TIMEOUT};
@@ -21,6 +18,11 @@ use super::{BoxError, CLIENT_TIMEOUT};
 tokio::task_local! {
     /// The reply had something to send when it was last asked, so any wait is for the client.
     static AWAITS_CLIENT: Cell<bool>;
+}
+
+/// Says whether any wait of the present stream is for its client.
+pub(super) fn set_awaits_client(awaits: bool) {
+    _ = AWAITS_CLIENT.try_with(|cell| cell.set(awaits));
 }
 
 /// Runs each stream, and drops one whose client takes nothing for too long, which resets it.
@@ -64,34 +66,6 @@ impl Alarm {
 
     fn clear(&mut self) {
         self.0 = None;
-    }
-}
-
-/// The body of a reply. Until it is dropped, its request counts as under way.
-pub(super) struct Outgoing<B> {
-    pub(super) body: B,
-    pub(super) _permit: Option<OwnedSemaphorePermit>,
-}
-
-impl<B: Body + Unpin> Body for Outgoing<B> {
-    type Data = B::Data;
-    type Error = B::Error;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
-        let frame = Pin::new(&mut self.body).poll_frame(context);
-        _ = AWAITS_CLIENT.try_with(|awaits| awaits.set(frame.is_ready()));
-        frame
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
     }
 }
 

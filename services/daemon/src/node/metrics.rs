@@ -2,13 +2,17 @@
 
 use std::sync::Arc;
 
+use cloudlet_core::limits::TransferMemory;
+
 use super::parts::Parts;
 use crate::{
     origin::{Gateway, OriginTraffic},
     telemetry::{AccessLog, Metrics},
 };
 
-pub(super) fn register(Parts { cache, telemetry, gateway, state, site, .. }: &Parts) {
+pub(super) fn register(
+    Parts { cache, telemetry, gateway, state, site, attendance, states, memory, .. }: &Parts,
+) {
     let metrics = &telemetry.metrics;
     let origin = gateway.traffic();
     metrics.count_requests(cache);
@@ -91,6 +95,30 @@ pub(super) fn register(Parts { cache, telemetry, gateway, state, site, .. }: &Pa
     metrics.gauge("cloudlet.site.members", "Nodes that answer, this one included", site, |site| {
         1 + site.reachable().len() as u64
     });
+    metrics.gauge(
+        "cloudlet.site.missing_members",
+        "Members that have gone without a farewell",
+        attendance,
+        |attendance| attendance.missing().len() as u64,
+    );
+    metrics.gauge(
+        "cloudlet.vm.states_short_of_copies",
+        "Pushed states with fewer durable copies in reach than they should have",
+        states,
+        |states| states.short_of_copies().len() as u64,
+    );
+    metrics.gauge(
+        "cloudlet.transfers.memory_bytes",
+        "What bodies on their way are charged",
+        memory,
+        TransferMemory::used,
+    );
+    metrics.gauge(
+        "cloudlet.transfers.budget_bytes",
+        "The budget for that",
+        memory,
+        TransferMemory::total,
+    );
 }
 
 fn register_link(metrics: &Metrics, gateway: &Arc<Gateway>) {

@@ -2,6 +2,7 @@
 
 mod error;
 mod listeners;
+mod memory;
 mod metrics;
 mod parts;
 mod reload;
@@ -23,12 +24,15 @@ use crate::{
     doors::Health,
     net::{self, Clients, Ends, ServerTls, Shutdown, mdns::Advertisement},
     origin::{KeyFetcher, OriginTraffic},
-    site::{Membership, PeerPort, PeerTls},
+    site::{LeftBehind, Membership, PeerPort, PeerTls},
     telemetry::{Telemetry, traffic},
 };
 
 /// How long a stopping node lets requests finish.
 const DRAIN: Duration = Duration::from_secs(10);
+
+/// How long it hands cached objects over, once all else is safe.
+const CACHE_HANDOVER: Duration = Duration::from_secs(10);
 
 /// A running node.
 #[must_use = "a node should be stopped with `stop`"]
@@ -42,6 +46,7 @@ pub struct Node {
     /// The admin address answers to the end, so that probes see a node that drains and not a dead one.
     admin_shutdown: Shutdown,
     shutdown_delay: Duration,
+    drain_timeout: Duration,
 }
 
 impl Node {
@@ -56,7 +61,7 @@ impl Node {
         }
         let parts = Arc::new(Parts::build(&config, dir, &listeners).await?);
         let Listeners { http, grpc, admin, peer, addresses } = listeners;
-        let shutdown = &parts.shutdown;
+        let Parts { memory, shutdown, .. } = &*parts;
         metrics::register(&parts);
         start_background_tasks(&parts, &config.data_dir);
 
@@ -78,6 +83,7 @@ impl Node {
                 port,
                 parts.peer_service(),
                 config.node.join.clone(),
+                memory,
                 shutdown,
             )
         });
@@ -90,10 +96,11 @@ impl Node {
             client_tls.clone(),
             Clients::OfOrigins,
             move |ends| proxy_door.clone().handler(ends),
+            memory,
             shutdown,
         );
         let grpc_handler = move |ends: Ends| grpc_door.handler(ends.client);
-        net::serve(grpc, client_tls.clone(), Clients::OfTheNode, grpc_handler, shutdown);
+        net::serve(grpc, client_tls.clone(), Clients::OfTheNode, grpc_handler, memory, shutdown);
         let admin_handler = admin::handler(parts.admin(), parts.admin_token.clone());
         let admin_shutdown = Shutdown::default();
         net::serve(
@@ -101,6 +108,7 @@ impl Node {
             None,
             Clients::OfTheNode,
             move |_| admin_handler.clone(),
+            memory,
             &admin_shutdown,
         );
 
@@ -115,6 +123,7 @@ impl Node {
             state: parts.state.clone(),
         };
         let shutdown_delay = config.node.shutdown_delay.0.unwrap_or_default();
+        let drain_timeout = config.node.drain_timeout.0;
         shutdown.spawn_until(reloader.run(config));
         Ok(Self {
             parts,
@@ -125,6 +134,7 @@ impl Node {
             reload_now,
             admin_shutdown,
             shutdown_delay,
+            drain_timeout,
         })
     }
 
@@ -143,21 +153,64 @@ impl Node {
         self.reload_now.notify_one();
     }
 
-    /// Turns readiness off, hands unique objects over, leaves the site, lets requests finish and
-    /// makes the store durable.
-    pub async fn stop(self) {
-        let Parts { state, shutdown, cache, placer, accounts, ledger, telemetry, .. } =
-            &*self.parts;
-        state.set_stopping();
-        self.health.set_serving(false).await;
-        drop(self.advertisement);
-        sleep(self.shutdown_delay).await;
-        if let Some(membership) = self.membership {
-            placer.hand_over().await;
-            _ = accounts.send_receipts().await;
-            cache.say_farewell().await;
-            membership.leave().await;
+    /// Returns if the site refuses the node because another has its name, with a sentence that says
+    /// so. The node should then be stopped, since no purge reaches it.
+    pub async fn refused(&self) -> &str {
+        match &self.membership {
+            Some(membership) => membership.refused().await,
+            None => std::future::pending().await,
         }
+    }
+
+    /// Like [`Node::leave`], but only the log tells what is left behind.
+    pub async fn stop(self) {
+        _ = self.leave().await;
+    }
+
+    /// Turns readiness off, hands pushed states, pins and unique objects over, leaves the site, lets
+    /// requests finish and makes the store durable.
+    ///
+    /// The last node of a site stops without an error, since it can only keep what it has.
+    pub async fn leave(mut self) -> Result<(), LeftBehind> {
+        self.parts.state.set_stopping();
+        self.parts.drainer.set_leaving(true);
+        self.health.set_serving(false).await;
+        self.advertisement = None;
+        let outcome = match self.membership.take() {
+            Some(membership) if membership.is_refused() => Ok(()),
+            Some(membership) => self.leave_site(membership).await,
+            None => {
+                sleep(self.shutdown_delay).await;
+                Ok(())
+            }
+        };
+        self.finish().await;
+        outcome
+    }
+
+    async fn leave_site(&self, membership: Membership) -> Result<(), LeftBehind> {
+        let Parts { cache, drainer, accounts, .. } = &*self.parts;
+        let was_alone = drainer.is_alone();
+        sleep(self.shutdown_delay).await;
+        let is_last = was_alone && drainer.is_alone();
+        let drain = drainer.begin();
+        let outcome = if is_last {
+            drain.note_what_stays();
+            Ok(())
+        } else {
+            if timeout(self.drain_timeout, drain.run(CACHE_HANDOVER)).await.is_err() {
+                tracing::warn!(out_of_time = true, "the handover has taken all of --drain-timeout");
+            }
+            drain.conclude().await
+        };
+        _ = accounts.send_receipts().await;
+        cache.say_farewell().await;
+        membership.leave().await;
+        outcome
+    }
+
+    async fn finish(self) {
+        let Parts { shutdown, cache, ledger, telemetry, .. } = &*self.parts;
         shutdown.begun.cancel();
         shutdown.tasks.close();
         if timeout(DRAIN, shutdown.tasks.wait()).await.is_err() {

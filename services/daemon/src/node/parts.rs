@@ -3,7 +3,11 @@
 use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
-use cloudlet_core::{Cache, DataDir, vm_state::States};
+use cloudlet_core::{
+    Cache, DataDir,
+    limits::{Quota, TransferMemory},
+    vm_state::States,
+};
 use http::uri::Scheme;
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
@@ -11,13 +15,14 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{
     StartError,
     listeners::{Listeners, for_clients},
+    memory,
 };
 use crate::{
     admin::Admin,
     config::{Config, LiveSecret, Secret},
     doors::{
-        Access, BatchEndpoint, CacheDoor, GrpcDoor, Health, OperatorDoor, PrefetchQueue, ProxyDoor,
-        PurgeReports, StateDoor,
+        Access, BatchEndpoint, CacheDoor, GrpcDoor, Health, MemberDoor, OperatorDoor,
+        PrefetchQueue, ProxyDoor, PurgeReports, StateDoor,
     },
     ledger::Ledger,
     net::Shutdown,
@@ -25,7 +30,10 @@ use crate::{
     pipeline::{Forwarder, Pipeline},
     routes::{LiveRoutes, OriginUrl},
     settings::Address,
-    site::{Accounts, Inspector, PeerService, Placer, Purger, Site, SitePeers, Uplink},
+    site::{
+        Accounts, Attendance, Drainer, Inspector, PeerService, Placer, Purger, Site, SitePeers,
+        Uplink,
+    },
     telemetry::{AccessLog, Metrics, NodeState, Telemetry, traffic::ClientTraffic},
 };
 
@@ -40,13 +48,16 @@ pub(crate) struct Parts {
     pub(super) state: Arc<NodeState>,
     pub(super) telemetry: Arc<Telemetry>,
     pub(super) ledger: Arc<Ledger>,
+    pub(crate) memory: Arc<TransferMemory>,
     loop_mark: LoopMark,
     pub(crate) gateway: Arc<Gateway>,
-    pub(super) cache: Arc<Cache>,
-    states: Arc<States>,
+    pub(crate) cache: Arc<Cache>,
+    pub(super) states: Arc<States>,
     pub(crate) site: Arc<Site>,
     pub(super) uplink: Arc<Uplink>,
-    pub(super) placer: Arc<Placer>,
+    placer: Arc<Placer>,
+    pub(crate) drainer: Arc<Drainer>,
+    pub(crate) attendance: Arc<Attendance>,
     purger: Arc<Purger>,
     pub(crate) inspector: Arc<Inspector>,
     pub(super) accounts: Arc<Accounts>,
@@ -68,7 +79,11 @@ impl Parts {
         let telemetry = Arc::new(telemetry(config, &site_secret)?);
         let ledger = Arc::new(Ledger::new(config.name(), config.data_dir.join("ledger.redb")));
         let loop_mark = LoopMark::new(&site_secret);
-        let gateway = Arc::new(gateway(config, loop_mark.clone()));
+        let memory = TransferMemory::new(memory::for_transfers(
+            config.node.transfer_memory,
+            config.node.memory,
+        ));
+        let gateway = Arc::new(gateway(config, loop_mark.clone(), memory.clone()));
         let site = Arc::new(site(config, listeners));
         let uplink = Arc::new(Uplink { site: site.clone(), gateway: gateway.clone() });
 
@@ -79,17 +94,22 @@ impl Parts {
         };
         let peers =
             SitePeers { site: site.clone(), ledger: ledger.clone(), routes: routes.clone() };
-        let cache = open_cache(config, dir, origin, peers)?;
+        let cache = open_cache(config, dir, origin, peers, memory.clone())?;
         let states = States::new(&cache, config.node.vm_origin.as_ref().map(OriginUrl::as_str));
         let upkeep = [tokio::spawn(cache.clone().run()), tokio::spawn(states.clone().run())]
             .map(AbortOnDropHandle::new);
         _ = timeout(RECOVERY_HEAD_START, tokio::spawn(cache.clone().recover())).await;
 
         let state = Arc::new(NodeState::new());
-        let placer = Placer {
+        let placer =
+            Arc::new(Placer { site: site.clone(), cache: cache.clone(), state: state.clone() });
+        let attendance =
+            Attendance { site: site.clone(), cache: cache.clone(), states: states.clone() };
+        let drainer = Drainer {
             site: site.clone(),
             cache: cache.clone(),
             states: states.clone(),
+            placer: placer.clone(),
             routes: routes.clone(),
             state: state.clone(),
         };
@@ -107,6 +127,7 @@ impl Parts {
             gateway: gateway.clone(),
             cache: cache.clone(),
             routes: routes.clone(),
+            memory: memory.clone(),
             shutdown: shutdown.clone(),
         };
         let pipeline = Pipeline::new(
@@ -124,13 +145,16 @@ impl Parts {
             state,
             telemetry,
             ledger,
+            memory,
             loop_mark,
             gateway,
             cache,
             states,
             site,
             uplink,
-            placer: placer.into(),
+            placer,
+            drainer: drainer.into(),
+            attendance: attendance.into(),
             purger: purger.into(),
             inspector: inspector.into(),
             accounts: accounts.into(),
@@ -162,7 +186,17 @@ impl Parts {
             },
             site: self.site.clone(),
         };
-        let states = StateDoor { states: self.states.clone(), access: access.clone() };
+        let states = StateDoor {
+            states: self.states.clone(),
+            access: access.clone(),
+            pulls: Quota::new(States::MAX_PULLS),
+        };
+        let members = MemberDoor {
+            access: access.clone(),
+            attendance: self.attendance.clone(),
+            drainer: self.drainer.clone(),
+            draining: Arc::default(),
+        };
         let operator = OperatorDoor {
             access,
             pipeline: self.pipeline.clone(),
@@ -173,7 +207,7 @@ impl Parts {
             uplink: self.uplink.clone(),
             hours: hours.clone(),
         };
-        GrpcDoor::new(cache, states, operator)
+        GrpcDoor::new(cache, states, operator, members)
     }
 
     pub(super) fn admin(&self) -> Admin {
@@ -184,6 +218,7 @@ impl Parts {
             states: self.states.clone(),
             pipeline: self.pipeline.clone(),
             inspector: self.inspector.clone(),
+            attendance: self.attendance.clone(),
             accounts: self.accounts.clone(),
             purger: self.purger.clone(),
             uplink: self.uplink.clone(),
@@ -218,9 +253,9 @@ fn telemetry(config: &Config, site_secret: &Secret) -> Result<Telemetry, StartEr
     })
 }
 
-fn gateway(config: &Config, loop_mark: LoopMark) -> Gateway {
+fn gateway(config: &Config, loop_mark: LoopMark, memory: Arc<TransferMemory>) -> Gateway {
     let Config { origin_roots, proxies, origin_timeout, node, .. } = config;
-    let gateway = Gateway::new(origin_roots, proxies.clone(), *origin_timeout, loop_mark);
+    let gateway = Gateway::new(origin_roots, proxies.clone(), *origin_timeout, loop_mark, memory);
     gateway.scheduler().set_limits(node.link_rate, node.background_hours);
     gateway
 }
@@ -241,9 +276,11 @@ fn open_cache(
     dir: DataDir,
     origin: MeteredOrigin,
     peers: SitePeers,
+    transfers: Arc<TransferMemory>,
 ) -> Result<Arc<Cache>, StartError> {
     let builder = Cache::builder(config.name.clone(), dir)
         .memory(config.node.memory)
+        .transfer_memory(transfers)
         .disk(config.node.disk)
         .discovery(config.node.discovery)
         .strategy(config.strategy)

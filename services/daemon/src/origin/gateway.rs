@@ -3,20 +3,21 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use cloudlet_core::Error;
+use cloudlet_core::{
+    Error,
+    limits::{FetchPlace, FetchQuota, Loss, SMALL_BODY, Shelf, TransferMemory},
+};
+use cloudlet_http::range::content_length;
 use cloudlet_proto::v1;
-use futures_util::{StreamExt, stream::BoxStream};
-use http::{Response, header};
+use futures_util::{Stream, StreamExt, stream::BoxStream};
+use http::{Response, StatusCode, header, response::Parts};
 use http_body::Frame;
 use opentelemetry::trace::SpanKind;
 use rustls::pki_types::CertificateDer;
-use tokio::{
-    sync::{OwnedSemaphorePermit, Semaphore},
-    time::sleep,
-};
+use tokio::sync::Semaphore;
 
 use super::{
-    client::{Client, Names},
+    client::Client,
     exchange::Exchanges,
     loop_mark::LoopMark,
     request::{OriginRequest, Payload},
@@ -35,24 +36,21 @@ use crate::{
 /// be WebSockets that last for days. Over HTTP/1.1 each request has a connection.
 const MAX_REQUESTS: usize = if cfg!(test) { 64 } else { 8192 };
 
-/// How often the names of origins that are in use are looked up again.
-const LOOK_UP_EVERY: Duration = Duration::from_secs(5);
-
 /// The body of an origin's reply, with its trailers.
 pub(crate) type Frames = BoxStream<'static, Result<Frame<Bytes>, Error>>;
 
 pub(crate) struct Gateway {
     exchanges: Arc<Exchanges>,
-    names: Names,
-    fetch_limit: Arc<Semaphore>,
-    pass_through_limit: Arc<Semaphore>,
+    fetches: FetchQuota,
+    passed_through: FetchQuota,
+    memory: Arc<TransferMemory>,
     loop_mark: LoopMark,
 }
 
 /// What a request holds until its reply has ended or is dropped.
 struct InFlight {
     span: Span,
-    _permit: OwnedSemaphorePermit,
+    _place: FetchPlace,
     _leave: Option<Leave>,
 }
 
@@ -62,11 +60,11 @@ impl Gateway {
         proxies: Proxies,
         origin_timeout: Duration,
         loop_mark: LoopMark,
+        memory: Arc<TransferMemory>,
     ) -> Self {
-        let names = Names::default();
         let scheduler = Arc::new(Scheduler::new());
         let client =
-            Client::new(client_tls(extra_roots), names.clone(), proxies, scheduler.clone());
+            Client::new(client_tls(extra_roots), proxies, scheduler.clone(), memory.clone());
         let exchanges = Exchanges {
             client: client.into(),
             scheduler,
@@ -76,9 +74,9 @@ impl Gateway {
         };
         Self {
             exchanges: exchanges.into(),
-            names,
-            fetch_limit: Semaphore::new(MAX_REQUESTS).into(),
-            pass_through_limit: Semaphore::new(MAX_REQUESTS).into(),
+            fetches: FetchQuota::new(MAX_REQUESTS),
+            passed_through: FetchQuota::new(MAX_REQUESTS),
+            memory,
             loop_mark,
         }
     }
@@ -91,7 +89,7 @@ impl Gateway {
         mut request: OriginRequest<'_>,
     ) -> Result<Response<Frames>, Error> {
         let mut in_flight = InFlight {
-            _permit: self.reserve(&request.payload)?,
+            _place: self.reserve(&request)?,
             span: Span::start(SpanKind::Client, "origin", &request.url, &mut request.headers),
             _leave: request.payload.leave().cloned(),
         };
@@ -102,29 +100,22 @@ impl Gateway {
         request.extensions = spelling::take(&mut request.headers, request.extensions);
 
         let reply = self.exchanges.send(&request).await;
-        let (head, mut reader) =
-            reply.inspect_err(|error| in_flight.span.fail(error))?.into_parts();
+        let (head, reader) = reply.inspect_err(|error| in_flight.span.fail(error))?.into_parts();
         in_flight.span.answer(head.status);
         request.payload.leave().inspect(|leave| leave.hear(head.status));
         let frames = match Version::of(&request, &head) {
             Some(version) => {
+                let shelf = self.shelf_for(&head, takes_ranges(&head));
                 let exchanges = self.exchanges.clone();
-                let mut download = Download::new(exchanges, request.into_owned(), version, reader);
-                async_stream::try_stream! {
-                    let _in_flight = in_flight;
-                    while let Some(frame) = download.next().await.inspect_err(log_break)? {
+                let mut download =
+                    Download::new(exchanges, request.into_owned(), version, reader, shelf);
+                in_flight.around(async_stream::try_stream! {
+                    while let Some(frame) = download.next().await? {
                         yield frame;
                     }
-                }
-                .boxed()
+                })
             }
-            None => async_stream::try_stream! {
-                let _in_flight = in_flight;
-                while let Some(frame) = reader.next(false).await.inspect_err(log_break)? {
-                    yield frame;
-                }
-            }
-            .boxed(),
+            None => in_flight.around(reader.into_frames(self.shelf_for(&head, false))),
         };
         Ok(Response::from_parts(head, frames))
     }
@@ -145,9 +136,8 @@ impl Gateway {
 
     /// The link as this node sees it, for an operator.
     pub(crate) fn link(&self) -> v1::Link {
-        let free =
-            self.fetch_limit.available_permits() + self.pass_through_limit.available_permits();
-        v1::Link { requests: (2 * MAX_REQUESTS - free) as u64, ..self.scheduler().report() }
+        let requests = self.fetches.taken() + self.passed_through.taken();
+        v1::Link { requests: requests as u64, ..self.scheduler().report() }
     }
 
     /// Trusts these roots beside the system's, from the next request on.
@@ -157,35 +147,51 @@ impl Gateway {
 
     /// Schedules the link and looks after the connections, for ever.
     pub(crate) async fn run(self: Arc<Self>) {
-        tokio::join!(
-            self.scheduler().run(),
-            self.exchanges.client.keep_pools(),
-            self.follow_moves()
-        );
+        tokio::join!(self.scheduler().run(), self.exchanges.client.keep_pools());
     }
 
-    /// Replaces the connections when an origin's name gets other addresses. A busy connection would
-    /// otherwise stay with the old address for ever.
-    async fn follow_moves(&self) {
-        let mut requests_before = 0;
-        loop {
-            sleep(LOOK_UP_EVERY).await;
-            let requests = self.traffic().requests();
-            if requests != requests_before && self.names.has_any_moved().await {
-                self.exchanges.client.reconnect();
+    /// Refuses at once if the origin, or this client of it, has its share of the requests under way.
+    fn reserve(&self, request: &OriginRequest) -> Result<FetchPlace, Error> {
+        let quota = match request.payload {
+            Payload::Repeatable(_) => &self.fetches,
+            Payload::PassThrough(_) => &self.passed_through,
+        };
+        let origin = request.url.split('/').nth(2).unwrap_or_default();
+        quota.take(origin, request.client, request.purpose.is_background())
+    }
+
+    /// Where the body of `reply` waits for its reader.
+    fn shelf_for<T: Send + 'static>(&self, reply: &Parts, resumes: bool) -> Shelf<T> {
+        let is_small = content_length(&reply.headers).is_some_and(|length| length <= SMALL_BODY);
+        match resumes {
+            _ if is_small || reply.status == StatusCode::SWITCHING_PROTOCOLS => {
+                Shelf::out_of_reach()
             }
-            requests_before = requests;
+            true => Shelf::new(&self.memory, Loss::Resumes),
+            false => Shelf::new(&self.memory, Loss::Fails),
         }
     }
+}
 
-    /// Refuses at once if too many requests of this kind are under way.
-    fn reserve(&self, payload: &Payload) -> Result<OwnedSemaphorePermit, Error> {
-        let limit = match payload {
-            Payload::Repeatable(_) => &self.fetch_limit,
-            Payload::PassThrough(_) => &self.pass_through_limit,
+impl InFlight {
+    fn around(
+        self,
+        frames: impl Stream<Item = Result<Frame<Bytes>, Error>> + Send + 'static,
+    ) -> Frames {
+        let held = async_stream::try_stream! {
+            let _in_flight = self;
+            for await frame in frames {
+                yield frame.inspect_err(log_break)?;
+            }
         };
-        limit.clone().try_acquire_owned().map_err(|_| Error::Overloaded)
+        held.boxed()
     }
+}
+
+/// An origin that ignores ranges would send the whole body again for the sake of its rest.
+fn takes_ranges(reply: &Parts) -> bool {
+    reply.status == StatusCode::PARTIAL_CONTENT
+        || reply.headers.get(header::ACCEPT_RANGES).is_some_and(|unit| unit == "bytes")
 }
 
 /// Over plain HTTP, a client learns only that its reply has broken off.

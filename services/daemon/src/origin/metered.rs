@@ -63,6 +63,7 @@ impl MeteredOrigin {
         let key = request.key();
         let outgoing = OriginRequest {
             awaited: request.awaited(),
+            client: request.client(),
             method: request.method(),
             headers: self.headers_for(request),
             payload: Payload::Repeatable(key.input().cloned()),

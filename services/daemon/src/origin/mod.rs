@@ -25,8 +25,6 @@ mod token_keys;
 mod traffic;
 mod upload;
 
-#[cfg(test)]
-pub(crate) use self::client::Names;
 pub(crate) use self::{
     client::{OwnConnections, signs_in},
     gateway::{Frames, Gateway},

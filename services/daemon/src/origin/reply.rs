@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use cloudlet_core::Error;
+use cloudlet_core::{Error, limits::Shelf};
+use futures_util::Stream;
 use http::Uri;
 use http_body::{Body, Frame};
 use http_body_util::BodyExt;
@@ -47,6 +48,30 @@ impl BodyReader {
             *lease = None;
         }
         Ok(frame)
+    }
+
+    /// What the body may take in memory while it is not read, after the `last` frame.
+    pub(super) fn buffers(&self, last: Option<&Frame<Bytes>>) -> u64 {
+        let last = last.and_then(Frame::data_ref).map_or(0, Bytes::len);
+        self.lease.as_ref().map_or(0, |lease| lease.buffers(last))
+    }
+
+    /// Its frames, for a body that cannot be resumed. Between two of them it is on the `shelf`.
+    pub(super) fn into_frames(
+        self,
+        shelf: Shelf<Self>,
+    ) -> impl Stream<Item = Result<Frame<Bytes>, Error>> {
+        let bytes = self.buffers(None);
+        shelf.put(self, bytes);
+        async_stream::try_stream! {
+            loop {
+                let mut reader = shelf.take().ok_or(Error::Reclaimed)?;
+                let Some(frame) = reader.next(false).await? else { break };
+                let bytes = reader.buffers(Some(&frame));
+                shelf.put(reader, bytes);
+                yield frame;
+            }
+        }
     }
 
     pub(super) fn is_crowded(&self) -> bool {

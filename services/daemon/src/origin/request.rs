@@ -1,6 +1,6 @@
 //! A request to an origin, and what follows from it for the way that it is sent.
 
-use std::{borrow::Cow, sync::Arc, time::Duration};
+use std::{borrow::Cow, net::IpAddr, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use cloudlet_core::{Awaited, ByteRange, InterimSender, Purpose, strip_hop_by_hop};
@@ -20,6 +20,8 @@ pub(crate) struct OriginRequest<'a> {
     pub(crate) purpose: Purpose,
     /// Whether a client waits for it now, which may be other than its purpose says.
     pub(crate) awaited: Awaited,
+    /// Whose share of the node's limits it takes.
+    pub(crate) client: Option<IpAddr>,
     pub(crate) method: Method,
     pub(crate) url: Cow<'a, str>,
     pub(crate) headers: HeaderMap,
@@ -49,6 +51,7 @@ impl<'a> OriginRequest<'a> {
         Self {
             purpose,
             awaited: purpose.into(),
+            client: None,
             method: Method::GET,
             url: url.into(),
             headers: HeaderMap::new(),
@@ -65,6 +68,7 @@ impl<'a> OriginRequest<'a> {
             url: self.url.into_owned().into(),
             purpose: self.purpose,
             awaited: self.awaited,
+            client: self.client,
             method: self.method,
             headers: self.headers,
             payload: self.payload,

@@ -1,13 +1,13 @@
 //! Carries a download on from where it has broken off, so that its reader notices nothing.
 //!
 //! The rest is asked for by a range, and joined on only if a strong validator shows that it is of
-//! the same body. The same move takes a download off a crowded connection, and puts background work
-//! aside outside its hours.
+//! the same body. The same move takes a download off a crowded connection, puts background work
+//! aside outside its hours, and frees the buffers of one that is not being read.
 
 use std::{future::pending, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use cloudlet_core::{Error, Purpose};
+use cloudlet_core::{Error, Purpose, limits::Shelf};
 use cloudlet_http::validators::CONDITIONS;
 use futures_util::future::BoxFuture;
 use http_body::Frame;
@@ -41,6 +41,8 @@ const WORTH_MOVING: u64 = 1 << 20;
 pub(super) struct Download {
     rest: Arc<Rest>,
     leg: Option<Leg>,
+    /// Has the leg between two reads.
+    shelf: Shelf<Leg>,
     /// The next byte for the reader.
     at: u64,
     /// Where it was when it last made progress, and the setbacks since.
@@ -80,22 +82,43 @@ impl Download {
         mut request: OriginRequest<'static>,
         version: Version,
         reader: BodyReader,
+        shelf: Shelf<Leg>,
     ) -> Self {
         CONDITIONS.iter().for_each(|name| _ = request.headers.remove(name));
         let request =
             OriginRequest { payload: Payload::Repeatable(None), interims: None, ..request };
         let span = version.span.clone();
-        Self {
+        let mut download = Self {
+            shelf,
             rest: Rest { exchanges, request, version }.into(),
             at: span.start,
             milestone: span.start,
             leg: Some(Leg { reader, span }),
             setbacks: None,
             moving: Move::NotYet,
-        }
+        };
+        download.put_aside(None);
+        download
     }
 
     pub(super) async fn next(&mut self) -> Result<Option<Frame<Bytes>>, Error> {
+        self.leg = self.shelf.take();
+        if self.leg.is_none() && self.left() > 0 {
+            Box::pin(self.resume(Error::Reclaimed)).await?;
+        }
+        let frame = self.next_frame().await?;
+        self.put_aside(frame.as_ref());
+        Ok(frame)
+    }
+
+    fn put_aside(&mut self, last: Option<&Frame<Bytes>>) {
+        if let Some(leg) = self.leg.take() {
+            let bytes = leg.reader.buffers(last).min(self.left());
+            self.shelf.put(leg, bytes);
+        }
+    }
+
+    async fn next_frame(&mut self) -> Result<Option<Frame<Bytes>>, Error> {
         loop {
             if self.is_outside_its_hours() {
                 Box::pin(self.wait_for_its_hours()).await?;

@@ -21,7 +21,7 @@ use tokio::{
     time::timeout,
 };
 
-use crate::net::{BoxError, root_cause};
+use crate::net::{BoxError, ShelvedBody, root_cause};
 
 /// The most that is kept of one body, and of all together.
 const MAX_KEPT: usize = 1 << 20;
@@ -82,14 +82,14 @@ impl Upload {
 
     /// A body that is first read when the origin asks for it. Reading is what makes hyper send the
     /// client its `100 Continue`.
-    pub(crate) fn on_leave(body: hyper::body::Incoming) -> Self {
+    pub(crate) fn on_leave(body: ShelvedBody) -> Self {
         let (leave, mut given) = watch::channel(None);
         let wait = async move {
             _ = timeout(WAIT_FOR_LEAVE, given.wait_for(Option::is_some)).await;
             // To fail at once would break the connection while the refusal is being read.
             given.wait_for(|&is_given| is_given != Some(false)).await?;
             given.has_changed()?;
-            Ok::<_, BoxError>(BodyStream::new(body).err_into::<BoxError>())
+            Ok::<_, BoxError>(BodyStream::new(body))
         };
         let body = StreamBody::new(stream::once(wait).try_flatten());
         Self { leave: Some(Leave(leave)), ..Self::new(body) }
@@ -186,7 +186,9 @@ impl Body for Attempt {
         state.has_ended = frame.is_none() || state.rest.is_end_stream();
         if let Some(frame) = &frame {
             self.progress.notify_one();
-            state.fault = frame.as_ref().err().map(|error| root_cause(&**error).to_string());
+            // The node's own errors are no fault of the client's.
+            let fault = frame.as_ref().err().filter(|error| !error.is::<cloudlet_core::Error>());
+            state.fault = fault.map(|error| root_cause(&**error).to_string());
             state.kept =
                 state.kept.take().and_then(|kept| kept.with(frame.as_ref().ok()?, &self.budget));
         }

@@ -13,7 +13,10 @@ use tokio::{
 };
 
 use super::Rejection;
-use crate::{net::root_cause, origin::Upload};
+use crate::{
+    net::{ShelvedBody, root_cause},
+    origin::Upload,
+};
 
 /// The bytes of request bodies that a node holds at a time.
 const MAX_HELD: usize = 64 << 20;
@@ -63,7 +66,7 @@ impl BodyBudget {
 
 impl HeldBody<'_> {
     /// The whole body again: what is held, and then the `rest` as it arrives.
-    pub(super) fn followed_by(&self, rest: Incoming) -> Upload {
+    pub(super) fn followed_by(&self, rest: ShelvedBody) -> Upload {
         let start = stream::iter([Ok(Frame::data(self.bytes.clone()))]);
         Upload::new(StreamBody::new(start.chain(BodyStream::new(rest))))
     }

@@ -80,7 +80,7 @@ fn is_trusted(via: Via, route: &Route) -> bool {
     proxies.any(|network| address(via).is_some_and(|address| network.contains(address)))
 }
 
-fn address(via: Via) -> Option<IpAddr> {
+pub(super) fn address(via: Via) -> Option<IpAddr> {
     match via {
         Via::Proxy { connection, .. } => Some(connection.client().to_canonical()),
         Via::Api { client, .. } => client.map(|address| address.to_canonical()),

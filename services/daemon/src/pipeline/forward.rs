@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use cloudlet_core::{Body, Cache, Error, InterimSender, Key, Reply, strip_hop_by_hop};
+use cloudlet_core::{
+    Body, Cache, Error, InterimSender, Key, Reply, limits::TransferMemory, strip_hop_by_hop,
+};
 use cloudlet_http::SPELLING;
 use futures_util::FutureExt;
 use http::{
@@ -26,6 +28,7 @@ pub(crate) struct Forwarder {
     pub(crate) gateway: Arc<Gateway>,
     pub(crate) cache: Arc<Cache>,
     pub(crate) routes: LiveRoutes,
+    pub(crate) memory: Arc<TransferMemory>,
     pub(crate) shutdown: Shutdown,
 }
 
@@ -114,10 +117,11 @@ impl Forwarder {
         interims: InterimSender,
     ) -> Result<Response<Frames>, Error> {
         let Forward { request, body, connections, .. } = forward;
-        let Accepted { purpose, method, key, headers, extensions, filter, .. } = request;
+        let Accepted { purpose, client, method, key, headers, extensions, filter, .. } = request;
         let request = OriginRequest {
             purpose,
             awaited: purpose.into(),
+            client,
             method,
             url: key.url().into(),
             headers,

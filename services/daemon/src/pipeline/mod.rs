@@ -45,7 +45,7 @@ pub(crate) use self::{
     request::{Accepted, Inbound, Via},
 };
 use crate::{
-    net::send_interim,
+    net::{ShelvedBody, send_interim},
     origin::{CDN_LOOP, Frames, LoopMark, Upload},
     routes::{LiveRoutes, Route, Routes},
     telemetry::{Arrival, Telemetry, Visit},
@@ -98,6 +98,7 @@ impl Pipeline {
         clean(&mut request, &filter.route, &routes);
         Ok(Accepted {
             purpose: purpose(&request),
+            client: client::address(request.via),
             method: request.method,
             key,
             headers: request.headers,
@@ -223,6 +224,7 @@ impl Pipeline {
             }
             _ => {
                 let is_change = !methods::is_safe(&request.method) && !is_computation;
+                let body = ShelvedBody::new(body, version, &self.forwarder.memory);
                 let body = if awaits_leave { Upload::on_leave(body) } else { Upload::new(body) };
                 request.headers.extend(trailers);
                 let forward = Forward { request, body, websocket, is_change, connections };
@@ -255,7 +257,7 @@ impl Pipeline {
         if held.is_whole {
             return self.read_cache(request.with_input(held.bytes.clone())?, version).await;
         }
-        let body = held.followed_by(body);
+        let body = held.followed_by(ShelvedBody::new(body, version, &self.forwarder.memory));
         let forward =
             Forward { request, body, websocket: None, is_change: false, connections: None };
         self.forward(forward, version).await

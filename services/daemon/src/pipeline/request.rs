@@ -49,6 +49,7 @@ pub(crate) struct Accepted {
     pub(super) extensions: Extensions,
     pub(super) filter: ReplyFilter,
     pub(super) purpose: Purpose,
+    pub(super) client: Option<IpAddr>,
     /// The body of a POST whose result is cached.
     pub(super) input: Option<Bytes>,
 }
@@ -76,7 +77,7 @@ impl Accepted {
 
     /// The same, and what its reply has to pass.
     pub(super) fn split(self) -> (Request, ReplyFilter) {
-        let Self { method, key, headers, extensions, filter, purpose, input } = self;
+        let Self { method, key, headers, extensions, filter, purpose, client, input } = self;
         let rules = filter.route.settings.rules;
         let request = match input {
             Some(input) => Request::post(&key, headers, input, rules),
@@ -84,6 +85,6 @@ impl Accepted {
             None => Request::get(key, headers, rules),
         };
         let request = request.with_harmless(filter.route.harmless.clone());
-        (request.with_purpose(purpose).with_extensions(extensions), filter)
+        (request.with_purpose(purpose).with_client(client).with_extensions(extensions), filter)
     }
 }

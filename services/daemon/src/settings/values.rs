@@ -92,6 +92,11 @@ impl Address {
     pub(crate) fn as_str(&self) -> &str {
         &self.0
     }
+
+    pub(crate) fn host_and_port(&self) -> (&str, u16) {
+        let (host, port) = self.0.rsplit_once(':').unwrap_or_default();
+        (host, port.parse().unwrap_or_default())
+    }
 }
 
 impl From<SocketAddr> for Address {

@@ -7,11 +7,14 @@ use std::{
 };
 
 use rand::{RngExt, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
+use tokio::time::timeout;
 
 use super::{
     client::{self, Door},
     cloud::{OBJECTS, content},
     judge::{Judge, ORIGIN_TIMEOUT},
+    keeping::{Keeping, state},
+    power_cut,
     world::{EPOCH, World},
 };
 
@@ -21,7 +24,20 @@ const MAX_NODES: usize = 4;
 /// A connection that has lost a packet for good takes up to 20 s to be given up.
 const CONVERGE_WITHIN: Duration = Duration::from_secs(30);
 
+/// A fill whose clients have left waits a minute for its head.
+const REST_WITHIN: Duration = Duration::from_secs(90);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Plot {
+    Full,
+    /// Without states, pins, clients that hang up, or torn writes.
+    CacheOnly,
+}
+
 struct Story {
+    /// For what only the full plot has, so that a seed's other steps are the same in both.
+    extras: Option<SmallRng>,
+    keeping: Keeping,
     world: World,
     judge: Judge,
     rng: SmallRng,
@@ -31,17 +47,26 @@ struct Story {
 }
 
 /// Panics if a promise is broken. Returns a hash of all that has happened.
-pub(super) fn tell(seed: u64) -> u64 {
+pub(super) fn tell(seed: u64, plot: Plot) -> u64 {
     let world = World::new(seed);
     let judge = Judge::new(world.cloud.clone());
     let rng = SmallRng::seed_from_u64(seed);
-    let mut story = Story { world, judge, rng, down: BTreeSet::new(), cut_off: BTreeSet::new() };
+    let mut story = Story {
+        extras: (plot == Plot::Full).then(|| SmallRng::seed_from_u64(!seed)),
+        keeping: Keeping::default(),
+        world,
+        judge,
+        rng,
+        down: BTreeSet::new(),
+        cut_off: BTreeSet::new(),
+    };
     for _ in 0..story.rng.random_range(2..=3) {
         story.join();
     }
     story.world.pass(Duration::from_millis(500));
-    for _ in 0..STEPS {
+    for number in 0..STEPS {
         story.step();
+        story.extra_step(number as u64);
         let longest = if story.rng.random_ratio(1, 20) { 5000 } else { 100 };
         story.world.pass(Duration::from_millis(story.rng.random_range(0..longest)));
     }
@@ -50,6 +75,21 @@ pub(super) fn tell(seed: u64) -> u64 {
     let mut hash = DefaultHasher::new();
     story.judge.facts.borrow().history.hash(&mut hash);
     hash.finish()
+}
+
+/// A client that starts on one of nine kinds of work, and goes away once its `patience` is over.
+async fn hang_up(judge: Judge, node: String, kind: usize, patience: Duration) {
+    let work = async {
+        let door = [Door::Http, Door::Grpc][kind % 2];
+        match kind {
+            0..6 => _ = client::follow(&node, door, ["/5", "/feed", "/silent/a"][kind / 2]).await,
+            6 => _ = client::prefetch(&node, "/feed").await,
+            7 => _ = client::push(&node, "interrupted", state(u64::MAX)).await,
+            _ => _ = client::pull(&node, "interrupted").await,
+        }
+    };
+    _ = judge.waits_for(timeout(patience, work)).await;
+    judge.note_now(format!("a client of kind {kind} has left {node}"));
 }
 
 impl Story {
@@ -91,6 +131,31 @@ impl Story {
         }
     }
 
+    fn extra_step(&mut self, number: u64) {
+        let names = self.world.names();
+        let Some(rng) = &mut self.extras else { return };
+        let node = names.choose(rng).unwrap().clone();
+        let (keeping, judge) = (self.keeping.clone(), self.judge.clone());
+        match rng.random_range(0..100) {
+            0..14 => _ = self.world.spawn(keeping.push(judge, node, number)),
+            14..22 => _ = self.world.spawn(keeping.pin(judge, node, number)),
+            22..34 => {
+                let patience = Duration::from_millis(rng.random_range(0..400));
+                self.world.spawn(hang_up(judge, node, rng.random_range(0..9), patience));
+            }
+            34..37 => {
+                let count = rng.random_range(2..=names.len());
+                for node in names.sample(rng, count).cloned().collect::<Vec<_>>() {
+                    if !self.down.contains(&node) {
+                        self.take_down(&node, false);
+                    }
+                }
+            }
+            37..55 => self.restart(&node),
+            _ => {}
+        }
+    }
+
     /// Packets that are held arrive late, as TCP would have it. Those in a partition never do.
     fn disturb_link(&mut self, a: &str, b: &str) {
         self.world.sim.release(a, b);
@@ -124,15 +189,23 @@ impl Story {
             format!("--discovery={}", ["digest", "digest", "query"].choose(&mut self.rng).unwrap()),
             format!("--memory=16MiB --disk={}", ["0", "64MiB"].choose(&mut self.rng).unwrap()),
         ];
-        self.note(format!("{name} starts with {}", flags.join(" ")));
-        self.world.add(&name, &flags.join(" "));
+        let mut flags = flags.join(" ");
+        if let Some(rng) = &mut self.extras {
+            // A node without a disk holds no states.
+            if rng.random_ratio(2, 3) {
+                flags = flags.replace("--disk=0", "--disk=64MiB");
+            }
+            flags += ["", " --serve-offline"].choose(rng).unwrap();
+        }
+        self.note(format!("{name} starts with {flags}"));
+        self.world.add(&name, &flags);
         self.excuse(&name, self.world.sim.elapsed() + Duration::from_millis(100));
     }
 
     fn take_down(&mut self, node: &str, crashes: bool) {
         self.note(format!("{node} {}", if crashes { "crashes" } else { "leaves" }));
         if crashes {
-            self.world.sim.crash(node)
+            self.crash(node)
         } else {
             self.world.stop(node)
         }
@@ -140,8 +213,22 @@ impl Story {
         self.review(node);
     }
 
+    fn crash(&mut self, node: &str) {
+        self.world.crash(node);
+        if let Some(rng) = &mut self.extras {
+            let torn = power_cut::tear(&self.world.folder(node), rng);
+            self.note(format!("{torn} files of {node} are torn"));
+        }
+    }
+
     fn restart(&mut self, node: &str) {
         if self.down.remove(node) {
+            if self.world.sim.is_host_running(node) {
+                self.crash(node);
+            }
+            if self.extras.is_some() && self.world.wipe_if_emptied(node) {
+                self.note(format!("{node} gets an empty store"));
+            }
             self.note(format!("{node} restarts"));
             self.world.sim.bounce(node);
             self.review(node);
@@ -216,6 +303,10 @@ impl Story {
             self.world.spawn(self.judge.clone().get(node.clone(), Door::Http, object, 0));
         }
         self.wait_for_clients();
+        self.keeping.check(&mut self.world);
+        self.world.wait_until("nothing is left running", REST_WITHIN, |world| {
+            names.iter().all(|node| world.is_at_rest(node))
+        });
 
         // What one node has, all can serve without the origin.
         let object = 2;

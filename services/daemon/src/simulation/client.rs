@@ -3,19 +3,25 @@
 use bytes::Bytes;
 use cloudlet_proto::{
     decode_headers,
-    v1::{GetRequest, Header, cache_service_client::CacheServiceClient},
+    v1::{
+        GetRequest, Header, PrefetchRequest, PullRequest, PushBegin, PushFile, PushRequest,
+        WarmRequest, cache_service_client::CacheServiceClient, pull_response::Event,
+        push_request::Step, site_service_client::SiteServiceClient,
+        state_service_client::StateServiceClient,
+    },
 };
+use futures_util::stream;
 use http::{Request, Response};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper_util::{client::legacy::Client, rt::TokioExecutor};
-use tonic::transport::{Channel, Endpoint};
+use tonic::{
+    Status,
+    transport::{Channel, Endpoint},
+};
 
 use super::world::LONG;
-use crate::{
-    net::{BoxError, socket},
-    origin::Names,
-};
+use crate::net::{BoxError, Names, socket};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Door {
@@ -96,4 +102,74 @@ pub(super) async fn list_states(node: &str) -> Result<Response<Incoming>, BoxErr
     let request = Request::get(format!("http://{node}:7073/api/v1/states"))
         .header("authorization", "Bearer token");
     send(request, String::new()).await
+}
+
+fn as_admin<T>(message: T) -> tonic::Request<T> {
+    let mut call = tonic::Request::new(message);
+    call.metadata_mut().insert("authorization", "Bearer token".parse().unwrap());
+    call
+}
+
+/// In words that are the same whenever a story is told.
+pub(super) fn outcome<T>(result: &Result<T, Status>) -> &str {
+    result.as_ref().map_or_else(Status::message, |_| "done")
+}
+
+pub(super) async fn push(node: &str, name: &str, bytes: Vec<u8>) -> Result<(), Status> {
+    let size = Some(bytes.len() as u64);
+    let hash = blake3::hash(&bytes).as_bytes().to_vec();
+    let steps = [
+        Step::Begin(PushBegin { name: name.into(), parent: String::new() }),
+        Step::File(PushFile { name: "memory".into(), size, ..PushFile::default() }),
+        Step::Data(bytes.into()),
+        Step::Blake3(hash.into()),
+        Step::Commit(true),
+    ];
+    let steps = stream::iter(steps.map(|step| PushRequest { step: Some(step) }));
+    StateServiceClient::new(channel(node)).push(as_admin(steps)).await.map(drop)
+}
+
+pub(super) async fn pull(node: &str, name: &str) -> Result<Vec<u8>, Status> {
+    let call = as_admin(PullRequest { name: name.into(), ..PullRequest::default() });
+    let mut events = StateServiceClient::new(channel(node)).pull(call).await?.into_inner();
+    let mut bytes = Vec::new();
+    while let Some(message) = events.message().await? {
+        match message.event {
+            Some(Event::Data(data)) => bytes.extend(data),
+            Some(Event::Zeros(count)) => bytes.resize(bytes.len() + count as usize, 0),
+            _ => {}
+        }
+    }
+    Ok(bytes)
+}
+
+pub(super) async fn pin(node: &str, url: &str) -> Result<(), Status> {
+    let request = Some(GetRequest { url: url.into(), headers: Vec::new() });
+    let call = as_admin(WarmRequest { request, copies: 1, pin: true });
+    let placed = SiteServiceClient::new(channel(node)).warm(call).await?.into_inner();
+    if placed.nodes.is_empty() { Err(Status::unknown(placed.shortfall)) } else { Ok(()) }
+}
+
+/// Reads `path` for as long as it goes on, and keeps nothing.
+pub(super) async fn follow(node: &str, door: Door, path: &str) -> Result<(), BoxError> {
+    match door {
+        Door::Http => {
+            let mut reply =
+                send(Request::get(format!("http://{node}:7070{path}")), String::new()).await?;
+            while reply.frame().await.transpose()?.is_some() {}
+        }
+        Door::Grpc => {
+            let request = GetRequest { url: format!("http://cloud{path}"), headers: Vec::new() };
+            let mut pieces =
+                CacheServiceClient::new(channel(node)).get(request).await?.into_inner();
+            while pieces.message().await?.is_some() {}
+        }
+    }
+    Ok(())
+}
+
+/// Hints that `path` will be wanted.
+pub(super) async fn prefetch(node: &str, path: &str) -> Result<(), Status> {
+    let requests = vec![GetRequest { url: format!("http://cloud{path}"), headers: Vec::new() }];
+    CacheServiceClient::new(channel(node)).prefetch(PrefetchRequest { requests }).await.map(drop)
 }

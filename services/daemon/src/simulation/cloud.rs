@@ -1,8 +1,11 @@
 //! The origin of a simulated site, whose bodies say which object and version they are.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU32, Ordering::Relaxed},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU32, Ordering::Relaxed},
+    },
+    time::Duration,
 };
 
 use axum::{
@@ -12,12 +15,13 @@ use axum::{
     routing::get,
 };
 use bytes::Bytes;
-use cloudlet_core::ByteRange;
+use cloudlet_core::{ByteRange, limits::TransferMemory};
 use futures_util::{StreamExt, stream};
 use http::{HeaderMap, Response};
 use hyper_util::service::TowerToHyperService;
+use tokio::time::sleep;
 
-use super::world::wall_clock;
+use super::world::cloud_clock;
 use crate::net::{self, Shutdown, socket::TcpListener};
 
 /// The size of each object, and its lifetime in seconds. The last has two slices.
@@ -50,7 +54,15 @@ impl Cloud {
                 Body::from_stream(stream::repeat(piece).map(Ok::<_, std::io::Error>)),
             )
         };
+        let feed = async || {
+            let lines = stream::repeat(Bytes::from("news\n".repeat(100))).then(async |line| {
+                sleep(Duration::from_millis(200)).await;
+                Ok::<_, std::io::Error>(line)
+            });
+            ([("cache-control", "max-age=1")], Body::from_stream(lines))
+        };
         let app = Router::new()
+            .route("/feed", get(feed))
             .route("/{object}", get(object))
             .route("/endless", get(endless))
             .route("/silent/{any}", axum::routing::any(std::future::pending::<()>))
@@ -62,6 +74,7 @@ impl Cloud {
             None,
             net::Clients::OfTheNode,
             move |_| TowerToHyperService::new(app.clone()),
+            &TransferMemory::new(TransferMemory::DEFAULT),
             &shutdown,
         );
         std::future::pending().await
@@ -79,7 +92,7 @@ async fn object(
     let body = content(object, version);
     let head = Response::builder()
         .header("cache-control", format!("max-age={lifetime}"))
-        .header("date", httpdate::fmt_http_date(wall_clock()))
+        .header("date", httpdate::fmt_http_date(cloud_clock()))
         .header("surrogate-key", format!("tag-{object}"))
         .header("etag", &etag);
     let range =

@@ -26,6 +26,8 @@ pub(super) struct Facts {
     floors: BTreeMap<String, [u32; OBJECTS.len()]>,
     /// Until when each node is down, or cannot reach the origin.
     pub(super) excused: BTreeMap<String, Duration>,
+    /// The objects that nodes may hold in pieces, since a range of them has been asked for.
+    in_pieces: [bool; OBJECTS.len()],
     pub(super) under_way: usize,
     pub(super) history: Vec<String>,
 }
@@ -44,6 +46,19 @@ impl Judge {
         self.facts.borrow_mut().history.push(format!("{at:?} {event}"));
     }
 
+    /// For the client's own jobs.
+    pub(super) fn note_now(&self, event: String) {
+        self.note(now(), event);
+    }
+
+    /// Has the story wait for `job` before it ends.
+    pub(super) async fn waits_for<T>(&self, job: impl Future<Output = T>) -> T {
+        self.facts.borrow_mut().under_way += 1;
+        let done = job.await;
+        self.facts.borrow_mut().under_way -= 1;
+        done
+    }
+
     /// Contact has returned, so a purge that any node has confirmed binds all of `nodes`.
     pub(super) fn bind_all(&self, nodes: &[String]) {
         let floors = &mut self.facts.borrow_mut().floors;
@@ -58,9 +73,8 @@ impl Judge {
         let floor = self.facts.borrow().floors.get(&node).map_or(0, |floors| floors[object]);
         let what =
             format!("get {object} from byte {from} at {node} by {door:?}, begun at {began:?}");
-        self.facts.borrow_mut().under_way += 1;
-        let reply = timeout(DEADLINE, client::get(&node, door, object, from)).await;
-        self.facts.borrow_mut().under_way -= 1;
+        self.facts.borrow_mut().in_pieces[object] |= from > 0;
+        let reply = self.waits_for(timeout(DEADLINE, client::get(&node, door, object, from))).await;
         let is_excused =
             self.facts.borrow().excused.get(&node).is_some_and(|&until| until >= began);
         match reply {
@@ -71,8 +85,9 @@ impl Judge {
             }
             Ok(Err(error)) => {
                 self.note(now(), format!("{what}: {error}"));
-                // A body in slices fails, rather than join two versions.
-                let may_have_changed = object == OBJECTS.len() - 1
+                // A body in slices or pieces fails, rather than join two versions.
+                let may_have_changed = (object == OBJECTS.len() - 1
+                    || self.facts.borrow().in_pieces[object])
                     && (current > floor || self.cloud.version(object) > current);
                 assert!(
                     is_excused || may_have_changed,
@@ -89,15 +104,13 @@ impl Judge {
             true => format!(r#"{{"tag": "tag-{object}"}}"#),
             false => format!(r#"{{"url": "http://cloud/{object}"}}"#),
         };
-        self.facts.borrow_mut().under_way += 1;
-        let confirmed = timeout(DEADLINE, client::purge(&node, json)).await;
+        let confirmed = self.waits_for(timeout(DEADLINE, client::purge(&node, json))).await;
         let confirmed = confirmed.ok().and_then(Result::ok).unwrap_or_default();
         self.note(
             now(),
             format!("purge of {object} before version {version} at {node}: {confirmed:?}"),
         );
         let facts = &mut *self.facts.borrow_mut();
-        facts.under_way -= 1;
         for node in confirmed {
             let floor = &mut facts.floors.entry(node).or_default()[object];
             *floor = version.max(*floor);

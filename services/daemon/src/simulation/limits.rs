@@ -15,7 +15,7 @@ use http_body_util::{BodyExt, StreamBody};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
-    time::{Instant, sleep},
+    time::{Instant, sleep, timeout},
 };
 use tonic::Code;
 
@@ -137,11 +137,60 @@ fn past_its_limits_a_node_refuses_at_once_and_still_serves_what_it_has() {
                 Err(status) => break status,
             }
         };
-        assert_eq!((waiting.len(), refusal.code()), (256, Code::ResourceExhausted));
+        assert_eq!((waiting.len(), refusal.code()), (256 * 3 / 4, Code::ResourceExhausted));
         assert!(began.elapsed() < Duration::from_secs(20));
 
         // The silent origin times out, which makes room again.
         sleep(Duration::from_secs(30)).await;
         client::get("node", Door::Http, 2, 0).await.unwrap();
     });
+}
+
+#[test]
+fn an_idle_http2_connection_is_closed_though_it_answers_pings_and_a_busy_one_is_not() {
+    let lasts = async |port: u16, path: &str| {
+        let stream = TokioIo::new(socket::connect(&format!("node:{port}")).await.unwrap());
+        let (mut sender, connection) =
+            hyper::client::conn::http2::handshake(TokioExecutor::new(), stream).await.unwrap();
+        let connection = tokio::spawn(connection);
+        let request = Request::get(format!("http://node:{port}{path}")).body(String::new());
+        let reply = sender.send_request(request.unwrap()).await.unwrap();
+        tokio::spawn(reply.into_body().into_data_stream().count());
+        let began = Instant::now();
+        _ = timeout(3 * CLIENT_TIMEOUT, connection).await;
+        began.elapsed()
+    };
+    let (proxy, grpc, busy) = one_node("").run(async move {
+        tokio::join!(lasts(7070, "/0"), lasts(7071, "/"), lasts(7070, "/feed"))
+    });
+    for idle in [proxy, grpc] {
+        assert!((CLIENT_TIMEOUT..CLIENT_TIMEOUT * 4 / 3).contains(&idle), "{idle:?}");
+    }
+    assert!(busy >= 3 * CLIENT_TIMEOUT);
+}
+
+#[test]
+fn an_endless_feed_is_dropped_within_ten_seconds_of_its_last_client_whoever_has_started_it() {
+    let mut world = World::new(1);
+    world.add("a", "--disk=0");
+    world.add("b", "--disk=0 --join=a:7072");
+    world.wait_until("they are one site", 5 * A_LITTLE, |world| world.agree(&["a", "b"]));
+    let is_at_rest = |world: &World| world.is_at_rest("a") && world.is_at_rest("b");
+    for (node, door) in ["a", "b"]
+        .into_iter()
+        .flat_map(|it| [Some(Door::Http), Some(Door::Grpc), None].map(|door| (it, door)))
+    {
+        match door {
+            Some(door) => {
+                let follow = async move {
+                    timeout(10 * A_LITTLE, client::follow(node, door, "/feed")).await
+                };
+                assert!(world.run(follow).is_err(), "it lasts for as long as its client does");
+            }
+            None => world.run(client::prefetch(node, "/feed")).unwrap(),
+        }
+        world.pass(A_LITTLE / 4);
+        assert!(door.is_some() || !is_at_rest(&world));
+        world.wait_until("it is dropped", 5 * A_LITTLE - A_LITTLE / 4, is_at_rest);
+    }
 }

@@ -7,8 +7,12 @@ mod client;
 mod cloud;
 mod faults;
 mod judge;
+mod keeping;
+mod leaving;
 mod limits;
 mod members;
+mod outages;
+mod power_cut;
 mod world;
 
 use std::{
@@ -18,6 +22,7 @@ use std::{
     thread,
 };
 
+use self::chaos::Plot;
 pub(crate) use self::{
     client::{Door, get},
     world::World,
@@ -27,6 +32,10 @@ const SEEDS: &str = "0..200";
 
 /// Each story has a process of its own, since libraries keep random state in globals.
 fn tell(seed: u64) -> Result<String, String> {
+    tell_with(seed, Plot::Full)
+}
+
+fn tell_with(seed: u64, plot: Plot) -> Result<String, String> {
     let mut command = Command::new(env::current_exe().unwrap());
     command.args([
         "--exact",
@@ -37,6 +46,7 @@ fn tell(seed: u64) -> Result<String, String> {
     ]);
     // The system's roots take long to read, and the cloud has no certificate.
     command.env("SSL_CERT_FILE", "/dev/null").env("SSL_CERT_DIR", "");
+    command.envs((plot == Plot::CacheOnly).then_some(("CACHE_ONLY", "1")));
     let output = command.env("SEED", seed.to_string()).output().unwrap();
     let told = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
     let hash = told.lines().find_map(|line| line.strip_prefix("hash ")).map(String::from);
@@ -54,7 +64,10 @@ fn one_story() {
     }));
     let story = thread::spawn(move || {
         cloudlet_entropy::seed(seed);
-        chaos::tell(seed)
+        chaos::tell(
+            seed,
+            if env::var_os("CACHE_ONLY").is_some() { Plot::CacheOnly } else { Plot::Full },
+        )
     });
     println!("hash {:x}", story.join().unwrap());
 }
@@ -87,13 +100,13 @@ fn sites_keep_their_promises_under_random_faults() {
 #[test]
 fn the_seeds_that_found_a_dead_connection_in_use_pass() {
     for seed in [5151, 8054] {
-        tell(seed).unwrap();
+        tell_with(seed, Plot::CacheOnly).unwrap();
     }
 }
 
 #[test]
 fn the_seed_that_found_a_home_blaming_the_origin_passes() {
-    tell(6281).unwrap();
+    tell_with(6281, Plot::CacheOnly).unwrap();
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Stands in for `net/socket.rs`: turmoil's network, with a count of what each host sends and gets.
 
 use std::{
-    cell::RefCell,
+    cell::{Cell, RefCell},
     collections::{BTreeMap, BTreeSet},
     io,
     net::{IpAddr, SocketAddr},
@@ -31,6 +31,8 @@ thread_local! {
     pub(crate) static TRAFFIC: RefCell<BTreeMap<IpAddr, usize>> = RefCell::default();
     /// Names that are not those of one host, with the hosts that they stand for.
     pub(crate) static RECORDS: RefCell<BTreeMap<&'static str, Vec<&'static str>>> = RefCell::default();
+    /// How many lookups have begun, and whether the name server answers none.
+    pub(crate) static NAME_SERVER: Cell<(usize, bool)> = Cell::default();
     /// The bytes that each connection has carried.
     static CARRIED: RefCell<BTreeMap<Ends, usize>> = RefCell::default();
     /// The connections that lose whatever is written to them.
@@ -69,6 +71,7 @@ pub(crate) async fn listen(address: &str) -> io::Result<TcpListener> {
 pub(crate) async fn accept(
     listener: &TcpListener,
     _: Duration,
+    _: bool,
 ) -> io::Result<(Stream, SocketAddr)> {
     listener.accept().await.map(|(stream, client)| (Stream(stream), client))
 }
@@ -78,6 +81,12 @@ pub(crate) async fn connect(address: &str) -> io::Result<Stream> {
 }
 
 pub(crate) async fn lookup(address: &str) -> io::Result<Vec<SocketAddr>> {
+    let (lookups, is_silent) = NAME_SERVER.get();
+    NAME_SERVER.set((lookups + 1, is_silent));
+    if is_silent {
+        tokio::time::sleep(Duration::from_secs(40)).await;
+        return Err(io::Error::other("temporary failure"));
+    }
     let (host, port) = address.rsplit_once(':').unwrap();
     let hosts = RECORDS.with_borrow(|records| records.get(host).cloned()).unwrap_or(vec![host]);
     let found =

@@ -2,13 +2,14 @@
 
 use std::{
     cell::{Cell, RefCell},
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     fs,
     rc::Rc,
     sync::{Arc, Weak},
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
+use cloudlet_core::PinId;
 use futures_util::{FutureExt, future::LocalBoxFuture};
 use tempfile::TempDir;
 use tokio::sync::{Notify, mpsc};
@@ -23,10 +24,18 @@ pub(super) const LONG: Duration = Duration::from_secs(1000);
 thread_local! {
     /// What the wall clock said when the simulation began, in seconds. Changing it steps the clock.
     pub(super) static EPOCH: Cell<u64> = const { Cell::new(1_800_000_000) };
+    /// By how many seconds the cloud's clock is behind that.
+    pub(super) static CLOUD_LAG: Cell<i64> = const { Cell::new(0) };
 }
 
-pub(super) fn wall_clock() -> SystemTime {
+fn wall_clock() -> SystemTime {
     UNIX_EPOCH + Duration::from_secs(EPOCH.get()) + turmoil::sim_elapsed().unwrap_or_default()
+}
+
+pub(super) fn cloud_clock() -> SystemTime {
+    let lag = CLOUD_LAG.get();
+    let by = Duration::from_secs(lag.unsigned_abs());
+    if lag > 0 { wall_clock() - by } else { wall_clock() + by }
 }
 
 pub(crate) struct World {
@@ -44,6 +53,10 @@ pub(super) struct Job<T>(Rc<RefCell<Option<T>>>);
 struct Host {
     parts: RefCell<Weak<Parts>>,
     stop: Notify,
+    /// It has left, and has said that other nodes have all its states and pins.
+    is_emptied: Cell<bool>,
+    /// The pins that it had when it crashed, or left without being emptied.
+    forfeited: RefCell<BTreeSet<PinId>>,
 }
 
 impl World {
@@ -76,9 +89,14 @@ impl World {
 
     /// Starts a node. `flags` have spaces between them.
     pub(crate) fn add(&mut self, name: &str, flags: &str) {
+        self.add_as(name, name, flags);
+    }
+
+    /// The same on the host `name`, for a node that `is_called` otherwise.
+    pub(super) fn add_as(&mut self, name: &str, is_called: &str, flags: &str) {
         let dir = self.dir.path().display();
         let flags = format!(
-            "--name={name} --data-dir={dir}/{name} --cluster-key-file={dir}/key --admin-token-file={dir}/token \
+            "--name={is_called} --data-dir={dir}/{name} --cluster-key-file={dir}/key --admin-token-file={dir}/token \
             --origin=http://cloud --listen=0.0.0.0:7070 --grpc-listen=0.0.0.0:7071 --peer-listen=0.0.0.0:7072 \
             --admin-listen=0.0.0.0:7073 --advertise={}:7072 {flags}",
             self.sim.lookup(name),
@@ -90,8 +108,17 @@ impl World {
             async move {
                 let node = Node::start(config?).await?;
                 host.parts.replace(Arc::downgrade(&node.parts));
-                host.stop.notified().await;
-                node.stop().await;
+                tokio::select! {
+                biased;
+                () = host.stop.notified() => {}
+                _ = node.refused() => {}
+                }
+                let parts = node.parts.clone();
+                let is_last = parts.drainer.is_alone();
+                host.is_emptied.set(node.leave().await.is_ok() && !is_last);
+                if !host.is_emptied.get() {
+                    host.forfeited.borrow_mut().extend(parts.cache.pins());
+                }
                 Ok(())
             }
         });
@@ -108,6 +135,41 @@ impl World {
     /// As SIGTERM does.
     pub(super) fn stop(&self, name: &str) {
         self.nodes[name].stop.notify_waiters();
+    }
+
+    /// As kill -9 does.
+    pub(super) fn crash(&mut self, name: &str) {
+        let pins = self.parts(name).map(|parts| parts.cache.pins());
+        self.nodes[name].forfeited.borrow_mut().extend(pins.into_iter().flatten());
+        self.sim.crash(name);
+    }
+
+    pub(super) fn has_forfeited(&self, pin: PinId) -> bool {
+        self.nodes.values().any(|host| host.forfeited.borrow().contains(&pin))
+    }
+
+    pub(super) fn folder(&self, name: &str) -> std::path::PathBuf {
+        self.dir.path().join(name)
+    }
+
+    /// Takes a node that has left at its word, and deletes its objects and states. False if it has
+    /// not said that it is empty.
+    pub(super) fn wipe_if_emptied(&self, name: &str) -> bool {
+        let is_emptied = self.nodes[name].is_emptied.take();
+        if is_emptied {
+            _ = fs::remove_dir_all(self.folder(name).join("vm"));
+            _ = ["objects.data", "objects.redb"]
+                .map(|it| fs::remove_file(self.folder(name).join(it)));
+        }
+        is_emptied
+    }
+
+    /// Whether the node has no fill, no request to an origin, and no memory in transfers.
+    pub(super) fn is_at_rest(&self, name: &str) -> bool {
+        self.parts(name).is_some_and(|parts| {
+            [parts.cache.stats().uncommitted, parts.gateway.link().requests, parts.memory.used()]
+                == [0; 3]
+        })
     }
 
     pub(crate) fn parts(&self, name: &str) -> Option<Arc<Parts>> {

@@ -4,19 +4,24 @@
 
 use std::{
     collections::{BTreeMap, HashSet},
+    net::SocketAddr,
     sync::Arc,
     time::Duration,
 };
 
 use cloudlet_core::Cache;
 use futures_util::future::{join, join_all};
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
-use super::{Site, identity::Identity, link::PROBE_TIMEOUT, membership::SwimInbox, tls::PeerTls};
-use crate::{
-    net::{root_cause, socket},
-    settings::Address,
+use super::{
+    Site,
+    identity::Identity,
+    link::{PROBE_TIMEOUT, PeerLink},
+    membership::SwimInbox,
+    namesakes::Namesakes,
+    tls::PeerTls,
 };
+use crate::{net::root_cause, settings::Address};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
@@ -30,6 +35,7 @@ pub(super) struct Joiner {
     pub(super) cache: Arc<Cache>,
     pub(super) tls: PeerTls,
     pub(super) inbox: SwimInbox,
+    pub(super) namesakes: Arc<Namesakes>,
 }
 
 impl Joiner {
@@ -67,18 +73,18 @@ impl Joiner {
         let mut pause = FIRST_PAUSE;
         let mut reported = HashSet::new();
         loop {
-            let problems: HashSet<_> =
-                match timeout(PROBE_TIMEOUT, socket::lookup(seed.as_str())).await {
-                    Ok(Ok(found)) => {
-                        let greetings = join_all(
-                            found.into_iter().take(MAX_RECORDS).map(|at| self.greet(at.into())),
-                        )
-                        .await;
-                        greetings.into_iter().filter_map(Result::err).collect()
-                    }
-                    Ok(Err(error)) => [format!("{seed}: {error}")].into(),
-                    Err(_) => [format!("{seed}: the name server does not answer")].into(),
-                };
+            let (host, port) = seed.host_and_port();
+            let problems: HashSet<_> = match self.tls.names.resolve_anew(host).await {
+                Ok(found) => {
+                    let greet = |mut at: SocketAddr| {
+                        at.set_port(port);
+                        self.greet(at.into())
+                    };
+                    let greetings = join_all(found.into_iter().take(MAX_RECORDS).map(greet)).await;
+                    greetings.into_iter().filter_map(Result::err).collect()
+                }
+                Err(error) => [format!("{seed}: {error}")].into(),
+            };
             // Nodes that start together miss each other at first, which is not worth a warning.
             if pause == LONGEST_PAUSE {
                 for problem in problems.difference(&reported) {
@@ -96,18 +102,25 @@ impl Joiner {
         if members.iter().chain([&self.me]).any(|member| member.address == address.as_str()) {
             return Ok(());
         }
-        match Identity::of(self.tls.channel(&address), PROBE_TIMEOUT).await {
-            Ok(found) if found.name != self.me.name => {
-                if !members.contains(&found) {
+        let channel = self.tls.channel(&address);
+        match Identity::of(channel.clone(), PROBE_TIMEOUT).await {
+            Ok(found) if found.address == self.me.address || members.contains(&found) => Ok(()),
+            Ok(found) => {
+                // SWIM would give a member's name to any later node that has it too.
+                let is_held = |it: &Arc<PeerLink>| {
+                    it.identity.name == found.name && it.identity.address != found.address
+                };
+                if self.site.answering().any(|link| is_held(&link)) {
+                    return Err(format!(
+                        "{address}: that node has the name of the member {}",
+                        found.name
+                    ));
+                }
+                if self.namesakes.claim_at(channel, &found).await && found.name != self.me.name {
                     self.inbox.announce_to(found);
                 }
                 Ok(())
             }
-            Ok(myself) if myself.address == self.me.address => Ok(()),
-            Ok(namesake) => Err(format!(
-                "{address}: that node is also named {}, so give each its own --name",
-                namesake.name
-            )),
             Err(status) => Err(match root_cause(&status).to_string() {
                 cause if cause.contains("certificate") => {
                     format!("{address}: that node has another cluster key")

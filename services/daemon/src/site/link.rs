@@ -80,7 +80,11 @@ impl PeerLink {
     }
 
     pub(super) fn objects(&self) -> ObjectServiceClient<Channel> {
-        ObjectServiceClient::new(self.channels.read().objects.clone())
+        ObjectServiceClient::new(self.bulk())
+    }
+
+    pub(super) fn bulk(&self) -> Channel {
+        self.channels.read().objects.clone()
     }
 
     pub(super) fn is_silent(&self) -> bool {
@@ -108,6 +112,18 @@ impl PeerLink {
         }
     }
 
+    /// The same for a call that can fill the link, so that probes are late. It is given up only if
+    /// the peer then stays silent.
+    pub(super) async fn is_gone(&self, site: &Site) {
+        loop {
+            self.stops_answering(site).await;
+            if Identity::of(self.control(), PROBE_TIMEOUT).await.is_err() {
+                break;
+            }
+            site.set_silent(self, false);
+        }
+    }
+
     pub(super) async fn exchange(&self, site: &Site, exchange: Bytes) -> Result<Bytes, PeerError> {
         let mut client = PurgeServiceClient::new(self.control());
         let call = client.exchange(ExchangeRequest { asker: site.me.to_string(), exchange });
@@ -127,22 +143,11 @@ impl PeerLink {
 
     pub(super) async fn call_states(&self, site: &Site, call: Bytes) -> Result<Bytes, PeerError> {
         let mut client = self.objects().max_decoding_message_size(MAX_STATES_ANSWER);
-        // These calls can fill a link, so that probes are late. One that is under way is given up
-        // only if the peer then stays silent.
-        let is_gone = async {
-            loop {
-                self.stops_answering(site).await;
-                if Identity::of(self.control(), PROBE_TIMEOUT).await.is_err() {
-                    break;
-                }
-                site.set_silent(self, false);
-            }
-        };
         tokio::select! {
             answer = client.states(StatesRequest { asker: site.me.to_string(), call }) => {
                 answer.map(|answer| answer.into_inner().answer).map_err(|status| self.failed(site, &status))
             }
-            () = is_gone => Err(PeerError::Silent),
+            () = self.is_gone(site) => Err(PeerError::Silent),
         }
     }
 
@@ -212,14 +217,6 @@ impl PeerLink {
     /// to notice.
     fn reconnect(&self) {
         *self.channels.write() = Channels::new(&self.tls, &self.address);
-    }
-
-    /// The peer's name has moved to the address `new`. It should no longer answer at the old one.
-    pub(super) async fn warn_if_name_is_shared(self: Arc<Self>, new: String) {
-        let Identity { name, address, .. } = &self.identity;
-        if Identity::of(self.control(), PROBE_TIMEOUT).await.is_ok_and(|old| old == self.identity) {
-            tracing::warn!(?address, ?new, "two nodes are named {name}; give each its own --name");
-        }
     }
 
     /// Returns when the peer is due for a probe. That is when its digest stream ends, as it does if

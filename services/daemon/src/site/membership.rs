@@ -8,7 +8,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use cloudlet_core::Cache;
+use cloudlet_core::{Cache, limits::TransferMemory};
 use cloudlet_proto::peer::v1::{GossipRequest, membership_service_client::MembershipServiceClient};
 use foca::{AccumulatingRuntime, Foca, NoCustomBroadcast, PeriodicParams, PostcardCodec, Timer};
 use rand::rngs::StdRng;
@@ -24,6 +24,7 @@ use super::{
     identity::Identity,
     join::Joiner,
     link::{PROBE_TIMEOUT, PeerLink},
+    namesakes::Namesakes,
     service,
 };
 use crate::{
@@ -42,6 +43,7 @@ const FAREWELL: Duration = Duration::from_millis(500);
 /// The node's membership of its site.
 pub(crate) struct Membership {
     inbox: SwimInbox,
+    namesakes: Arc<Namesakes>,
     swim: JoinHandle<()>,
 }
 
@@ -60,7 +62,11 @@ pub(super) struct SwimInbox(mpsc::Sender<Input>);
 enum Input {
     Packet(Bytes),
     AnnounceTo(Identity),
+    /// A namesake with this generation has been refused, and members may have heard of it.
+    Supersede(u64),
     Leave,
+    /// Stop without a word, which would be taken for the word of the name's rightful holder.
+    Withdraw,
 }
 
 impl SwimInbox {
@@ -73,6 +79,14 @@ impl SwimInbox {
     pub(super) fn announce_to(&self, node: Identity) {
         _ = self.0.try_send(Input::AnnounceTo(node));
     }
+
+    pub(super) fn supersede(&self, generation: u64) {
+        _ = self.0.try_send(Input::Supersede(generation));
+    }
+
+    pub(super) fn withdraw(&self) {
+        _ = self.0.try_send(Input::Withdraw);
+    }
 }
 
 impl Membership {
@@ -83,6 +97,7 @@ impl Membership {
         port: PeerPort,
         peer_service: PeerService,
         seeds: Vec<Address>,
+        memory: &Arc<TransferMemory>,
         shutdown: &Shutdown,
     ) -> Self {
         let PeerPort { listener, address, tls } = port;
@@ -97,13 +112,25 @@ impl Membership {
         let (inbox, inputs) = mpsc::channel(MAX_WAITING);
         let inbox = SwimInbox(inbox);
 
-        let handler =
-            service::handler(peer_service, site.clone(), identity.subscribe(), inbox.clone());
+        let namesakes = Arc::new(Namesakes::new(
+            identity.subscribe(),
+            site.clone(),
+            tls.clone(),
+            inbox.clone(),
+        ));
+        let handler = service::handler(
+            peer_service,
+            site.clone(),
+            identity.subscribe(),
+            inbox.clone(),
+            namesakes.clone(),
+        );
         net::serve(
             listener,
             Some(tls.server.clone()),
-            net::Clients::OfTheNode,
+            net::Clients::Peers,
             move |_| handler.clone(),
+            memory,
             shutdown,
         );
         let joiner = Joiner {
@@ -112,6 +139,7 @@ impl Membership {
             cache: cache.clone(),
             tls: tls.clone(),
             inbox: inbox.clone(),
+            namesakes: namesakes.clone(),
         };
         shutdown.spawn_until(joiner.run(seeds));
 
@@ -124,10 +152,20 @@ impl Membership {
             site,
             cache,
             inbox: inbox.clone(),
+            namesakes: namesakes.clone(),
             identity,
             tls,
         };
-        Self { inbox, swim: tokio::spawn(swim.run(inputs)) }
+        Self { inbox, namesakes, swim: tokio::spawn(swim.run(inputs)) }
+    }
+
+    /// Returns why this node may not be in the site, once that is so.
+    pub(crate) async fn refused(&self) -> &str {
+        self.namesakes.refusal.wait().await
+    }
+
+    pub(crate) fn is_refused(&self) -> bool {
+        self.namesakes.refusal.initialized()
     }
 
     /// Tells the site that this node is going, so that nobody has to find out by a timeout.
@@ -164,6 +202,7 @@ struct Swim {
     site: Arc<Site>,
     cache: Arc<Cache>,
     inbox: SwimInbox,
+    namesakes: Arc<Namesakes>,
     identity: watch::Sender<Identity>,
     tls: PeerTls,
 }
@@ -175,7 +214,9 @@ impl Swim {
                 input = inputs.recv() => match input {
                     Some(Input::Packet(packet)) => self.foca.handle_data(&packet, &mut self.effects),
                     Some(Input::AnnounceTo(node)) => self.foca.announce(node, &mut self.effects),
+                    Some(Input::Supersede(generation)) => self.supersede(generation),
                     Some(Input::Leave) | None => break,
+                    Some(Input::Withdraw) => return self.site.change(|links| links.clear()),
                 },
                 Some(Ok(timer)) = self.timers.join_next() => match self.is_refuted(&timer) {
                     true => continue,
@@ -191,6 +232,17 @@ impl Swim {
         _ = self.foca.leave_cluster(&mut self.effects);
         self.apply_effects();
         _ = timeout(FAREWELL, self.sends.join_all()).await;
+    }
+
+    /// SWIM gives a name to the greater generation.
+    fn supersede(&mut self, rivals: u64) -> Result<(), foca::Error> {
+        let me = self.foca.identity();
+        if me.generation > rivals {
+            return Ok(());
+        }
+        let renewed = Identity { generation: rivals.saturating_add(1), ..me.clone() };
+        self.identity.send_replace(renewed.clone());
+        self.foca.change_identity(renewed, &mut self.effects)
     }
 
     /// foca would tell a member that it is down even after it has refuted the suspicion, and that
@@ -236,12 +288,8 @@ impl Swim {
     fn update_links(&mut self) {
         let members: Vec<_> = self.foca.iter_members().map(foca::Member::id).collect();
         self.links.retain(|name, (link, _)| {
-            match members.iter().find(|member| member.name == *name) {
-                None => tracing::info!(peer = %link.member.name, "a peer has left the site"),
-                Some(moved) if moved.address != link.identity.address => {
-                    self.sends.spawn(link.clone().warn_if_name_is_shared(moved.address.clone()));
-                }
-                Some(_) => {}
+            if members.iter().all(|member| member.name != *name) {
+                tracing::info!(peer = %link.member.name, "a peer has left the site");
             }
             members.contains(&&link.identity)
         });
@@ -250,6 +298,10 @@ impl Swim {
                 && let Some(link) = PeerLink::new(identity.clone(), &self.tls).map(Arc::new)
             {
                 tracing::info!(peer = %link.member.name, "a peer has joined the site");
+                let (namesakes, met) = (self.namesakes.clone(), link.clone());
+                self.sends.spawn(async move {
+                    _ = namesakes.claim_at(met.control(), &met.identity).await
+                });
                 let task = tokio::spawn(link.clone().run(
                     self.site.clone(),
                     self.cache.clone(),

@@ -3,18 +3,23 @@
 //! [`join`] finds other nodes, and [`membership`] keeps the list of them by SWIM. Each gets a
 //! [`link`], over which the read path asks for objects. [`service`] is the other end of all that.
 //!
-//! [`Placer`], [`Purger`], [`Inspector`], [`Accounts`] and [`Uplink`] do the jobs that span the whole site.
+//! [`Placer`], [`Purger`], [`Inspector`], [`Attendance`], [`Drainer`], [`Accounts`] and [`Uplink`] do
+//! the jobs that span the whole site.
 
 mod accounts;
+mod attendance;
 mod awaited;
+mod drain;
 mod fetch;
 mod identity;
 mod inspect;
 mod join;
 mod link;
 mod membership;
+mod namesakes;
 mod place;
 mod purge;
+mod roster_service;
 mod service;
 #[cfg(test)]
 mod tests;
@@ -28,10 +33,14 @@ use bytes::Bytes;
 use cloudlet_core::{Answer, Ask, Delivery, Member, NodeName, PeerError, Peers, Request};
 use cloudlet_proto::v1;
 use parking_lot::RwLock;
+use tokio::time::Instant;
 
+pub use self::drain::LeftBehind;
 use self::link::PeerLink;
 pub(crate) use self::{
     accounts::Accounts,
+    attendance::Attendance,
+    drain::Drainer,
     inspect::Inspector,
     membership::{Membership, PeerPort},
     place::Placer,
@@ -60,6 +69,8 @@ struct View {
     links: BTreeMap<NodeName, Arc<PeerLink>>,
     /// The members of `links` that are not silent.
     reachable: Arc<[Member]>,
+    /// Since when there has always been a link.
+    linked_since: Option<Instant>,
 }
 
 impl Site {
@@ -121,6 +132,10 @@ impl Site {
         self.view.read().links.values().cloned().collect()
     }
 
+    fn has_had_peers_for(&self) -> Option<Duration> {
+        self.view.read().linked_since.map(|since| since.elapsed())
+    }
+
     /// How long a link rests between two checks. Their number and their size both grow with the
     /// site, so this grows with its square: a second up to 4 nodes, and two minutes at 64. Peers
     /// relay what they hear, and the pauses differ, so news still gets round in a few seconds.
@@ -144,6 +159,8 @@ impl Site {
     fn change(&self, change: impl FnOnce(&mut BTreeMap<NodeName, Arc<PeerLink>>)) {
         let mut view = self.view.write();
         change(&mut view.links);
+        let since = view.linked_since.unwrap_or_else(Instant::now);
+        view.linked_since = (!view.links.is_empty()).then_some(since);
         let answering = view.links.values().filter(|link| !link.is_silent());
         view.reachable = answering.map(|link| link.member.clone()).collect();
     }

@@ -1,32 +1,27 @@
 //! Puts objects on other nodes: when an operator warms the site, and when this node leaves it.
 
-use std::{collections::HashSet, sync::Arc, time::Duration};
+use std::sync::Arc;
 
-use cloudlet_core::{Cache, Keep, Key, NodeName, NotKept, Request, vm_state::States};
+use cloudlet_core::{Cache, Error, Keep, Key, NodeName, NotKept, PinId, Request};
 use cloudlet_proto::{
-    peer::v1::{KeepRequest, UnpinRequest, keep_request::How},
+    peer::v1::{
+        KeepRequest, TakePinRequest, UnpinRequest, keep_request::How,
+        object_service_client::ObjectServiceClient, roster_service_client::RosterServiceClient,
+    },
     v1::WarmResponse,
 };
-use futures_util::{
-    StreamExt,
-    future::{join, join_all},
-};
-use parking_lot::Mutex;
+use futures_util::future::join_all;
 use tokio::time::timeout;
-use tonic::{Code, Status};
+use tonic::{Code, Status, transport::Channel};
 
 use super::{Site, link::PROBE_TIMEOUT};
-use crate::{routes::LiveRoutes, telemetry::NodeState, wire};
+use crate::{telemetry::NodeState, wire};
 
-/// For how long a leaving node hands objects over, and how many at a time.
-const HANDOVER: Duration = Duration::from_secs(10);
-const HANDOVER_AT_ONCE: usize = 16;
+const LEAVING: &str = "the node is leaving the site";
 
 pub(crate) struct Placer {
     pub(crate) site: Arc<Site>,
     pub(crate) cache: Arc<Cache>,
-    pub(crate) states: Arc<States>,
-    pub(crate) routes: LiveRoutes,
     pub(crate) state: Arc<NodeState>,
 }
 
@@ -35,13 +30,19 @@ impl Placer {
     pub(crate) async fn warm(&self, request: Request, copies: usize, keep: Keep) -> WarmResponse {
         let keepers = self.cache.keepers(request.key());
         let mut placed = WarmResponse::default();
-        let wanted = copies.clamp(1, keepers.len());
+        let mut wanted = copies.clamp(1, keepers.len());
+        let mut able = keepers.len();
         // One after another, so that each finds the copy of the one before.
         for node in keepers {
             match self.keep_at(&node, request.clone(), keep).await {
                 Ok(bytes) => {
                     placed.nodes.push(node.to_string());
                     placed.bytes = bytes;
+                }
+                // "All nodes" means all that stay.
+                Err(refusal) if refusal.message() == LEAVING && able > 1 => {
+                    able -= 1;
+                    wanted = wanted.min(able);
                 }
                 Err(refusal) => {
                     placed.shortfall = format!("{node}: {}", refusal.message());
@@ -69,59 +70,95 @@ impl Placer {
         join_all(told).await.into_iter().flatten().collect()
     }
 
-    /// Offers each object that only this node holds to its next home, the most valuable first.
-    /// Pushed VM states go too.
-    pub(crate) async fn hand_over(&self) {
-        let me = &self.cache.member().name;
-        // The peers that are stopping too, or have fallen silent.
-        let gone = Mutex::new(HashSet::new());
-        let taken = Mutex::new(0);
-        let objects = self.cache.unique_objects(|url| self.routes.load().rules_for(url));
-        let anyone_left = |_: &_| {
-            let peers = self.site.reachable();
-            std::future::ready(peers.iter().any(|peer| !gone.lock().contains(&peer.name)))
+    /// Has `peer` pin a key, and take this node's `copies` of it.
+    pub(super) async fn give_pin(
+        &self,
+        peer: &NodeName,
+        id: PinId,
+        copies: &[Request],
+    ) -> Result<(), Status> {
+        let bare =
+            TakePinRequest { key: id.0, donor: self.site.me.to_string(), ..Default::default() };
+        let take_pin = |call: tonic::Request<TakePinRequest>| {
+            self.call(peer, |channel| async {
+                RosterServiceClient::new(channel).take_pin(call).await.map(drop)
+            })
         };
-        let offer = async |(request, keep): (Request, Keep)| {
-            for next_home in self.cache.keepers(request.key()) {
-                if next_home == *me || gone.lock().contains(&next_home) {
-                    continue;
+        let mut has_any = false;
+        for request in copies {
+            let call = wire::call_about(request, |rules| TakePinRequest {
+                request: Some(wire::get_request(request)),
+                rules: Some(rules),
+                ..bare.clone()
+            });
+            let taken = match take_pin(call).await {
+                // A node of version 0.1.0 takes a pin only with a fresh copy.
+                Err(status) if status.code() == Code::Unimplemented => {
+                    self.keep_at(peer, request.clone(), Keep::Pin).await.map(drop)
                 }
-                match self.keep_at(&next_home, request.clone(), keep).await {
-                    Err(status) if status.code() == Code::Cancelled => {
-                        _ = gone.lock().insert(next_home)
-                    }
-                    kept => return *taken.lock() += usize::from(kept.is_ok()),
-                }
+                taken => taken,
+            };
+            match taken {
+                Ok(()) => has_any = true,
+                // No node could store this copy any longer.
+                Err(status) if status.code() == Code::FailedPrecondition => {}
+                Err(status) => return Err(status),
             }
-        };
-        let objects = objects.take_while(anyone_left).for_each_concurrent(HANDOVER_AT_ONCE, offer);
-        let all = timeout(HANDOVER, join(self.states.hand_over(), objects)).await;
-        if *taken.lock() > 0 {
-            tracing::info!(
-                objects = *taken.lock(),
-                out_of_time = all.is_err(),
-                "handed objects over to peers"
-            );
         }
+        if has_any { Ok(()) } else { take_pin(tonic::Request::new(bare)).await }
     }
 
     /// Keeps an object on this node, with the status codes of the peer call.
     pub(super) async fn keep_here(&self, request: Request, keep: Keep) -> Result<u64, Status> {
-        if self.state.is_stopping() {
-            return Err(Status::cancelled("the node is stopping"));
-        }
-        self.cache.keep(request, keep).await.map_err(wire::status)?.map_err(|why| match why {
+        self.unless_leaving(self.cache.keep(request, keep)).await
+    }
+
+    /// Takes over a pin from a `donor` that is leaving, with the copy for `request` if there is one.
+    pub(super) async fn take_pin(
+        &self,
+        id: PinId,
+        donor: NodeName,
+        request: Option<Request>,
+    ) -> Result<u64, Status> {
+        let take = async {
+            match request {
+                Some(request) => self.cache.take_over(request, donor).await,
+                None => {
+                    Ok(self.cache.take_over_key(id).await.then_some(0).ok_or(NotKept::NoRoomToPin))
+                }
+            }
+        };
+        let taken = self.unless_leaving(take).await?;
+        // The donor may be gone for good a moment later.
+        self.cache.flush().await;
+        Ok(taken)
+    }
+
+    /// It looks afterwards too, since a node that has begun to leave has listed its pins already.
+    async fn unless_leaving(
+        &self,
+        keep: impl Future<Output = Result<Result<u64, NotKept>, Error>>,
+    ) -> Result<u64, Status> {
+        let leaving = || Status::cancelled(LEAVING);
+        let stays = || (!self.state.is_leaving()).then_some(()).ok_or_else(leaving);
+        stays()?;
+        let kept = keep.await;
+        stays()?;
+        kept.map_err(wire::status)?.map_err(|why| match why {
             NotKept::NoRoom | NotKept::NoRoomToPin => Status::resource_exhausted(why.to_string()),
             _ => Status::failed_precondition(why.to_string()),
         })
     }
 
-    async fn keep_at(&self, node: &NodeName, request: Request, keep: Keep) -> Result<u64, Status> {
+    pub(super) async fn keep_at(
+        &self,
+        node: &NodeName,
+        request: Request,
+        keep: Keep,
+    ) -> Result<u64, Status> {
         if *node == self.cache.member().name {
             return self.keep_here(request, keep).await;
         }
-        let silent = || Status::cancelled("the node does not answer");
-        let link = self.site.link(node).ok_or_else(silent)?;
         let how = match keep {
             Keep::Expecting(share) => How::ExpectedShare(share.get()),
             keep => How::Pin(keep == Keep::Pin),
@@ -131,13 +168,25 @@ impl Placer {
             rules: Some(rules),
             how: Some(how),
         });
-        let mut client = link.objects();
+        let kept = self
+            .call(node, |channel| async { ObjectServiceClient::new(channel).keep(call).await })
+            .await?;
+        Ok(kept.into_inner().bytes)
+    }
+
+    /// Makes a call that may take long. It fails with `Cancelled` if the peer stops answering.
+    async fn call<T, F: Future<Output = Result<T, Status>>>(
+        &self,
+        peer: &NodeName,
+        call: impl FnOnce(Channel) -> F,
+    ) -> Result<T, Status> {
+        let silent = || Status::cancelled("the node does not answer");
+        let link = self.site.link(peer).ok_or_else(silent)?;
         tokio::select! {
-            kept = client.keep(call) => match kept {
-                Err(status) if wire::is_broken_connection(&status) => Err(silent()),
-                kept => Ok(kept?.into_inner().bytes),
-            },
-            () = link.stops_answering(&self.site) => Err(silent()),
+            answer = call(link.bulk()) => answer.map_err(|status| {
+                if wire::is_broken_connection(&status) { silent() } else { status }
+            }),
+            () = link.is_gone(&self.site) => Err(silent()),
         }
     }
 }

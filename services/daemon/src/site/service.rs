@@ -21,6 +21,7 @@ use cloudlet_proto::{
         membership_service_server::{MembershipService, MembershipServiceServer},
         object_service_server::{ObjectService, ObjectServiceServer},
         purge_service_server::{PurgeService, PurgeServiceServer},
+        roster_service_server::RosterServiceServer,
         uplink_service_server::UplinkServiceServer,
         watch_digest_response::Update,
     },
@@ -37,7 +38,10 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, metadata::MetadataMap, service::Routes};
 
-use super::{Accounts, Inspector, Placer, Site, Uplink, identity::Identity, membership::SwimInbox};
+use super::{
+    Accounts, Inspector, Placer, Site, Uplink, identity::Identity, membership::SwimInbox,
+    namesakes::Namesakes, roster_service::Roster,
+};
 use crate::{
     ledger::Ledger,
     net::Handler,
@@ -51,10 +55,12 @@ pub(super) fn handler(
     site: Arc<Site>,
     me: watch::Receiver<Identity>,
     inbox: SwimInbox,
+    namesakes: Arc<Namesakes>,
 ) -> impl Handler<tonic::body::Body> {
     let service = Arc::new(service);
     let routes = Routes::new(MembershipServiceServer::new(Members { me, site, inbox }))
         .add_service(UplinkServiceServer::from_arc(service.uplink.clone()))
+        .add_service(RosterServiceServer::new(Roster { service: service.clone(), namesakes }))
         .add_service(PurgeServiceServer::from_arc(service.clone()))
         .add_service(ObjectServiceServer::from_arc(service));
     TowerToHyperService::new(routes.prepare())
@@ -103,7 +109,7 @@ impl PeerService {
         ))
     }
 
-    fn get(
+    pub(super) fn get(
         &self,
         get: Option<GetRequest>,
         rules: Option<peer::Rules>,

@@ -26,7 +26,7 @@ use tonic::transport::{Channel, Endpoint};
 
 use crate::{
     config::Secret,
-    net::{BoxError, ServerTls, Shutdown, socket},
+    net::{BoxError, Names, ServerTls, Shutdown},
     settings::Address,
 };
 
@@ -48,6 +48,7 @@ const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
 #[derive(Clone)]
 pub(crate) struct PeerTls {
     pub(super) server: ServerTls,
+    pub(super) names: Names,
     /// With the keys that it was made from.
     client: Arc<Mutex<(Arc<ClientConfig>, Vec<Secret>)>>,
 }
@@ -57,6 +58,7 @@ impl PeerTls {
         let (server, client) = configs(&cluster_keys)?;
         Ok(Self {
             server: ServerTls::new(server, shutdown),
+            names: Names::default(),
             client: Arc::new((client, cluster_keys).into()),
         })
     }
@@ -78,12 +80,15 @@ impl PeerTls {
     /// A channel of its own to `address`, which connects when it is first used and after a failure.
     pub(super) fn channel(&self, address: &Address) -> Channel {
         let client = self.client.clone();
+        let names = self.names.clone();
         let address = address.clone();
         let connect = move |_| {
             let connector = TlsConnector::from(client.lock().0.clone());
+            let names = names.clone();
             let address = address.clone();
             let handshake = async move {
-                let tcp = socket::connect(address.as_str()).await?;
+                let (host, port) = address.host_and_port();
+                let tcp = names.connect(host, port).await?;
                 let name = ServerName::try_from(NODE).map_err(io::Error::other)?;
                 connector.connect(name, tcp).await.map(TokioIo::new)
             };

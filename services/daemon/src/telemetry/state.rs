@@ -1,7 +1,7 @@
 //! How the node itself is doing, for probes and status reports.
 
 use std::{
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, Ordering::SeqCst},
     time::Duration,
 };
 
@@ -11,6 +11,7 @@ use tokio::time::Instant;
 pub(crate) struct NodeState {
     started: Instant,
     is_stopping: AtomicBool,
+    is_leaving: AtomicBool,
     config_problem: Mutex<Option<String>>,
 }
 
@@ -20,6 +21,7 @@ impl NodeState {
         Self {
             started: Instant::now(),
             is_stopping: false.into(),
+            is_leaving: false.into(),
             config_problem: Mutex::default(),
         }
     }
@@ -29,11 +31,20 @@ impl NodeState {
     }
 
     pub(crate) fn is_stopping(&self) -> bool {
-        self.is_stopping.load(Relaxed)
+        self.is_stopping.load(SeqCst)
     }
 
     pub(crate) fn set_stopping(&self) {
-        self.is_stopping.store(true, Relaxed);
+        self.is_stopping.store(true, SeqCst);
+    }
+
+    /// Whether the node is drained, being drained, or stopping.
+    pub(crate) fn is_leaving(&self) -> bool {
+        self.is_leaving.load(SeqCst)
+    }
+
+    pub(crate) fn set_leaving(&self, is_leaving: bool) {
+        self.is_leaving.store(is_leaving, SeqCst);
     }
 
     /// Why the settings in the files are not those in force.

@@ -57,7 +57,7 @@ pub(crate) fn status(error: Error) -> Status {
         Error::Timeout(_) | Error::CutOff(_) => Code::DeadlineExceeded,
         Error::Peer(_) | Error::Corrupt => Code::DataLoss,
         Error::Changed => Code::Aborted,
-        Error::Overloaded => Code::ResourceExhausted,
+        Error::Overloaded | Error::Reclaimed => Code::ResourceExhausted,
         _ => Code::Unavailable,
     };
     Status::new(code, error.to_string())

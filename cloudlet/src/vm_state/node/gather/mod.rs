@@ -8,7 +8,10 @@ mod peers;
 
 use std::{ops::Range, sync::Arc, time::Duration};
 
-use futures_util::{StreamExt, stream, stream::BoxStream};
+use futures_util::{
+    StreamExt, TryFutureExt,
+    stream::{BoxStream, FuturesOrdered},
+};
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -20,17 +23,13 @@ use super::{
 };
 use crate::{
     NodeName,
+    limits::{Charge, TransferMemory},
     vm_state::{
         Fault,
         error::Result,
         format::{Frame, Manifest, Window},
     },
 };
-
-/// The windows that a node's transfers have under way together, and the least and most of each.
-const WINDOWS: usize = 32;
-const MIN_WINDOWS_EACH: usize = 2;
-const MAX_WINDOWS_EACH: usize = 10;
 
 /// A holder that seems unreachable may only have missed a probe. These are the pauses before the
 /// peers are asked again.
@@ -116,18 +115,33 @@ impl Gatherer {
     }
 }
 
-/// The results of `work` on each window, in order. The more `transfers` the node has, the fewer
-/// windows run at a time.
+/// The results of `work` on each window, in order, each with the charge for its memory. Up to
+/// `at_once` run at a time, as far as there is memory to spare.
 ///
 /// Each window is a task of its own. Other transfers may be waiting for what it fetches, so it has
 /// to make progress even while this transfer's reader is stalled.
 pub(super) fn run_windows<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
     windows: impl Iterator<Item = Window> + Send + 'static,
-    transfers: usize,
+    at_once: usize,
+    memory: Arc<TransferMemory>,
     work: impl Fn(Window) -> F + Send + 'static,
-) -> BoxStream<'static, Result<T>> {
-    let tasks = windows.map(move |window| AbortOnDropHandle::new(tokio::spawn(work(window))));
-    let at_once = (WINDOWS / transfers.max(1)).clamp(MIN_WINDOWS_EACH, MAX_WINDOWS_EACH);
-    let results = stream::iter(tasks).buffered(at_once);
-    results.map(|result| result.map_err(|error| Fault::Unavailable.because(error))?).boxed()
+) -> BoxStream<'static, Result<(T, Charge)>> {
+    let results = async_stream::try_stream! {
+        let mut windows = windows.peekable();
+        let mut under_way = FuturesOrdered::new();
+        loop {
+            while under_way.len() < at_once && let Some(bytes) = windows.peek().map(Window::memory) {
+                let charge = match memory.spare(bytes) {
+                    Some(spare) => spare,
+                    None if under_way.is_empty() => memory.reserve(bytes).await,
+                    None => break,
+                };
+                let task = windows.next().map(|window| tokio::spawn(work(window).map_ok(|done| (done, charge))));
+                under_way.extend(task.map(AbortOnDropHandle::new));
+            }
+            let Some(result) = under_way.next().await else { break };
+            yield result.map_err(|error| Fault::Unavailable.because(error))??;
+        }
+    };
+    results.boxed()
 }

@@ -26,6 +26,7 @@ pub(super) use self::{
     table::PackNumber,
 };
 use crate::{
+    machine::sync_file,
     store::{FileSpace, Retention},
     types::Asker,
     vm_state::{
@@ -252,13 +253,15 @@ impl PackStore {
                 self.table.lock().packs.entry(*number).and_modify(|stored| stored.is_kept = true);
             }
         }
-        files::sync_folder(&self.folder).map_err(StateError::io(&self.folder))
+        // A state of zeros has no pack, and there may be no folder yet.
+        let synced = if numbers.is_empty() { Ok(()) } else { files::sync_folder(&self.folder) };
+        synced.map_err(StateError::io(&self.folder))
     }
 
     fn sync_as_kept(&self, pack: &Pack) -> Result<()> {
         let [from, to] = [false, true].map(|is_kept| self.path(pack.file.id, is_kept));
         let renamed = File::open(&from)
-            .and_then(|file| file.sync_data())
+            .and_then(|file| sync_file(&file))
             .and_then(|()| fs::rename(&from, &to));
         // Another push may have got there first.
         renamed

@@ -7,18 +7,19 @@ mod upload;
 
 use std::sync::Arc;
 
+use tokio::sync::OwnedSemaphorePermit;
+
 use self::upload::{Upload, Uploaded};
 use super::{
     claims::NameClaims,
     directory::{Directory, StateInfo},
     find::Finder,
-    limits::{Cores, TransferPermit, Transfers, on_disk},
+    limits::{Cores, Transfers, on_disk},
     manifests::Manifests,
     packs::{CollectOnDrop, PackStore, PinnedPacks},
     record::StateRecord,
     registry::{Holding, MAX_STATES, Registry, name_is_taken},
     replicate::{Replicator, make_durable},
-    site::SiteClient,
 };
 use crate::{
     Clock,
@@ -33,7 +34,7 @@ pub struct Push {
     upload: Upload,
     /// Declared after the upload, so that its packs are unpinned by the time this is dropped.
     _collect: CollectOnDrop,
-    _permit: TransferPermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 /// What a push has done.
@@ -67,12 +68,12 @@ impl Push {
         self.upload.end_file(hash).await
     }
 
-    /// Returns once the state is durable on two nodes, or on this one if it is alone.
+    /// Returns once the state is durable on two nodes, or on this one if no other stays in the site.
     pub async fn commit(mut self) -> Result<Pushed> {
         let name = self.name.to_string();
         let parent = self.parent.as_ref().map(ToString::to_string).unwrap_or_default();
         let Uploaded { record, manifest, pins, added_bytes } =
-            self.upload.finish(name, parent, self.pusher.clock.now()).await?;
+            self.upload.finish(name, parent, Clock::wall()).await?;
         let manifest = self.pusher.manifests.share(&record.manifest, manifest);
         // A task of its own: once copies are being made, a client that hangs up changes nothing.
         let commit = tokio::spawn(async move {
@@ -87,7 +88,6 @@ impl Push {
 /// Starts pushes, and commits them.
 #[derive(Clone)]
 pub(super) struct Pusher {
-    pub(super) site: Arc<SiteClient>,
     pub(super) directory: Arc<Directory>,
     pub(super) finder: Arc<Finder>,
     pub(super) manifests: Arc<Manifests>,
@@ -97,7 +97,6 @@ pub(super) struct Pusher {
     pub(super) registry: Arc<Registry>,
     pub(super) transfers: Transfers,
     pub(super) cores: Cores,
-    pub(super) clock: Clock,
 }
 
 impl Pusher {
@@ -129,7 +128,7 @@ impl Pusher {
         manifest: Arc<Manifest>,
         pins: Arc<PinnedPacks>,
     ) -> Result<StateInfo> {
-        let Self { site, directory, .. } = self;
+        let Self { directory, .. } = self;
         directory.sync().await?;
         let same = directory.by_name(&record.name).unwrap_or_default();
         if same.first().is_some_and(|first| !first.has_contents_of(&record)) {
@@ -139,7 +138,7 @@ impl Pusher {
         // sure of its copies. It does not while a member is out of reach: that member may have
         // removed the earlier state, and the removal would then take this one too.
         for earlier in same.into_iter().filter(|s| !s.is_from_cloud && directory.has_heard_all()) {
-            if directory.holders(earlier.serial()).len() > usize::from(!site.is_alone()) {
+            if directory.holders(earlier.serial()).len() > usize::from(!directory.is_alone()) {
                 return Ok(directory.describe(record.name, &earlier));
             } else if earlier.manifest == record.manifest {
                 record = earlier;
@@ -151,7 +150,7 @@ impl Pusher {
         // not be left so if this disk fails.
         make_durable(pins.clone(), manifest.clone()).await?;
         let has_second_copy = !directory.peers_with(record.serial(), Holding::Held).is_empty();
-        if !(site.is_alone() || has_second_copy) {
+        if !(directory.is_alone() || has_second_copy) {
             self.replicator.copy_elsewhere(&record).await?;
         }
         let registry = self.registry.clone();

@@ -1,6 +1,7 @@
 //! One connection to an origin, in either version of HTTP.
 
 use std::{
+    net::IpAddr,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -19,10 +20,14 @@ use super::{
     http2::{Http2, Http2Body},
     liveness::{Health, Liveness},
 };
+use crate::net::Names;
 use crate::origin::{errors::SendError, schedule::Flow, upload::RequestBody};
 
 /// Behind a proxy, TCP's round trip is the proxy's. Then a slow handshake shows a far origin.
 const SLOW_HANDSHAKE: Duration = Duration::from_millis(150);
+
+/// About what a connection takes that carries nothing.
+const OWN_BUFFERS: u64 = 48 * 1024;
 
 pub(in crate::origin) type ReplyBody = Either<Incoming, Http2Body>;
 
@@ -31,7 +36,15 @@ pub(super) enum Sender {
     Http2(Http2),
 }
 
+/// The other end of a connection: the origin, or the proxy before it.
+pub(super) struct Remote {
+    pub(super) names: Names,
+    pub(super) host: String,
+    pub(super) address: IpAddr,
+}
+
 pub(super) struct Connection {
+    remote: Remote,
     pub(super) sender: Sender,
     pub(super) flow: Arc<Flow>,
     pub(super) liveness: Liveness,
@@ -42,8 +55,14 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub(super) fn new(sender: Sender, flow: Arc<Flow>, handshake: Duration) -> Self {
+    pub(super) fn new(
+        sender: Sender,
+        flow: Arc<Flow>,
+        remote: Remote,
+        handshake: Duration,
+    ) -> Self {
         Self {
+            remote,
             sender,
             flow,
             liveness: Liveness::default(),
@@ -83,6 +102,28 @@ impl Connection {
     /// Has it take no more requests.
     pub(super) fn retire(&self) {
         self.is_retired.store(true, Relaxed);
+    }
+
+    /// Retires it if its address is no longer among those of its host. A busy connection would
+    /// otherwise stay with an old address for ever. While it `is_in_use`, the name is kept current.
+    pub(super) fn follow_name(&self, is_in_use: bool) {
+        let Remote { names, host, address } = &self.remote;
+        if is_in_use {
+            names.refresh(host);
+        }
+        if names.has_withdrawn(host, *address) {
+            self.retire();
+        }
+    }
+
+    /// What a body on it may take in memory while it is not read, after a frame of so many bytes.
+    pub(super) fn buffers(&self, last_frame: usize) -> u64 {
+        OWN_BUFFERS
+            + match &self.sender {
+                // hyper has read the next frame, and has a buffer for the one after.
+                Sender::Http1(_) => 2 * last_frame as u64,
+                Sender::Http2(sender) => sender.stream_window().into(),
+            }
     }
 
     pub(super) fn is_finished(&self) -> bool {

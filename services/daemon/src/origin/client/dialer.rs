@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use cloudlet_core::limits::TransferMemory;
 use http::Uri;
 use hyper_util::client::proxy::matcher::Intercept;
 use rustls::{ClientConfig, pki_types::ServerName};
@@ -13,11 +14,15 @@ use tokio_rustls::TlsConnector;
 use tower::ServiceExt;
 
 use super::{
-    Connection, Endpoint, Names, Versions, connection::Sender, http1::Http1, http2::Http2,
-    last_words::LastWords, proxy,
+    Connection, Endpoint, Versions,
+    connection::{Remote, Sender},
+    http1::Http1,
+    http2::Http2,
+    last_words::LastWords,
+    proxy,
 };
 use crate::{
-    net::{BoxError, Proxies, root_cause, socket},
+    net::{BoxError, Names, Proxies, SmallReads, root_cause, socket},
     origin::{errors::SendError, schedule::Scheduler},
 };
 
@@ -32,6 +37,8 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin + 'static> Io for T {}
 #[derive(Clone)]
 pub(super) struct Dialer {
     tcp: socket::Connector<Names>,
+    names: Names,
+    memory: Arc<TransferMemory>,
     proxies: Proxies,
     pub(super) scheduler: Arc<Scheduler>,
     tls: Tls,
@@ -64,13 +71,14 @@ impl Tls {
 
 impl Dialer {
     pub(super) fn new(
-        names: Names,
         proxies: Proxies,
         scheduler: Arc<Scheduler>,
+        memory: Arc<TransferMemory>,
         tls: ClientConfig,
     ) -> Self {
-        let tcp = socket::connector(names, CONNECT_TIMEOUT);
-        Self { tcp, proxies, scheduler, tls: Tls::new(tls) }
+        let names = Names::default();
+        let tcp = socket::connector(names.clone(), CONNECT_TIMEOUT);
+        Self { tcp, names, memory, proxies, scheduler, tls: Tls::new(tls) }
     }
 
     pub(super) fn with_tls(&self, tls: ClientConfig) -> Self {
@@ -89,13 +97,21 @@ impl Dialer {
     async fn shake_hands(&self, endpoint: &Endpoint) -> Result<Connection, BoxError> {
         let uri = endpoint.uri();
         let proxy = self.proxies.for_origin(&uri);
-        let valve = self.scheduler.admit(self.connect(&uri, proxy.as_ref()).await?);
+        let socket = self.connect(&uri, proxy.as_ref()).await?;
+        let host = proxy.as_ref().map_or(&uri, Intercept::uri).host().unwrap_or_default();
+        let remote = Remote {
+            names: self.names.clone(),
+            host: host.into(),
+            address: socket.peer_addr()?.ip(),
+        };
+        let valve = self.scheduler.admit(socket);
         let flow = valve.flow().clone();
         let connected = Instant::now();
         let stream = LastWords::new(valve);
         if !endpoint.is_https {
-            let sender = Sender::Http1(Http1::start(stream, proxy).await?);
-            return Ok(Connection::new(sender, flow, Duration::ZERO));
+            let sender =
+                Sender::Http1(Http1::start(SmallReads::new(stream, &self.memory), proxy).await?);
+            return Ok(Connection::new(sender, flow, remote, Duration::ZERO));
         }
         let stream: Box<dyn Io> = match &proxy {
             Some(proxy) => Box::new(proxy::tunnel(stream, proxy, &endpoint.authority).await?),
@@ -104,10 +120,12 @@ impl Dialer {
         let name = ServerName::try_from(endpoint.authority.host().trim_matches(['[', ']']))?;
         let stream = self.tls.offering(endpoint.versions).connect(name.to_owned(), stream).await?;
         let sender = match stream.get_ref().1.alpn_protocol() {
-            Some(b"h2") => Sender::Http2(Http2::start(stream, flow.clone()).await?),
-            _ => Sender::Http1(Http1::start(stream, None).await?),
+            Some(b"h2") => {
+                Sender::Http2(Http2::start(stream, flow.clone(), self.memory.clone()).await?)
+            }
+            _ => Sender::Http1(Http1::start(SmallReads::new(stream, &self.memory), None).await?),
         };
-        Ok(Connection::new(sender, flow, connected.elapsed()))
+        Ok(Connection::new(sender, flow, remote, connected.elapsed()))
     }
 
     async fn connect(
@@ -116,7 +134,8 @@ impl Dialer {
         proxy: Option<&Intercept>,
     ) -> Result<socket::Stream, BoxError> {
         let next_hop = proxy.map_or(uri, Intercept::uri);
-        match (self.tcp.clone().oneshot(next_hop.clone()).await, proxy) {
+        let connect = || self.tcp.clone().oneshot(next_hop.clone());
+        match (self.names.following(next_hop.host().unwrap_or_default(), connect).await, proxy) {
             (Ok(stream), _) => Ok(stream.into_inner()),
             (Err(error), None) => Err(error.into()),
             (Err(error), Some(proxy)) => Err(proxy::failure(proxy, root_cause(&error))),

@@ -5,11 +5,15 @@
 use std::{
     future::poll_fn,
     pin::Pin,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU32, Ordering::Relaxed},
+    },
     task::{Context, Poll, Waker, ready},
 };
 
 use bytes::Bytes;
+use cloudlet_core::limits::TransferMemory;
 use h2::{
     Ping, PingPong, Reason, RecvStream, SendStream,
     client::{Builder, SendRequest},
@@ -39,32 +43,45 @@ const CONNECTION_WINDOW: u32 = 1 << 30;
 pub(super) struct Http2 {
     sender: Mutex<SendRequest<Bytes>>,
     pings: Mutex<Option<PingPong>>,
+    stream_window: Arc<AtomicU32>,
 }
 
 impl Http2 {
-    pub(super) async fn start(stream: impl Io, flow: Arc<Flow>) -> Result<Self, h2::Error> {
+    pub(super) async fn start(
+        stream: impl Io,
+        flow: Arc<Flow>,
+        memory: Arc<TransferMemory>,
+    ) -> Result<Self, h2::Error> {
         let mut builder = Builder::new();
         builder.initial_window_size(LEAST_WINDOW).initial_connection_window_size(CONNECTION_WINDOW);
         builder.max_header_list_size(BUFFER as u32).initial_max_send_streams(MAX_STREAMS);
         let (sender, mut driver) = builder.enable_push(false).handshake(stream).await?;
         let pings = driver.ping_pong();
         let mut window = StreamWindow::new(flow.base_rtt(), Instant::now());
+        let stream_window = Arc::new(AtomicU32::new(LEAST_WINDOW));
+        let in_force = stream_window.clone();
         tokio::spawn(poll_fn(move |context| {
             // This fails while an earlier size is unacknowledged, and is then tried again.
             if let Some(size) = window.larger_size(flow.received(), Instant::now())
+                && !memory.is_tight()
                 && driver.set_initial_window_size(size).is_ok()
             {
                 window.set_size(size);
+                in_force.store(size, Relaxed);
             }
             Pin::new(&mut driver).poll(context)
         }));
-        Ok(Self { sender: sender.into(), pings: pings.into() })
+        Ok(Self { sender: sender.into(), pings: pings.into(), stream_window })
     }
 
     /// Whether it has ended, or the origin has said that it takes no more requests.
     pub(super) fn is_closed(&self) -> bool {
         let mut sender = self.sender.lock().clone();
         matches!(sender.poll_ready(&mut Context::from_waker(Waker::noop())), Poll::Ready(Err(_)))
+    }
+
+    pub(super) fn stream_window(&self) -> u32 {
+        self.stream_window.load(Relaxed)
     }
 
     pub(super) fn max_streams(&self) -> usize {

@@ -90,6 +90,11 @@ impl Lease {
         self.ticket.iter().for_each(|ticket| ticket.count(bytes));
     }
 
+    /// What the reply may take in memory while it is not read, after a frame of so many bytes.
+    pub(in crate::origin) fn buffers(&self, last_frame: usize) -> u64 {
+        self.connection.buffers(last_frame)
+    }
+
     /// Whether the reply would fare better on a connection of its own.
     pub(in crate::origin) fn is_crowded(&self) -> bool {
         self.ticket.iter().any(|ticket| self.connection.flow.is_crowded_for(ticket.transfer()))
@@ -114,6 +119,10 @@ impl Drop for Lease {
         }
         if !self.is_pooled {
             return;
+        }
+        // The pool does not see an HTTP/1.1 connection for as long as it is busy.
+        if !connection.is_multiplexed() {
+            connection.follow_name(true);
         }
         match &connection.sender {
             Sender::Http2(_) => self.pool.note_room(),

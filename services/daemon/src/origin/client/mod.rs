@@ -10,7 +10,6 @@ mod http2;
 mod last_words;
 mod lease;
 mod liveness;
-mod names;
 mod pool;
 mod proxy;
 mod signed_in;
@@ -19,6 +18,7 @@ mod stream_window;
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use arc_swap::ArcSwap;
+use cloudlet_core::limits::TransferMemory;
 use http::{
     Uri,
     uri::{Authority, Scheme},
@@ -27,12 +27,9 @@ use parking_lot::Mutex;
 use rustls::ClientConfig;
 use tokio::time::{Instant, sleep};
 
+pub(crate) use self::signed_in::{OwnConnections, signs_in};
 use self::{connection::Connection, dialer::Dialer, pool::Pool};
 pub(super) use self::{connection::ReplyBody, lease::Lease};
-pub(crate) use self::{
-    names::Names,
-    signed_in::{OwnConnections, signs_in},
-};
 use super::{
     errors::SendError,
     schedule::{Scheduler, Transfer},
@@ -88,11 +85,11 @@ pub(super) struct Client {
 impl Client {
     pub(super) fn new(
         tls: ClientConfig,
-        names: Names,
         proxies: Proxies,
         scheduler: Arc<Scheduler>,
+        memory: Arc<TransferMemory>,
     ) -> Self {
-        let dialer = Dialer::new(names, proxies, scheduler, tls);
+        let dialer = Dialer::new(proxies, scheduler, memory, tls);
         Self { dialer: ArcSwap::from_pointee(dialer), pools: Mutex::default() }
     }
 
@@ -126,11 +123,6 @@ impl Client {
     /// Later requests get new connections, with these TLS settings.
     pub(super) fn set_tls(&self, tls: ClientConfig) {
         self.dialer.store(self.dialer.load().with_tls(tls).into());
-        self.reconnect();
-    }
-
-    /// Later requests get new connections.
-    pub(super) fn reconnect(&self) {
         self.pools.lock().clear();
     }
 

@@ -27,6 +27,9 @@ use crate::origin::{
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_IDLE: usize = 1024;
 
+/// For so long after a request, the origin's name is kept current.
+const BUSY_FOR: Duration = Duration::from_secs(10);
+
 /// An origin counts as in use for this long after its last request.
 const WARM_FOR: Duration = Duration::from_secs(30 * 60);
 
@@ -178,6 +181,8 @@ impl Pool {
     /// and out of use.
     pub(super) fn prune_and_warm(self: &Arc<Self>) -> bool {
         let mut state = self.state.lock();
+        let is_busy = state.used_at.elapsed() < BUSY_FOR;
+        state.open.iter().for_each(|it| it.follow_name(is_busy));
         state.open.retain(|it| !it.is_finished() && it.idle_time() < IDLE_TIMEOUT);
         let is_in_use = state.is_far && state.used_at.elapsed() < WARM_FOR;
         let is_warm = |it: &Arc<Connection>| it.is_ready() && it.idle_time() < RENEW_AFTER;

@@ -15,12 +15,11 @@ const LOOK_EVERY: Duration = Duration::from_secs(10);
 #[derive(Clone)]
 pub(crate) struct BackgroundHours {
     hours: watch::Sender<Option<Hours>>,
-    clock: Clock,
 }
 
 impl BackgroundHours {
     pub(super) fn new() -> Self {
-        Self { hours: watch::Sender::new(None), clock: Clock::start() }
+        Self { hours: watch::Sender::new(None) }
     }
 
     pub(super) fn set(&self, hours: Option<Hours>) {
@@ -30,7 +29,7 @@ impl BackgroundHours {
     /// The hours that background work is waiting for, unless it may run now.
     pub(crate) fn closed_until(&self) -> Option<Hours> {
         let hours = (*self.hours.borrow())?;
-        let now = Timestamp::try_from(std::time::SystemTime::from(self.clock.now())).ok()?;
+        let now = Timestamp::try_from(std::time::SystemTime::from(Clock::start().now())).ok()?;
         (!hours.contain(TimeZone::system().to_datetime(now).time())).then_some(hours)
     }
 

@@ -18,7 +18,7 @@ use super::{
     flow::{Flow, Turn},
     meter::Meter,
 };
-use crate::net::socket::Stream;
+use crate::net::{poll_read_at_most, socket::Stream};
 
 /// A read that is held back looks this often whether its limit has been raised.
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
@@ -75,16 +75,7 @@ impl AsyncRead for Valve {
         let Self { socket, flow, meter, is_drained, read_at, .. } = &mut *self;
         let mut socket = socket.lock();
         let before = buffer.filled().len();
-        let read = match at_most.filter(|&at_most| at_most < buffer.remaining()) {
-            None => Pin::new(&mut *socket).poll_read(context, buffer),
-            Some(at_most) => {
-                let mut part = ReadBuf::new(buffer.initialize_unfilled_to(at_most));
-                let read = Pin::new(&mut *socket).poll_read(context, &mut part);
-                let bytes = part.filled().len();
-                buffer.advance(bytes);
-                read
-            }
-        };
+        let read = poll_read_at_most(&mut *socket, context, buffer, at_most);
         *is_drained = read.is_pending();
         if let bytes @ 1.. = (buffer.filled().len() - before) as u64 {
             *read_at = Instant::now();
