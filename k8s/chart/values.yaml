@@ -17,6 +17,7 @@ image:
 # The RAM tier of each node.
 memory: 256Mi
 # Added to that for the pod's request and limit: the index, transfers in flight, and the allocator's reserves.
+# 3,000 stalled downloads take up to 256Mi of it.
 memoryOverhead: 384Mi
 # The request. There is no limit, since throttling would show in the response time.
 cpu: 250m
@@ -43,8 +44,8 @@ env: []
 # For files that settings name, such as `origin-ca-file` and `token-keys`, as in a pod and its container.
 volumes: []
 volumeMounts: []
-# At least 35 more than `settings.shutdown-delay`, for the handover and the drain.
-terminationGracePeriodSeconds: 45
+# At least 25 more than `settings.shutdown-delay` (5s) and `settings.drain-timeout` (60s) together.
+terminationGracePeriodSeconds: 90
 
 service:
   type: ClusterIP

@@ -75,7 +75,7 @@ spec:
       automountServiceAccountToken: false
       # Those variables would start with CLOUDLET_, as the node's settings do.
       enableServiceLinks: false
-      terminationGracePeriodSeconds: 45
+      terminationGracePeriodSeconds: 90
       securityContext:
         runAsNonRoot: true
         runAsUser: 65532

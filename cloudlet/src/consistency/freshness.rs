@@ -59,6 +59,7 @@ impl Head {
         let is_estimate = rules.mode != Mode::Poll && self.stated_lifetime.is_none();
         self.directives.no_cache
             || self.sharing(request) != Sharing::Shared
+            || !self.is_reusable(rules)
             || (!is_estimate && self.lifetime(rules).is_zero())
     }
 
@@ -95,7 +96,10 @@ impl Head {
         let client_agrees = (reason.is_failure() && asked.stale_if_error.is_some())
             || (self.is_young_enough(request, now) && !asked.rules_out_stale());
         let overdue = self.overdue(request, now);
-        rules.mode != Mode::Poll && client_agrees && allowance.is_some_and(|time| overdue < time)
+        rules.mode != Mode::Poll
+            && self.is_reusable(rules)
+            && client_agrees
+            && allowance.is_some_and(|time| overdue < time)
     }
 
     /// Whether `serve-offline` covers `request`. It sets aside all that keeps a copy current, and

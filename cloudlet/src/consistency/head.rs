@@ -240,10 +240,16 @@ impl Head {
     pub(crate) fn is_storable(&self, request: &Request) -> bool {
         let answers_a_condition = matches!(self.status.as_u16(), ..200 | 304 | 412 | 416);
         let allowed = self.stated_lifetime.is_some() || self.may_be_guessed();
-        let reusable = !self.lifetime(&request.rules).is_zero()
-            || self.has_validator()
-            || self.invites_stale();
-        !answers_a_condition && allowed && reusable && self.suits(request)
+        // A client that gets an error in place of a 404 may give up, as apt does.
+        let is_for_outages =
+            request.rules.serve_offline && (self.length.is_some() || self.status.is_client_error());
+        let is_useful = self.is_reusable(&request.rules) || is_for_outages;
+        !answers_a_condition && allowed && is_useful && self.suits(request)
+    }
+
+    /// Whether this could answer another request while the origin is in reach.
+    pub(crate) fn is_reusable(&self, rules: &Rules) -> bool {
+        !self.lifetime(rules).is_zero() || self.has_validator() || self.invites_stale()
     }
 
     /// Whether this could have been stored for `request`, however old it is.

@@ -3,7 +3,9 @@
 use cloudlet_http::coding::takes_gzip;
 
 use super::{CollapseScope, Need, Role, UncacheableKeys};
-use crate::{NodeName, Request, consistency::purge::Mark, types::Claim, upstream::Site};
+use crate::{
+    NodeName, Request, consistency::purge::Mark, store::Stored, types::Claim, upstream::Site,
+};
 
 pub(super) struct Plan {
     pub(super) role: Role,
@@ -29,9 +31,13 @@ impl Plan {
         uncacheable: &UncacheableKeys,
     ) -> Self {
         // The origin must see this very request. A peer would only pass it on.
-        let validates_alone = need.to_validate().is_some_and(|stale| {
-            request.directives.demands_validation() || stale.head.is_validated_for_each(request)
-        });
+        let validates_alone =
+            need.stale.as_ref().is_some_and(|Stored { head, .. }| match head.has_validator() {
+                true => {
+                    request.directives.demands_validation() || head.is_validated_for_each(request)
+                }
+                false => !head.is_reusable(&request.rules),
+            });
         let is_uncacheable = uncacheable.contains(request);
         let alone = validates_alone || is_uncacheable || matches!(scope, CollapseScope::Nobody);
         let home = match need.to_validate() {

@@ -14,6 +14,18 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "Some nodes of {{ $labels.job }} do not see each other. Check the peer port and the cluster key."
+      - alert: CloudletMemberMissing
+        expr: max by (namespace, job) (cloudlet_site_missing_members) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A node of {{ $labels.job }} has gone without leaving. `cloudlet status` names it; bring it back, or `cloudlet forget` it."
+      - alert: CloudletStatesShortOfCopies
+        expr: max by (namespace, job) (cloudlet_vm_states_short_of_copies) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value }} pushed VM states of {{ $labels.job }} have too few copies. `cloudlet status` names them."
       - alert: CloudletErrors
         expr: >-
           sum by (namespace, job) (rate(cloudlet_request_duration_seconds_count{source="error"}[5m]))

@@ -28,29 +28,33 @@ from playwright.sync_api import sync_playwright
 def recipe(site, tmp_path):
     """Starts three nodes with the recipe of this title, in front of `origin`."""
 
-    def start(title, origin):
+    def start(title, origin, *flags):
         section = (ROOT / "docs/recipes.md").read_text().split(f"\n## {title}\n")[1]
         config = section.split("```toml\n")[1].split("```")[0]
         (tmp_path / "site.toml").write_text(re.sub(r"https?://\w+\.example\.com", origin, config))
-        return site("abc", f"--config={tmp_path / 'site.toml'}", has_own_origin=True)
+        return site("abc", f"--config={tmp_path / 'site.toml'}", *flags, has_own_origin=True)
 
     return start
 
 
-@pytest.fixture
-def folder(tmp_path):
-    """Serves a folder with dates alone for validators, and counts the bodies that it sends."""
-    sent = Counter()
+def serve_folder(path, sent):
+    """Serves a new folder with dates alone for validators, and counts the bodies that it sends."""
 
     class Handler(SimpleHTTPRequestHandler):
         def log_request(self, code="-", size="-"):
             sent[self.path.rsplit("/", 1)[1]] += code == 200
 
-    path = tmp_path / "served"
     path.mkdir()
-    with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=path)) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield path, f"http://127.0.0.1:{server.server_port}", sent
+    server = ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=path))
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    return server
+
+
+@pytest.fixture
+def folder(tmp_path):
+    sent = Counter()
+    with serve_folder(tmp_path / "served", sent) as server:
+        yield tmp_path / "served", f"http://127.0.0.1:{server.server_port}", sent
         server.shutdown()
 
 
@@ -176,42 +180,55 @@ def test_skopeo_pushes_and_pulls_through_the_site_alone(spawn, recipe, tmp_path)
     assert [sent[layer] for layer in layers] == [1, 1]
 
 
+def publish_deb(served, name):
+    source = served.parent / name
+    (source / "DEBIAN").mkdir(parents=True)
+    control = f"Package: {name}\nVersion: 1+b~1\nArchitecture: all\nMaintainer: -\nDescription: -\n"
+    (source / "DEBIAN/control").write_text(control)
+    (source / "data").write_bytes(os.urandom(3_000_000))
+    run("dpkg-deb", "-Znone", "--build", source, served)
+    (served / "Packages").write_text(run("apt-ftparchive", "packages", ".", cwd=served))
+    (served / "Release").unlink(missing_ok=True)
+    (served / "Release").write_text(run("apt-ftparchive", "release", ".", cwd=served))
+    # Dates have whole seconds, so each index is dated well after the last.
+    for index in ("Packages", "Release"):
+        os.utime(served / index, (10**9 + 100 * len(list(served.glob("*.deb"))),) * 2)
+
+
+def download_deb(root, node, served, name):
+    """As a machine whose files are under `root` does, after an update."""
+    for part in ("var/lib/apt/lists/partial", "etc/apt/preferences.d", "var/lib/dpkg"):
+        (root / part).mkdir(parents=True, exist_ok=True)
+    (root / "var/lib/dpkg/status").touch()
+    (root / "etc/apt/sources.list").write_text(f"deb [trusted=yes] http://{node.http} ./")
+    (root / "apt.conf").write_text(f'Dir "{root}"; APT::Sandbox::User "root";')
+    apt = partial(run, "apt-get", cwd=root, env=os.environ | {"APT_CONFIG": root / "apt.conf"})
+    apt("update", "--error-on=any")
+    apt("download", name)
+    [package] = root.glob(f"{name}_*.deb")
+    assert package.read_bytes() == (served / package.name).read_bytes()
+
+
 def test_apt_gets_each_package_across_once_and_sees_a_new_index(folder, recipe, tmp_path):
     served, origin, sent = folder
     nodes = recipe("An apt repository", origin)
-
-    def publish(name):
-        (tmp_path / name / "DEBIAN").mkdir(parents=True)
-        control = (
-            f"Package: {name}\nVersion: 1+b~1\nArchitecture: all\nMaintainer: -\nDescription: -\n"
-        )
-        (tmp_path / name / "DEBIAN/control").write_text(control)
-        (tmp_path / name / "data").write_bytes(os.urandom(3_000_000))
-        run("dpkg-deb", "-Znone", "--build", tmp_path / name, served)
-        (served / "Packages").write_text(run("apt-ftparchive", "packages", ".", cwd=served))
-        (served / "Release").unlink(missing_ok=True)
-        (served / "Release").write_text(run("apt-ftparchive", "release", ".", cwd=served))
-        # Dates have whole seconds, so each index is dated well after the last.
-        for index in ("Packages", "Release"):
-            os.utime(served / index, (10**9 + 100 * len(list(served.glob("*.deb"))),) * 2)
-
     for name in ("first", "second"):
-        publish(name)
+        publish_deb(served, name)
         for number, node in enumerate(nodes):
-            root = tmp_path / f"machine-{number}"
-            for part in ("var/lib/apt/lists/partial", "etc/apt/preferences.d", "var/lib/dpkg"):
-                (root / part).mkdir(parents=True, exist_ok=True)
-            (root / "var/lib/dpkg/status").touch()
-            (root / "etc/apt/sources.list").write_text(f"deb [trusted=yes] http://{node.http} ./")
-            (root / "apt.conf").write_text(f'Dir "{root}"; APT::Sandbox::User "root";')
-            apt = partial(
-                run, "apt-get", cwd=root, env=os.environ | {"APT_CONFIG": root / "apt.conf"}
-            )
-            apt("update", "--error-on=any")
-            apt("download", name)
-            [package] = root.glob(f"{name}_*.deb")
-            assert package.read_bytes() == (served / package.name).read_bytes()
+            download_deb(tmp_path / f"machine-{number}", node, served, name)
     assert [count for name, count in sent.items() if name.endswith(".deb")] == [1, 1]
+
+
+def test_apt_works_at_any_node_while_the_link_is_down(recipe, tmp_path):
+    served = tmp_path / "served"
+    web = serve_folder(served, Counter())
+    nodes = recipe("An apt repository", f"http://127.0.0.1:{web.server_port}", "--serve-offline")
+    publish_deb(served, "first")
+    download_deb(tmp_path / "machine-0", nodes[0], served, "first")
+    web.shutdown()
+    web.server_close()
+    for number, node in enumerate(nodes):
+        download_deb(tmp_path / f"machine-{number}", node, served, "first")
 
 
 def test_pip_gets_each_package_across_once_and_sees_a_new_version(folder, recipe, tmp_path):

@@ -1,8 +1,10 @@
 """Faults that take root to make: disks that are full or read-only, partitions, and names that move."""
 
 import json
+import socket
 import subprocess
 import urllib.request
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import pytest
@@ -48,6 +50,12 @@ def source(node, path):
     with urllib.request.urlopen(f"http://{node.http}{path}", timeout=20) as reply:
         assert reply.read() == path.encode() * 1000
         return reply.headers["cloudlet-source"]
+
+
+def with_files(**in_etc):
+    """A command that runs another with these files in place of the machine's."""
+    mounts = (f"mount --bind {path} /etc/{name.replace('_', '.')}; " for name, path in in_etc.items())
+    return "unshare", "--mount", "sh", "-ec", "".join(mounts) + 'exec "$@"', "sh"
 
 
 def stop(node):
@@ -164,7 +172,7 @@ def test_both_sides_of_a_partition_serve_and_a_purge_crosses_once_it_heals(serve
         eventually(lambda: a.members() == b.members() == 2)
 
 
-def test_case_17_fetches_go_on_while_the_origins_name_fails_and_then_follow_it(serve, tmp_path):
+def test_fetches_go_on_while_the_origins_name_fails_and_then_follow_it(serve, tmp_path):
     def named(name):
         # Only a new connection needs the name, and only a lasting one could miss a move.
         def answer(request, _):
@@ -178,15 +186,7 @@ def test_case_17_fetches_go_on_while_the_origins_name_fails_and_then_follow_it(s
         stack.enter_context(Server("127.0.0.3", named(b"new"), old.server_port))
         hosts = tmp_path / "hosts"
         hosts.write_text("127.0.0.2 origin.test\n")
-        own_hosts = (
-            "unshare",
-            "--mount",
-            "sh",
-            "-c",
-            'mount --bind "$0" /etc/hosts; exec "$@"',
-            hosts,
-        )
-        node = serve("a", f"--origin=http://origin.test:{old.server_port}", through=own_hosts)
+        node = serve("a", f"--origin=http://origin.test:{old.server_port}", through=with_files(hosts=hosts))
         assert get(f"http://{node.http}/close") == b"old"
 
         hosts.write_text("")
@@ -195,3 +195,39 @@ def test_case_17_fetches_go_on_while_the_origins_name_fails_and_then_follow_it(s
         ] * 3
         hosts.write_text("127.0.0.3 origin.test\n")
         eventually(lambda: get(f"http://{node.http}/keep") == b"new")
+
+
+def test_an_address_that_a_name_no_longer_has_is_left_though_another_stays(serve, tmp_path):
+    with ExitStack() as stack:
+        old = stack.enter_context(Server("127.0.0.2", lambda *_: ({}, b"old")))
+        stack.enter_context(Server("127.0.0.3", lambda *_: ({}, b"new"), old.server_port))
+        hosts = tmp_path / "hosts"
+        hosts.write_text("127.0.0.2 origin.test\n127.0.0.3 origin.test\n")
+        origin = f"--origin=http://origin.test:{old.server_port}"
+        node = serve("a", origin, through=with_files(hosts=hosts))
+        first = get(f"http://{node.http}/")
+        hosts.write_text(f"127.0.0.{3 if first == b'old' else 2} origin.test\n")
+        eventually(lambda: get(f"http://{node.http}/") != first)
+
+
+def test_a_silent_name_server_holds_up_no_disk_write_hit_or_purge(serve, origin, tmp_path):
+    (tmp_path / "resolv").write_text("nameserver 127.0.0.1\noptions timeout:30 attempts:5\n")
+    routes = "".join(
+        f'[[route]]\nprefix = "/far{number}"\norigin = "http://far{number}.test"\n' for number in range(20)
+    )
+    (tmp_path / "config").write_text(routes)
+    flags = f"--origin={origin.url}", f"--config={tmp_path / 'config'}", "--memory=0", "--join=peers.test:1"
+    with socket.socket(type=socket.SOCK_DGRAM) as name_server, ThreadPoolExecutor(40) as pool:
+        name_server.bind(("127.0.0.1", 53))
+        name_server.settimeout(20)
+        node = serve("a", *flags, through=with_files(resolv_conf=tmp_path / "resolv"))
+        misses = [pool.submit(get, f"http://{node.http}/far{n % 20}/{n}") for n in range(40)]
+        # Each name is asked for once by each family of addresses, and the answers never come.
+        asked = [name_server.recv(512)[12:] for _ in range(2 * 21)]
+        assert len(set(asked)) == len(asked)
+
+        assert source(node, "/a") == "origin"
+        eventually(lambda: source(node, "/a") == "local")
+        assert admin(node, "purge", b'{"url": "/a"}')["confirmed"] == ["a"]
+        assert source(node, "/a") == "origin"
+        assert {miss.exception().code for miss in misses} == {504}

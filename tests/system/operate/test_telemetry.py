@@ -59,9 +59,13 @@ def test_prometheus_scrapes_a_site_and_every_panel_and_alert_has_data(site, spaw
     def firing():
         return {row["metric"]["alertname"] for row in query("ALERTS")}
 
+    (tmp_path / "state").write_text("memory")
+    run(BINARY, "vm", "push", "app", tmp_path / "state", f"--cloudlet={a.grpc}")
+    assert "CloudletMemberMissing" not in firing()
     b.process.kill()
     (tmp_path / "key").write_text("too short")
-    eventually(lambda: {"CloudletNodeDown", "CloudletConfigNotInForce"} <= firing())
+    expected = ["NodeDown", "ConfigNotInForce", "MemberMissing", "StatesShortOfCopies"]
+    eventually(lambda: {f"Cloudlet{name}" for name in expected} <= firing())
 
 
 @pytest.fixture(params=["http/protobuf", "http/json", "grpc"])

@@ -117,3 +117,18 @@ async fn a_restricted_copy_stays_on_its_route_and_a_purged_one_is_gone() {
     node.cache.purge(vec![Purge::new(Scope::Tag, "menu").unwrap()]).await;
     assert!(!is_served(&node, with_token()).await);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_reply_that_could_never_be_reused_is_kept_for_outages_and_for_nothing_else() {
+    let cloud = Cloud::serving("", content(1, 10));
+    let node = Node::alone(&cloud, 64);
+    for round in 1..=2 {
+        let get = async |_| read(node.cache.get(offline("")).await.unwrap()).await.unwrap();
+        together(&cloud, (0..3).map(get)).await;
+        assert_eq!(cloud.fetches(), 3 * round);
+    }
+    idle().await;
+    cut_link(&cloud);
+    assert!(is_served(&node, offline("")).await);
+    assert!(!is_served(&node, request("/a", "")).await);
+}

@@ -195,11 +195,10 @@ impl Directory {
         self.without_leavers(self.site.reachable())
     }
 
-    /// Whether no other node could hold a second copy, now or once it is back in reach.
+    /// Whether this node stays, and no other could hold a second copy, now or once it is back in reach.
     pub(super) fn is_alone(&self) -> bool {
         let others = [self.site.members(), self.site.reachable()].concat();
-        others.is_empty()
-            || (!self.registry.is_leaving() && self.without_leavers(others).is_empty())
+        !self.registry.is_leaving() && self.without_leavers(others).is_empty()
     }
 
     /// The nodes, this one too, that are known to be leaving and have not left yet.

@@ -173,7 +173,9 @@ impl Node {
     /// The last node of a site stops without an error, since it can only keep what it has.
     pub async fn leave(mut self) -> Result<(), LeftBehind> {
         self.parts.state.set_stopping();
-        self.parts.drainer.set_leaving(true);
+        if self.membership.is_some() {
+            self.parts.drainer.set_leaving(true);
+        }
         self.health.set_serving(false).await;
         self.advertisement = None;
         let outcome = match self.membership.take() {

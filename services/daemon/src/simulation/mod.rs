@@ -1,6 +1,6 @@
 //! Whole sites on turmoil's simulated network and clock, with the daemon's own code.
 //!
-//! `SEEDS=0..10000` chooses the stories to tell. One that fails is printed, with its seed.
+//! `SEEDS=0..3000` chooses the stories to tell. One that fails is printed, with its seed.
 
 mod chaos;
 mod client;

@@ -150,12 +150,17 @@ impl Pusher {
         // not be left so if this disk fails.
         make_durable(pins.clone(), manifest.clone()).await?;
         let has_second_copy = !directory.peers_with(record.serial(), Holding::Held).is_empty();
-        if !(directory.is_alone() || has_second_copy) {
+        let is_only_copy = directory.is_alone() && !has_second_copy;
+        if !(is_only_copy || has_second_copy) {
             self.replicator.copy_elsewhere(&record).await?;
         }
         let registry = self.registry.clone();
         let held = record.clone();
         on_disk(move || registry.hold(&held, &manifest)).await?;
+        // If this node has begun to leave meanwhile, it may have looked for its states already.
+        if is_only_copy && self.registry.is_leaving() {
+            self.replicator.copy_elsewhere(&record).await?;
+        }
         directory.announce(record.clone()).await;
         Ok(directory.describe(record.name.clone(), &record))
     }

@@ -9,7 +9,8 @@
  * @typedef {{name: string, state: string, address: string, capacity_bytes: number, report: Report | null}} Member
  * @typedef {{url: string, recent_requests: number, bytes: number}} HotObject
  * @typedef {{name: string, members: Member[], total: Traffic, last_minute: Traffic, history: Traffic[],
- *   hot: HotObject[]}} Site
+ *   hot: HotObject[], missing: {name: string, silent_seconds: number | null}[], leaving: string[],
+ *   short_of_copies: {name: string}[]}} Site
  * @typedef {{name: string, parent: string, files: {size: number}[], from_cloud: boolean, holders: string[]}} State
  * @typedef {{status: number, bytes: number, whole: boolean, age_seconds: number, ttl_seconds: number,
  *   pinned: boolean, varies_on: string[], tags: string[]}} Copy

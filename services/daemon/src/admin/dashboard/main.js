@@ -64,6 +64,20 @@ function memberRow({ name, state, address, capacity_bytes: capacity, report }) {
   ];
 }
 
+/** @param {{name: string}} member @returns {Content[]} */
+const missingRow = ({ name }) => [make("span", "dot error", name), "", "missing", ...Array(7).fill("")];
+
+/** @param {Site} site @returns {string[]} */
+function absences({ missing, leaving, short_of_copies: short }) {
+  const named = short.slice(0, 10).map((state) => state.name).join(", ") + (short.length > 10 ? ", …" : "");
+  return [
+    ...missing.map(({ name, silent_seconds: time }) =>
+      `${name}: missing${time === null ? "" : ` for ${seconds(time)}`}. If it is gone for good, run: cloudlet forget ${name}`),
+    ...leaving.map((name) => `${name}: drained or stopping, so no node counts on its copies`),
+    ...(short.length ? [`Pushed states with too few copies (${count(short.length)}): ${named}`] : []),
+  ];
+}
+
 /** @param {HotObject} object @returns {Content[]} */
 function hotRow({ url, bytes: size, recent_requests }) {
   const link = make("button", "link", url);
@@ -81,15 +95,16 @@ function stateRow({ name, parent, files, from_cloud, holders }) {
 /** @param {Site} site */
 function showSite(site) {
   const alive = site.members.filter((member) => member.state === "alive").length;
-  showHealth(`${alive} of ${site.members.length} nodes alive`, alive === site.members.length);
+  const all = site.members.length + site.missing.length;
+  showHealth(`${alive} of ${all} nodes alive`, alive === all && !site.short_of_copies.length);
   byId("seen-from").textContent = `seen from node ${site.name}`;
   const problems = site.members.flatMap(({ name, report }) =>
     [report?.config_problem, report?.disk_problem].filter(Boolean).map((problem) => `${name}: ${problem}`));
-  byId("problems").replaceChildren(...problems.map((problem) => make("li", "", problem)));
+  byId("problems").replaceChildren(...[...absences(site), ...problems].map((problem) => make("li", "", problem)));
   showFigures(site);
   drawTimes(site.history);
   drawShares(site.history);
-  fill("members", site.members.map(memberRow), "");
+  fill("members", [...site.members.map(memberRow), ...site.missing.map(missingRow)], "");
   // Rows that are replaced would take the keyboard's place away.
   if (!byId("hot").querySelector(":focus-visible")) fill("hot", site.hot.map(hotRow), "Nothing stored has been asked for lately.");
 }
