@@ -1,12 +1,15 @@
 //! Shares a node's room for misses among origins and clients.
 
-use std::pin::pin;
+use std::{future::pending, pin::pin, sync::Arc, time::Duration};
 
-use tokio::sync::Notify;
+use tokio::{
+    sync::{Mutex, Notify, Semaphore, SemaphorePermit},
+    time::sleep,
+};
 
 use crate::{
     Error, Key, Request,
-    limits::{FetchPlace, FetchQuota},
+    limits::{FetchPlace, FetchQuota, SMALL_BODY, TransferMemory},
 };
 
 const MAX_FILLS: usize = 4096;
@@ -14,19 +17,46 @@ const MAX_FILLS: usize = 4096;
 /// The clients' requests that may wait for the head of a reply. Many can wait for one fill.
 const MAX_MISSES: usize = 12 * 1024;
 
+/// A reply's buffers are charged only once its head has come. So while memory is short, only so
+/// many fills at a time may be about to get theirs.
+const TURNS: u32 = 64;
+const TURNS_IF_SHORT: u32 = 8;
+
+/// A fill that has waited for its head so long gives up its turn, so a slow origin holds up nobody.
+const LONGEST_TURN: Duration = Duration::from_millis(20);
+
 pub(crate) struct Admission {
     fills: FetchQuota,
     misses: FetchQuota,
     /// A client has wanted a fill from an origin that is crowded.
     crowded: Notify,
+    memory: Arc<TransferMemory>,
+    line: Mutex<()>,
+    turns: Semaphore,
+}
+
+/// The right to send a fill's request.
+pub(crate) struct Turn<'a>(Option<SemaphorePermit<'a>>);
+
+impl Turn<'_> {
+    /// Keeps the turn until it is over or this is dropped. Never returns.
+    pub(crate) async fn keep<T>(self) -> T {
+        if let Some(_permit) = self.0 {
+            sleep(LONGEST_TURN).await;
+        }
+        pending().await
+    }
 }
 
 impl Admission {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(memory: Arc<TransferMemory>) -> Self {
         Self {
             fills: FetchQuota::new(MAX_FILLS),
             misses: FetchQuota::new(MAX_MISSES),
             crowded: Notify::new(),
+            memory,
+            line: Mutex::new(()),
+            turns: Semaphore::new(TURNS as usize),
         }
     }
 
@@ -41,6 +71,21 @@ impl Admission {
             self.crowded.notify_waiters();
         }
         place
+    }
+
+    /// Waits until the budget can take another reply, unless the fill is one of a few.
+    pub(super) async fn turn(&self, place: &FetchPlace) -> Turn<'_> {
+        if place.is_modest() {
+            return Turn(None);
+        }
+        let _first = self.line.lock().await;
+        let mut weight = 1;
+        if !self.memory.has_spare(0) {
+            drop(self.memory.reserve(SMALL_BODY).await);
+            weight = TURNS / TURNS_IF_SHORT;
+        }
+        let permit = self.turns.acquire_many(weight).await.ok();
+        Turn(permit)
     }
 
     pub(crate) fn fills(&self) -> usize {

@@ -14,8 +14,11 @@ use crate::{
 };
 
 /// What a reader gets at a time without a loan, and what while memory is tight.
-pub(super) const SMALL_COPY: usize = 64 * 1024;
-const TIGHT_COPY: usize = 16 * 1024;
+const SMALL_COPY: usize = 64 * 1024;
+const TIGHT_COPY: usize = 8 * 1024;
+
+/// No more than this is not worth a loan.
+const UNCOUNTED: usize = 16 * 1024;
 
 /// By the address at which the bytes end, so that all readers of one slice share one loan.
 type Loans = DashMap<usize, Weak<Loan>>;
@@ -38,17 +41,20 @@ impl SliceBudget {
 
     /// All of `bytes`, which are from a body of `length`, or else a copy of their start.
     pub(crate) fn lend(&self, bytes: Bytes, length: Option<u64>) -> Bytes {
-        if length.is_some_and(|length| length <= TIGHT_COPY as u64) {
+        if length.is_some_and(|length| length <= UNCOUNTED as u64) {
             return bytes;
         }
         let size = length.map_or(SLICE, |length| length.min(SLICE));
-        if bytes.len() > TIGHT_COPY
+        if bytes.len() > UNCOUNTED
             && let Some(loan) = self.loan(bytes.as_ptr_range().end.addr(), size)
         {
             return with_guard(bytes, loan);
         }
-        let most = if self.memory.is_tight() { TIGHT_COPY } else { SMALL_COPY };
-        Bytes::copy_from_slice(&bytes[..bytes.len().min(most)])
+        Bytes::copy_from_slice(&bytes[..bytes.len().min(self.largest_copy())])
+    }
+
+    pub(crate) fn largest_copy(&self) -> usize {
+        if self.memory.is_tight() { TIGHT_COPY } else { SMALL_COPY }
     }
 
     fn loan(&self, address: usize, size: u64) -> Option<Arc<Loan>> {

@@ -91,7 +91,7 @@ impl Fills {
             uncacheable: UncacheableKeys::new(),
             outcomes: StoreOutcomes::new(),
             budget: SliceBudget::new(memory.clone()),
-            admission: Admission::new(),
+            admission: Admission::new(memory.clone()),
             memory,
             spreader: Spreader::new(
                 store.clone(),

@@ -61,6 +61,16 @@ impl FillTask {
         Some((head.clone(), need.span(head.length?)?))
     }
 
+    /// Runs `fetch` once the node has room for what it may bring.
+    pub(crate) async fn in_turn<F: Future>(&self, fetch: impl FnOnce() -> F) -> F::Output {
+        let turn = self.fills.admission.turn(&self.place).await;
+        tokio::select! {
+            biased;
+            fetched = fetch() => fetched,
+            never = turn.keep() => never,
+        }
+    }
+
     /// Returns once clients need the fill's place, while none waits for the fill.
     pub(crate) async fn gives_way(&self) {
         let awaited = self.fill.window.with_demand(|demand| demand.awaited());

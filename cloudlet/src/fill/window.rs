@@ -18,10 +18,11 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Demand, budget::SMALL_COPY};
+use super::Demand;
 use crate::{
     Awaited, Error,
     limits::{Charge, Shelf},
+    types::SLICE,
 };
 
 /// How long, in all, slow readers may keep a fast one waiting before they are left behind.
@@ -166,7 +167,7 @@ impl Window {
         let mut state = self.state.lock();
         let limit = state.span.end.min((state.boundary / width + 1) * width);
         let room = (limit - state.held().end) as usize;
-        if length_is_known {
+        if length_is_known || width < SLICE {
             state.open.reserve_exact(room);
         }
         let bytes = chunk.split_to(room.min(chunk.len()));
@@ -322,18 +323,18 @@ impl Tap {
     }
 
     /// The bytes from `at` on, as soon as there are any. All before `at` counts as consumed.
-    pub(crate) async fn read(&self, at: u64) -> Read {
+    pub(crate) async fn read(&self, at: u64, largest_copy: usize) -> Read {
         loop {
             let mut arrived = pin!(self.window.arrived.notified());
             arrived.as_mut().enable();
-            if let Some(read) = self.try_read(at) {
+            if let Some(read) = self.try_read(at, largest_copy) {
                 return read;
             }
             arrived.await;
         }
     }
 
-    fn try_read(&self, at: u64) -> Option<Read> {
+    fn try_read(&self, at: u64, largest_copy: usize) -> Option<Read> {
         let mut state = self.window.state.lock();
         state.demand.move_reader(self.id, at);
         self.window.consumed.notify_one();
@@ -344,7 +345,7 @@ impl Tap {
             Read::Slice(state.sealed.slice((at - held.start) as usize..))
         } else if at < held.end {
             let rest = &state.open[(at - state.boundary) as usize..];
-            Read::Copy(Bytes::copy_from_slice(&rest[..rest.len().min(SMALL_COPY)]))
+            Read::Copy(Bytes::copy_from_slice(&rest[..rest.len().min(largest_copy)]))
         } else {
             state.end.clone()?.map_or_else(Read::Failed, |()| Read::Ended)
         })

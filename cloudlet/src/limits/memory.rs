@@ -4,7 +4,7 @@
 //! |---|---|
 //! | Up to a half | Transfers get [spare](TransferMemory::spare) memory: whole slices, and wide windows |
 //! | From three quarters | The budget is [tight](TransferMemory::is_tight): bodies move in small pieces, one at a time |
-//! | All of it | New downloads [wait](TransferMemory::reserve), and stalled ones lose what is on their [`Shelf`] |
+//! | All of it | New downloads [wait](TransferMemory::reserve), and stalled ones lose what is on their [`Shelf`](super::Shelf) |
 
 use std::{
     collections::BTreeMap,
@@ -30,10 +30,14 @@ use crate::ByteSize;
 
 const CLEAR_EVERY: Duration = Duration::from_millis(20);
 
+/// What a connection with a large reply takes, whether or not its client reads.
+const CONNECTION: u64 = 32 * 1024;
+
 /// The budget, and who has what.
 pub struct TransferMemory {
     total: u64,
-    used: AtomicU64,
+    charged: AtomicU64,
+    connections: AtomicU64,
     /// What the first in the `queue` waits for.
     wanted: AtomicU64,
     queue: tokio::sync::Mutex<()>,
@@ -48,15 +52,19 @@ pub struct Charge {
     bytes: u64,
 }
 
+/// A client's connection that counts against the budget, until this is dropped.
+pub struct Counted(Arc<TransferMemory>);
+
 impl TransferMemory {
     /// The size of the budget, unless another is set.
-    pub const DEFAULT: ByteSize = ByteSize::mib(96);
+    pub const DEFAULT: ByteSize = ByteSize::mib(72);
 
     /// A budget of this size. It is kept only while [`TransferMemory::run`] is running.
     pub fn new(total: ByteSize) -> Arc<Self> {
         Arc::new(Self {
             total: total.bytes(),
-            used: 0.into(),
+            charged: 0.into(),
+            connections: 0.into(),
             wanted: 0.into(),
             queue: Default::default(),
             freed: Notify::new(),
@@ -72,25 +80,40 @@ impl TransferMemory {
 
     /// What is charged now. That is the most that the buffers can hold, and they may hold less.
     pub fn used(&self) -> u64 {
-        self.used.load(SeqCst)
+        // Connections cannot be taken back, so they count only up to a point. Else nothing would move.
+        let connections = (self.connections.load(SeqCst) * CONNECTION).min(self.total / 5 * 3);
+        self.charged.load(SeqCst) + connections
     }
 
     /// Whether transfers should make do with the least.
     pub fn is_tight(&self) -> bool {
-        self.used() >= self.total / 4 * 3
+        self.headroom() == 0
+    }
+
+    /// How much more can be charged before the budget is tight.
+    pub fn headroom(&self) -> u64 {
+        (self.total / 4 * 3).saturating_sub(self.used())
+    }
+
+    pub(crate) fn has_spare(&self, bytes: u64) -> bool {
+        self.used() + bytes <= self.total / 2
     }
 
     /// Counts memory that is taken in any case.
     pub fn charge(self: &Arc<Self>, bytes: u64) -> Charge {
-        if self.used.fetch_add(bytes, SeqCst) + bytes > self.total {
-            self.is_short.notify_one();
-        }
+        self.add(&self.charged, bytes);
         Charge { memory: self.clone(), bytes }
+    }
+
+    /// Counts a connection that has begun to send a large reply.
+    pub fn count_connection(self: &Arc<Self>) -> Counted {
+        self.add(&self.connections, 1);
+        Counted(self.clone())
     }
 
     /// Grants memory that only makes a transfer faster, if there is plenty.
     pub fn spare(self: &Arc<Self>, bytes: u64) -> Option<Charge> {
-        (self.used() + bytes <= self.total / 2).then(|| self.charge(bytes))
+        self.has_spare(bytes).then(|| self.charge(bytes))
     }
 
     /// Waits in line for memory that a transfer cannot do without.
@@ -100,7 +123,7 @@ impl TransferMemory {
         loop {
             let mut freed = pin!(self.freed.notified());
             freed.as_mut().enable();
-            if self.used() == 0 || !self.is_exceeded() {
+            if self.charged.load(SeqCst) == 0 || !self.is_exceeded() {
                 return self.charge(bytes);
             }
             self.is_short.notify_one();
@@ -110,7 +133,11 @@ impl TransferMemory {
 
     /// The same without the line, for those who hold little. They may overdraw by a quarter.
     pub(crate) fn overdraw(self: &Arc<Self>, bytes: u64) -> Option<Charge> {
-        (self.used() + bytes <= self.total + self.total / 4).then(|| self.charge(bytes))
+        (self.used() + bytes <= self.overdraft()).then(|| self.charge(bytes))
+    }
+
+    fn overdraft(&self) -> u64 {
+        self.total + self.total / 4
     }
 
     /// Clears the shelves of stalled transfers whenever memory is short, for ever.
@@ -121,6 +148,20 @@ impl TransferMemory {
                 self.clear_shelves();
                 sleep(CLEAR_EVERY).await;
             }
+        }
+    }
+
+    fn add(&self, count: &AtomicU64, amount: u64) {
+        count.fetch_add(amount, SeqCst);
+        if self.used() > self.total {
+            self.is_short.notify_one();
+        }
+    }
+
+    fn subtract(&self, count: &AtomicU64, amount: u64) {
+        count.fetch_sub(amount, SeqCst);
+        if self.wanted.load(SeqCst) > 0 {
+            self.freed.notify_one();
         }
     }
 
@@ -141,7 +182,8 @@ impl TransferMemory {
                 Loss::Resumes => self.used() > self.total / 8 * 7,
                 Loss::Fails => self.is_exceeded(),
             };
-            if is_needed && now - since >= loss.patience() {
+            let is_urgent = loss == Loss::Resumes && self.used() > self.overdraft();
+            if is_urgent || (is_needed && now - since >= loss.patience()) {
                 shelf.clear_if_stalled_since(since);
             }
         }
@@ -176,10 +218,13 @@ impl Drop for Wanted<'_> {
 
 impl Drop for Charge {
     fn drop(&mut self) {
-        self.memory.used.fetch_sub(self.bytes, SeqCst);
-        if self.memory.wanted.load(SeqCst) > 0 {
-            self.memory.freed.notify_one();
-        }
+        self.memory.subtract(&self.memory.charged, self.bytes);
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.subtract(&self.0.connections, 1);
     }
 }
 

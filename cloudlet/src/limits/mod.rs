@@ -6,7 +6,7 @@ mod shelf;
 
 pub(crate) use self::shelf::shelved;
 pub use self::{
-    memory::{Charge, TransferMemory, with_guard},
+    memory::{Charge, Counted, TransferMemory, with_guard},
     quota::{FetchPlace, FetchQuota, Holder, Place, Quota},
     shelf::{Loss, Shelf},
 };

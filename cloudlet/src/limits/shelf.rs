@@ -160,6 +160,25 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
+    async fn beyond_the_overdraft_what_can_resume_is_given_no_time() {
+        let memory = budget();
+        let shelves =
+            [Loss::Fails, Loss::Resumes, Loss::Resumes].map(|it| shelved(&memory, it, 450));
+        sleep(Duration::from_millis(1)).await;
+        assert_eq!(shelves.map(|shelf| shelf.take().is_some()), [true, false, true]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn connections_count_but_never_take_all() {
+        let memory = TransferMemory::new(ByteSize::mib(10));
+        let mut connections: Vec<_> = (0..1000).map(|_| memory.count_connection()).collect();
+        assert_eq!(memory.used(), 6 << 20);
+        assert!(memory.reserve(4 << 20).now_or_never().is_some());
+        connections.truncate(32);
+        assert_eq!(memory.used(), 1 << 20);
+    }
+
+    #[tokio::test(start_paused = true)]
     async fn a_transfer_that_would_fail_is_given_longer_and_a_waiter_may_give_up() {
         let memory = budget();
         let shelf = shelved(&memory, Loss::Fails, 800);

@@ -308,7 +308,7 @@ impl ReadPath {
         let request = task.fill().upstream_request(&need);
         let fetched = tokio::select! {
             biased;
-            fetched = self.fetch(task.fill(), &need, &request) => fetched,
+            fetched = task.in_turn(|| self.fetch(task.fill(), &need, &request)) => fetched,
             () = task.fill().abandoned() => return,
             () = task.gives_way() => Err(Verdict::Failed(Error::Overloaded)),
         };

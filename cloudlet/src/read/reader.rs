@@ -102,7 +102,7 @@ impl Reader {
                 };
             }
             if let Some(tap) = &self.tap {
-                match tap.read(at).await {
+                match tap.read(at, self.path.fills.budget.largest_copy()).await {
                     Read::Slice(bytes) => return Ok(Some(self.lend(bytes))),
                     Read::Copy(bytes) => return Ok(Some(bytes)),
                     Read::Ended => return Ok(None),

@@ -11,7 +11,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-STALL_SECONDS = 15
+STALL_SECONDS = 10
 RESUMED = 20
 TIMEOUT = 60
 
@@ -79,7 +79,6 @@ Reader = Http1Reader | Http2Reader
 def ask(protocol: str, address: str, path: str, tls: ssl.SSLContext) -> Reader:
     host, port = address.rsplit(":", 1)
     stream = socket.socket()
-    stream.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 64 * 1024)
     stream.settimeout(TIMEOUT)
     stream.connect((host, int(port)))
     if protocol == "http2":

@@ -69,6 +69,20 @@ def test_it_shows_the_site_explains_and_purges_and_keeps_text_as_text(page, site
     expect(page.locator("#health")).to_contain_text("No figures")
 
 
+def test_a_node_that_has_died_is_shown_until_it_is_forgotten(page, site):
+    a, b = site(["a", "b"])
+    page.goto(f"http://{a.admin}/")
+    expect(page.locator("#health")).to_have_text("2 of 2 nodes alive")
+    b.process.kill()
+    expect(page.locator("#problems")).to_contain_text("cloudlet forget b")
+    expect(page.locator("#health")).to_have_text("1 of 2 nodes alive")
+    expect(page.locator("#members tr td:first-child")).to_have_text(["a", "b"])
+
+    run(BINARY, "forget", "b", "--cloudlet", a.grpc)
+    expect(page.locator("#health")).to_have_text("1 of 1 nodes alive")
+    expect(page.locator("#problems")).to_be_empty()
+
+
 def test_it_asks_for_the_token_and_fits_a_phone(page, site, tmp_path):
     (tmp_path / "token").write_text("sésame\n")
     [node] = site(["a"], f"--admin-token-file={tmp_path / 'token'}")

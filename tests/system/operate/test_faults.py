@@ -70,7 +70,7 @@ def fill(disk):
 
 @pytest.mark.parametrize("fault", ["full", "read-only"])
 @pytest.mark.parametrize("is_new", [False, True])
-def test_a_node_starts_on_a_failed_disk_and_says_so(serve, origin, disk, fault, is_new):
+def test_a_node_starts_on_a_failed_disk_and_says_so(serve, origin, disk, fault, is_new, tmp_path):
     a = serve("a", f"--origin={origin.url}")
     flags = f"--origin={origin.url}", f"--join={a.peer}", "--peer-timeout=10s"
     if not is_new:
@@ -82,16 +82,22 @@ def test_a_node_starts_on_a_failed_disk_and_says_so(serve, origin, disk, fault, 
     fill(disk) if fault == "full" else run("mount", "-o", "remount,ro", disk)
 
     source(a, "/shared")
+    state = tmp_path / "memory"
+    state.write_bytes(b"state" * 100_000)
+    eventually(lambda: a.members() == 1)
+    run(BINARY, "vm", "push", "guest", state, "--cloudlet", a.grpc)
     b = serve("b", *flags)
     eventually(lambda: a.members() == b.members() == 2)
     assert [source(b, "/shared"), source(b, "/shared")] == ["peer", "local"]
     assert "disk" in eventually(lambda: admin(b, "status")["disk_problem"])
+    run(BINARY, "vm", "pull", "guest", "-o", tmp_path / "pulled", "--cloudlet", b.grpc)
+    assert (tmp_path / "pulled").read_bytes() == state.read_bytes()
     # It heeds a purge, but cannot promise to after a restart.
     assert admin(a, "purge", b'{"url": "/shared"}') == {"confirmed": ["a"], "unreachable": ["b"]}
     assert source(b, "/shared") == "origin"
 
 
-def test_case_18_a_disk_that_fills_up_is_used_again_once_it_has_room(serve, origin, disk):
+def test_a_disk_that_fills_up_is_used_again_once_it_has_room(serve, origin, disk):
     node = serve("b", f"--origin={origin.url}")
     fill(disk)
     paths = [f"/{number}" + "x" * 1500 for number in range(3)]

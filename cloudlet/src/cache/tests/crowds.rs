@@ -3,7 +3,7 @@
 use futures_util::FutureExt;
 use tokio::{
     task::JoinSet,
-    time::{advance, sleep},
+    time::{advance, sleep, timeout},
 };
 
 use super::*;
@@ -141,6 +141,21 @@ async fn stalled_readers_stay_within_the_budget_and_get_their_bytes_when_they_go
         sleep(Duration::from_secs(10)).await;
         assert_eq!((memory.used(), cloud.open_bodies()), (0, 0));
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_crowd_asks_the_origin_only_once_there_is_memory_and_a_hung_one_keeps_no_turn() {
+    let node = before_hung_origin();
+    let memory = &node.cache.fills.memory;
+    let (_others, last) =
+        (memory.charge(memory.total() / 4 * 3), memory.charge(memory.total() / 4));
+    let (_waiting, _) = flood(&node, hanging(200, |_| 0)).await;
+    let mut crowds = Box::pin(source(&node, from(0, "http://hung/a")));
+    assert!(timeout(Duration::from_secs(5), &mut crowds).await.is_err());
+    assert_eq!(source(&node, from(1, "http://hung/b")).await, Ok(Source::Origin));
+
+    drop(last);
+    assert_eq!(timeout(Duration::from_secs(1), crowds).await, Ok(Ok(Source::Origin)));
 }
 
 #[tokio::test(start_paused = true)]

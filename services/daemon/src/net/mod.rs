@@ -8,7 +8,7 @@ pub(crate) mod mdns;
 mod names;
 mod outgoing;
 mod proxies;
-mod small_reads;
+mod small_buffers;
 #[cfg_attr(test, path = "../simulation/socket.rs", allow(clippy::unwrap_used))]
 pub(crate) mod socket;
 pub(crate) mod spelling;
@@ -47,7 +47,7 @@ pub(crate) use self::{
     interim::send_interim,
     names::Names,
     proxies::{Proxies, ProxySetting},
-    small_reads::{SmallReads, poll_read_at_most},
+    small_buffers::{SmallBuffers, poll_read_at_most},
     stall::IdleTimeout,
     tls::{ServerTls, client_tls},
 };
@@ -61,7 +61,7 @@ const MAX_STREAMS: u32 = 4096;
 /// From so many connections on, new ones get small buffers.
 const CROWD: usize = 256;
 const TLS_BUFFER_IF_CROWDED: usize = 16 * 1024;
-const BATCH_IF_CROWDED: usize = 8 * 1024;
+const BATCH_IF_CROWDED: usize = 4 * 1024;
 
 /// How long the client of an idle connection may take over what it has been sent.
 const LAST_BYTES: Duration = Duration::from_secs(10 * 60);
@@ -222,6 +222,7 @@ async fn handshake_and_serve<B>(
             None => return,
         },
     };
+    let stream = SmallBuffers::new(stream, terms.requests.memory());
     let batch = if terms.is_crowded { BATCH_IF_CROWDED } else { batch::CAPACITY };
     let serve = |stream| serve_connection(stream, handler, terms);
     batch::writes(stream, batch, |stream| interim::allow(stream, serve)).await
@@ -236,7 +237,7 @@ async fn serve_connection<B>(
 {
     let mut builder = Builder::new(stall::Streams);
     let is_lenient = clients == Clients::OfOrigins;
-    let stream = SmallReads::new(EscapedTargets::new(stream, is_lenient), requests.memory());
+    let stream = EscapedTargets::new(stream, is_lenient);
     builder
         .http1()
         .preserve_header_case(is_lenient)

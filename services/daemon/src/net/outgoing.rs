@@ -6,7 +6,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use cloudlet_core::limits::with_guard;
+use cloudlet_core::limits::{Counted, with_guard};
 use http_body::{Body, Frame, SizeHint};
 use tokio::sync::oneshot;
 
@@ -22,31 +22,29 @@ pub(super) struct Outgoing<B> {
     sent: usize,
     /// Ends when the last frame has been written, if that has to be waited for.
     written: Option<oneshot::Receiver<()>>,
+    connection: Option<Counted>,
     /// Absent in a refusal.
     request: Option<UnderWay>,
 }
 
 impl<B> Outgoing<B> {
     pub(super) fn new(body: B, request: Option<UnderWay>) -> Self {
-        Self { body, sent: 0, written: None, request }
+        Self { body, sent: 0, written: None, connection: None, request }
     }
 
     fn counted(&mut self, data: Bytes) -> Bytes {
         self.sent = self.sent.saturating_add(data.len());
         let memory = self.request.as_ref().map(UnderWay::memory);
-        match memory.filter(|_| self.sent > UNCOUNTED) {
-            None => data,
-            Some(memory) if memory.is_tight() => {
-                let (unwritten, written) = oneshot::channel();
-                self.written = Some(written);
-                with_guard(data, unwritten)
-            }
-            // A larger frame is part of a slice, which the cache has charged for.
-            Some(memory) => {
-                let charge = memory.charge(data.len().min(BUFFER) as u64);
-                with_guard(data, charge)
-            }
+        let Some(memory) = memory.filter(|_| self.sent > UNCOUNTED) else { return data };
+        self.connection.get_or_insert_with(|| memory.count_connection());
+        if memory.is_tight() {
+            let (unwritten, written) = oneshot::channel();
+            self.written = Some(written);
+            return with_guard(data, unwritten);
         }
+        // A larger frame is part of a slice, which the cache has charged for.
+        let charge = memory.charge(data.len().min(BUFFER) as u64);
+        with_guard(data, charge)
     }
 }
 

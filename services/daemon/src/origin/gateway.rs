@@ -10,7 +10,7 @@ use cloudlet_core::{
 use cloudlet_http::range::content_length;
 use cloudlet_proto::v1;
 use futures_util::{Stream, StreamExt, stream::BoxStream};
-use http::{Response, StatusCode, header, response::Parts};
+use http::{HeaderMap, HeaderValue, Response, StatusCode, header, response::Parts};
 use http_body::Frame;
 use opentelemetry::trace::SpanKind;
 use rustls::pki_types::CertificateDer;
@@ -100,7 +100,11 @@ impl Gateway {
         request.extensions = spelling::take(&mut request.headers, request.extensions);
 
         let reply = self.exchanges.send(&request).await;
-        let (head, reader) = reply.inspect_err(|error| in_flight.span.fail(error))?.into_parts();
+        let (mut head, reader) =
+            reply.inspect_err(|error| in_flight.span.fail(error))?.into_parts();
+        if !is_small(&head) {
+            detach(&mut head.headers);
+        }
         in_flight.span.answer(head.status);
         request.payload.leave().inspect(|leave| leave.hear(head.status));
         let frames = match Version::of(&request, &head) {
@@ -162,9 +166,8 @@ impl Gateway {
 
     /// Where the body of `reply` waits for its reader.
     fn shelf_for<T: Send + 'static>(&self, reply: &Parts, resumes: bool) -> Shelf<T> {
-        let is_small = content_length(&reply.headers).is_some_and(|length| length <= SMALL_BODY);
         match resumes {
-            _ if is_small || reply.status == StatusCode::SWITCHING_PROTOCOLS => {
+            _ if is_small(reply) || reply.status == StatusCode::SWITCHING_PROTOCOLS => {
                 Shelf::out_of_reach()
             }
             true => Shelf::new(&self.memory, Loss::Resumes),
@@ -185,6 +188,19 @@ impl InFlight {
             }
         };
         held.boxed()
+    }
+}
+
+fn is_small(reply: &Parts) -> bool {
+    content_length(&reply.headers).is_some_and(|length| length <= SMALL_BODY)
+}
+
+/// Copies values that would keep the connection's buffer alive for as long as the download lasts.
+fn detach(headers: &mut HeaderMap) {
+    for value in headers.values_mut() {
+        if let Ok(copy) = HeaderValue::from_bytes(value.as_bytes()) {
+            *value = copy;
+        }
     }
 }
 

@@ -122,7 +122,8 @@ impl Connection {
             + match &self.sender {
                 // hyper has read the next frame, and has a buffer for the one after.
                 Sender::Http1(_) => 2 * last_frame as u64,
-                Sender::Http2(sender) => sender.stream_window().into(),
+                // Each frame is an allocation, and those of many streams leave gaps between them.
+                Sender::Http2(sender) => 2 * u64::from(sender.stream_window()),
             }
     }
 

@@ -22,7 +22,7 @@ use super::{
     proxy,
 };
 use crate::{
-    net::{BoxError, Names, Proxies, SmallReads, root_cause, socket},
+    net::{BoxError, Names, Proxies, SmallBuffers, root_cause, socket},
     origin::{errors::SendError, schedule::Scheduler},
 };
 
@@ -110,7 +110,7 @@ impl Dialer {
         let stream = LastWords::new(valve);
         if !endpoint.is_https {
             let sender =
-                Sender::Http1(Http1::start(SmallReads::new(stream, &self.memory), proxy).await?);
+                Sender::Http1(Http1::start(SmallBuffers::new(stream, &self.memory), proxy).await?);
             return Ok(Connection::new(sender, flow, remote, Duration::ZERO));
         }
         let stream: Box<dyn Io> = match &proxy {
@@ -119,11 +119,11 @@ impl Dialer {
         };
         let name = ServerName::try_from(endpoint.authority.host().trim_matches(['[', ']']))?;
         let stream = self.tls.offering(endpoint.versions).connect(name.to_owned(), stream).await?;
-        let sender = match stream.get_ref().1.alpn_protocol() {
-            Some(b"h2") => {
-                Sender::Http2(Http2::start(stream, flow.clone(), self.memory.clone()).await?)
-            }
-            _ => Sender::Http1(Http1::start(SmallReads::new(stream, &self.memory), None).await?),
+        let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+        let stream = SmallBuffers::new(stream, &self.memory);
+        let sender = match is_http2 {
+            true => Sender::Http2(Http2::start(stream, flow.clone(), self.memory.clone()).await?),
+            false => Sender::Http1(Http1::start(stream, None).await?),
         };
         Ok(Connection::new(sender, flow, remote, connected.elapsed()))
     }

@@ -62,8 +62,8 @@ impl Http2 {
         let in_force = stream_window.clone();
         tokio::spawn(poll_fn(move |context| {
             // This fails while an earlier size is unacknowledged, and is then tried again.
-            if let Some(size) = window.larger_size(flow.received(), Instant::now())
-                && !memory.is_tight()
+            if let Some(wanted) = window.larger_size(flow.received(), Instant::now())
+                && let Some(size) = window.within(wanted, memory.headroom(), flow.requests())
                 && driver.set_initial_window_size(size).is_ok()
             {
                 window.set_size(size);

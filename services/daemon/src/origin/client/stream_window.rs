@@ -32,6 +32,14 @@ impl StreamWindow {
         self.size = size;
     }
 
+    /// As much of the `wanted` size as so many `streams` can fill with `room` bytes more, if that
+    /// is worth a change.
+    pub(super) fn within(&self, wanted: u32, room: u64, streams: usize) -> Option<u32> {
+        let affordable = u64::from(self.size) + room / streams.max(1) as u64;
+        let size = affordable.min(wanted.into()) as u32;
+        (size == wanted || size >= 2 * self.size).then_some(size)
+    }
+
     /// The size that the path needs, if that is more than the present one.
     pub(super) fn larger_size(&mut self, received: u64, now: Instant) -> Option<u32> {
         let (began, before) = self.since;
@@ -67,6 +75,13 @@ mod tests {
             u64::from(window.size) / 1000
         };
         kilobytes.iter().map(round).collect()
+    }
+
+    #[test]
+    fn the_window_grows_no_further_than_all_its_streams_have_room_for() {
+        let window = StreamWindow::new(Duration::from_millis(100), Instant::now());
+        let sizes = [1, 8, 64].map(|streams| window.within(8 << 20, 20 << 20, streams));
+        assert_eq!(sizes, [Some(8 << 20), Some(3 << 20), None]);
     }
 
     #[test]
