@@ -56,30 +56,30 @@ impl Lanes {
                 self.free_lane(waiting).await
             });
             tokio::select! {
-                            biased;
-                            Some((peer, began, result)) = running.next() => {
-                                busy.retain(|(other, _)| *other != peer);
-                                if Option::<T>::is_some(&result) {
-                                    self.note_win(began, &busy);
-                                    peers.extend(busy.into_iter().map(|(other, _)| other));
-                                    return result;
-                                }
-                                next_at = None;
-                            }
-                            (peer, lane) = next, if !peers.is_empty() => {
-            let began = Instant::now();
-            let work = job(peer.clone());
-                                peers.retain(|other| *other != peer);
-                                busy.push((peer.clone(), began));
-                                let usual = self.0.lock().usual.unwrap_or_default();
-                                next_at = Some(began + LATE_AT_LEAST.max(usual * LATE_FACTOR));
-                                running.push(async move {
-            let result = work.await;
-            let _lane = lane;
-                                    (peer, began, result)
-                                });
-                            }
-                        }
+                biased;
+                Some((peer, began, result)) = running.next() => {
+                    busy.retain(|(other, _)| *other != peer);
+                    if Option::<T>::is_some(&result) {
+                        self.note_win(began, &busy);
+                        peers.extend(busy.into_iter().map(|(other, _)| other));
+                        return result;
+                    }
+                    next_at = None;
+                }
+                (peer, lane) = next, if !peers.is_empty() => {
+                    let began = Instant::now();
+                    let work = job(peer.clone());
+                    peers.retain(|other| *other != peer);
+                    busy.push((peer.clone(), began));
+                    let usual = self.0.lock().usual.unwrap_or_default();
+                    next_at = Some(began + LATE_AT_LEAST.max(usual * LATE_FACTOR));
+                    running.push(async move {
+                        let result = work.await;
+                        let _lane = lane;
+                        (peer, began, result)
+                    });
+                }
+            }
         }
         None
     }

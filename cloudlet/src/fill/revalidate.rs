@@ -180,7 +180,10 @@ pub(super) fn inherit_history(
 ) {
     if let Some(history) = told {
         head.history = history;
-    } else if let Some(Stored { head: earlier, entry, .. }) = earlier {
+    } else if let Some(Stored { head: earlier, entry, .. }) = earlier
+        // One that is kept only for outages has no validator, and would seem never to change.
+        && earlier.is_reusable(&request.rules)
+    {
         head.succeed(earlier, entry.reads().saturating_add((!request.is_refresh()).into()));
     }
 }

@@ -42,7 +42,7 @@ impl Stripes {
             && Digests::of(head.status, &head.headers).is_none()
             && span.end - span.start >= LEAST_SLICES * SLICE
             && path.upstream.site.leads(fill.request.key.hash()).likely.len() > 1
- && path.fills.memory.spare(LEAST_SLICES * SLICE).is_some()
+            && path.fills.memory.has_spare(LEAST_SLICES * SLICE)
     }
 
     /// The bytes of `span`. It fails as a peer's body does, if a slice is not to be had.
@@ -121,15 +121,15 @@ impl Stripes {
         if !self.is_spread {
             return self.lanes.run(&mut site.leads(key).likely, &copy).await;
         }
-        let keepers = site.keepers_of(key, span.start / SLICE);
+        let keepers = || site.keepers_of(key, span.start / SLICE);
         let is_peer = |keeper: &&NodeName| **keeper != site.me().name;
-        for keeper in keepers.iter().filter(is_peer) {
+        for keeper in keepers().iter().filter(is_peer) {
             if let Some(slice) = self.lanes.run(&mut vec![keeper.clone()], &copy).await {
                 return Some(slice);
             }
         }
-        // Nobody has it, so its keeper fetches it from the origin.
-        match keepers.first().filter(|keeper| is_peer(keeper) && request.target.is_none()) {
+        // Nobody has it, so its keeper fetches it from the origin. The first may just have proved dead.
+        match keepers().first().filter(|keeper| is_peer(keeper) && request.target.is_none()) {
             Some(keeper) => self.ask(keeper, Ask::Fetch, &request, &span).await,
             None => {
                 let reply = self.path.read_shared(&Arc::new(request), Role::Home).await.ok()??;

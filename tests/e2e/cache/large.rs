@@ -48,7 +48,7 @@ async fn only_the_share_of_a_lost_node_is_fetched_again() {
     // At once, so that each is asked for slices while it waits for the others'.
     let bodies = join_all([&a, &b, &c].map(|node| get(node, &path, &[]))).await;
     assert!(bodies.iter().all(|got| *got == body));
-    assert_eq!(origin.fetches(), 1 + share);
+    assert_eq!(origin.fetches(), 1 + share, "{:?}", origin.ranges());
 }
 
 #[tokio::test]

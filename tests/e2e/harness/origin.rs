@@ -156,6 +156,11 @@ impl Origin {
         self.asked.lock().unwrap().iter().map(|(connection, _)| connection + 1).max().unwrap_or(0)
     }
 
+    /// The `Range` of each request that has had one.
+    pub(crate) fn ranges(&self) -> Vec<http::HeaderValue> {
+        self.asked.lock().unwrap().iter().filter_map(|(_, it)| it.get("range").cloned()).collect()
+    }
+
     pub(crate) fn last_headers(&self) -> HeaderMap {
         self.asked.lock().unwrap().last().unwrap().1.clone()
     }
