@@ -81,13 +81,14 @@ pub(crate) async fn drain(args: DrainArgs) -> Result<()> {
 async fn follow(site: &Site, last: &mut DrainResponse) -> Result<()> {
     let mut progress =
         site.members().drain(site.call(DrainRequest {})).await.map_err(failure)?.into_inner();
-    let mut told_at = Instant::now();
+    let (mut told, mut told_at) = (String::new(), Instant::now());
     while !last.done {
         let next = progress.message().await.map_err(failure)?;
         *last = next.ok_or_else(|| anyhow!("the node has stopped before it was drained"))?;
-        if told_at.elapsed() >= PROGRESS_EVERY && !last.done {
-            note(describe(last));
-            told_at = Instant::now();
+        let news = describe(last);
+        if told_at.elapsed() >= PROGRESS_EVERY && !last.done && news != told {
+            note(&news);
+            (told, told_at) = (news, Instant::now());
         }
     }
     Ok(())

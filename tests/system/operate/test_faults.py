@@ -54,7 +54,9 @@ def source(node, path):
 
 def with_files(**in_etc):
     """A command that runs another with these files in place of the machine's."""
-    mounts = (f"mount --bind {path} /etc/{name.replace('_', '.')}; " for name, path in in_etc.items())
+    mounts = (
+        f"mount --bind {path} /etc/{name.replace('_', '.')}; " for name, path in in_etc.items()
+    )
     return "unshare", "--mount", "sh", "-ec", "".join(mounts) + 'exec "$@"', "sh"
 
 
@@ -72,6 +74,9 @@ def fill(disk):
 @pytest.mark.parametrize("is_new", [False, True])
 def test_a_node_starts_on_a_failed_disk_and_says_so(serve, origin, disk, fault, is_new, tmp_path):
     a = serve("a", f"--origin={origin.url}")
+    state = tmp_path / "memory"
+    state.write_bytes(b"state" * 100_000)
+    run(BINARY, "vm", "push", "guest", state, "--cloudlet", a.grpc)
     flags = f"--origin={origin.url}", f"--join={a.peer}", "--peer-timeout=10s"
     if not is_new:
         b = serve("b", *flags)
@@ -82,10 +87,6 @@ def test_a_node_starts_on_a_failed_disk_and_says_so(serve, origin, disk, fault, 
     fill(disk) if fault == "full" else run("mount", "-o", "remount,ro", disk)
 
     source(a, "/shared")
-    state = tmp_path / "memory"
-    state.write_bytes(b"state" * 100_000)
-    eventually(lambda: a.members() == 1)
-    run(BINARY, "vm", "push", "guest", state, "--cloudlet", a.grpc)
     b = serve("b", *flags)
     eventually(lambda: a.members() == b.members() == 2)
     assert [source(b, "/shared"), source(b, "/shared")] == ["peer", "local"]
@@ -192,7 +193,9 @@ def test_fetches_go_on_while_the_origins_name_fails_and_then_follow_it(serve, tm
         stack.enter_context(Server("127.0.0.3", named(b"new"), old.server_port))
         hosts = tmp_path / "hosts"
         hosts.write_text("127.0.0.2 origin.test\n")
-        node = serve("a", f"--origin=http://origin.test:{old.server_port}", through=with_files(hosts=hosts))
+        node = serve(
+            "a", f"--origin=http://origin.test:{old.server_port}", through=with_files(hosts=hosts)
+        )
         assert get(f"http://{node.http}/close") == b"old"
 
         hosts.write_text("")
@@ -219,10 +222,16 @@ def test_an_address_that_a_name_no_longer_has_is_left_though_another_stays(serve
 def test_a_silent_name_server_holds_up_no_disk_write_hit_or_purge(serve, origin, tmp_path):
     (tmp_path / "resolv").write_text("nameserver 127.0.0.1\noptions timeout:30 attempts:5\n")
     routes = "".join(
-        f'[[route]]\nprefix = "/far{number}"\norigin = "http://far{number}.test"\n' for number in range(20)
+        f'[[route]]\nprefix = "/far{number}"\norigin = "http://far{number}.test"\n'
+        for number in range(20)
     )
     (tmp_path / "config").write_text(routes)
-    flags = f"--origin={origin.url}", f"--config={tmp_path / 'config'}", "--memory=0", "--join=peers.test:1"
+    flags = (
+        f"--origin={origin.url}",
+        f"--config={tmp_path / 'config'}",
+        "--memory=0",
+        "--join=peers.test:1",
+    )
     with socket.socket(type=socket.SOCK_DGRAM) as name_server, ThreadPoolExecutor(40) as pool:
         name_server.bind(("127.0.0.1", 53))
         name_server.settimeout(20)
