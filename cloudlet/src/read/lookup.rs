@@ -151,6 +151,18 @@ impl LocalCopies {
         Some(Reply { forward, ..reply })
     }
 
+    /// Whether a fill has ended with a stored copy that turns out to be damaged. Once the head has
+    /// been sent, it would be too late to find that the origin has another version by now.
+    pub(super) async fn is_damaged(&self, shared: &Shared, request: &Request) -> bool {
+        let Some(entry) = shared.entry.as_ref().filter(|_| shared.span.is_empty()) else {
+            return false;
+        };
+        let span = Shape::of(&shared.head, request).span;
+        slices_of(&span).count() == 1
+            && entry.first_gap(&span).is_none()
+            && entry.read(&span).await.is_none()
+    }
+
     /// Answers from a fill. `None` if the fill brings only a part of what is asked for, and no
     /// validator could prove the rest to belong to it.
     pub(super) fn reply_from_fill(

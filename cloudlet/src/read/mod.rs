@@ -234,6 +234,9 @@ impl ReadPath {
                         waiter.wait_out().await;
                         continue;
                     }
+                    if self.local.is_damaged(&shared, request).await {
+                        continue;
+                    }
                     let is_first = waiter.is_first();
                     let reply = self.local.reply_from_fill(self, request, role, &shared, waiter);
                     if reply.is_some() || is_first {

@@ -110,6 +110,11 @@ fn the_seed_that_found_a_home_blaming_the_origin_passes() {
 }
 
 #[test]
+fn the_seed_that_found_a_torn_copy_validated_and_sent_passes() {
+    tell(2119).unwrap();
+}
+
+#[test]
 fn a_seed_always_tells_the_same_story() {
     let hashes = |_| [1, 2, 3].map(|seed| tell(seed).unwrap());
     let [first, again] = [(); 2].map(hashes);
