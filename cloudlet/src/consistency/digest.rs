@@ -55,23 +55,23 @@ impl Digests {
     /// bytes, and does not wait for the end, cannot take a wrong body for a whole one.
     pub(crate) fn check(self, mut body: ByteStream) -> ByteStream {
         let checked = async_stream::try_stream! {
-                    let mut hashers: Vec<_> = self.hashes.iter().map(|(algorithm, _)| Context::new(algorithm)).collect();
-        let mut held = None;
-        let mut left = self.length.unwrap_or(u64::MAX);
-                    while let Some(mut bytes) = body.try_next().await? {
-                        left = left.checked_sub(bytes.len() as u64).ok_or(Error::Corrupt)?;
-                        hashers.iter_mut().for_each(|hasher| hasher.update(&bytes));
-                        let Some(last) = bytes.len().checked_sub(1) else { continue };
-                        for ready in held.replace(bytes.split_off(last)).into_iter().chain((last > 0).then_some(bytes)) {
-                            yield ready;
-                        }
-                    }
-                    let matches = hashers.into_iter().zip(&self.hashes).all(|(hasher, (_, hash))| hasher.finish().as_ref() == hash);
-                    matches.then_some(()).ok_or(Error::Corrupt)?;
-                    if let Some(last) = held {
-                        yield last;
-                    }
-                };
+            let mut hashers: Vec<_> = self.hashes.iter().map(|(algorithm, _)| Context::new(algorithm)).collect();
+            let mut held = None;
+            let mut left = self.length.unwrap_or(u64::MAX);
+            while let Some(mut bytes) = body.try_next().await? {
+                left = left.checked_sub(bytes.len() as u64).ok_or(Error::Corrupt)?;
+                hashers.iter_mut().for_each(|hasher| hasher.update(&bytes));
+                let Some(last) = bytes.len().checked_sub(1) else { continue };
+                for ready in held.replace(bytes.split_off(last)).into_iter().chain((last > 0).then_some(bytes)) {
+                    yield ready;
+                }
+            }
+            let matches = hashers.into_iter().zip(&self.hashes).all(|(hasher, (_, hash))| hasher.finish().as_ref() == hash);
+            matches.then_some(()).ok_or(Error::Corrupt)?;
+            if let Some(last) = held {
+                yield last;
+            }
+        };
         checked.boxed()
     }
 }

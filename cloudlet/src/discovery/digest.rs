@@ -102,28 +102,28 @@ impl Publisher {
     pub(crate) fn updates(&self) -> impl Stream<Item = DigestUpdate> + use<> {
         let mut published = self.0.subscribe();
         async_stream::stream! {
-        let mut generation = None;
-        let mut sent = 0;
-                    loop {
-                        let updates: Vec<_> = {
-                            let now = published.borrow_and_update();
-                            let mut updates = Vec::new();
-                            if generation.replace(now.generation) != Some(now.generation) {
-        updates = pieces(&now.filter);
-        sent = 0;
-                            }
-                            updates.extend(batches(&now.log[sent..]));
-                            sent = now.log.len();
-                            updates
-                        };
-                        for update in updates {
-                            yield update;
-                        }
-                        if published.changed().await.is_err() {
-                            break;
-                        }
+            let mut generation = None;
+            let mut sent = 0;
+            loop {
+                let updates: Vec<_> = {
+                    let now = published.borrow_and_update();
+                    let mut updates = Vec::new();
+                    if generation.replace(now.generation) != Some(now.generation) {
+                        updates = pieces(&now.filter);
+                        sent = 0;
                     }
+                    updates.extend(batches(&now.log[sent..]));
+                    sent = now.log.len();
+                    updates
+                };
+                for update in updates {
+                    yield update;
                 }
+                if published.changed().await.is_err() {
+                    break;
+                }
+            }
+        }
     }
 }
 

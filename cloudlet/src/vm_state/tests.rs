@@ -93,7 +93,7 @@ proptest! {
     ) {
         for cutting in [Cutting::Auto, Cutting::Pages, Cutting::Content] {
             let (manifest, chunks) = ingest(&file, cutting, step);
-let offset = offset % (file.len() + 1);
+            let offset = offset % (file.len() + 1);
             prop_assert!(manifest == ingest(&file, cutting, usize::MAX).0);
             prop_assert!(rebuild(manifest.clone(), &chunks, 0) == file);
             prop_assert!(rebuild(manifest, &chunks, offset as u64) == file[offset..]);
@@ -106,7 +106,7 @@ let offset = offset % (file.len() + 1);
     ) {
         let [child, parent] = [child, parent].map(|file| ingest(&file, Cutting::Auto, usize::MAX).0);
         let mut bytes = child.encode(Some(&parent));
-let id = child.id();
+        let id = child.id();
         let decode = |bytes: &[u8]| Manifest::decode(bytes, Some(&parent), &id);
         prop_assert!(decode(&bytes).as_ref() == Some(&child));
         let at = at % bytes.len();
@@ -120,7 +120,7 @@ let id = child.id();
         let pages: Vec<_> = (0..8).map(|seed| noise(seed, 512).repeat(8)).collect();
         let frames = Batch::frames(pages.iter().map(|page| (ChunkId::of(page), page.clone().into())));
         let mut bytes = frames[0].bytes.to_vec();
-let known = HashSet::from_iter(&frames[0].ids);
+        let known = HashSet::from_iter(&frames[0].ids);
         let at = at % bytes.len();
         bytes[at] ^= flip;
         if let Some((frame, chunks)) = Frame::verify(bytes.into()) {

@@ -108,29 +108,29 @@ mod tests {
     const CAPACITY: u64 = 64 * GRAIN;
 
     proptest! {
-            #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
 
-            #[test]
-            fn space_is_never_shared_lost_or_refused_while_free(
-                steps in vec((1..2000u32, any::<Option<prop::sample::Index>>()), 0..100),
-            ) {
-                let mut space = Space::new(CAPACITY);
-    let mut held = Vec::<Vec<Extent>>::new();
-                for (len, release) in steps {
-                    if let Some(which) = release.filter(|_| !held.is_empty()) {
-                        held.swap_remove(which.index(held.len())).into_iter().for_each(|e| space.release(e));
-                    }
-                    let used: u64 = held.iter().flatten().map(|extent| rounded(extent.len)).sum();
-                    let taken = space.take(len);
-                    prop_assert_eq!(taken.is_some(), used + rounded(len) <= CAPACITY);
-                    prop_assert!(taken.iter().all(|all| all.iter().map(|e| e.len).sum::<u32>() == len));
-                    held.extend(taken);
-
-                    let mut reloaded = Space::new(CAPACITY);
-                    prop_assert!(held.iter().flatten().all(|&extent| reloaded.claim(extent)));
-                    prop_assert!(held.iter().flatten().all(|&extent| !reloaded.claim(extent)));
-                    prop_assert_eq!(&reloaded.holes, &space.holes);
+        #[test]
+        fn space_is_never_shared_lost_or_refused_while_free(
+            steps in vec((1..2000u32, any::<Option<prop::sample::Index>>()), 0..100),
+        ) {
+            let mut space = Space::new(CAPACITY);
+            let mut held = Vec::<Vec<Extent>>::new();
+            for (len, release) in steps {
+                if let Some(which) = release.filter(|_| !held.is_empty()) {
+                    held.swap_remove(which.index(held.len())).into_iter().for_each(|e| space.release(e));
                 }
+                let used: u64 = held.iter().flatten().map(|extent| rounded(extent.len)).sum();
+                let taken = space.take(len);
+                prop_assert_eq!(taken.is_some(), used + rounded(len) <= CAPACITY);
+                prop_assert!(taken.iter().all(|all| all.iter().map(|e| e.len).sum::<u32>() == len));
+                held.extend(taken);
+
+                let mut reloaded = Space::new(CAPACITY);
+                prop_assert!(held.iter().flatten().all(|&extent| reloaded.claim(extent)));
+                prop_assert!(held.iter().flatten().all(|&extent| !reloaded.claim(extent)));
+                prop_assert_eq!(&reloaded.holes, &space.holes);
             }
         }
+    }
 }

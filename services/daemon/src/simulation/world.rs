@@ -109,9 +109,9 @@ impl World {
                 let node = Node::start(config?).await?;
                 host.parts.replace(Arc::downgrade(&node.parts));
                 tokio::select! {
-                biased;
-                () = host.stop.notified() => {}
-                _ = node.refused() => {}
+                    biased;
+                    () = host.stop.notified() => {}
+                    _ = node.refused() => {}
                 }
                 let parts = node.parts.clone();
                 let is_last = parts.drainer.is_alone();
