@@ -17,7 +17,7 @@ image:
 # The RAM tier of each node.
 memory: 256Mi
 # Added to that for the pod's request and limit: the index, transfers in flight, and the allocator's reserves.
-# 3,000 stalled downloads take up to 256Mi of it.
+# 3,000 stalled downloads take 190Mi to 270Mi of it.
 memoryOverhead: 384Mi
 # The request. There is no limit, since throttling would show in the response time.
 cpu: 250m
