@@ -6,8 +6,8 @@ use super::{client, keeping::state, world::World};
 
 const SECOND: Duration = Duration::from_secs(1);
 
-fn site(names: &[&str]) -> World {
-    let mut world = World::new(1);
+fn site(seed: u64, names: &[&str]) -> World {
+    let mut world = World::new(seed);
     for name in names {
         world.add(name, &format!("--disk=16MiB --join={}:7072", names[0]));
     }
@@ -18,7 +18,7 @@ fn site(names: &[&str]) -> World {
 #[test]
 fn whenever_the_second_of_two_begins_to_leave_the_third_ends_up_with_every_state_and_pin() {
     for gap in [0, 10, 20, 40, 60, 90, 130, 200, 300] {
-        let mut world = site(&["a", "b", "c"]);
+        let mut world = site(1, &["a", "b", "c"]);
         for number in 0..6 {
             world.run(async move {
                 client::push("a", &format!("s{number}"), state(number)).await.unwrap();
@@ -49,8 +49,11 @@ fn whenever_the_second_of_two_begins_to_leave_the_third_ends_up_with_every_state
 
 #[test]
 fn of_two_namesakes_that_join_at_once_through_different_members_one_stays() {
-    for gap in [0, 20, 50, 100, 500] {
-        let mut world = site(&["a", "b"]);
+    let gaps = [0, 10, 20, 30, 50, 70, 100, 500].into_iter().cycle();
+    for (seed, gap) in (0..16).zip(gaps) {
+        let mut world = site(seed, &["a", "b"]);
+        // Which of the two has the lower address must make no difference.
+        world.sim.lookup(["one", "two"][seed as usize / 8 % 2]);
         world.add_as("one", "twin", "--disk=0 --join=a:7072");
         world.pass(Duration::from_millis(gap));
         world.add_as("two", "twin", "--disk=0 --join=b:7072");
@@ -62,7 +65,8 @@ fn of_two_namesakes_that_join_at_once_through_different_members_one_stays() {
         for node in ["a", "b", staying[0]] {
             let members = world.parts(node).unwrap().inspector.members();
             assert!(members.iter().all(|member| member.state == "alive"), "{members:?}");
-            assert_eq!((members.len(), &members[2].address), (3, &address), "after {gap} ms");
+            let twins = Vec::from_iter(members.iter().skip(2).map(|member| &member.address));
+            assert_eq!(twins, [&address], "as {node} sees it, after {gap} ms");
         }
     }
 }

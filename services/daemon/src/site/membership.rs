@@ -62,7 +62,7 @@ pub(super) struct SwimInbox(mpsc::Sender<Input>);
 enum Input {
     Packet(Bytes),
     AnnounceTo(Identity),
-    /// A namesake with this generation has been refused, and members may have heard of it.
+    /// A namesake with this generation has given way, and members may have heard of it.
     Supersede(u64),
     Leave,
     /// Stop without a word, which would be taken for the word of the name's rightful holder.

@@ -3,10 +3,19 @@
 //!
 //! A name does move to another address, when a node is replaced. So a claim is refused only by a
 //! node that still answers under that name.
+//!
+//! Two claims can cross, and are out of date when they arrive. If each node judged the other's, both
+//! might give way. So the node with the lower address decides for the two, and stands by its word.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+    time::Duration,
+};
 
-use cloudlet_proto::peer::v1::{ClaimNameRequest, roster_service_client::RosterServiceClient};
+use cloudlet_proto::peer::v1::{
+    ClaimNameRequest, ClaimNameResponse, roster_service_client::RosterServiceClient,
+};
 use parking_lot::Mutex;
 use tokio::{
     sync::{SetOnce, watch},
@@ -33,6 +42,8 @@ pub(super) struct Namesakes {
     inbox: SwimInbox,
     /// The address of each name's last claim. Two that join at once are in no list of members yet.
     claims: Mutex<HashMap<String, String>>,
+    /// The addresses of the namesakes that this node has refused.
+    refused: Mutex<HashSet<String>>,
     /// Why this node may not be in the site.
     pub(super) refusal: SetOnce<String>,
 }
@@ -44,38 +55,69 @@ impl Namesakes {
         tls: PeerTls,
         inbox: SwimInbox,
     ) -> Self {
-        Self { me, site, tls, inbox, claims: Mutex::default(), refusal: SetOnce::new() }
+        let (claims, refused, refusal) = Default::default();
+        Self { me, site, tls, inbox, claims, refused, refusal }
     }
 
     /// Claims this node's name at the node that is `found` behind `channel`. False if it is refused.
     pub(super) async fn claim_at(&self, channel: Channel, found: &Identity) -> bool {
         let claim = self.own_claim();
-        let holder = match ask(channel, claim.clone(), PROBE_TIMEOUT).await {
-            Ok(holder) => holder,
+        let verdict = match ask(channel, claim.clone(), PROBE_TIMEOUT).await {
+            Ok(verdict) => verdict,
             Err(status) if found.name == claim.name => undecided(&status, &claim, &found.address),
-            Err(_) => None,
+            Err(_) => Verdict::Unopposed,
         };
-        holder.inspect(|holder| self.give_way_to(holder)).is_none()
+        match verdict {
+            Verdict::Unopposed => {}
+            Verdict::Yielded { generation } => self.inbox.supersede(generation),
+            Verdict::Refused { holder } => self.give_way_to(&holder),
+        }
+        !self.refusal.initialized()
     }
 
-    /// The address of the node that has the name instead of the claimant, if one has.
-    pub(super) async fn judge(&self, claim: ClaimNameRequest) -> Option<String> {
+    pub(super) async fn judge(&self, claim: ClaimNameRequest) -> Verdict {
         let own = self.own_claim();
-        if claim.name != own.name {
-            return if claim.passed_on { None } else { self.pass_on(claim).await };
+        if claim.name != own.name && !claim.passed_on {
+            return self.pass_on(claim).await;
         }
-        if claim.address == own.address {
-            return None;
+        if claim.name != own.name || claim.address == own.address {
+            return Verdict::Unopposed;
         }
-        if self.refusal.initialized() || outranks(&claim, &own) {
-            self.give_way_to(&claim.address);
-            return None;
+        if own.address < claim.address {
+            self.decide(&own, &claim);
+        } else if !self.refusal.initialized() {
+            self.defer_to(&claim.address, own.clone()).await;
+        }
+        if self.refusal.initialized() {
+            return Verdict::Yielded { generation: self.me.borrow().generation };
         }
         self.inbox.supersede(claim.generation);
-        Some(own.address)
+        Verdict::Refused { holder: own.address }
     }
 
-    async fn pass_on(&self, claim: ClaimNameRequest) -> Option<String> {
+    fn decide(&self, own: &ClaimNameRequest, rival: &ClaimNameRequest) {
+        let mut refused = self.refused.lock();
+        if outranks(rival, own) && !refused.contains(&rival.address) {
+            return self.give_way_to(&rival.address);
+        }
+        if refused.len() >= MAX_CLAIMS {
+            refused.clear();
+        }
+        refused.insert(rival.address.clone());
+    }
+
+    /// Has `rival` decide. One that cannot be reached is of no use to the site, and loses.
+    async fn defer_to(&self, rival: &str, own: ClaimNameRequest) {
+        if let Ok(address) = rival.parse()
+            && let Ok(Verdict::Refused { holder }) =
+                ask(self.tls.channel(&address), own, RIVAL_TIMEOUT / 2).await
+        {
+            self.give_way_to(&holder);
+        }
+    }
+
+    async fn pass_on(&self, claim: ClaimNameRequest) -> Verdict {
+        let mut yielded = None;
         for rival in self.rivals_of(&claim) {
             let Ok(address) = rival.parse() else { continue };
             let channel = self.tls.channel(&address);
@@ -92,14 +134,17 @@ impl Namesakes {
                 "two nodes are named {name}; give each its own --name"
             );
             let passed_on = ClaimNameRequest { passed_on: true, ..claim.clone() };
-            let holder = ask(channel, passed_on, RIVAL_TIMEOUT).await;
-            if let Some(holder) = holder.unwrap_or_else(|status| undecided(&status, &claim, &rival))
-            {
-                self.claims.lock().insert(claim.name, rival);
-                return Some(holder);
+            let verdict = ask(channel, passed_on, RIVAL_TIMEOUT).await;
+            match verdict.unwrap_or_else(|status| undecided(&status, &claim, &rival)) {
+                Verdict::Unopposed => {}
+                Verdict::Yielded { generation } => yielded = yielded.max(Some(generation)),
+                refused @ Verdict::Refused { .. } => {
+                    self.claims.lock().insert(claim.name, rival);
+                    return refused;
+                }
             }
         }
-        None
+        yielded.map_or(Verdict::Unopposed, |generation| Verdict::Yielded { generation })
     }
 
     /// The other addresses at which the name has been seen. The claim takes the place of the last.
@@ -134,21 +179,54 @@ impl Namesakes {
     }
 }
 
+/// What becomes of a claim.
+pub(super) enum Verdict {
+    Unopposed,
+    /// A namesake has given way. SWIM gives a name to the greater generation, so the claimant
+    /// needs one above this.
+    Yielded {
+        generation: u64,
+    },
+    /// The node at this address keeps the name.
+    Refused {
+        holder: String,
+    },
+}
+
+impl From<Verdict> for ClaimNameResponse {
+    fn from(verdict: Verdict) -> Self {
+        match verdict {
+            Verdict::Unopposed => Self::default(),
+            Verdict::Yielded { generation } => {
+                Self { yielded: Some(generation), ..Self::default() }
+            }
+            Verdict::Refused { holder } => Self { holder, yielded: None },
+        }
+    }
+}
+
 async fn ask(
     channel: Channel,
     claim: ClaimNameRequest,
     within: Duration,
-) -> Result<Option<String>, Status> {
+) -> Result<Verdict, Status> {
     let mut client = RosterServiceClient::new(channel);
     let answer = timeout(within, client.claim_name(claim)).await;
-    let holder = answer.map_err(|_| Status::deadline_exceeded("no answer"))??.into_inner().holder;
-    Ok(Some(holder).filter(|holder| !holder.is_empty()))
+    let answer = answer.map_err(|_| Status::deadline_exceeded("no answer"))??.into_inner();
+    Ok(match answer {
+        ClaimNameResponse { holder, .. } if !holder.is_empty() => Verdict::Refused { holder },
+        ClaimNameResponse { yielded: Some(generation), .. } => Verdict::Yielded { generation },
+        _ => Verdict::Unopposed,
+    })
 }
 
 /// A namesake of version 0.1.0 cannot decide. It keeps the name against a node that is not in yet.
-fn undecided(status: &Status, claim: &ClaimNameRequest, namesake: &str) -> Option<String> {
-    (status.code() == Code::Unimplemented && claim.in_site_millis.is_none())
-        .then(|| namesake.into())
+fn undecided(status: &Status, claim: &ClaimNameRequest, namesake: &str) -> Verdict {
+    if status.code() == Code::Unimplemented && claim.in_site_millis.is_none() {
+        Verdict::Refused { holder: namesake.into() }
+    } else {
+        Verdict::Unopposed
+    }
 }
 
 fn outranks(one: &ClaimNameRequest, other: &ClaimNameRequest) -> bool {

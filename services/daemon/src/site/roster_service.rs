@@ -23,8 +23,7 @@ impl RosterService for Roster {
         &self,
         call: Request<ClaimNameRequest>,
     ) -> Result<Response<ClaimNameResponse>, Status> {
-        let holder = self.namesakes.judge(call.into_inner()).await.unwrap_or_default();
-        Ok(Response::new(ClaimNameResponse { holder }))
+        Ok(Response::new(self.namesakes.judge(call.into_inner()).await.into()))
     }
 
     async fn forget_member(
