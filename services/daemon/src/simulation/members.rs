@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{
-    client,
+    client, repeatably,
     world::{EPOCH, World},
 };
 use crate::net::socket::TRAFFIC;
@@ -42,13 +42,13 @@ fn converges_and_idles_quietly(count: usize, minutes: u32) {
 
 #[test]
 fn twelve_nodes_converge_within_ten_seconds_and_idle_below_ten_kilobytes_a_second() {
-    converges_and_idles_quietly(12, 1);
+    repeatably(|| converges_and_idles_quietly(12, 1));
 }
 
 #[test]
 #[ignore = "takes minutes without --release"]
 fn sixty_four_nodes_converge_within_ten_seconds_and_idle_below_ten_kilobytes_a_second() {
-    converges_and_idles_quietly(64, 4);
+    repeatably(|| converges_and_idles_quietly(64, 4));
 }
 
 #[test]

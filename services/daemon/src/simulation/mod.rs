@@ -30,46 +30,58 @@ pub(crate) use self::{
 
 const SEEDS: &str = "0..200";
 
-/// Each story has a process of its own, since libraries keep random state in globals.
-fn tell(seed: u64) -> Result<String, String> {
-    tell_with(seed, Plot::Full)
-}
-
-fn tell_with(seed: u64, plot: Plot) -> Result<String, String> {
+/// Runs a test in a process of its own, since libraries keep random state in globals. Returns what
+/// it has printed.
+fn run_alone(test: &str, seed: u64, plot: Plot) -> Result<String, String> {
     let mut command = Command::new(env::current_exe().unwrap());
-    command.args([
-        "--exact",
-        "simulation::one_story",
-        "--ignored",
-        "--nocapture",
-        "--test-threads=1",
-    ]);
+    command.args(["--exact", test, "--include-ignored", "--nocapture", "--test-threads=1"]);
     // The system's roots take long to read, and the cloud has no certificate.
     command.env("SSL_CERT_FILE", "/dev/null").env("SSL_CERT_DIR", "");
     command.envs((plot == Plot::CacheOnly).then_some(("CACHE_ONLY", "1")));
     let output = command.env("SEED", seed.to_string()).output().unwrap();
     let told = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-    let hash = told.lines().find_map(|line| line.strip_prefix("hash ")).map(String::from);
-    hash.filter(|_| output.status.success()).ok_or(told)
+    if output.status.success() { Ok(told) } else { Err(told) }
 }
 
-#[test]
-#[ignore = "run by the other tests, with SEED set"]
-fn one_story() {
+/// The other half of [`run_alone`]: `seed` decides all that `story` draws.
+fn seeded<T: Send + 'static>(story: impl FnOnce(u64) -> T + Send + 'static) -> T {
     let seed = env::var("SEED").unwrap().parse().unwrap();
     // A panic in a node's task would otherwise go unnoticed.
     std::panic::set_hook(Box::new(|panic| {
         eprintln!("{panic}");
         std::process::exit(1);
     }));
-    let story = thread::spawn(move || {
+    let told = thread::spawn(move || {
         cloudlet_entropy::seed(seed);
-        chaos::tell(
-            seed,
-            if env::var_os("CACHE_ONLY").is_some() { Plot::CacheOnly } else { Plot::Full },
-        )
+        story(seed)
     });
-    println!("hash {:x}", story.join().unwrap());
+    told.join().unwrap()
+}
+
+/// For a test whose figures depend on chance. They are then the same in every run.
+fn repeatably(test: fn()) {
+    if env::var_os("SEED").is_some() {
+        return seeded(move |_| test());
+    }
+    let told = run_alone(thread::current().name().unwrap(), 1, Plot::Full).unwrap();
+    assert!(told.contains("1 passed"), "{told}");
+    print!("{told}");
+}
+
+fn tell(seed: u64) -> Result<String, String> {
+    tell_with(seed, Plot::Full)
+}
+
+fn tell_with(seed: u64, plot: Plot) -> Result<String, String> {
+    let told = run_alone("simulation::one_story", seed, plot)?;
+    told.lines().find_map(|line| line.strip_prefix("hash ")).map(String::from).ok_or(told)
+}
+
+#[test]
+#[ignore = "run by the other tests, with SEED set"]
+fn one_story() {
+    let plot = if env::var_os("CACHE_ONLY").is_some() { Plot::CacheOnly } else { Plot::Full };
+    println!("hash {:x}", seeded(move |seed| chaos::tell(seed, plot)));
 }
 
 #[test]
