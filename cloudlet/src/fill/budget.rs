@@ -15,7 +15,7 @@ use crate::{
 
 /// What a reader gets at a time without a loan, and what while memory is tight.
 const SMALL_COPY: usize = 64 * 1024;
-const TIGHT_COPY: usize = 8 * 1024;
+const TIGHT_COPY: usize = 4 * 1024;
 
 /// No more than this is not worth a loan.
 const UNCOUNTED: usize = 16 * 1024;
