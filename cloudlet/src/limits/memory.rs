@@ -57,7 +57,7 @@ pub struct Counted(Arc<TransferMemory>);
 
 impl TransferMemory {
     /// The size of the budget, unless another is set.
-    pub const DEFAULT: ByteSize = ByteSize::mib(72);
+    pub const DEFAULT: ByteSize = ByteSize::mib(64);
 
     /// A budget of this size. It is kept only while [`TransferMemory::run`] is running.
     pub fn new(total: ByteSize) -> Arc<Self> {

@@ -67,7 +67,7 @@ settings! {
         data_dir("DIR"): Option<PathBuf>,
         /// The budget of the RAM tier
         memory("SIZE"): ByteSize = "256MiB",
-        /// The budget for bodies on their way [default: 72MiB, or less if the cgroup's limit is near]
+        /// The budget for bodies on their way [default: 64MiB, or less if the cgroup's limit is near]
         transfer_memory("SIZE"): Option<ByteSize>,
         /// The budget of the disk tier; 0 keeps objects in RAM alone
         disk("SIZE"): ByteSize = "10GiB",
