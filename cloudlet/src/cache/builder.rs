@@ -189,7 +189,7 @@ impl CacheBuilder {
                 purges.clone(),
             ),
             warmer: Warmer::new(read.clone(), store.clone(), site.clone(), clock),
-            pins: Pins::new(store.clone(), site.clone()),
+            pins: Pins::new(store.clone(), site.clone(), clock),
             inspector: Inspector::new(store.clone(), site.clone(), clock),
             host: Host {
                 me,

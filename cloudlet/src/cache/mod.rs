@@ -176,6 +176,11 @@ impl Cache {
         self.pins.all()
     }
 
+    /// Returns once the catalog of an earlier run has been read. Until then some pins are missing.
+    pub async fn pins_are_known(&self) {
+        self.pins.all_known().await;
+    }
+
     /// What there is to move of one of them.
     pub async fn pin(&self, id: PinId, rules_for: impl Fn(&str) -> Option<Rules>) -> Pin {
         self.pins.describe(id, rules_for).await

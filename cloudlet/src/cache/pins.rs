@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use crate::{
-    Key, NodeName, Request, Rules,
+    Clock, Key, NodeName, Request, Rules,
+    consistency::purge::PurgeStatus,
     store::{Store, Stored},
     types::{Claim, KeyHash},
     upstream::Site,
@@ -25,6 +26,8 @@ pub struct Pin {
     pub url: Option<String>,
     /// A request for each whole copy that another node could ask for.
     pub copies: Vec<Request>,
+    /// There is a copy that no purge has outdated, so the key alone would not be enough.
+    pub has_body: bool,
     /// The key's home, then the home if that were gone, and so on.
     pub keepers: Vec<NodeName>,
 }
@@ -32,15 +35,20 @@ pub struct Pin {
 pub(super) struct Pins {
     store: Arc<Store>,
     site: Arc<Site>,
+    clock: Clock,
 }
 
 impl Pins {
-    pub(super) fn new(store: Arc<Store>, site: Arc<Site>) -> Self {
-        Self { store, site }
+    pub(super) fn new(store: Arc<Store>, site: Arc<Site>, clock: Clock) -> Self {
+        Self { store, site, clock }
     }
 
     pub(super) fn all(&self) -> Vec<PinId> {
         self.store.pins().into_iter().map(|key| PinId(key.0)).collect()
+    }
+
+    pub(super) async fn all_known(&self) {
+        self.store.recovered().await;
     }
 
     pub(super) async fn describe(
@@ -50,14 +58,21 @@ impl Pins {
     ) -> Pin {
         let key = KeyHash(id.0);
         let stored = self.store.copies(key).await;
-        let request_for = |stored: &Stored| {
-            let head = Some(&stored.head).filter(|head| stored.is_whole() && !head.is_computed)?;
-            let request = head.selecting_request(rules_for(Key::url_in(&head.name))?)?;
-            (head.suits(&request) && head.may_serve_offline(&request)).then_some(request)
+        let now = self.clock.now();
+        let mut has_body = false;
+        let mut request_for = |stored: &Stored| {
+            let head = &stored.head;
+            let is_object = stored.is_whole() && head.status.is_success() && !head.is_computed;
+            let rules = rules_for(Key::url_in(&head.name)).filter(|_| is_object)?;
+            has_body |= stored.purge_status != PurgeStatus::Outdated;
+            let request = head.plainest_request(rules)?;
+            let is_given = stored.is_fresh(&request, now) || head.may_serve_offline(&request);
+            (head.suits(&request) && is_given).then_some(request)
         };
         Pin {
             url: stored.first().map(|stored| Key::url_in(&stored.head.name).into()),
-            copies: stored.iter().filter_map(request_for).collect(),
+            copies: stored.iter().filter_map(&mut request_for).collect(),
+            has_body,
             keepers: self.site.homes(key),
         }
     }

@@ -111,7 +111,9 @@ impl Head {
             && !self.is_validated_for_each(request);
         match self.audience() {
             Audience::Strangers => true,
-            Audience::Address(id) | Audience::User(id) if id == request.client_id() => true,
+            Audience::Address(id) if id == request.client_id() => true,
+            // A child site has a user's copy under the id of whoever asked, who may be a stranger.
+            Audience::User(id) if id == request.client_id() && request.is_personal() => true,
             Audience::Address(_) => is_open,
             Audience::User(_) | Audience::SomeUser | Audience::Unknown => {
                 is_open && self.directives.public

@@ -210,12 +210,17 @@ impl Head {
 
     /// The request that selects this copy and says nothing more, unless that would name a user.
     pub(crate) fn selecting_request(&self, rules: Rules) -> Option<Request> {
+        self.plainest_request(rules).filter(|request| !request.is_personal())
+    }
+
+    /// The same, even if its URL or the headers that the copy varies on look personal.
+    pub(crate) fn plainest_request(&self, rules: Rules) -> Option<Request> {
         let selectors = self.variant.as_ref()?.selectors();
         let were_harmless = selectors.keys().filter(|_| !self.history.is_personal);
         let harmless: HarmlessHeaders =
             were_harmless.filter_map(|name| name.as_str().parse().ok()).collect();
         let request = Request::get(Key::named(&*self.name), selectors, rules);
-        Some(request.with_harmless(harmless)).filter(|request| !request.is_personal())
+        Some(request.with_harmless(harmless))
     }
 
     /// Carries on the history of `earlier`, a copy that has answered `reads` requests.

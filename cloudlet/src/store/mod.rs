@@ -390,6 +390,10 @@ impl Store {
         self.recovery.is_done()
     }
 
+    pub(crate) async fn recovered(&self) {
+        self.recovery.done().await;
+    }
+
     pub(crate) fn is_pinned(&self, entry: &Entry) -> bool {
         self.inventory.lock().placement().is_pinned(entry.slot)
     }

@@ -2,16 +2,10 @@
 //!
 //! The catalog is read in key order. A request for a key that is still ahead has it read at once.
 
-use std::{
-    collections::HashSet,
-    ops::Bound,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
-};
+use std::{collections::HashSet, ops::Bound, sync::Arc};
 
 use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::SetOnce;
 
 use super::{disk::CatalogRecord, entry::Entry, inventory::Inventory, tiers::Tiers};
 use crate::{
@@ -26,7 +20,7 @@ pub(super) struct Recovery {
     inventory: Arc<Inventory>,
     tiers: Arc<Tiers>,
     purges: Arc<Purges>,
-    is_done: AtomicBool,
+    done: SetOnce<()>,
     progress: Mutex<Progress>,
 }
 
@@ -40,12 +34,16 @@ struct Progress {
 
 impl Recovery {
     pub(super) fn new(inventory: Arc<Inventory>, tiers: Arc<Tiers>, purges: Arc<Purges>) -> Self {
-        let is_done = AtomicBool::new(inventory.catalog.is_none());
-        Self { inventory, tiers, purges, is_done, progress: Mutex::default() }
+        let done = SetOnce::new_with(inventory.catalog.is_none().then_some(()));
+        Self { inventory, tiers, purges, done, progress: Mutex::default() }
     }
 
     pub(super) fn is_done(&self) -> bool {
-        self.is_done.load(Ordering::Acquire)
+        self.done.initialized()
+    }
+
+    pub(super) async fn done(&self) {
+        self.done.wait().await;
     }
 
     /// Reads the whole catalog, and then allows writes to the disk.
@@ -59,7 +57,7 @@ impl Recovery {
         if let Some(disk) = self.tiers.disk() {
             disk.allow_writes();
         }
-        self.is_done.store(true, Ordering::Release);
+        _ = self.done.set(());
         self.progress.lock().early = HashSet::new();
     }
 

@@ -89,15 +89,18 @@ pub(crate) fn run(
             why = node.refused() => Some(why.to_owned()),
         };
         tracing::info!("stopping");
-        let leave = async {
-            let outcome = node.leave().await;
-            traces.stop().await;
-            outcome
+        let again = stop_requested()?;
+        let mut is_hurried = false;
+        let hurry = async {
+            again.await;
+            is_hurried = true;
+            tracing::warn!("asked again, so stopping at once");
         };
-        tokio::select! {
-            outcome = leave => outcome?,
-            () = stop_requested()? => tracing::warn!("asked again, so stopping at once"),
+        let outcome = node.leave_by(hurry).await;
+        if !is_hurried {
+            traces.stop().await;
         }
+        outcome?;
         refusal.map_or(Ok(()), |why| Err(anyhow!(why)))
     })
 }

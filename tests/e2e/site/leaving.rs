@@ -1,9 +1,10 @@
 //! What becomes of pushed states and pins when nodes leave.
 
-use std::slice;
+use std::{fs, os::unix::fs::symlink, slice};
 
 use cloudlet_proto::v1::{ExplainRequest, site_service_client::SiteServiceClient};
 use futures_util::{StreamExt, future::join_all, stream};
+use http::Response;
 
 use crate::{
     harness::*,
@@ -115,6 +116,65 @@ async fn pins_outlast_their_nodes_though_all_have_copies_or_none_has() {
         nodes[0].get(Door::Http1, &format!("/{number}"), &[]).await.text().await;
         assert!(is_pinned(&nodes[0], number).await, "{number}");
     }
+}
+
+#[tokio::test]
+async fn a_pin_that_looks_personal_moves_with_its_copy_or_is_named() {
+    for (path, flags, told, moves) in [
+        ("/0?key=secret", "", "public, max-age=600", true),
+        ("/0?key=secret", "", "no-cache", true),
+        ("/0", "-H Authorization:ann", "public, max-age=600", true),
+        ("/0", "-H Authorization:ann", "s-maxage=600", true),
+        ("/0", "-H Cookie:ann", "no-cache", false),
+    ] {
+        let reply = move |_| {
+            Response::builder().header("cache-control", told).header("etag", "\"1\"").sized("x")
+        };
+        let origin = Origin::new(reply).await;
+        let site = Site::new(&origin);
+        let [old] = site.nodes(&[]).await;
+        let warm = format!("warm --pin {}{path} {flags}", origin.url);
+        assert_eq!(old.command(&site, warm.trim()).await.0, 0, "{warm}; {told}");
+        let heir = site.node("heir", slice::from_ref(&old), &[]).await;
+        all_see([&old, &heir], &["a", "heir"]).await;
+        let (status, _, why) = old.command(&site, "drain").await;
+        heir.committed().await;
+        let outcome = (status == 0, heir.metric("cloudlet_store_objects").await, origin.fetches());
+        assert_eq!(outcome, (moves, moves.into(), 1), "{warm}; {told}: {why}");
+        assert_eq!(why.contains(&format!("the pin of {}/0: its copy is one", origin.url)), !moves);
+    }
+}
+
+#[tokio::test]
+async fn a_second_signal_ends_the_handover_and_what_is_left_is_named() {
+    let site = Site::new(&echo().await);
+    let mut old = site.nodes::<1>(&["--peer-timeout=60s"]).await;
+    push_states(&old, 1).await;
+    let heir = site.node("heir", &old, &["--disk=0", "--memory=1KiB"]).await;
+    old[0].sees(&["a", "heir"]).await;
+    heir.signal(Signal::STOP);
+    old[0].signal(Signal::TERM);
+    eventually("it is stopping", async || old[0].admin("/readyz", &[]).await.status == 503).await;
+    assert_eq!(old[0].end(Signal::TERM).await.code(), Some(1));
+    let log = site.log("a");
+    assert!(log.contains("asked again") && log.contains("left behind: the state s0"), "{log}");
+}
+
+#[tokio::test]
+async fn states_that_cannot_be_read_do_not_count_as_none() {
+    let site = Site::new(&echo().await);
+    let mut old = site.nodes::<1>(&[]).await;
+    push_states(&old, 1).await;
+    old[0].end(Signal::TERM).await;
+    let folder = site.dir().join("a/vm");
+    fs::rename(&folder, folder.with_extension("aside")).unwrap();
+    symlink(&folder, &folder).unwrap();
+    let heir = site.node("heir", &[], &[]).await;
+    let mut old = site.node("a", slice::from_ref(&heir), &[]).await;
+    old.sees(&["a", "heir"]).await;
+    let (status, _, why) = old.command(&site, "drain").await;
+    assert!(status == 1 && why.contains("any states that this node has"), "{why}");
+    assert_eq!(old.end(Signal::TERM).await.code(), Some(1));
 }
 
 #[tokio::test]

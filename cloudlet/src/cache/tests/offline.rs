@@ -104,6 +104,20 @@ async fn a_users_copy_goes_to_that_user_alone_and_nobody_else_hears_of_it() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_users_copy_that_a_parent_has_shared_for_a_time_is_not_shared_for_longer() {
+    for told in ["s-maxage=60", "max-age=60, must-revalidate"] {
+        let headers = format!("Cache-Control: {told}\nCloudlet-Personal: ?1");
+        let cloud = Cloud::serving(&headers, content(1, 10));
+        let node = Node::alone(&cloud, 64);
+        node.get("/a", "").await;
+        assert_eq!(node.cache.stats().objects, 1);
+        advance(TWO_DAYS).await;
+        cut_link(&cloud);
+        assert!(!is_served(&node, offline("")).await, "{told}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_restricted_copy_stays_on_its_route_and_a_purged_one_is_gone() {
     let cloud = Cloud::serving(&format!("{FRESH}\nSurrogate-Key: menu"), content(1, 10));
     let node = Node::alone(&cloud, 64);

@@ -41,6 +41,10 @@ impl Loader {
         }
     }
 
+    pub(super) fn is_loaded(&self) -> bool {
+        self.has_lost_a_record.initialized()
+    }
+
     /// Whether the record of a state that this node has was found damaged.
     pub(super) fn has_lost_a_record(&self) -> bool {
         self.has_lost_a_record.get() == Some(&true)

@@ -274,4 +274,9 @@ impl States {
     pub fn stranded(&self) -> Vec<Stranded> {
         self.leaver.stranded()
     }
+
+    /// Whether the folder has been read. Until then, no state in it counts as stranded.
+    pub fn are_known(&self) -> bool {
+        self.loader.is_loaded()
+    }
 }

@@ -7,9 +7,10 @@ mod metrics;
 mod parts;
 mod reload;
 
-use std::{path::Path, sync::Arc, time::Duration};
+use std::{path::Path, pin::pin, sync::Arc, time::Duration};
 
 use cloudlet_core::DataDir;
+use futures_util::future::{Either, maybe_done, select};
 use tokio::{
     sync::Notify,
     time::{Instant, interval_at, sleep, timeout},
@@ -171,48 +172,55 @@ impl Node {
     /// requests finish and makes the store durable.
     ///
     /// The last node of a site stops without an error, since it can only keep what it has.
-    pub async fn leave(mut self) -> Result<(), LeftBehind> {
+    pub async fn leave(self) -> Result<(), LeftBehind> {
+        self.leave_by(std::future::pending()).await
+    }
+
+    /// Like [`Node::leave`], but it gives up when `deadline` ends, and tells what is left by then.
+    pub async fn leave_by(mut self, deadline: impl Future<Output = ()>) -> Result<(), LeftBehind> {
+        let mut deadline = pin!(maybe_done(deadline));
         self.parts.state.set_stopping();
-        if self.membership.is_some() {
+        let membership = self.membership.take().filter(|membership| !membership.is_refused());
+        if membership.is_some() {
             self.parts.drainer.set_leaving(true);
         }
         self.health.set_serving(false).await;
         self.advertisement = None;
-        let outcome = match self.membership.take() {
-            Some(membership) if membership.is_refused() => Ok(()),
-            Some(membership) => self.leave_site(membership).await,
-            None => {
-                sleep(self.shutdown_delay).await;
-                Ok(())
-            }
+        let was_alone = self.parts.drainer.is_alone();
+        select(&mut deadline, pin!(sleep(self.shutdown_delay))).await;
+        let outcome = match membership {
+            Some(_) => self.hand_over(was_alone, &mut deadline).await,
+            None => Ok(()),
         };
-        self.finish().await;
+        select(deadline, pin!(self.finish(membership))).await;
         outcome
     }
 
-    async fn leave_site(&self, membership: Membership) -> Result<(), LeftBehind> {
-        let Parts { cache, drainer, accounts, .. } = &*self.parts;
-        let was_alone = drainer.is_alone();
-        sleep(self.shutdown_delay).await;
-        let is_last = was_alone && drainer.is_alone();
+    async fn hand_over(
+        &self,
+        was_alone: bool,
+        deadline: impl Future<Output = ()> + Unpin,
+    ) -> Result<(), LeftBehind> {
+        let drainer = &self.parts.drainer;
         let drain = drainer.begin();
-        let outcome = if is_last {
+        if was_alone && drainer.is_alone() {
             drain.note_what_stays();
-            Ok(())
-        } else {
-            if timeout(self.drain_timeout, drain.run(CACHE_HANDOVER)).await.is_err() {
-                tracing::warn!(out_of_time = true, "the handover has taken all of --drain-timeout");
-            }
-            drain.conclude().await
-        };
-        _ = accounts.send_receipts().await;
-        cache.say_farewell().await;
-        membership.leave().await;
-        outcome
+            return Ok(());
+        }
+        let run = pin!(timeout(self.drain_timeout, drain.run(CACHE_HANDOVER)));
+        if matches!(select(deadline, run).await, Either::Right((Err(_), _))) {
+            tracing::warn!(out_of_time = true, "the handover has taken all of --drain-timeout");
+        }
+        drain.conclude().await
     }
 
-    async fn finish(self) {
-        let Parts { shutdown, cache, ledger, telemetry, .. } = &*self.parts;
+    async fn finish(self, membership: Option<Membership>) {
+        let Parts { shutdown, cache, accounts, ledger, telemetry, .. } = &*self.parts;
+        if let Some(membership) = membership {
+            _ = accounts.send_receipts().await;
+            cache.say_farewell().await;
+            membership.leave().await;
+        }
         shutdown.begun.cancel();
         shutdown.tasks.close();
         if timeout(DRAIN, shutdown.tasks.wait()).await.is_err() {

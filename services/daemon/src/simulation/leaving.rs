@@ -70,3 +70,14 @@ fn of_two_namesakes_that_join_at_once_through_different_members_one_stays() {
         }
     }
 }
+
+#[test]
+fn a_member_keeps_its_name_though_it_is_slow_to_answer_a_namesake() {
+    let mut world = site(1, &["a"]);
+    world.add_as("one", "twin", "--disk=0 --join=a:7072 --join=two:7072");
+    world.pass(5 * SECOND);
+    world.add_as("two", "twin", "--disk=0");
+    world.sim.set_link_latency("one", "two", SECOND / 5);
+    world.pass(15 * SECOND);
+    assert!(world.parts("one").is_some());
+}

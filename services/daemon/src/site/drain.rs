@@ -5,14 +5,14 @@ use std::{
     fmt,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     time::Duration,
 };
 
 use cloudlet_core::{Cache, Keep, NodeName, Pin, PinId, Request, vm_state::States};
 use cloudlet_proto::v1::DrainResponse;
-use futures_util::{StreamExt, stream};
+use futures_util::{FutureExt, StreamExt, stream};
 use parking_lot::Mutex;
 use tokio::time::timeout;
 use tonic::{Code, Status};
@@ -25,6 +25,11 @@ const AT_ONCE: usize = 16;
 
 /// The cause for whatever no attempt has ended for.
 const OUT_OF_TIME: &str = "the time ran out";
+
+const UNREAD: &str = "the data folder has not been read; the log says if that has failed";
+
+const PERSONAL: &str = "its copy is one user's, and cannot be asked for without their credentials; \
+    unpin it, and warm it again when this node has left";
 
 /// So many are named in one sentence. The log has them all.
 const NAMED: usize = 10;
@@ -43,6 +48,8 @@ pub(crate) struct Drain {
     node: Arc<Drainer>,
     /// The pins that no other node has taken, with why if that has been tried.
     pins: Mutex<BTreeMap<PinId, Option<String>>>,
+    /// The catalog had been read when they were listed.
+    has_all_pins: AtomicBool,
     /// The peers that are leaving too, or have fallen silent.
     gone: Mutex<HashSet<NodeName>>,
     objects_moved: AtomicU64,
@@ -68,13 +75,15 @@ impl Drainer {
 
     pub(crate) fn begin(self: &Arc<Self>) -> Drain {
         self.set_leaving(true);
-        let pins = self.cache.pins().into_iter().map(|id| (id, None)).collect();
-        Drain {
+        let drain = Drain {
             node: self.clone(),
-            pins: Mutex::new(pins),
+            pins: Mutex::default(),
+            has_all_pins: false.into(),
             gone: Mutex::default(),
             objects_moved: 0.into(),
-        }
+        };
+        drain.list_pins();
+        drain
     }
 }
 
@@ -122,6 +131,11 @@ impl Drain {
             };
             left.push((what, or_late(cause)));
         }
+        let are_known =
+            [("states", self.node.states.are_known()), ("pins", self.has_all_pins.load(Relaxed))];
+        for (kind, _) in are_known.into_iter().filter(|(_, are_known)| !are_known) {
+            left.push((format!("any {kind} that this node has"), UNREAD.into()));
+        }
         let left = LeftBehind(left);
         left.lines().for_each(|line| tracing::warn!("left behind: {line}"));
         if left.0.is_empty() { Ok(()) } else { Err(left) }
@@ -143,7 +157,15 @@ impl Drain {
         self.node.cache.pin(id, |url| self.node.routes.load().rules_for(url)).await
     }
 
+    fn list_pins(&self) {
+        let cache = &self.node.cache;
+        self.has_all_pins.store(cache.pins_are_known().now_or_never().is_some(), Relaxed);
+        *self.pins.lock() = cache.pins().into_iter().map(|id| (id, None)).collect();
+    }
+
     async fn move_pins(&self) {
+        self.node.cache.pins_are_known().await;
+        self.list_pins();
         let ids: Vec<_> = self.pins.lock().keys().copied().collect();
         let move_one = |id| async move {
             let outcome = self.move_pin(id).await;
@@ -158,10 +180,13 @@ impl Drain {
 
     /// Has the first node in the key's order take it that can, whether or not that has a copy.
     async fn move_pin(&self, id: PinId) -> Result<(), String> {
-        let Pin { copies, keepers, .. } = self.describe(id).await;
+        let pin = self.describe(id).await;
+        if pin.has_body && pin.copies.is_empty() {
+            return Err(PERSONAL.into());
+        }
         let mut cause = "no other node stays in the site, or none can be reached".to_owned();
-        for node in keepers.iter().filter(|node| self.stays(node)) {
-            match self.node.placer.give_pin(node, id, &copies).await {
+        for node in pin.keepers.iter().filter(|node| self.stays(node)) {
+            match self.node.placer.give_pin(node, id, &pin).await {
                 Ok(()) => return Ok(()),
                 Err(refusal) => {
                     cause = format!("{node}: {}", self.noting_who_is_gone(node, refusal).message())

@@ -70,6 +70,7 @@ impl Namesakes {
         match verdict {
             Verdict::Unopposed => {}
             Verdict::Yielded { generation } => self.inbox.supersede(generation),
+            Verdict::Refused { holder } if self.refused.lock().contains(&holder) => {}
             Verdict::Refused { holder } => self.give_way_to(&holder),
         }
         !self.refusal.initialized()
@@ -86,7 +87,10 @@ impl Namesakes {
         if own.address < claim.address {
             self.decide(&own, &claim);
         } else if !self.refusal.initialized() {
-            self.defer_to(&claim.address, own.clone()).await;
+            let has_answered = self.defer_to(&claim.address, own.clone()).await;
+            if !has_answered && outranks(&claim, &own) {
+                return Verdict::Unopposed;
+            }
         }
         if self.refusal.initialized() {
             return Verdict::Yielded { generation: self.me.borrow().generation };
@@ -106,14 +110,14 @@ impl Namesakes {
         refused.insert(rival.address.clone());
     }
 
-    /// Has `rival` decide. One that cannot be reached is of no use to the site, and loses.
-    async fn defer_to(&self, rival: &str, own: ClaimNameRequest) {
-        if let Ok(address) = rival.parse()
-            && let Ok(Verdict::Refused { holder }) =
-                ask(self.tls.channel(&address), own, RIVAL_TIMEOUT / 2).await
-        {
-            self.give_way_to(&holder);
+    /// Has `rival` decide. False if it does not answer in time.
+    async fn defer_to(&self, rival: &str, own: ClaimNameRequest) -> bool {
+        let Ok(address) = rival.parse() else { return false };
+        let verdict = ask(self.tls.channel(&address), own, RIVAL_TIMEOUT / 2).await;
+        if let Ok(Verdict::Refused { holder }) = &verdict {
+            self.give_way_to(holder);
         }
+        verdict.is_ok()
     }
 
     async fn pass_on(&self, claim: ClaimNameRequest) -> Verdict {

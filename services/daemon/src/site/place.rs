@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use cloudlet_core::{Cache, Error, Keep, Key, NodeName, NotKept, PinId, Request};
+use cloudlet_core::{Cache, Error, Keep, Key, NodeName, NotKept, Pin, PinId, Request};
 use cloudlet_proto::{
     peer::v1::{
         KeepRequest, TakePinRequest, UnpinRequest, keep_request::How,
@@ -70,12 +70,12 @@ impl Placer {
         join_all(told).await.into_iter().flatten().collect()
     }
 
-    /// Has `peer` pin a key, and take this node's `copies` of it.
+    /// Has `peer` pin a key, and take this node's copies of it.
     pub(super) async fn give_pin(
         &self,
         peer: &NodeName,
         id: PinId,
-        copies: &[Request],
+        pin: &Pin,
     ) -> Result<(), Status> {
         let bare =
             TakePinRequest { key: id.0, donor: self.site.me.to_string(), ..Default::default() };
@@ -84,8 +84,8 @@ impl Placer {
                 RosterServiceClient::new(channel).take_pin(call).await.map(drop)
             })
         };
-        let mut has_any = false;
-        for request in copies {
+        let (mut has_any, mut refusal) = (false, None);
+        for request in &pin.copies {
             let call = wire::call_about(request, |rules| TakePinRequest {
                 request: Some(wire::get_request(request)),
                 rules: Some(rules),
@@ -100,12 +100,16 @@ impl Placer {
             };
             match taken {
                 Ok(()) => has_any = true,
-                // No node could store this copy any longer.
-                Err(status) if status.code() == Code::FailedPrecondition => {}
+                // Another of the copies may do.
+                Err(status) if status.code() == Code::FailedPrecondition => refusal = Some(status),
                 Err(status) => return Err(status),
             }
         }
-        if has_any { Ok(()) } else { take_pin(tonic::Request::new(bare)).await }
+        match refusal {
+            _ if has_any => Ok(()),
+            Some(refusal) if pin.has_body => Err(refusal),
+            _ => take_pin(tonic::Request::new(bare)).await,
+        }
     }
 
     /// Keeps an object on this node, with the status codes of the peer call.
