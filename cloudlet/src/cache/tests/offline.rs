@@ -118,6 +118,22 @@ async fn a_users_copy_that_a_parent_has_shared_for_a_time_is_not_shared_for_long
 }
 
 #[tokio::test(start_paused = true)]
+async fn nor_is_one_that_a_peer_has_taken_meanwhile() {
+    for told in ["s-maxage=60", "max-age=60, must-revalidate"] {
+        let cloud = Cloud::serving(&format!("Cache-Control: {told}"), content(1, 10));
+        let [holder, other] = &site(&cloud);
+        holder.get("/a", "Cookie: ann").await;
+        other.sees(&[holder], None);
+        other.get("/a", "").await;
+        idle().await;
+        assert_eq!((cloud.fetches(), other.cache.stats().objects), (1, 1));
+        advance(TWO_DAYS).await;
+        cut_link(&cloud);
+        assert!(!is_served(other, offline("")).await, "{told}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_restricted_copy_stays_on_its_route_and_a_purged_one_is_gone() {
     let cloud = Cloud::serving(&format!("{FRESH}\nSurrogate-Key: menu"), content(1, 10));
     let node = Node::alone(&cloud, 64);
