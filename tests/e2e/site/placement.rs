@@ -112,18 +112,17 @@ async fn nodes_that_all_stop_at_once_do_not_wait_for_each_other() {
 async fn a_live_site_and_the_simulator_agree_within_two_points() {
     let dir = tempfile::tempdir().unwrap();
     let traffic = "--zipf 0.8 --objects 600 --requests 6000 --nodes 4 --json";
-    // Thirty objects a node, with what the store adds to each.
-    let node = "--memory 363000 --disk 0 --rebate-ratio 0.2 --peer-timeout 10s";
-    let (_, live) = report(
-        dir.path(),
-        &format!("bench {traffic} --size 10000 --delay 0s --concurrency 1 -- {node}"),
-    )
-    .await;
+    // Thirty objects a node, with the 2,860 bytes that the store adds to each.
+    let node = "--memory 392000 --disk 0 --rebate-ratio 0.2 --peer-timeout 10s";
+    let bench = format!("bench {traffic} --size 10000 --delay 0s --concurrency 1 -- {node}");
+    // Where keys have their homes, and when timers fire, move a run by about half a point.
+    let runs = join_all([(); 2].map(|()| report(dir.path(), &bench))).await;
     let (_, simulated) =
         report(dir.path(), &format!("simulate {traffic} --capacity 30 --rebate-ratio 0.2")).await;
     for share in ["local_hit", "peer_hit", "miss"] {
-        let gap = live[share].as_f64().unwrap() - simulated[share].as_f64().unwrap();
-        assert!(gap.abs() < 0.02, "{share}: {live} {simulated}");
+        let live = runs.iter().map(|(_, run)| run[share].as_f64().unwrap()).sum::<f64>() / 2.0;
+        let gap = live - simulated[share].as_f64().unwrap();
+        assert!(gap.abs() < 0.02, "{share}: {runs:?} {simulated}");
     }
 }
 
