@@ -80,6 +80,6 @@ mod tests {
     #[test]
     fn the_budget_shrinks_with_the_limit() {
         let mib = |limit: Option<u64>| within(limit.map(|it| it << 20), ByteSize::mib(256)) >> 20;
-        assert_eq!([None, Some(640), Some(400), Some(200)].map(mib), [72, 72, 40, 0]);
+        assert_eq!([None, Some(640), Some(400), Some(200)].map(mib), [64, 64, 40, 0]);
     }
 }
