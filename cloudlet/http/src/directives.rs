@@ -65,6 +65,11 @@ impl Directives {
         Self::from_members(members(headers, &header::CACHE_CONTROL).map(name_and_argument))
     }
 
+    /// Those that a shared cache goes by: a reply's `CDN-Cache-Control`, or else its `Cache-Control`.
+    pub fn in_force(reply: &HeaderMap) -> Self {
+        Self::targeted(reply).unwrap_or_else(|| Self::of(reply))
+    }
+
     pub(crate) fn from_members<'a>(
         members: impl Iterator<Item = (&'a [u8], Option<&'a [u8]>)>,
     ) -> Self {

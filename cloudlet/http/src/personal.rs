@@ -136,19 +136,25 @@ pub fn token_in(url: &str) -> Option<&str> {
     pairs.find(|&(name, value)| is_token(name, value)).map(|(name, _)| name)
 }
 
-fn is_token(name: &str, value: &str) -> bool {
-    let is_among = |list: &[&str], word: &str| list.iter().any(|it| it.eq_ignore_ascii_case(word));
+/// Whether a query parameter is called as a signature or a token would be.
+pub fn names_a_credential(name: &str) -> bool {
     let is_in_name = |stem: &&str| {
         name.as_bytes().windows(stem.len()).any(|part| part.eq_ignore_ascii_case(stem.as_bytes()))
     };
+    STEMS.iter().any(is_in_name) || runs(name).any(|word| is_among(&WORDS, word))
+}
+
+fn is_token(name: &str, value: &str) -> bool {
     let looks_random = |run: &str| {
         run.len() >= RANDOM_RUN
             && run.contains(char::is_numeric)
             && run.contains(char::is_alphabetic)
     };
-    STEMS.iter().any(is_in_name)
-        || runs(name).any(|word| is_among(&WORDS, word))
-        || (runs(value).any(looks_random) && !is_among(&LABELS, name))
+    names_a_credential(name) || (runs(value).any(looks_random) && !is_among(&LABELS, name))
+}
+
+fn is_among(list: &[&str], word: &str) -> bool {
+    list.iter().any(|it| it.eq_ignore_ascii_case(word))
 }
 
 fn runs(text: &str) -> impl Iterator<Item = &str> {

@@ -18,6 +18,10 @@ pub const CONDITIONS: [HeaderName; 4] =
 /// The request headers that only the origin may evaluate (RFC 9111, 4.3.2).
 pub const ORIGIN_CONDITIONS: [HeaderName; 2] = [header::IF_MATCH, header::IF_UNMODIFIED_SINCE];
 
+/// In a reply that a node has got by following redirects: a hash of the place that they led to. An
+/// `ETag` tells versions apart only at one place.
+pub const FOUND_AT: HeaderName = HeaderName::from_static("cloudlet-found-at");
+
 /// A reply's validators, parsed once.
 #[derive(Clone, Debug)]
 pub struct Validators {
@@ -107,7 +111,14 @@ impl Validators {
 /// `Last-Modified`, be it absent.
 pub fn are_same(stored: &HeaderMap, other: &HeaderMap) -> bool {
     let same = |name| stored.get(&name) == other.get(&name);
-    same(header::ETAG) && (stored.contains_key(header::ETAG) || same(header::LAST_MODIFIED))
+    same(header::ETAG)
+        && (stored.contains_key(header::ETAG) || same(header::LAST_MODIFIED))
+        && !are_from_two_places(stored, other)
+}
+
+/// Whether redirects have led to one place for the `stored` reply, and to another for `other`.
+pub fn are_from_two_places(stored: &HeaderMap, other: &HeaderMap) -> bool {
+    stored.get(FOUND_AT).zip(other.get(FOUND_AT)).is_some_and(|(ours, theirs)| ours != theirs)
 }
 
 /// The request headers that ask whether the `stored` reply is still current, the better one first.

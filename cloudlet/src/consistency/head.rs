@@ -249,7 +249,9 @@ impl Head {
         let is_for_outages =
             request.rules.serve_offline && (self.length.is_some() || self.status.is_client_error());
         let is_useful = self.is_reusable(&request.rules) || is_for_outages;
-        !answers_a_condition && allowed && is_useful && self.suits(request)
+        // An error may be due to a parameter that the key lacks.
+        let is_for_the_key = request.target.is_none() || self.status.is_success();
+        !answers_a_condition && allowed && is_useful && is_for_the_key && self.suits(request)
     }
 
     /// Whether this could answer another request while the origin is in reach.
@@ -273,6 +275,8 @@ impl Head {
             && self.is_restricted == request.rules.is_restricted
             && (!self.sets_cookie || request.rules.store_set_cookie)
             && *self.name == *request.key.name()
+            // A redirect may add, drop or carry on the very parameters that the key lacks.
+            && !(self.status.is_redirection() && request.target.is_some())
             && self
                 .variant
                 .as_ref()
@@ -325,6 +329,7 @@ impl Head {
     pub(crate) fn is_confirmed_by(&self, headers: &HeaderMap, request: &Request) -> bool {
         let is_exact = !headers.contains_key(header::ETAG) || self.has_validators_of(headers);
         self.validators.are_confirmed_by(headers)
+            && !validators::are_from_two_places(&self.headers, headers)
             && (is_exact || self.sharing(request) == Sharing::Shared)
     }
 

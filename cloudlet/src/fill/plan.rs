@@ -42,8 +42,6 @@ impl Plan {
         let alone = validates_alone || is_uncacheable || matches!(scope, CollapseScope::Nobody);
         let home = match need.to_validate() {
             _ if alone || role == Role::Home => None,
-            // A home is told only the key, so it would fetch another URL.
-            _ if request.target.is_some() => None,
             Some(_) => site.validator(request.key.hash()),
             None => site.home(request.key.hash()),
         };

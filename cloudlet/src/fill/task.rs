@@ -342,7 +342,12 @@ fn lacks_credentials(status: StatusCode, request: &Request) -> bool {
 /// False for a status that is only about this request, or this moment.
 fn tells_of_the_object(status: StatusCode, request: &Request) -> bool {
     let is_passing = status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS;
-    !(is_passing || answers_a_condition(status) || lacks_credentials(status, request))
+    let may_be_about_the_query =
+        request.target.is_some() && !(status.is_success() || matches!(status.as_u16(), 404 | 410));
+    !(is_passing
+        || may_be_about_the_query
+        || answers_a_condition(status)
+        || lacks_credentials(status, request))
 }
 
 /// A copy that strangers get without the origin's word is worth more than one user's.

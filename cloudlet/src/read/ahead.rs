@@ -114,7 +114,7 @@ fn may_fetch_ahead(path: &ReadPath, request: &Request, head: &Head) -> bool {
     head.is_resumable()
         && head.is_fresh(request, path.clock.now())
         && head.sharing(request) == Sharing::Shared
-        && !(request.may_be_signed() || request.target.is_some())
+        && !request.may_be_signed()
         && !(directives.only_if_cached || directives.no_store)
         && !path.upstream.site.may_be_spread(head)
 }

@@ -129,7 +129,7 @@ impl Stripes {
             }
         }
         // Nobody has it, so its keeper fetches it from the origin. The first may just have proved dead.
-        match keepers().first().filter(|keeper| is_peer(keeper) && request.target.is_none()) {
+        match keepers().first().filter(is_peer) {
             Some(keeper) => self.ask(keeper, Ask::Fetch, &request, &span).await,
             None => {
                 let reply = self.path.read_shared(&Arc::new(request), Role::Home).await.ok()??;

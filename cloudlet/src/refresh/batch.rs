@@ -103,9 +103,10 @@ impl BatchClient {
         let at_origin = |change: Purge| match change.scope() {
             Scope::Tag => Some(change.at_origin(root)),
             _ if !change.text().starts_with('/') => None,
-            scope => Some(
-                Purge::new(scope, &[root, change.text()].concat()).ok()?.soft(change.is_soft()),
-            ),
+            scope => {
+                let url = self.gateway.key_url([root, change.text()].concat());
+                Some(Purge::new(scope, &url).ok()?.soft(change.is_soft()))
+            }
         };
         let unknown = batch::anything().filter(|_| answer.reset && !since.is_empty());
         let purges: Vec<_> =

@@ -33,10 +33,16 @@ impl Request {
         self.identity == Identity::Personal
     }
 
+    /// Whether the origin cannot tell its client from a stranger.
+    #[doc(hidden)]
+    pub fn is_anonymous(&self) -> bool {
+        self.identity == Identity::Anonymous && token_in(self.target()).is_none()
+    }
+
     /// Whether it has something that could be a signature of its other headers. A cookie is none,
     /// as it is made before the request.
     pub(crate) fn may_be_signed(&self) -> bool {
-        token_in(self.key.url()).is_some()
+        token_in(self.target()).is_some()
             || telling_headers(self).any(|name| name != header::COOKIE && name != FORWARDED_FOR)
     }
 

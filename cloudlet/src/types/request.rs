@@ -192,8 +192,7 @@ impl Request {
 
     /// This request, to be fetched from the URL `target` and still stored under its key.
     ///
-    /// Peers are told only the key, so they may supply a copy but are not asked to fetch one. A
-    /// later refresh fetches the key's own URL.
+    /// A later refresh fetches the key's own URL.
     #[must_use]
     pub fn with_target(self, target: impl Into<Arc<str>>) -> Self {
         Self { target: Some(target.into()).filter(|target| **target != *self.key.url()), ..self }

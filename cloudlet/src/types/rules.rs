@@ -127,6 +127,16 @@ declare_rules! {
     setting finish_downloads("BOOL") as bool,
     "Finish a download that its clients have left, as background work";
 
+    /// Whether the origin decides for each request if its client may have the stored body.
+    check_access: bool = false;
+    setting check_access("BOOL") as bool,
+    "Ask the origin for each request whether this client may have the stored body";
+
+    /// For how long its leave holds for further requests with the very same credentials.
+    remember_access: Option<Duration> = None;
+    setting remember_access("TIME") as Limit,
+    "With check-access, how long the origin's leave holds for the same credentials [default: 0]";
+
     /// Whether the route checks each client's token itself. Its copies are then shared among all
     /// who pass, and are given to no request by another route.
     is_restricted: bool = false;

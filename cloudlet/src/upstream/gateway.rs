@@ -13,6 +13,12 @@ pub trait Origin: Send + Sync + 'static {
     /// follows no redirect. The reply has no hop-by-hop header, and its body fails rather than end
     /// early or stall for ever. Dropping the future or the body cancels the request.
     async fn fetch(&self, request: &Request) -> Result<Reply, Error>;
+
+    /// The URL in the key of the object that an origin calls `url`.
+    #[doc(hidden)]
+    fn key_url(&self, url: String) -> String {
+        url
+    }
 }
 
 /// The only holder of the node's [`Origin`]. Fills, uncached requests, batch calls, requests to
@@ -23,6 +29,10 @@ pub(crate) struct Gateway(Arc<dyn Origin>);
 impl Gateway {
     pub(crate) fn new(origin: Arc<dyn Origin>) -> Self {
         Self(origin)
+    }
+
+    pub(crate) fn key_url(&self, url: String) -> String {
+        self.0.key_url(url)
     }
 
     /// [`Request::awaited`] says whether anybody waits for the reply.

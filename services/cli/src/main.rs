@@ -108,7 +108,9 @@ fn run(command: Command) -> Result<()> {
         }
         Command::Keygen => print(generate_secret()),
         Command::CheckConfig(settings) => {
-            Config::new(settings).map_err(Usage::of)?;
+            for warning in Config::new(settings).map_err(Usage::of)?.warnings() {
+                eprintln!("warning: {warning}");
+            }
             print("the configuration is valid")
         }
     }

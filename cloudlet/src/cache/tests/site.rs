@@ -234,7 +234,7 @@ fn witnessed(headers: &str, nodes: &Nodes) -> (Node, Arc<Witness>) {
 async fn an_object_is_fetched_from_its_target_and_stored_under_its_key() {
     let nodes = Nodes::default();
     let (node, origin) = witnessed(FRESH, &nodes);
-    let home = Node::new("home", &origin.0, &nodes, 64);
+    let home = Node::start("home", origin.clone(), &nodes, tempfile::tempdir().unwrap(), |it| it);
     node.sees(&[&home], Some(&home));
 
     let signed = request("/a", "").with_target("/a?signature=1");

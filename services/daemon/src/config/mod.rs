@@ -102,6 +102,11 @@ impl Config {
         self.name.as_str()
     }
 
+    /// What the settings allow that the operator may not have meant.
+    pub fn warnings(&self) -> Vec<String> {
+        self.routes.warnings()
+    }
+
     /// The keys that a peer may have, if the node is part of a site.
     pub(crate) fn cluster_keys(&self) -> Option<Vec<Secret>> {
         Some(

@@ -9,7 +9,7 @@ use cloudlet_proto::v1::{Invalidation, WatchInvalidationsResponse, invalidation:
 use futures_util::{Stream, StreamExt};
 use tokio_util::sync::CancellationToken;
 
-use crate::routes::{LiveRoutes, Routes};
+use crate::routes::{LiveRoutes, Routes, key_tag};
 
 pub(crate) struct PurgeReports {
     pub(crate) cache: Arc<Cache>,
@@ -39,11 +39,16 @@ fn translate(purge: &Purge, routes: &Routes) -> impl Iterator<Item = Invalidatio
         Target::UrlHash(Bytes::copy_from_slice(digest(&SHA256, url.as_bytes()).as_ref()))
     };
     let urls = routes.purge_urls();
-    let targets = match purge.scope() {
+    let widened = urls.for_devices(purge);
+    let purge = widened.as_ref().unwrap_or(purge);
+    let mut targets = match purge.scope() {
         Scope::Url => urls.short_forms(purge).into_iter().map(hashed).collect(),
         Scope::Prefix => urls.short_forms(purge).into_iter().map(Target::Prefix).collect(),
         _ => vec![Target::Tag(purge.text().into())],
     };
+    if purge.scope() == Scope::Url && urls.has_other_urls(purge) {
+        targets.push(Target::Tag(key_tag(purge.text())));
+    }
     let soft = purge.is_soft();
     targets.into_iter().map(move |target| Invalidation { target: Some(target), soft })
 }

@@ -60,6 +60,7 @@ impl Node {
                 "no route, so every request for an object will be refused: give --origin URL"
             );
         }
+        config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
         let parts = Arc::new(Parts::build(&config, dir, &listeners).await?);
         let Listeners { http, grpc, admin, peer, addresses } = listeners;
         let Parts { memory, shutdown, .. } = &*parts;

@@ -66,6 +66,7 @@ impl Reloader {
         if new.routes.token_checks().count() < old.routes.token_checks().count() {
             tracing::warn!("fewer routes ask for a token than before");
         }
+        new.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
         if let Some((tls, keys)) = self.peer_tls.as_ref().zip(new.cluster_keys()) {
             tls.rekey(keys).map_err(|error| format!("--cluster-key-file: {error}"))?;
         }

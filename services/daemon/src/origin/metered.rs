@@ -11,7 +11,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use http::{HeaderMap, Method, Response};
 use tokio::time::{Instant, timeout};
 
-use super::{Frames, Gateway, OriginRequest, Payload};
+use super::{Frames, Gateway, OriginRequest, Payload, redirects::Redirects};
 use crate::{ledger::Ledger, net::spelling, routes::LiveRoutes};
 
 /// For how long background work outwaits an origin that refuses connections, and a link that is down.
@@ -33,6 +33,10 @@ impl Origin for MeteredOrigin {
             Some(tariff) => self.meter(reply, request.key().url(), tariff.download()),
             None => reply,
         })
+    }
+
+    fn key_url(&self, url: String) -> String {
+        self.routes.load().key_url(url)
     }
 }
 
@@ -74,7 +78,15 @@ impl MeteredOrigin {
         };
         let route = self.routes.load().for_key(key).cloned();
         match route {
-            Some(route) => self.gateway.send_by_route(&route, key, outgoing).await,
+            Some(route) if route.settings.follow_redirects.is_empty() || key.input().is_some() => {
+                self.gateway.send_by_route(&route, key, outgoing).await
+            }
+            Some(route) => {
+                let reply = self.gateway.send_by_route(&route, key, outgoing.clone()).await?;
+                let hosts = &route.settings.follow_redirects;
+                Box::pin(Redirects::new(&self.gateway, hosts, request).follow(outgoing, reply))
+                    .await
+            }
             None if key.partition().is_some() => {
                 Err(Error::Unreachable("the route has changed meanwhile".into()))
             }

@@ -15,6 +15,7 @@ mod framing;
 mod gateway;
 mod loop_mark;
 mod metered;
+mod redirects;
 mod reply;
 mod request;
 mod rest;

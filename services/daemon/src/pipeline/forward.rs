@@ -117,13 +117,14 @@ impl Forwarder {
         interims: InterimSender,
     ) -> Result<Response<Frames>, Error> {
         let Forward { request, body, connections, .. } = forward;
-        let Accepted { purpose, client, method, key, headers, extensions, filter, .. } = request;
+        let Accepted { purpose, client, method, key, target, headers, extensions, filter, .. } =
+            request;
         let request = OriginRequest {
             purpose,
             awaited: purpose.into(),
             client,
             method,
-            url: key.url().into(),
+            url: target.as_deref().unwrap_or(key.url()).into(),
             headers,
             payload: Payload::PassThrough(body),
             interims: Some(interims),

@@ -35,7 +35,7 @@ use hyper::body::Incoming;
 use self::{
     bodies::BodyBudget,
     forward::{Forward, WebSocket},
-    routing::route,
+    routing::{Routed, route},
 };
 pub(crate) use self::{
     client::host,
@@ -47,7 +47,7 @@ pub(crate) use self::{
 use crate::{
     net::{ShelvedBody, send_interim},
     origin::{CDN_LOOP, Frames, LoopMark, Upload},
-    routes::{LiveRoutes, Route, Routes},
+    routes::{LiveRoutes, Route, Routes, key_tag},
     telemetry::{Arrival, Telemetry, Visit},
 };
 
@@ -93,7 +93,7 @@ impl Pipeline {
     pub(crate) fn accept(&self, mut request: Inbound) -> Result<Accepted, Rejection> {
         let routes = self.routes.load();
         screen(&request, &self.loop_mark)?;
-        let (key, filter) = route(&routes, &request, &self.scheme)?;
+        let Routed { key, target, filter } = route(&routes, &request, &self.scheme)?;
         admit(&request, &key, &filter.route)?;
         clean(&mut request, &filter.route, &routes);
         Ok(Accepted {
@@ -101,6 +101,7 @@ impl Pipeline {
             client: client::address(request.via),
             method: request.method,
             key,
+            target,
             headers: request.headers,
             extensions: Extensions::new(),
             filter,
@@ -178,10 +179,14 @@ fn purpose(request: &Inbound) -> Purpose {
 impl Pipeline {
     /// Answers a request from the cache, for a door that passes nothing through.
     pub(crate) fn get(&self, request: Accepted) -> impl Future<Output = Result<Reply, Error>> {
+        let tag = request.target.is_some().then(|| key_tag(request.key.url()));
         let (request, filter) = request.split();
         self.cache.get(request).map_ok(move |reply| {
             let mut reply = filter.apply(reply, &self.routes);
             reply.headers.remove(SPELLING);
+            if let Some(Ok(tag)) = tag.map(HeaderValue::try_from) {
+                reply.headers.append("surrogate-key", tag);
+            }
             reply
         })
     }
@@ -295,7 +300,7 @@ impl Pipeline {
     ) -> Visit {
         let find_key = |_| {
             let request = Inbound { via, method: method.clone(), headers: headers.clone() };
-            route(&self.routes.load(), &request, &self.scheme).ok().map(|(key, _)| key)
+            route(&self.routes.load(), &request, &self.scheme).ok().map(|routed| routed.key)
         };
         let key = self.telemetry.access_log.as_ref().and_then(find_key);
         let protocol = if version == Version::HTTP_2 { "HTTP/2.0" } else { "HTTP/1.1" };

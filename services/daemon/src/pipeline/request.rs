@@ -45,6 +45,8 @@ impl<'a> Via<'a> {
 pub(crate) struct Accepted {
     pub(super) method: Method,
     pub(super) key: Key,
+    /// The URL to fetch, if that is not the key's.
+    pub(super) target: Option<String>,
     pub(super) headers: HeaderMap,
     pub(super) extensions: Extensions,
     pub(super) filter: ReplyFilter,
@@ -77,13 +79,17 @@ impl Accepted {
 
     /// The same, and what its reply has to pass.
     pub(super) fn split(self) -> (Request, ReplyFilter) {
-        let Self { method, key, headers, extensions, filter, purpose, client, input } = self;
+        let Self { method, key, target, headers, extensions, filter, purpose, client, input } =
+            self;
         let rules = filter.route.settings.rules;
-        let request = match input {
+        let mut request = match input {
             Some(input) => Request::post(&key, headers, input, rules),
             None if method == Method::HEAD => Request::head(key, headers, rules),
             None => Request::get(key, headers, rules),
         };
+        if let Some(target) = target {
+            request = request.with_target(target);
+        }
         let request = request.with_harmless(filter.route.harmless.clone());
         (request.with_purpose(purpose).with_client(client).with_extensions(extensions), filter)
     }

@@ -23,12 +23,21 @@ enum Asked<'a> {
     Url(&'a str),
 }
 
-/// The key, and the route with all that a reply by it has to pass. The site speaks `scheme`.
+/// Where a request leads.
+pub(super) struct Routed {
+    pub(super) key: Key,
+    /// The URL to fetch, if the key lacks some of its parameters.
+    pub(super) target: Option<String>,
+    /// The route, with all that a reply by it has to pass.
+    pub(super) filter: ReplyFilter,
+}
+
+/// The site speaks `scheme`.
 pub(super) fn route(
     routes: &Routes,
     request: &Inbound,
     scheme: &Scheme,
-) -> Result<(Key, ReplyFilter), Rejection> {
+) -> Result<Routed, Rejection> {
     let text;
     let named = |host| PublicName::new(scheme.clone(), host);
     let in_header = || PublicName::parse_host(request.headers.get(header::HOST)?.as_bytes());
@@ -69,7 +78,11 @@ pub(super) fn route(
             (key, ReplyFilter { route: route.clone(), addressed, other_host: None })
         }
     };
-    Ok((filter.route.partitioned(key, filter.addressed.name()), filter))
+    let (key, target) = match filter.route.without_ignored(key.url()) {
+        Some(stripped) => (Key::new(stripped), Some(key.url().into())),
+        None => (key, None),
+    };
+    Ok(Routed { key: filter.route.partitioned(key, filter.addressed.name()), target, filter })
 }
 
 fn by_path(

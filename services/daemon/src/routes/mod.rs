@@ -7,6 +7,8 @@ mod name;
 mod partition;
 mod pattern;
 mod purges;
+mod query;
+mod redirect_host;
 mod route;
 mod settings;
 mod tiers;
@@ -23,10 +25,12 @@ pub(crate) use self::{
     matcher::Matcher,
     name::PublicName,
     pattern::{Glob, Suffix},
+    query::key_tag,
+    redirect_host::RedirectHost,
     route::{Fault, Route},
     settings::RouteSettings,
     tiers::Tiers,
-    url::{OriginUrl, RouteError, root_of, without_port},
+    url::{OriginUrl, RouteError, located, root_of, without_port},
 };
 use self::{
     purges::PurgeUrls,
@@ -70,6 +74,14 @@ impl Routes {
 
     pub(crate) fn token_checks(&self) -> impl Iterator<Item = &TokenCheck> {
         self.all.iter().filter_map(|route| route.token_check.as_ref())
+    }
+
+    /// What the operator should know about settings that are valid, but give something away.
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        let of_route = |route: &Arc<Route>| {
+            Some(format!("route {}: {}", route.name(), route.query.as_ref()?.warning()?))
+        };
+        self.all.iter().filter_map(of_route).collect()
     }
 
     /// Gives each route the token keys that were last fetched for it.
@@ -135,6 +147,11 @@ impl Routes {
         self.leading_to(key.url(), |route| route.has_partition_of(key))
     }
 
+    /// An origin URL, without the parameters that the route which leads to it ignores.
+    pub(crate) fn key_url(&self, url: String) -> String {
+        self.leading_to(&url, |_| true).and_then(|route| route.without_ignored(&url)).unwrap_or(url)
+    }
+
     /// The rules of the route that leads to an origin URL.
     pub(crate) fn rules_for(&self, url: &str) -> Option<Rules> {
         self.leading_to(url, |_| true).map(|route| route.settings.rules)
@@ -165,18 +182,10 @@ impl Routes {
 
     /// What `Location` or `Content-Location` names in the reply for `key`, if the same origin has it.
     pub(crate) fn named_by(&self, location: &HeaderValue, key: &Key) -> Option<Key> {
-        let reference = location.to_str().ok()?.split('#').next()?;
+        let url = located(location, key.url())?;
         let root = key.root();
-        let path = key.url().split('?').next()?;
-        let url = match reference.as_bytes() {
-            [] => return None,
-            [b'/', b'/', ..] => format!("{}:{reference}", root.split(':').next()?),
-            [b'/', ..] => [root, reference].concat(),
-            [b'?', ..] => [path, reference].concat(),
-            _ if reference.split(['/', '?']).next()?.contains(':') => reference.into(),
-            _ => [&path[..=path.rfind('/')?], reference.trim_start_matches("./")].concat(),
-        };
-        self.for_url(&url).ok().map(|(named, _)| named).filter(|named| named.root() == root)
+        let (named, route) = self.for_url(&url).ok().filter(|(named, _)| named.root() == root)?;
+        Some(route.without_ignored(named.url()).map_or(named, Key::new))
     }
 
     /// If several routes match an origin URL equally well, it is billed to one that has prices.
@@ -295,6 +304,7 @@ mod tests {
         for (location, url) in [
             ("/b#c", Some("http://raw/b")),
             ("./b", Some("http://raw/dir/b")),
+            ("../../b", Some("http://raw/b")),
             ("?b", Some("http://raw/dir/a?b")),
             ("//raw/b", Some("http://raw/b")),
             ("http://RAW:80/b", Some("http://raw/b")),

@@ -32,7 +32,12 @@ impl Partitioning {
         let &RouteSettings { preserve_host, forwarded, rules, .. } = settings;
         let switches = [preserve_host, forwarded, rules.drop_set_cookie].map(u8::from);
         let backup = backup.map_or("", OriginUrl::as_str).as_bytes();
-        let told = [&switches, &*request_edits.identity, backup].concat();
+        let mut told = [&switches, &*request_edits.identity, backup].concat();
+        // No other route gets these copies, and a node that knows neither setting fetches none.
+        if rules.check_access {
+            told.extend(b"\ncheck-access");
+        }
+        told.extend(settings.follow_redirects.iter().flat_map(|it| format!("\n{it}").into_bytes()));
         let stamp = hex(&digest(&SHA256, &told).as_ref()[..8]);
         (told != [0; 3]).then_some(Self { stamp, preserve_host, forwarded })
     }

@@ -10,6 +10,11 @@ use super::{
     url::{MAX_URL, below, split_url, target_of, without_port},
 };
 
+/// Ends the URL of a purge that is meant for devices, whose keys have the whole query. Only an
+/// operator's purge has one, since a path that a client has changed is not told to others. No
+/// request has a `#`, so the site itself loses nothing by it.
+const ANY_QUERY: &str = "?#any";
+
 /// Rewrites the URL or prefix of a purge by these routes.
 pub(crate) struct PurgeUrls<'a> {
     routes: &'a [Arc<Route>],
@@ -33,7 +38,8 @@ impl<'a> PurgeUrls<'a> {
         }
         let mut urls = self.origin_urls(&percent_encoded(text), scope)?;
         urls.extend(self.origin_urls(text, scope).unwrap_or_default());
-        let purges = with_texts(&purge, urls);
+        let stripped: Vec<_> = urls.iter().flat_map(|url| self.keys_for(url, &purge)).collect();
+        let purges = [with_texts(&purge, urls), stripped].concat();
         if purges.is_empty() { Err(RouteError::NoRoute) } else { Ok(purges) }
     }
 
@@ -44,7 +50,51 @@ impl<'a> PurgeUrls<'a> {
         }
         let routes =
             self.routes.iter().filter(|r| r.matcher.host.is_none() || r.is_for(without_port(host)));
-        with_texts(&purge, routes.flat_map(|route| paths(route, &purge)).collect())
+        // A child may keep the parameters that this site ignores.
+        let others = self.with_any_query(&purge);
+        let as_paths = |purge: &Purge| {
+            with_texts(purge, routes.clone().flat_map(|route| paths(route, purge)).collect())
+        };
+        [&purge].into_iter().chain(&others).flat_map(as_paths).collect()
+    }
+
+    /// The prefix that a device is told of, if `purge` is an operator's that stands for one.
+    pub(crate) fn for_devices(&self, purge: &Purge) -> Option<Purge> {
+        self.with_any_query(purge).filter(|_| purge.text().ends_with(ANY_QUERY))
+    }
+
+    /// Whether the key that `purge` names may be that of other URLs too.
+    pub(crate) fn has_other_urls(&self, purge: &Purge) -> bool {
+        self.ignoring_query(purge.text()).next().is_some()
+    }
+
+    /// A purge that covers those other URLs.
+    fn with_any_query(&self, purge: &Purge) -> Option<Purge> {
+        let is_whole_path = purge.scope() == Scope::Url || purge.text().contains('?');
+        let path = purge.text().split('?').next()?;
+        let start = Purge::new(Scope::Prefix, &format!("{path}?")).ok()?;
+        (is_whole_path && self.has_other_urls(purge)).then(|| start.soft(purge.is_soft()))
+    }
+
+    /// What else `purge` of the origin URL `url` takes, on routes that ignore parameters.
+    fn keys_for(&self, url: &str, purge: &Purge) -> Vec<Purge> {
+        let mut purges = Vec::new();
+        let (path, query) = url.split_at(url.find('?').unwrap_or(url.len()));
+        for route in self.ignoring_query(url) {
+            if let Some(key) = route.without_ignored(url) {
+                // As a prefix, a bare path would take other paths with it.
+                purges
+                    .extend(Purge::new(if key == path { Scope::Url } else { purge.scope() }, &key));
+            }
+            if purge.scope() == Scope::Url || !query.is_empty() {
+                purges.extend(Purge::new(Scope::Url, &[path, ANY_QUERY].concat()));
+            }
+        }
+        purges.into_iter().map(|it| it.soft(purge.is_soft())).collect()
+    }
+
+    fn ignoring_query(&self, url: &str) -> impl Iterator<Item = &Arc<Route>> {
+        self.routes.iter().filter(move |it| it.query.is_some() && it.leads_to(url).is_some())
     }
 
     /// The URL or prefix of a purge as apps may know it: host, path and query.

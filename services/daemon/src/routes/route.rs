@@ -9,6 +9,7 @@ use super::{
     header_edits::HeaderEdits,
     matcher::Fit,
     partition::Partitioning,
+    query::QueryFilter,
     url::{OriginUrl, below},
 };
 use crate::rights::TokenCheck;
@@ -24,6 +25,8 @@ pub(crate) struct Route {
     pub(crate) harmless: HarmlessHeaders,
     pub(crate) request_edits: HeaderEdits,
     pub(crate) response_edits: HeaderEdits,
+    /// Set if keys lack some parameters of the query.
+    pub(super) query: Option<QueryFilter>,
     partitioning: Option<Partitioning>,
 }
 
@@ -68,6 +71,7 @@ impl Route {
             origin,
             token_check,
             harmless: settings.harmless_header.iter().cloned().collect(),
+            query: QueryFilter::of(&settings),
             partitioning: Partitioning::of(&settings, &request_edits, backup.as_ref()),
             backup: backup.map(Backup::new),
             request_edits,
@@ -89,6 +93,9 @@ impl Route {
         } else if settings.rules.drop_set_cookie && settings.rules.store_set_cookie {
             let keys = &["drop-set-cookie", "store-set-cookie"];
             Fault::new(keys, "drop-set-cookie and store-set-cookie exclude each other")
+        } else if settings.rules.check_access && settings.rules.cache_post.is_some() {
+            let cause = "no origin confirms the result of a POST, so check-access cannot cache one";
+            Fault::new(&["cache-post", "check-access"], cause)
         } else if host.is_some_and(|host| PublicName::parse_host(host.as_bytes()).is_none()) {
             Fault::new(SETS, "Host takes a host name, with or without a port")
         } else if request_edits.lines_of(header::HOST) > 1 {
@@ -137,10 +144,18 @@ impl Route {
         Key::new([self.origin.as_str(), slash, path].concat())
     }
 
+    /// An origin URL without the parameters that are left out of its key, if it has any.
+    pub(crate) fn without_ignored(&self, url: &str) -> Option<String> {
+        self.query.as_ref()?.strip(url)
+    }
+
     /// Whether it keeps something from clients or from the store that `other` might not.
     pub(super) fn is_stricter_than(&self, other: &Self) -> bool {
+        let checks_access = |route: &Self| route.settings.rules.check_access;
         !std::ptr::eq(self, other)
-            && (self.token_check.is_some() || !self.caches() && other.caches())
+            && (self.token_check.is_some()
+                || (!self.caches() && other.caches())
+                || (checks_access(self) && !checks_access(other) && other.caches()))
     }
 
     /// The path below the route's prefix that stands for the origin URL `url`, whatever the globs say.

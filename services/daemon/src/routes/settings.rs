@@ -5,7 +5,11 @@ use std::path::{Path, PathBuf};
 
 use cloudlet_core::{HeaderGlob, Price, Rules, Tariff};
 
-use super::header_edits::{HeaderFile, HeaderLine, Unwanted};
+use super::{
+    RedirectHost,
+    header_edits::{HeaderFile, HeaderLine, Unwanted},
+    query::ParameterGlob,
+};
 use crate::{
     rights::{Expected, TokenCheck},
     settings::{Amount, Network, settings},
@@ -18,6 +22,12 @@ settings! {
         rules: Rules,
         /// A request header that names no user, beside the usual ones; * stands for any text. Repeatable
         harmless_header("GLOB"): Vec<HeaderGlob>,
+        /// A query parameter that is left out of the key, and still sent; * stands for any text. Repeatable
+        ignore_query("GLOB"): Vec<ParameterGlob>,
+        /// A query parameter that stays in the key, while all others are left out. Repeatable
+        keep_query("GLOB"): Vec<ParameterGlob>,
+        /// A host to which the node follows redirects, without the client's credentials. Repeatable
+        follow_redirects("HOST[:PORT]"): Vec<RedirectHost>,
 
         ["Proxying (also per route)"]
         /// Send the origin the client's Host

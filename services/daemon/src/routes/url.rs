@@ -3,7 +3,7 @@
 use std::str::FromStr;
 
 use cloudlet_http::punctuation;
-use http::{Uri, uri::Authority};
+use http::{HeaderValue, Uri, uri::Authority};
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 use tonic::Status;
 
@@ -174,6 +174,31 @@ pub(crate) fn without_port(host: &str) -> &str {
 /// The scheme, host and port of `url`, in the one spelling that keys use.
 pub(crate) fn root_of(url: &str) -> Option<String> {
     split_url(url).ok().map(|(root, _)| root)
+}
+
+/// The URL that a `location` names in the reply for the URL `base`, with its root as keys spell it.
+pub(crate) fn located(location: &HeaderValue, base: &str) -> Option<String> {
+    let reference = location.to_str().ok()?.split('#').next()?;
+    let path = base.split('?').next()?;
+    let root = &path[..path.match_indices('/').nth(2)?.0];
+    let url = match reference.as_bytes() {
+        [] => return None,
+        [b'/', b'/', ..] => format!("{}:{reference}", root.split(':').next()?),
+        [b'/', ..] => [root, reference].concat(),
+        [b'?', ..] => [path, reference].concat(),
+        _ if reference.split(['/', '?']).next()?.contains(':') => reference.into(),
+        _ => {
+            let mut folder = &path[..path.rfind('/')?];
+            let mut rest = reference.trim_start_matches("./");
+            while let Some(further) = rest.strip_prefix("../") {
+                folder = &folder[..folder.rfind('/')?.max(root.len())];
+                rest = further;
+            }
+            [folder, "/", rest].concat()
+        }
+    };
+    let (root, uri) = split_url(&url).ok()?;
+    Some(root + &target_of(&uri))
 }
 
 /// Parses a URL, and gives its scheme, host and port in the one spelling that keys use.

@@ -60,7 +60,10 @@ pub(super) async fn ask(
     let mut sent = wire::call_about(request, |rules| FetchRequest {
         input: request.key().input().cloned(),
         request: Some(v1::GetRequest {
-            url: wire::encode_key(request.key()),
+            url: match may_fetch {
+                true => wire::encode_key_and_target(request),
+                false => wire::encode_key(request.key()),
+            },
             headers: encode_headers(&headers),
         }),
         rules: Some(rules),

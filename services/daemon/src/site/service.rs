@@ -100,13 +100,22 @@ pub(crate) struct PeerService {
     pub(crate) stopping: CancellationToken,
 }
 
+/// What a peer asks about.
+struct Wanted {
+    key: Key,
+    target: Option<String>,
+    headers: HeaderMap,
+}
+
 impl PeerService {
-    fn read(&self, get: Option<GetRequest>) -> Result<(Key, HeaderMap), Status> {
+    fn read(&self, get: Option<GetRequest>) -> Result<Wanted, Status> {
         let GetRequest { url, headers } = get.unwrap_or_default();
-        Ok((
-            self.routes.load().check_key(wire::decode_key(url))?,
-            decode_headers(headers).map_err(wire::invalid)?,
-        ))
+        let (key, target) = wire::decode_key_and_target(url);
+        let key = self.routes.load().check_key(key)?;
+        if target.as_ref().is_some_and(|it| it.split('?').next() != key.url().split('?').next()) {
+            return Err(wire::invalid("a target differs from its key only in the query"));
+        }
+        Ok(Wanted { key, target, headers: decode_headers(headers).map_err(wire::invalid)? })
     }
 
     pub(super) fn get(
@@ -115,14 +124,12 @@ impl PeerService {
         rules: Option<peer::Rules>,
         metadata: &MetadataMap,
     ) -> Result<cloudlet_core::Request, Status> {
-        let (key, headers) = self.read(get)?;
-        self.request(key, headers, None, rules, metadata)
+        self.request(self.read(get)?, None, rules, metadata)
     }
 
     fn request(
         &self,
-        key: Key,
-        headers: HeaderMap,
+        Wanted { key, target, headers }: Wanted,
         input: Option<Bytes>,
         rules: Option<peer::Rules>,
         metadata: &MetadataMap,
@@ -130,10 +137,13 @@ impl PeerService {
         let mut rules = wire::decode_rules(rules, metadata)?;
         // A node keeps its accounts by its own prices.
         rules.tariff = self.routes.load().tariff_for(key.url());
-        let request = match input {
+        let mut request = match input {
             Some(input) => cloudlet_core::Request::post(&key, headers, input, rules),
             None => cloudlet_core::Request::get(key, headers, rules),
         };
+        if let Some(target) = target {
+            request = request.with_target(target);
+        }
         Ok(request.with_harmless(wire::decode_harmless(metadata)))
     }
 }
@@ -177,9 +187,10 @@ impl ObjectService for PeerService {
             peer::Ask::StaleForError => Ask::Stale { origin_answered: true },
             peer::Ask::Unspecified => return Err(wire::invalid("unknown kind of request")),
         };
-        let (key, mut headers) = self.read(call.request)?;
-        let span = Span::start(SpanKind::Server, "answer peer", key.url(), &mut headers);
-        let request = self.request(key, headers, call.input, call.rules, &metadata)?;
+        let mut wanted = self.read(call.request)?;
+        let span =
+            Span::start(SpanKind::Server, "answer peer", wanted.key.url(), &mut wanted.headers);
+        let request = self.request(wanted, call.input, call.rules, &metadata)?;
         let (request, listed) = awaited_calls.follow(request, waiting);
         let (sender, mut interims) = InterimSender::channel();
 

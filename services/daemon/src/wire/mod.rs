@@ -31,13 +31,31 @@ pub(crate) fn head(reply: &Reply) -> v1::Head {
 }
 
 pub(crate) fn get_request(request: &Request) -> v1::GetRequest {
-    v1::GetRequest { url: encode_key(request.key()), headers: encode_headers(request.headers()) }
+    v1::GetRequest {
+        url: encode_key_and_target(request),
+        headers: encode_headers(request.headers()),
+    }
 }
 
 /// A key's URL for a peer, after its partition and a space if it is in one. A peer of version 0.1.0
 /// would fetch that wrongly, and as it finds no route for such a text, it refuses.
 pub(crate) fn encode_key(key: &Key) -> String {
     key.partition().into_iter().chain([key.url()]).collect::<Vec<_>>().join(" ")
+}
+
+/// The same for a peer that may fetch the object: with a third word if its target is another URL.
+pub(crate) fn encode_key_and_target(request: &Request) -> String {
+    let key = request.key();
+    match request.target() == key.url() {
+        true => encode_key(key),
+        false => [key.partition().unwrap_or_default(), key.url(), request.target()].join(" "),
+    }
+}
+
+pub(crate) fn decode_key_and_target(mut text: String) -> (Key, Option<String>) {
+    let Some((end, _)) = text.match_indices(' ').nth(1) else { return (decode_key(text), None) };
+    let target = text.split_off(end)[1..].into();
+    (decode_key(text.trim_start().into()), Some(target))
 }
 
 pub(crate) fn decode_key(text: String) -> Key {
