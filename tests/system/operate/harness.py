@@ -1,12 +1,20 @@
-"""Real nodes, an origin, and the rendered chart."""
+"""Real nodes, an origin, a relay that counts, container images, and the rendered chart."""
 
+import gzip
+import hashlib
+import io
+import json
+import socket
 import subprocess
+import tarfile
 import threading
 import time
 import urllib.request
+from contextlib import suppress
 from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from socketserver import ThreadingTCPServer
 
 import yaml
 
@@ -49,6 +57,51 @@ def eventually(happened):
             pass
         assert time.monotonic() < until, "it did not happen in a minute"
         time.sleep(0.05)
+
+
+def free_address():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def listens(address):
+    host, port = address.split(":")
+    with socket.create_connection((host, port)):
+        return True
+
+
+def write_image(path, seed):
+    """An OCI image with one layer of 5 MB. Returns the layer's digest."""
+    (path / "blobs/sha256").mkdir(parents=True)
+
+    def blob(kind, data):
+        digest = hashlib.sha256(data).hexdigest()
+        (path / "blobs/sha256" / digest).write_bytes(data)
+        kind = f"application/vnd.oci.image.{kind}"
+        return {"mediaType": kind, "digest": f"sha256:{digest}", "size": len(data)}
+
+    archive = io.BytesIO()
+    with tarfile.open(fileobj=archive, mode="w") as tar:
+        file = tarfile.TarInfo("data")
+        file.size = 5_000_000
+        tar.addfile(file, io.BytesIO(hashlib.shake_128(seed).digest(file.size)))
+    layer = blob("layer.v1.tar+gzip", gzip.compress(archive.getvalue(), 1))
+    contents = [f"sha256:{hashlib.sha256(archive.getvalue()).hexdigest()}"]
+    config = {"architecture": "amd64", "os": "linux"}
+    config["rootfs"] = {"type": "layers", "diff_ids": contents}
+    config = blob("config.v1+json", json.dumps(config).encode())
+    manifest = {"schemaVersion": 2, "config": config, "layers": [layer]}
+    manifest = blob("manifest.v1+json", json.dumps(manifest).encode())
+    (path / "index.json").write_text(json.dumps({"schemaVersion": 2, "manifests": [manifest]}))
+    (path / "oci-layout").write_text('{"imageLayoutVersion": "1.0.0"}')
+    return layer["digest"]
+
+
+def skopeo_copy(*words):
+    """Returns the log, which names each request."""
+    command = ("skopeo", "--insecure-policy", "--debug", "copy")
+    command += ("--src-tls-verify=false", "--dest-tls-verify=false")
+    return run(*command, *words, stderr=subprocess.STDOUT)
 
 
 def members(admin):
@@ -114,3 +167,47 @@ class Origin(Server):
             return headers, request.path.encode() * 1000
 
         super().__init__(host, answer)
+
+
+class Relay(ThreadingTCPServer):
+    """Carries connections to the server at `target`, and counts the bytes that it sends back."""
+
+    daemon_threads = True
+    request_queue_size = 128
+
+    def __init__(self, target):
+        super().__init__(("127.0.0.1", 0), None)
+        self.address = f"127.0.0.1:{self.server_address[1]}"
+        self.url = f"http://{self.address}"
+        self._target = tuple(target.split(":"))
+        self._count = 0
+        self._lock = threading.Lock()
+        threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
+
+    def __exit__(self, *_):
+        self.shutdown()
+        self.socket.close()
+
+    def take_count(self):
+        """The bytes since the last call, headers included."""
+        with self._lock:
+            count, self._count = self._count, 0
+        return count
+
+    def finish_request(self, client, _):
+        with suppress(OSError), socket.create_connection(self._target) as server:
+            up = threading.Thread(target=self._carry, args=(client, server, False), daemon=True)
+            up.start()
+            self._carry(server, client, True)
+            up.join()
+
+    def _carry(self, source, sink, is_counted):
+        with suppress(OSError):
+            sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            while piece := source.recv(65_536):
+                # First, so that whoever has a reply finds it counted.
+                with self._lock:
+                    self._count += len(piece) * is_counted
+                sink.sendall(piece)
+        with suppress(OSError):
+            sink.shutdown(socket.SHUT_WR)

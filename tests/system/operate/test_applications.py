@@ -1,15 +1,11 @@
 """Real applications behind a site of three, under the config files of docs/recipes.md."""
 
-import gzip
 import hashlib
-import io
 import json
 import os
 import re
-import socket
 import subprocess
 import sys
-import tarfile
 import threading
 import urllib.parse
 import urllib.request
@@ -20,21 +16,8 @@ from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
-from harness import ROOT, eventually, get, run
+from harness import eventually, free_address, get, run, skopeo_copy, write_image
 from playwright.sync_api import sync_playwright
-
-
-@pytest.fixture
-def recipe(site, tmp_path):
-    """Starts three nodes with the recipe of this title, in front of `origin`."""
-
-    def start(title, origin, *flags):
-        section = (ROOT / "docs/recipes.md").read_text().split(f"\n## {title}\n")[1]
-        config = section.split("```toml\n")[1].split("```")[0]
-        (tmp_path / "site.toml").write_text(re.sub(r"https?://\w+\.example\.com", origin, config))
-        return site("abc", f"--config={tmp_path / 'site.toml'}", *flags, has_own_origin=True)
-
-    return start
 
 
 def serve_folder(path, sent):
@@ -56,11 +39,6 @@ def folder(tmp_path):
     with serve_folder(tmp_path / "served", sent) as server:
         yield tmp_path / "served", f"http://127.0.0.1:{server.server_port}", sent
         server.shutdown()
-
-
-def free_address():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
 @pytest.fixture
@@ -118,59 +96,20 @@ def test_django_admin_users_log_in_change_a_record_and_see_only_their_own(django
         assert {f"http://{host}" for host in asked} == {a, b, c}
 
 
-def write_image(path, seed):
-    """An OCI image with one layer of 5 MB. Returns the layer's digest."""
-    (path / "blobs/sha256").mkdir(parents=True)
-
-    def blob(kind, data):
-        digest = hashlib.sha256(data).hexdigest()
-        (path / "blobs/sha256" / digest).write_bytes(data)
-        kind = f"application/vnd.oci.image.{kind}"
-        return {"mediaType": kind, "digest": f"sha256:{digest}", "size": len(data)}
-
-    archive = io.BytesIO()
-    with tarfile.open(fileobj=archive, mode="w") as tar:
-        file = tarfile.TarInfo("data")
-        file.size = 5_000_000
-        tar.addfile(file, io.BytesIO(hashlib.shake_128(seed).digest(file.size)))
-    layer = blob("layer.v1.tar+gzip", gzip.compress(archive.getvalue(), 1))
-    contents = [f"sha256:{hashlib.sha256(archive.getvalue()).hexdigest()}"]
-    config = {"architecture": "amd64", "os": "linux"}
-    config["rootfs"] = {"type": "layers", "diff_ids": contents}
-    config = blob("config.v1+json", json.dumps(config).encode())
-    manifest = {"schemaVersion": 2, "config": config, "layers": [layer]}
-    manifest = blob("manifest.v1+json", json.dumps(manifest).encode())
-    (path / "index.json").write_text(json.dumps({"schemaVersion": 2, "manifests": [manifest]}))
-    (path / "oci-layout").write_text('{"imageLayoutVersion": "1.0.0"}')
-    return layer["digest"]
-
-
-def test_skopeo_pushes_and_pulls_through_the_site_alone(spawn, recipe, tmp_path):
-    address = free_address()
-    config = {
-        "version": "0.1",
-        "storage": {"filesystem": {"rootdirectory": str(tmp_path / "registry")}},
-        "http": {"addr": address},
-        "log": {"formatter": "json", "accesslog": {"disabled": True}},
-    }
-    (tmp_path / "registry.yml").write_text(json.dumps(config))
-    with open(tmp_path / "registry.log", "w") as log:
-        spawn("docker-registry", "serve", tmp_path / "registry.yml", stderr=log)
-    eventually(lambda: get(f"http://{address}/v2/"))
+def test_skopeo_pushes_and_pulls_through_the_site_alone(registry, recipe, tmp_path):
+    address = registry()
     nodes = recipe("A container registry", f"http://{address}")
 
-    skopeo = ("skopeo", "--insecure-policy", "--debug", "copy")
-    skopeo += ("--src-tls-verify=false", "--dest-tls-verify=false")
     layers = []
     for version in ("1", "2"):
         layers.append(write_image(tmp_path / version, version.encode()))
         pushed = (f"oci:{tmp_path / version}", f"docker://{nodes[0].http}/app:latest")
-        said = run(*skopeo, *pushed, stderr=subprocess.STDOUT)
+        said = skopeo_copy(*pushed)
         assert f"PATCH http://{nodes[0].http}/" in said
         for number, node in enumerate(nodes):
             pulled = tmp_path / f"pulled-{version}-{number}"
             source = f"docker://{node.http}/app:latest"
-            said += run(*skopeo, source, f"dir:{pulled}", stderr=subprocess.STDOUT)
+            said += skopeo_copy(source, f"dir:{pulled}")
             assert (pulled / layers[-1].removeprefix("sha256:")).exists()
         assert not re.search(f"(GET|HEAD|POST|PUT|PATCH) http://{address}/", said)
 
@@ -265,30 +204,20 @@ def test_pip_gets_each_package_across_once_and_sees_a_new_version(folder, recipe
         assert sent[name] == 1
 
 
-def test_no_post_is_lost_or_repeated_when_nginx_ends_its_http2_connections(spawn, site, tmp_path):
-    address = free_address()
+def test_no_post_is_lost_or_repeated_when_nginx_ends_its_http2_connections(nginx, site, tmp_path):
     run(
         *("openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=origin"),
         *("-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE"),
         *("-keyout", tmp_path / "origin.key", "-out", tmp_path / "origin.pem"),
         stderr=subprocess.DEVNULL,
     )
-    kinds = ("client_body", "proxy", "fastcgi", "scgi", "uwsgi")
-    (tmp_path / "nginx.conf").write_text(f"""
-        daemon off; master_process off; pid nginx.pid; events {{}}
-        http {{
-            {"".join(f"{kind}_temp_path temp;" for kind in kinds)}
-            log_format orders '$server_protocol $request_uri';
-            access_log orders.log orders;
-            server {{
-                listen {address} ssl http2;
-                ssl_certificate origin.pem;
-                ssl_certificate_key origin.key;
-                keepalive_requests 100;
-                return 200 $request_uri;
-            }}
-        }}""")
-    spawn("nginx", "-p", tmp_path, "-e", "nginx.log", "-c", "nginx.conf")
+    directives = """
+        access_log orders.log requests;
+        ssl_certificate origin.pem;
+        ssl_certificate_key origin.key;
+        keepalive_requests 100;
+        return 200 $request_uri;"""
+    address = nginx(directives, listen="ssl http2")
     flags = (f"--origin=https://{address}", f"--origin-ca-file={tmp_path / 'origin.pem'}")
     [node] = site("a", *flags, has_own_origin=True)
     eventually(lambda: get(f"http://{node.http}/ready"))
