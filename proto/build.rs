@@ -14,7 +14,7 @@ const ROSTER: &str = "cloudlet/peer/v1/roster.proto";
 const UPLINK: &str = "cloudlet/peer/v1/uplink.proto";
 
 /// The messages that the admin API and the commands also give as JSON.
-const AS_JSON: [&str; 19] = [
+const AS_JSON: [&str; 21] = [
     "LedgerResponse",
     "Account",
     "Figures",
@@ -28,6 +28,8 @@ const AS_JSON: [&str; 19] = [
     "ShortState",
     "Link",
     "Download",
+    "Savings",
+    "Unshared",
     "ExplainResponse",
     "Finding",
     "StoredCopy",

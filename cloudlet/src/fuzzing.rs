@@ -7,13 +7,16 @@ use cloudlet_http::range::parse_content_range;
 use futures_util::{FutureExt, StreamExt, stream};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
-pub use crate::vm_state::fuzzing::{manifests, packs, qemu_streams};
 use crate::{
     ByteRange, DigestUpdate, Key, Mode, Request, Rules, Timestamp,
     consistency::{Arrival, Digests, Head, Selection, purge::Purges},
     discovery::Discovery,
     store::{decode_head, encode_head},
     types::{SLICE, StaleReason},
+};
+pub use crate::{
+    differences::differences,
+    vm_state::fuzzing::{manifests, packs, qemu_streams},
 };
 
 const NOW: Timestamp = Timestamp(1_800_000_000_000);

@@ -10,7 +10,7 @@
 //! 3. `dissemination`
 //! 4. `store`
 //! 5. `upstream`
-//! 6. `fill`
+//! 6. `fill`, `differences`
 //! 7. `read`, `purge_sync`, `vm_state`
 //! 8. `refresh`
 //! 9. `cache`
@@ -19,6 +19,7 @@ pub mod batch;
 mod cache;
 mod consistency;
 mod dense;
+mod differences;
 mod discovery;
 mod dissemination;
 mod files;
@@ -53,7 +54,7 @@ pub use types::{
     InterimSender, Key, Member, Mode, NodeName, Objective, ParseError, PolicyKind, Price, Purpose,
     Reply, Request, Rules, Share, Source, Strategy, Tariff, Timestamp, relay_interims,
 };
-pub use upstream::{Answer, Ask, HOLDER, Origin, PeerError, Peers};
+pub use upstream::{Answer, Ask, HOLDER, Origin, PeerError, Peers, Unshared};
 #[doc(hidden)]
 pub use {
     cache::{Pin, PinId},

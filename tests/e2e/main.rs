@@ -12,5 +12,6 @@ mod harness;
 mod link;
 mod operate;
 mod sdk;
+mod sharing;
 mod site;
 mod vm;

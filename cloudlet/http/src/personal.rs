@@ -14,6 +14,10 @@ use crate::Directives;
 /// Marks a request from an app. Its API was written for the private cache of a device.
 pub const FROM_APP: HeaderName = HeaderName::from_static("cloudlet-app");
 
+/// Between the nodes of a site: the version of an object that the origin has let a request have. A
+/// node takes it from no client.
+pub const GRANT: HeaderName = HeaderName::from_static("cloudlet-grant");
+
 /// The addresses of the client and of any proxies in between.
 pub const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
@@ -111,7 +115,7 @@ fn is_usual(name: &str) -> bool {
         "accept" | "accept-charset" | "accept-encoding" | "accept-language" | "range" | "priority"
         | "cache-control" | "pragma" | "if-match" | "if-modified-since" | "if-none-match"
         | "if-range" | "if-unmodified-since" | "want-content-digest" | "want-repr-digest"
-        | "available-dictionary"
+        | "available-dictionary" | "dictionary-id"
         // What is sent
         | "content-digest" | "content-encoding" | "content-language" | "content-length"
         | "content-type" | "date"
@@ -121,8 +125,8 @@ fn is_usual(name: &str) -> bool {
         | "docker-distribution-api-version"
         // The way that it takes
         | "host" | "connection" | "keep-alive" | "te" | "via" | "cdn-loop" | "cloudlet-app"
-        | "cloudlet-holder" | "cloudlet-spelling" | "traceparent" | "tracestate" | "b3"
-        | "x-request-id"
+        | "cloudlet-grant" | "cloudlet-holder" | "cloudlet-spelling" | "traceparent" | "tracestate"
+        | "b3" | "x-request-id"
     ) || ["sec-fetch-", "sec-ch-", "x-b3-"].iter().any(|start| name.starts_with(start))
 }
 

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use super::{Cache, ClockLead, Inspector, Pins, ReplyCounts, Warmer};
+use super::{Cache, ChildService, ClockLead, Inspector, Pins, ReplyCounts, Warmer};
 use crate::{
     ByteSize, DataDir, DiscoveryMode, Member, NodeName, OpenError, Origin, Peers, RefreshBudget,
     Strategy,
     consistency::{Watchlist, purge::Purges},
+    differences::{Dictionaries, Encoder},
     discovery::{Discovery, Publisher},
     fill::{Fills, Revalidator},
     limits::TransferMemory,
@@ -14,7 +15,7 @@ use crate::{
     read::{LocalCopies, PeerService, ReadPath},
     refresh::{BatchClient, Refresher},
     store::{Elsewhere, Store},
-    upstream::{ChildPointers, Gateway, OriginTable, Site, Startup, Upstream},
+    upstream::{ChildPointers, Gateway, OriginTable, Site, Startup, UnsharedTable, Upstream},
     vm_state::Host,
 };
 
@@ -128,9 +129,11 @@ impl CacheBuilder {
         let origins = Arc::new(OriginTable::default());
         let upstream = Upstream {
             site: site.clone(),
-            children: children.clone(),
+            children,
             gateway: gateway.clone(),
             origins: origins.clone(),
+            savings: Arc::default(),
+            unshared: Arc::new(UnsharedTable::new()),
         };
         let startup = Startup::begin(self.expects_peers, peers.clone(), purges.clone());
 
@@ -146,15 +149,29 @@ impl CacheBuilder {
             Arc::new(Revalidator::new(store.clone(), purge_sync.clone(), purges.clone(), clock));
         let fills = Arc::new(Fills::new(
             store.clone(),
-            site.clone(),
-            children,
+            upstream.clone(),
             revalidator.clone(),
             purges.clone(),
             self.transfers.clone(),
             clock,
         ));
+        let dictionaries = Arc::new(Dictionaries::new(store.clone(), site.clone(), clock));
+        let encoder = Encoder::new(
+            store.clone(),
+            dictionaries.clone(),
+            purges.clone(),
+            self.transfers.clone(),
+            clock,
+        );
         let read = Arc::new(ReadPath::new(
-            LocalCopies::new(store.clone(), site.clone(), origins, watchlist.clone(), clock),
+            LocalCopies::new(
+                store.clone(),
+                site.clone(),
+                origins,
+                watchlist.clone(),
+                dictionaries.clone(),
+                clock,
+            ),
             fills.clone(),
             upstream.clone(),
             revalidator.clone(),
@@ -176,7 +193,7 @@ impl CacheBuilder {
             batches,
             read.clone(),
             store.clone(),
-            upstream,
+            upstream.clone(),
             clock,
         );
 
@@ -188,6 +205,8 @@ impl CacheBuilder {
                 site.clone(),
                 purges.clone(),
             ),
+            child_service: ChildService { path: read.clone(), encoder },
+            dictionaries,
             warmer: Warmer::new(read.clone(), store.clone(), site.clone(), clock),
             pins: Pins::new(store.clone(), site.clone(), clock),
             inspector: Inspector::new(store.clone(), site.clone(), clock),
@@ -208,6 +227,8 @@ impl CacheBuilder {
             read,
             purge_sync,
             fills,
+            savings: upstream.savings,
+            unshared: upstream.unshared,
             site,
             store,
             purges,

@@ -2,6 +2,7 @@
 //! [`builder`] has wired together.
 
 mod builder;
+mod children;
 mod clock_lead;
 mod host;
 mod inspect;
@@ -25,20 +26,21 @@ pub use self::{
     warm::{Keep, NotKept},
 };
 use self::{
-    clock_lead::ClockLead, inspect::Inspector, pins::Pins, stats::ReplyCounts, upkeep::Upkeep,
-    warm::Warmer,
+    children::ChildService, clock_lead::ClockLead, inspect::Inspector, pins::Pins,
+    stats::ReplyCounts, upkeep::Upkeep, warm::Warmer,
 };
 use crate::{
     Answer, Ask, ByteSize, Confirmation, DataDir, DigestFollower, DigestUpdate, Error, Interim,
-    Key, Member, NodeName, Purge, Reply, Report, Request, Rules,
+    Key, Member, NodeName, Purge, Reply, Report, Request, Rules, Unshared,
     consistency::purge::Purges,
+    differences::Dictionaries,
     discovery::{Discovery, Publisher},
     fill::Fills,
     purge_sync::PurgeSync,
     read::{PeerService, ReadPath},
     refresh::Refresher,
     store::Store,
-    upstream::Site,
+    upstream::{Savings, Site, UnsharedTable},
     vm_state::Host,
 };
 
@@ -46,6 +48,8 @@ use crate::{
 pub struct Cache {
     read: Arc<ReadPath>,
     peer_service: PeerService,
+    child_service: ChildService,
+    dictionaries: Arc<Dictionaries>,
     purge_sync: Arc<PurgeSync>,
     refresher: Arc<Refresher>,
     warmer: Warmer,
@@ -54,6 +58,8 @@ pub struct Cache {
     replies: ReplyCounts,
     clock_lead: ClockLead,
     fills: Arc<Fills>,
+    savings: Arc<Savings>,
+    unshared: Arc<UnsharedTable>,
     site: Arc<Site>,
     store: Arc<Store>,
     purges: Arc<Purges>,
@@ -118,6 +124,26 @@ impl Cache {
     ) -> impl Future<Output = Result<Reply, Error>> {
         // As an `async fn`, this would hold a copy of the request for every hit to move.
         self.read.get(request, deliver).inspect(|reply| self.replies.count(reply))
+    }
+
+    /// The same as a parent: the body may be a difference from one that the request offers, or
+    /// compressed if it is from a site that `takes_zstd`.
+    #[doc(hidden)]
+    pub async fn get_for_child<D: Future<Output = ()>>(
+        &self,
+        request: Request,
+        takes_zstd: bool,
+        deliver: impl Fn(Interim) -> D,
+    ) -> Result<Reply, Error> {
+        let reply = self.child_service.get(request, takes_zstd, deliver).await;
+        self.replies.count(&reply);
+        reply
+    }
+
+    /// Answers a peer's call about dictionaries.
+    #[doc(hidden)]
+    pub async fn answer_dictionaries(&self, call: Bytes) -> Bytes {
+        self.dictionaries.answer(call).await
     }
 
     /// Answers what the peer `asker` asks about an object.
@@ -285,6 +311,8 @@ impl Cache {
             origin: self.replies.origin.get(),
             stale: self.replies.stale.get(),
             failed: self.replies.failed.get(),
+            saved_by_checked_access: ByteSize::new(self.savings.by_checked_access()),
+            saved_by_differences: ByteSize::new(self.savings.by_differences()),
             purges: self.purge_sync.count(),
             refreshes: self.refresher.count(),
             objects: self.store.len() as u64,
@@ -308,6 +336,11 @@ impl Cache {
     /// Up to `count` of the stored objects that this node's clients ask for most.
     pub async fn hot_objects(&self, count: usize) -> Vec<HotObject> {
         self.inspector.hot_objects(count).await
+    }
+
+    /// The prefixes whose downloads this node could not share, the costliest first.
+    pub fn unshared(&self) -> Vec<Unshared> {
+        self.unshared.rows()
     }
 
     /// What objects take that no peer has, and what the others take. `None` without the peers'

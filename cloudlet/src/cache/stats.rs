@@ -18,6 +18,10 @@ pub struct Stats {
     pub stale: u64,
     /// Those that got no reply.
     pub failed: u64,
+    /// Stored bodies that the origin has let clients have, on routes with `check_access`.
+    pub saved_by_checked_access: ByteSize,
+    /// What bodies that came as differences, or compressed by a parent, were shorter by.
+    pub saved_by_differences: ByteSize,
     /// The URLs that are stored, wholly or in part.
     pub objects: u64,
     /// What they take of the capacity.

@@ -9,7 +9,7 @@ use crate::{
     Clock, Error, Key, Request, Rules, Share,
     read::ReadPath,
     store::{Store, Stored},
-    types::{Claim, Forward, Rank, Slot},
+    types::{Claim, Forward, Grant, Rank, Slot},
     upstream::Site,
 };
 
@@ -60,8 +60,8 @@ impl Warmer {
         Self { path, store, site, clock }
     }
 
-    pub(super) async fn prefetch(&self, request: Request) -> Result<(), Error> {
-        self.fetch_to_store(request).await.map(drop)
+    pub(super) async fn prefetch(&self, mut request: Request) -> Result<(), Error> {
+        self.fetch_to_store(&mut request).await.map(drop)
     }
 
     /// Returns the length of the body.
@@ -74,13 +74,13 @@ impl Warmer {
             Keep::Expecting(share) => Claim::Expected(share.get() as f32),
             Keep::Warm | Keep::Pin => Claim::Insisted,
         };
-        let request = Request { claim, asker: None, ..request };
+        let mut request = Request { claim, asker: None, ..request };
         // A pin that moves here is for the copy that the site has, and must not need the origin.
         let own =
             self.store.find(&request).await.filter(|it| request.donor.is_some() && it.is_whole());
         let fetched = match own.and_then(|own| own.head.length) {
             Some(length) => Ok(length),
-            None => self.fetch_to_store(request.clone()).await?,
+            None => self.fetch_to_store(&mut request).await?,
         };
         let stored = self.store.find(&request).await;
         let (length, entry) = match (fetched, stored) {
@@ -102,10 +102,14 @@ impl Warmer {
         self.store.reclaim(key.hash(), Claim::Earned, Some(false)).await;
     }
 
-    /// Reads a reply to its end, unless it is clear that it will not be stored.
-    async fn fetch_to_store(&self, request: Request) -> Result<Result<u64, NotKept>, Error> {
-        let request = Arc::new(request.in_background());
+    /// Reads a reply to its end, unless it is clear that it will not be stored. If the origin has
+    /// checked access, what was `asked` gets its grant.
+    async fn fetch_to_store(&self, asked: &mut Request) -> Result<Result<u64, NotKept>, Error> {
+        let request = Arc::new(asked.clone().in_background());
         let reply = self.path.read_fresh(&request).await?;
+        if let Some(grant) = Grant::for_version_in(&reply.headers).filter(|_| asked.needs_check()) {
+            *asked = asked.with_grant(grant);
+        }
         match reply.forward {
             _ if !reply.status.is_success() => return Ok(Err(NotKept::Status(reply.status))),
             Forward::Bypassed | Forward::Unstorable => return Ok(Err(NotKept::Uncacheable)),

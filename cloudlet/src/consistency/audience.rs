@@ -3,12 +3,24 @@
 //! That rule runs both ways. One user's reply is not given to another, and a user is not given the
 //! reply for strangers in place of their own.
 
-use cloudlet_http::personal::WrittenFor;
+use cloudlet_http::personal::{WrittenFor, keep_impersonal};
+use http::{HeaderMap, HeaderName};
 
 use crate::{
     Request,
     types::{ANONYMOUS, History},
 };
+
+pub(crate) const TAGS: [HeaderName; 2] =
+    [HeaderName::from_static("surrogate-key"), HeaderName::from_static("cache-tag")];
+
+/// Leaves what a copy for others may have of a user's `reply`. Without tags it would miss its purges.
+pub(crate) fn keep_impersonal_and_tags(reply: &mut HeaderMap) {
+    let tags = reply.iter().filter(|(name, _)| TAGS.contains(name));
+    let tags: HeaderMap = tags.map(|(name, line)| (name.clone(), line.clone())).collect();
+    keep_impersonal(reply);
+    reply.extend(tags);
+}
 
 /// Addresses and users are known by their [ids](Request::client_id).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

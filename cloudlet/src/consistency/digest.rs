@@ -13,6 +13,26 @@ pub(crate) fn with_digest_check(reply: Reply) -> Reply {
     Reply { body: Body::Stream(digests.check(reply.body.into_stream())), ..reply }
 }
 
+/// The digests in the headers with these `names`, by the algorithms that are still sound.
+pub(crate) fn listed_digests(
+    headers: &HeaderMap,
+    names: &[&str],
+) -> impl Iterator<Item = (&'static Algorithm, Vec<u8>)> {
+    let lines = names.iter().flat_map(|&name| headers.get_all(name));
+    let members = lines
+        .filter_map(|line| sfv::Parser::new(line.as_bytes()).parse::<Dictionary>().ok())
+        .flatten();
+    members.filter_map(|(name, member)| match (name.as_str(), member) {
+        ("sha-256", ListEntry::Item(Item { bare_item: BareItem::ByteSequence(hash), .. })) => {
+            Some((&SHA256, hash))
+        }
+        ("sha-512", ListEntry::Item(Item { bare_item: BareItem::ByteSequence(hash), .. })) => {
+            Some((&SHA512, hash))
+        }
+        _ => None,
+    })
+}
+
 /// The digests that a whole body must have.
 pub(crate) struct Digests {
     hashes: Vec<(&'static Algorithm, Vec<u8>)>,
@@ -22,20 +42,7 @@ pub(crate) struct Digests {
 impl Digests {
     /// `None` unless the reply is a whole body, with a digest by an algorithm that is still sound.
     pub(crate) fn of(status: StatusCode, headers: &HeaderMap) -> Option<Self> {
-        let lines =
-            ["repr-digest", "content-digest"].into_iter().flat_map(|name| headers.get_all(name));
-        let members = lines
-            .filter_map(|line| sfv::Parser::new(line.as_bytes()).parse::<Dictionary>().ok())
-            .flatten();
-        let known = members.filter_map(|(name, member)| match (name.as_str(), member) {
-            ("sha-256", ListEntry::Item(Item { bare_item: BareItem::ByteSequence(hash), .. })) => {
-                Some((&SHA256, hash))
-            }
-            ("sha-512", ListEntry::Item(Item { bare_item: BareItem::ByteSequence(hash), .. })) => {
-                Some((&SHA512, hash))
-            }
-            _ => None,
-        });
+        let known = listed_digests(headers, &["repr-digest", "content-digest"]);
         let mut hashes: Vec<_> = known.take(4).collect();
         hashes.dedup();
         let text = |name| headers.get(name)?.to_str().ok();

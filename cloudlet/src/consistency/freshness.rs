@@ -34,7 +34,7 @@ impl Head {
 
     fn lifetime_by_mode(&self, rules: &Rules) -> Duration {
         match (rules.mode, self.stated_lifetime) {
-            _ if self.directives.no_cache => Duration::ZERO,
+            _ if self.directives.no_cache || self.is_checked => Duration::ZERO,
             (Mode::Fixed | Mode::Push, stated) if !self.is_cacheable_by_default() => {
                 stated.unwrap_or_default()
             }
@@ -47,6 +47,9 @@ impl Head {
 
     /// Whether this may answer `request` without asking the origin (RFC 9111, 4.2).
     pub(crate) fn is_fresh(&self, request: &Request, now: Timestamp) -> bool {
+        if self.is_checked {
+            return request.is_granted();
+        }
         let margin = request.directives.min_fresh.unwrap_or_default().duration();
         self.is_young_enough(request, now)
             && self.age(now).saturating_add(margin) < self.lifetime_for(request)

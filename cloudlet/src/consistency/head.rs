@@ -5,15 +5,15 @@ use std::{borrow::Cow, ops::Range, time::Duration};
 use cloudlet_http::{
     Directives, MAX_LENGTH, Seconds, Validators, Variant, age,
     date::stamp,
-    personal::{HarmlessHeaders, Sharing, keep_impersonal},
+    personal::{GRANT, HarmlessHeaders, Sharing, keep_impersonal},
     range::{Extent, content_length, parse_content_range, strip_content_digests},
     tags, validators,
 };
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
-use super::Audience;
+use super::{Audience, checked::checked_variant};
 use crate::{
-    Clock, Key, Request, Rules, Share, Timestamp,
+    Clock, Key, Reply, Request, Rules, Share, Timestamp,
     types::{History, Validation},
 };
 
@@ -68,6 +68,8 @@ pub(crate) struct Head {
     pub(crate) is_computed: bool,
     pub(super) sets_cookie: bool,
     pub(super) is_restricted: bool,
+    /// It is only for requests that the origin has [granted](super::checked) it.
+    pub(crate) is_checked: bool,
 }
 
 /// Tells every cache that gets the reply to keep it for clients with a token.
@@ -95,9 +97,11 @@ impl Head {
             StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED => Some(0),
             _ => content_length(&headers),
         };
+        let is_checked = variant.iter().flat_map(Variant::fields).any(|(name, _)| name == GRANT);
         Self {
             name: name.into(),
             status,
+            is_checked,
             // Version 0.1.0 took any reply with status 200 for the whole object.
             variant: variant.filter(|_| Extent::of(status, &headers, false) == Extent::Whole),
             arrival,
@@ -147,12 +151,25 @@ impl Head {
         {
             selectors.to_mut().insert(header::ACCEPT_ENCODING, codings.clone());
         }
-        let variant = Variant::of(&selectors, &headers);
+        let variant = match Variant::of(&selectors, &headers) {
+            Some(by_vary) if request.rules.check_access => {
+                checked_variant(&by_vary, request, &headers)
+            }
+            by_vary => by_vary,
+        };
         let mut head = Self::new(request.key.name(), status, headers, variant, arrival);
         request.sign(&mut head.history);
         head.history.is_personal |= was_personal;
         let span = part.unwrap_or(0..head.length.unwrap_or(MAX_LENGTH));
         Some((head, span))
+    }
+
+    /// The head that a fill would make of `reply`, to judge one that came `at` that time without any.
+    pub(crate) fn judging(request: &Request, reply: &Reply, at: Timestamp) -> Option<Self> {
+        let arrival = Arrival { at, age: Duration::ZERO };
+        let headers = reply.headers.clone();
+        Self::of_reply(request, &request.headers, reply.status, headers, arrival)
+            .map(|(head, _)| head)
     }
 
     /// This head, updated by a 304 reply to `request` (RFC 9111, 3.2).
@@ -243,6 +260,9 @@ impl Head {
 
     /// Whether this reply to `request` may be kept, and could ever be reused (RFC 9111, 3).
     pub(crate) fn is_storable(&self, request: &Request) -> bool {
+        if self.is_checked {
+            return self.is_granted_to(request);
+        }
         let answers_a_condition = matches!(self.status.as_u16(), ..200 | 304 | 412 | 416);
         let allowed = self.stated_lifetime.is_some() || self.may_be_guessed();
         // A client that gets an error in place of a 404 may give up, as apt does.
@@ -264,6 +284,9 @@ impl Head {
     /// The rule on `Authorization` runs both ways: unless the origin has marked a reply as one to
     /// share, it is neither taken from a request with credentials nor given to one.
     pub(crate) fn suits(&self, request: &Request) -> bool {
+        if self.is_checked || request.rules.check_access {
+            return self.is_granted_to(request);
+        }
         let Directives { private, public, must_revalidate, s_maxage, .. } = self.directives;
         // These two share a reply on the terms of its own lifetime, which may well be zero.
         let is_shared_for_a_time = must_revalidate || s_maxage.is_some();
@@ -272,11 +295,15 @@ impl Head {
                 || public
                 || (is_shared_for_a_time && !request.rules.overrides()))
             && self.sharing(request) != Sharing::Never
-            && self.is_restricted == request.rules.is_restricted
             && (!self.sets_cookie || request.rules.store_set_cookie)
-            && *self.name == *request.key.name()
             // A redirect may add, drop or carry on the very parameters that the key lacks.
             && !(self.status.is_redirection() && request.target.is_some())
+            && self.is_selected_by(request)
+    }
+
+    pub(super) fn is_selected_by(&self, request: &Request) -> bool {
+        *self.name == *request.key.name()
+            && self.is_restricted == request.rules.is_restricted
             && self
                 .variant
                 .as_ref()
@@ -285,7 +312,7 @@ impl Head {
 
     /// On what terms this may answer `request`, given for whom it was fetched.
     pub(crate) fn sharing(&self, request: &Request) -> Sharing {
-        if self.is_anyones_for(request) {
+        if self.is_anyones_for(request) || (self.is_checked && request.is_granted()) {
             return Sharing::Shared;
         }
         // Another user's tags are not passed on, and a copy for strangers would miss its purges.

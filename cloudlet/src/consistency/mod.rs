@@ -4,6 +4,8 @@
 //! in common with a node's are in [`cloudlet_http`].
 
 mod audience;
+mod checked;
+mod dictionary;
 mod digest;
 mod freshness;
 mod head;
@@ -15,8 +17,9 @@ pub(crate) mod tests;
 mod watchlist;
 
 pub(crate) use self::{
-    audience::Audience,
-    digest::{Digests, with_digest_check},
+    audience::{Audience, TAGS, keep_impersonal_and_tags},
+    dictionary::{MAX_DICTIONARY, PLAIN_BODY, USE_AS_DICTIONARY},
+    digest::{Digests, listed_digests, with_digest_check},
     head::{Arrival, Head, mark_if_restricted},
     selection::Selection,
     store_outcome::StoreOutcome,

@@ -26,10 +26,12 @@ pub(crate) enum StoreOutcome {
     VariesOnAll,
     Status,
     NoLifetime,
+    NoStrongTag,
+    NotTheObject,
 }
 
 impl StoreOutcome {
-    pub(crate) const ALL: [Self; 17] = [
+    pub(crate) const ALL: [Self; 19] = [
         Self::Stored,
         Self::NotWorthIt,
         Self::TooLarge,
@@ -47,11 +49,15 @@ impl StoreOutcome {
         Self::VariesOnAll,
         Self::Status,
         Self::NoLifetime,
+        Self::NoStrongTag,
+        Self::NotTheObject,
     ];
 
     /// For a reply to `request` that may not be stored.
     pub(crate) fn of_unstorable(head: &Head, request: &Request) -> Self {
-        if head.forbids_storing() {
+        if request.rules.check_access {
+            head.why_not_granted()
+        } else if head.forbids_storing() {
             Self::NoStore
         } else if head.directives.private {
             Self::Private
@@ -103,6 +109,12 @@ impl StoreOutcome {
             }
             Self::Restricted => {
                 "not stored: it is only for clients with a token, and this route checks none"
+            }
+            Self::NoStrongTag => {
+                "not stored: check-access needs a strong ETag, and the reply had none"
+            }
+            Self::NotTheObject => {
+                "not stored: the origin did not send the object, and check-access keeps nothing else"
             }
             Self::VariesOnAll => "not stored: the reply had Vary: *",
             Self::Status => "not stored: a reply with its status needs a stated lifetime",

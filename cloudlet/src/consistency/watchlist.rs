@@ -27,7 +27,7 @@ impl Watchlist {
         let rules = &request.rules;
         if reads <= 2
             && rules.mode == Mode::Adaptive
-            && !(request.authorized || head.is_computed)
+            && !(request.authorized || head.is_computed || head.is_checked)
             && head.history.refresh(reads, head.lifetime(rules)).is_some()
             && let Some(due) = nearly_expired_from(head, rules)
             // One that came nearly expired is from a cache, which has nothing newer to give.

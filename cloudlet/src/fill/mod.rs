@@ -54,7 +54,7 @@ use crate::{
     consistency::purge::Purges,
     limits::TransferMemory,
     store::Store,
-    upstream::{ChildPointers, Site},
+    upstream::{ChildPointers, Site, UnsharedTable, Upstream},
 };
 
 /// A node's fills, and what they have in common.
@@ -70,6 +70,7 @@ pub(crate) struct Fills {
     store: Arc<Store>,
     site: Arc<Site>,
     children: Arc<ChildPointers>,
+    unshared: Arc<UnsharedTable>,
     revalidator: Arc<Revalidator>,
     purges: Arc<Purges>,
     clock: Clock,
@@ -78,8 +79,7 @@ pub(crate) struct Fills {
 impl Fills {
     pub(crate) fn new(
         store: Arc<Store>,
-        site: Arc<Site>,
-        children: Arc<ChildPointers>,
+        Upstream { site, children, unshared, .. }: Upstream,
         revalidator: Arc<Revalidator>,
         purges: Arc<Purges>,
         memory: Arc<TransferMemory>,
@@ -104,6 +104,7 @@ impl Fills {
             store,
             site,
             children,
+            unshared,
             revalidator,
             purges,
             clock,

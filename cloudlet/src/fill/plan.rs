@@ -15,6 +15,8 @@ pub(super) struct Plan {
     pub(super) asks_peers: bool,
     /// A new fill asks for gzip alone, so that its reply will do for all who take that.
     pub(super) asks_for_gzip: bool,
+    /// A new fill lets the origin send the body as a difference.
+    pub(super) takes_difference: bool,
     /// The peer that a new fill asks to fetch for it.
     pub(super) home: Option<NodeName>,
     /// The mark of a new fill, if that is not the present one.
@@ -47,13 +49,18 @@ impl Plan {
         };
         let wants_own_fetch =
             alone || request.directives.demands_validation() || request.claim != Claim::Earned;
+        let may_change_codings =
+            !is_uncacheable && !request.may_be_signed() && !request.is_granted();
         Self {
             role,
             may_join: need.version.is_some() || !wants_own_fetch,
             asks_peers: !alone && role == Role::Client,
-            asks_for_gzip: takes_gzip(&request.headers)
-                && !is_uncacheable
-                && !request.may_be_signed(),
+            asks_for_gzip: may_change_codings && takes_gzip(&request.headers),
+            takes_difference: may_change_codings
+                && need.range.is_none()
+                && !need.is_gap()
+                && !request.rules.is_restricted
+                && request.key.input().is_none(),
             home,
             // Slices from their keepers go under the head at hand, so they are as old as that.
             mark: need.mark.filter(|_| need.spread_version(role, site).is_some()),

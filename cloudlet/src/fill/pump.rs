@@ -286,6 +286,7 @@ impl<'a> Pump<'a> {
                 store.set_head(entry, &self.head.with_length(*length), self.fill.mark()).await;
             }
             Ok(_) => {}
+            Err(Stop::Failed(Error::Damaged(_))) => store.remove(entry),
             // The digest covers only the whole, so nothing shows that any part is right.
             Err(_) if self.sender == Sender::Cache && has_digest() => store.remove(entry),
             // What has come is good, and the rest can be added to it.

@@ -6,13 +6,13 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use cloudlet_http::personal::{Sharing, keep_impersonal};
-use http::{HeaderMap, HeaderName, StatusCode, header};
+use cloudlet_http::personal::Sharing;
+use http::{HeaderMap, StatusCode, header};
 
 use crate::{
     Clock, Purge, Request, Timestamp,
     consistency::{
-        Arrival, Audience, Head,
+        Arrival, Audience, Head, keep_impersonal_and_tags,
         purge::{Mark, PurgeStatus, Purges},
     },
     store::{Store, Stored},
@@ -158,16 +158,10 @@ impl Revalidator {
     }
 }
 
-/// What is left of a user's 304 for a copy that others get. Tags stay, or it would miss its purges.
+/// What is left of a user's 304 for a copy that others get.
 fn for_everyone(mut news: HeaderMap) -> HeaderMap {
-    let tags = ["surrogate-key", "cache-tag"].map(HeaderName::from_static);
-    let lines = |name: HeaderName| {
-        news.get_all(&name).into_iter().map(move |line| (name.clone(), line.clone()))
-    };
-    let tags: HeaderMap = tags.into_iter().flat_map(lines).collect();
     news.remove(header::CONTENT_DISPOSITION);
-    keep_impersonal(&mut news);
-    news.extend(tags);
+    keep_impersonal_and_tags(&mut news);
     news
 }
 

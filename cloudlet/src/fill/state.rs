@@ -38,6 +38,7 @@ pub(crate) struct Fill {
     /// The request that started it.
     pub(crate) request: Arc<Request>,
     pub(crate) asks_peers: bool,
+    pub(crate) takes_difference: bool,
     /// The peer that is asked to fetch, before this node does.
     pub(crate) home: Option<NodeName>,
     pub(super) role: Role,
@@ -84,6 +85,7 @@ impl Fill {
         Self {
             request,
             asks_peers: plan.asks_peers,
+            takes_difference: plan.takes_difference,
             home: plan.home,
             role: plan.role,
             range: need.range,

@@ -103,6 +103,18 @@ impl FillTable {
         arriving.find(|fill| fill.near_span().is_some_and(|it| it.contains(&at))).cloned()
     }
 
+    /// What the fills of `key` are bringing, once their heads have come.
+    pub(crate) fn arriving(&self, key: KeyHash) -> Vec<Shared> {
+        let shared = |fill: &Arc<Fill>| match &*fill.verdict.borrow() {
+            Some(Verdict::Shared(shared)) if fill.window.held().is_some() => Some(shared.clone()),
+            _ => None,
+        };
+        self.under_way
+            .get(&key)
+            .map(|all| all.iter().filter_map(shared).collect())
+            .unwrap_or_default()
+    }
+
     pub(crate) fn has_fill(&self, key: KeyHash) -> bool {
         self.under_way.contains_key(&key)
     }
@@ -116,7 +128,10 @@ impl FillTable {
     /// Waits until the fills that `request` has started have stored what they brought.
     pub(crate) async fn finished_for(&self, request: &Arc<Request>) {
         let fills = self.under_way.get(&request.key.hash()).map(|fills| fills.clone());
-        for fill in fills.iter().flatten().filter(|fill| Arc::ptr_eq(&fill.request, request)) {
+        // A check goes on under a request of its own.
+        let is_for_it =
+            |fill: &&Arc<Fill>| Arc::ptr_eq(&fill.request, request) || request.needs_check();
+        for fill in fills.iter().flatten().filter(is_for_it) {
             fill.window.finished().await;
         }
     }

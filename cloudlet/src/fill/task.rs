@@ -13,8 +13,11 @@ use super::{
     table::Started,
 };
 use crate::{
-    ByteStream, Error, Reply, Request, Source, Timestamp,
-    consistency::{Arrival, Audience, Head, StoreOutcome, purge::PurgeStatus},
+    Body, ByteStream, Error, Reply, Request, Source, Timestamp,
+    consistency::{
+        Arrival, Audience, Head, StoreOutcome,
+        purge::{Mark, PurgeStatus},
+    },
     limits::{FetchPlace, Loss},
     store::{Entry, Stored},
     types::{Claim, Forward, Rank, SLICE, StaleReason},
@@ -127,6 +130,23 @@ impl FillTask {
         None
     }
 
+    /// Runs a fill whose `reply` has come already, to a request that was sent at `mark` and `asked`.
+    pub(crate) async fn adopt(
+        mut self,
+        reply: Reply,
+        sender: Sender,
+        mark: Mark,
+        asked: Timestamp,
+    ) {
+        self.fill.set_mark(mark);
+        let request = self.fill.request.clone();
+        if let Some(incoming) =
+            self.receive(Need::cold(&request), &request, reply, sender, asked).await
+        {
+            self.pump(incoming).await;
+        }
+    }
+
     /// Shares a body with the waiters as it comes, and stores it if there is room.
     pub(crate) async fn pump(&self, incoming: Incoming) {
         Pump::run(&self.fills, &self.fill, &self.place, incoming).await;
@@ -211,7 +231,14 @@ impl FillTask {
             self.answer_first(Outcome::Unusable, Verdict::Released);
             return None;
         }
-        let mut body = body.into_stream();
+        let counter = match sender {
+            Sender::Origin if !is_storable => self.fills.unshared.counter_for(&request, &head),
+            Sender::Origin if span.start == 0 => {
+                self.fills.unshared.counter_if_repeated(&request, &head)
+            }
+            _ => None,
+        };
+        let mut body = counter.into_iter().fold(body, Body::counted_in).into_stream();
         if sender == Sender::Cache {
             let loss = if is_storable && head.is_resumable() { Loss::Resumes } else { Loss::Fails };
             body = self.fills.site.budgeted(body, Some(span.end - span.start), loss);
@@ -219,6 +246,9 @@ impl FillTask {
         if !is_storable {
             self.pass_on(status, &head, &span, body, source);
             return None;
+        }
+        if head.is_checked {
+            head.make_impersonal();
         }
         Some(Incoming {
             head: Arc::new(head),

@@ -27,7 +27,7 @@ impl UncacheableKeys {
         self.0.contains_key(&key_of(request))
     }
 
-    pub(super) fn insert(&self, request: &Request) {
+    pub(crate) fn insert(&self, request: &Request) {
         self.0.insert(key_of(request), ());
     }
 

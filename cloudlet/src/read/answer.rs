@@ -4,7 +4,10 @@ use std::sync::Arc;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Lookup, ReadPath};
+use super::{
+    Lookup, ReadPath,
+    access::{AccessCheck, name_version},
+};
 use crate::{
     Answer, Ask, Error, NodeName, Purpose, Reply, Request,
     consistency::purge::Purges,
@@ -76,6 +79,17 @@ impl PeerService {
         request: Request,
         role: Role,
     ) -> Result<Answer, Error> {
+        if request.needs_check() {
+            return Ok(match ask {
+                _ if role == Role::Home => {
+                    Answer::Reply(AccessCheck::new(&self.path, &request, role).read().await?)
+                }
+                Ask::Copy => name_version(&self.path, &request)
+                    .await
+                    .map_or(self.holds_it(false), Answer::Reply),
+                _ => self.holds_it(false),
+            });
+        }
         let local = &self.path.local;
         let need = match local.lookup(&self.path, &request, role).await {
             Lookup::Hit(_) if ask == Ask::Probe => return Ok(self.holds_it(true)),

@@ -1,12 +1,9 @@
 //! Gets a peer's copy without a fill, for a request that must not or cannot reach the origin.
 
 use bytes::Bytes;
-use cloudlet_http::range::content_length;
 use futures_util::{StreamExt, stream::FuturesUnordered};
 
-use crate::{
-    Answer, Ask, Body, Reply, Request, consistency::purge::Mark, limits::Loss, upstream::Site,
-};
+use crate::{Answer, Ask, Body, Reply, Request, consistency::purge::Mark, upstream::Site};
 
 /// The first reply of any peer that may hold the key. It is passed on, and not stored.
 pub(super) async fn borrow(site: &Site, request: &Request, ask: Ask, mark: Mark) -> Option<Reply> {
@@ -20,11 +17,7 @@ pub(super) async fn borrow(site: &Site, request: &Request, ask: Ask, mark: Mark)
             Ok(Answer::Reply(reply)) if request.head_only => {
                 return Some(Reply { body: Body::Full(Bytes::new()), ..reply });
             }
-            Ok(Answer::Reply(reply)) => {
-                let length = content_length(&reply.headers);
-                let body = site.budgeted(reply.body.into_stream(), length, Loss::Fails);
-                return Some(Reply { body: Body::Stream(body), ..reply });
-            }
+            Ok(Answer::Reply(reply)) => return Some(site.passed_on(reply)),
             _ => {}
         }
     }

@@ -4,7 +4,7 @@
 //! request, as a hedge. If a hedge is answered with something personal, all the others go at once.
 //! If the fill was only slow, it still wins and the hedges are cancelled, so the body crosses once.
 
-use std::{pin::pin, time::Duration};
+use std::pin::pin;
 
 use futures_util::{FutureExt, future::FusedFuture};
 use http::StatusCode;
@@ -12,7 +12,7 @@ use http::StatusCode;
 use super::ReadPath;
 use crate::{
     Reply, Request, Timestamp,
-    consistency::{Arrival, Head},
+    consistency::Head,
     fill::{Fill, Outcome, Waiter},
 };
 
@@ -57,8 +57,6 @@ fn is_busy(status: StatusCode) -> bool {
 }
 
 fn is_shareable(reply: &Reply, request: &Request, now: Timestamp) -> bool {
-    let arrival = Arrival { at: now, age: Duration::ZERO };
-    let headers = reply.headers.clone();
-    let head = Head::of_reply(request, &request.headers, reply.status, headers, arrival);
-    head.is_some_and(|(head, _)| head.is_storable(request) && !head.is_validated_for_each(request))
+    Head::judging(request, reply, now)
+        .is_some_and(|head| head.is_storable(request) && !head.is_validated_for_each(request))
 }

@@ -11,6 +11,7 @@ use super::{ReadPath, ahead::ReadAhead, reader::Reader};
 use crate::{
     Body, Clock, Reply, Request, Source,
     consistency::{Head, Watchlist, purge::PurgeStatus, with_digest_check},
+    differences::Dictionaries,
     fill::{Need, Role, Shape, Shared, Waiter},
     store::{Store, Stored},
     types::{Forward, StaleReason, slices_of},
@@ -25,10 +26,11 @@ pub(super) enum Lookup {
 /// Its methods take the read `path` for the body's [`Reader`], which goes back there if bytes are
 /// missing by the time that the client wants it.
 pub(crate) struct LocalCopies {
-    store: Arc<Store>,
+    pub(super) store: Arc<Store>,
     site: Arc<Site>,
     origins: Arc<OriginTable>,
     watchlist: Arc<Watchlist>,
+    pub(super) dictionaries: Arc<Dictionaries>,
     ahead: ReadAhead,
     clock: Clock,
 }
@@ -39,9 +41,18 @@ impl LocalCopies {
         site: Arc<Site>,
         origins: Arc<OriginTable>,
         watchlist: Arc<Watchlist>,
+        dictionaries: Arc<Dictionaries>,
         clock: Clock,
     ) -> Self {
-        Self { ahead: ReadAhead::new(store.clone()), store, site, origins, watchlist, clock }
+        Self {
+            ahead: ReadAhead::new(store.clone()),
+            store,
+            site,
+            origins,
+            watchlist,
+            dictionaries,
+            clock,
+        }
     }
 
     /// The copy that suits `request`, fresh or not.
@@ -72,7 +83,7 @@ impl LocalCopies {
         role: Role,
     ) -> Lookup {
         let cold = || Lookup::Miss(Need::cold(request));
-        if request.has_origin_condition() || request.is_never_cached() {
+        if request.has_origin_condition() || request.is_never_cached() || request.needs_check() {
             return cold();
         }
         // A copy without a length is still arriving.
@@ -215,9 +226,10 @@ impl LocalCopies {
             self.store.note_visit(stored.entry.candidate(), request);
             let reads = stored.entry.count_read();
             self.watchlist.consider(stored.entry.slot, &stored.head, reads, request);
-            // After a restart, only its copies tell the node of a batch endpoint.
+            // After a restart, only its copies tell the node of a batch endpoint and of dictionaries.
             if reads == 1 {
                 self.origins.note_endpoint(request, &stored.head.headers);
+                self.dictionaries.note(&stored.head);
             }
         }
     }

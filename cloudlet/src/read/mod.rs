@@ -9,8 +9,10 @@
 //!
 //! A body comes back through the fill's window to a [`reader`], which starts further fills if it
 //! lacks bytes. For consecutive ranges, [`ahead`] starts fills before they are asked for. Peers
-//! enter at step 3, through [`answer`].
+//! enter at step 3, through [`answer`]. On a route with `check-access`, a request gets to step 3 only
+//! through [`access`].
 
+mod access;
 mod ahead;
 mod answer;
 mod borrow;
@@ -27,8 +29,8 @@ use cloudlet_http::validators::CONDITIONS;
 use http::{StatusCode, header};
 use tokio::time::timeout;
 
-pub(crate) use self::{answer::PeerService, lookup::LocalCopies};
 use self::{
+    access::{AccessCheck, RememberedGrants, Turns, Versions, keep_from_children},
     borrow::borrow,
     hedge::wait_or_hedge,
     lookup::Lookup,
@@ -36,12 +38,14 @@ use self::{
     stale::{find_stale, stand_in},
     stripes::Stripes,
 };
+pub(crate) use self::{answer::PeerService, lookup::LocalCopies};
 use crate::{
     Ask, Clock, Error, Interim, Reply, Request,
     consistency::{
         StoreOutcome, mark_if_restricted,
         purge::{PurgeStatus, Purges},
     },
+    differences::Receiver,
     fill::{
         CollapseScope, Fill, FillTask, Fills, Incoming, Need, Outcome, Revalidator, Role, Shared,
         Verdict, Waiter,
@@ -62,6 +66,10 @@ pub(crate) struct ReadPath {
     fills: Arc<Fills>,
     upstream: Upstream,
     revalidator: Arc<Revalidator>,
+    differences: Receiver,
+    versions: Versions,
+    turns: Turns,
+    remembered: RememberedGrants,
     startup: Startup,
     purges: Arc<Purges>,
     clock: Clock,
@@ -77,7 +85,24 @@ impl ReadPath {
         purges: Arc<Purges>,
         clock: Clock,
     ) -> Self {
-        Self { local, fills, upstream, revalidator, startup, purges, clock }
+        let site = upstream.site.clone();
+        Self {
+            differences: Receiver::new(
+                upstream.clone(),
+                local.dictionaries.clone(),
+                fills.memory.clone(),
+            ),
+            versions: Versions::new(local.store.clone(), fills.clone(), site, purges.clone()),
+            turns: Turns::default(),
+            remembered: RememberedGrants::new(purges.clone()),
+            local,
+            fills,
+            upstream,
+            revalidator,
+            startup,
+            purges,
+            clock,
+        }
     }
 
     /// Answers a client, and has `deliver` take it the interim replies that come first.
@@ -104,6 +129,11 @@ impl ReadPath {
         let only_if_cached = request.directives.only_if_cached;
         let mut reply = if request.is_never_cached() && !only_if_cached {
             self.pass_through(&request).await?
+        } else if request.needs_check() {
+            match only_if_cached {
+                true => Reply::not_cached(),
+                false => self.read_admitted(&request).await?,
+            }
         } else if let Some(reply) = self.stale_at_once(&request, need).await {
             reply
         } else if (only_if_cached || request.has_scattered_ranges())
@@ -118,6 +148,7 @@ impl ReadPath {
         };
         // A child site may store what this node only passes on.
         mark_if_restricted(&mut reply.headers, &request);
+        keep_from_children(&mut reply.headers, &request);
         Ok(reply)
     }
 
@@ -138,10 +169,7 @@ impl ReadPath {
     /// Reads, and if the origin fails or the node is overloaded, looks for a stale copy that may be
     /// served instead.
     async fn fresh_or_stale(self: &Arc<Self>, request: &Arc<Request>) -> Result<Reply, Error> {
-        let mut fresh = pin!(async {
-            let _place = self.fills.admission.admit_miss(request)?;
-            self.read_fresh(request).await
-        });
+        let mut fresh = pin!(self.read_admitted(request));
         let result = match self.outage(request) {
             None => fresh.await,
             Some(reason) => match timeout(WAIT_IN_OUTAGE, &mut fresh).await {
@@ -164,11 +192,19 @@ impl ReadPath {
         }
     }
 
+    async fn read_admitted(self: &Arc<Self>, request: &Arc<Request>) -> Result<Reply, Error> {
+        let _place = self.fills.admission.admit_miss(request)?;
+        self.read_fresh(request).await
+    }
+
     /// Gets a reply that is fresh, or that the origin has just sent.
     pub(crate) async fn read_fresh(
         self: &Arc<Self>,
         request: &Arc<Request>,
     ) -> Result<Reply, Error> {
+        if request.needs_check() {
+            return Box::pin(AccessCheck::new(self, request, Role::Client).read()).await;
+        }
         match self.read_shared(request, Role::Client).await? {
             Some(reply) => Ok(reply),
             None => self.pass_through(request).await,
@@ -177,15 +213,21 @@ impl ReadPath {
 
     /// Sends a request to the origin as it came. Nothing of the reply is stored.
     async fn pass_through(&self, request: &Request) -> Result<Reply, Error> {
-        let Upstream { gateway, origins, .. } = &self.upstream;
         let mark = self.purges.mark();
         let asked = self.clock.now();
-        let reply =
-            gateway.send(request).await.inspect_err(|e| origins.note_failure(request, e))?;
-        origins.note_reply(request, &reply, Sender::Origin);
+        let reply = self.upstream.unshared.count(request, self.ask_origin(request).await?);
         if request.head_only && reply.status == StatusCode::OK {
             self.revalidator.learn_from_head(request, reply.headers.clone(), mark, asked).await;
         }
+        Ok(reply)
+    }
+
+    /// Sends a request that no fill is for.
+    async fn ask_origin(&self, request: &Request) -> Result<Reply, Error> {
+        let Upstream { gateway, origins, .. } = &self.upstream;
+        let reply =
+            gateway.send(request).await.inspect_err(|e| origins.note_failure(request, e))?;
+        origins.note_reply(request, &reply, Sender::Origin);
         Ok(reply)
     }
 
@@ -265,6 +307,7 @@ impl ReadPath {
         request.head_only
             || request.is_never_cached()
             || request.has_scattered_ranges()
+            || request.needs_check()
             || request.directives.no_store
             || request.has_origin_condition()
             || accept.is_some_and(|wanted| wanted == "text/event-stream")
@@ -331,6 +374,7 @@ impl ReadPath {
         if Stripes::are_faster(&self, task.fill(), &incoming) {
             incoming.body = Stripes::fetch(&self, task.fill(), &incoming.head, &incoming.span);
         }
+        self.local.dictionaries.note(&incoming.head);
         task.pump(incoming).await;
     }
 
@@ -360,6 +404,10 @@ impl ReadPath {
             && need.is_met_by(&reply)
         {
             return Ok((reply, Sender::Cache));
+        }
+        if fill.takes_difference {
+            let reply = self.differences.fetch(request, need.stale.as_ref()).await;
+            return Ok((reply.map_err(Verdict::Failed)?, Sender::Origin));
         }
         let mut reply = gateway.send(request).await.map_err(Verdict::Failed)?;
         if need.may_be_bare_part(&reply) {

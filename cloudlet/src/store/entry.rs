@@ -4,7 +4,10 @@ use std::{
     ops::Range,
     sync::{
         Arc,
-        atomic::{AtomicU32, Ordering::Relaxed},
+        atomic::{
+            AtomicBool, AtomicU32,
+            Ordering::{Relaxed, SeqCst},
+        },
     },
 };
 
@@ -34,6 +37,8 @@ pub(crate) struct Entry {
     parts: RwLock<Parts>,
     /// The requests that it has answered since it got its head.
     reads: AtomicU32,
+    /// It has been purged, and stays only as the dictionary for its next version.
+    is_retired: AtomicBool,
 }
 
 #[derive(Default)]
@@ -62,7 +67,14 @@ impl Parts {
 
 impl Entry {
     pub(super) fn new(slot: Slot, claim: Claim, perishes: Option<Timestamp>) -> Self {
-        Self { slot, claim, perishes, parts: RwLock::default(), reads: AtomicU32::new(0) }
+        Self {
+            slot,
+            claim,
+            perishes,
+            parts: RwLock::default(),
+            reads: AtomicU32::new(0),
+            is_retired: false.into(),
+        }
     }
 
     /// The entry that `record` describes, if `part` accepts each of its blobs.
@@ -101,6 +113,15 @@ impl Entry {
         let slices: SmallVec<[_; 1]> = slices.collect::<Option<_>>()?;
         slices.into_iter().chain([head]).for_each(Part::disown);
         Some(compact)
+    }
+
+    /// False if it was retired already.
+    pub(super) fn retire(&self) -> bool {
+        !self.is_retired.swap(true, SeqCst)
+    }
+
+    pub(super) fn is_retired(&self) -> bool {
+        self.is_retired.load(SeqCst)
     }
 
     pub(super) fn is_in_ram(&self) -> bool {
@@ -159,7 +180,7 @@ impl Entry {
         Some(bytes)
     }
 
-    /// All of `span`, which lies in one slice. It is a copy only if it takes several pieces.
+    /// All of `span`, which should be short. It is a copy only if it takes several pieces.
     pub(crate) async fn read(&self, span: &Range<u64>) -> Option<Bytes> {
         let len = (span.end - span.start) as usize;
         if len == 0 {
@@ -249,10 +270,10 @@ impl Entry {
         self.parts.write().reserved = charge;
     }
 
-    /// Where the parts are on disk, if the head is there.
+    /// Where the parts are on disk, if the head is there. A retired entry does not outlast a restart.
     pub(super) fn record(&self) -> Option<CatalogRecord> {
         let parts = self.parts.read();
-        let head = parts.head.as_ref()?.blob()?.clone();
+        let head = parts.head.as_ref().filter(|_| !self.is_retired())?.blob()?.clone();
         let blobs = |are_slices| {
             let pieces = parts.pieces.iter().filter(move |piece| piece.is_slice == are_slices);
             pieces.filter_map(|piece| Some((piece.span().start, piece.part.blob()?.clone())))

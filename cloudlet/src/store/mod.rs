@@ -50,7 +50,7 @@ use crate::{
     },
     discovery::Changes,
     replacement::Candidate,
-    types::{Claim, KeyHash, Rank, Slot, slice_around},
+    types::{Asker, Claim, KeyHash, Rank, Slot, slice_around},
 };
 #[cfg(feature = "fuzzing")]
 pub(crate) use disk::fuzz_record;
@@ -159,6 +159,15 @@ impl Store {
         copies
     }
 
+    /// The whole copies of a key that are dictionaries. They may have been purged, and answer no request.
+    pub(crate) async fn dictionaries(&self, key: KeyHash) -> Vec<Stored> {
+        let mut dictionaries = Vec::new();
+        for entry in self.variants(key).await {
+            dictionaries.extend(self.purge_check.load_dictionary(entry).await);
+        }
+        dictionaries
+    }
+
     /// The copy in one slot.
     pub(crate) async fn at(&self, slot: Slot) -> Option<Stored> {
         let entry =
@@ -173,6 +182,11 @@ impl Store {
                 request.rules.tariff.map_or(copy.prices, |tariff| tariff.weights(copy.size));
             self.inventory.note_hit(Candidate { prices, ..copy }, asker);
         }
+    }
+
+    /// The same for a use that is no request's.
+    pub(crate) fn note_use(&self, copy: Candidate) {
+        self.inventory.note_hit(copy, Asker::Peer(0));
     }
 
     async fn variants(&self, key: KeyHash) -> Variants {
@@ -317,10 +331,10 @@ impl Store {
         self.inventory.remove(entry);
     }
 
-    /// Removes every variant of a key.
+    /// Takes every variant of a key out of use.
     pub(crate) async fn remove_key(&self, key: KeyHash) {
         for entry in self.variants(key).await {
-            self.remove(&entry);
+            self.purge_check.discard(entry).await;
         }
     }
 

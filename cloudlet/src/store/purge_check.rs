@@ -1,8 +1,16 @@
 //! Checks each copy against the purge log on its way out, so that nothing above the store ever sees
 //! one that has been purged.
+//!
+//! A purge most often announces a new version. So a copy that is a dictionary is **retired** and not
+//! removed: it answers no request, and keeps its place only until that version or the policy takes it.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    collections::VecDeque,
+    sync::{Arc, Weak},
+    time::Duration,
+};
 
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
 use super::{entry::Entry, inventory::Inventory, stored::Stored, tiers::Part};
@@ -19,21 +27,53 @@ use crate::{
 const SWEEP_BATCH: usize = 128;
 const SWEEP_REST: u32 = 4;
 
+/// Beyond this many, the one that was retired first is removed.
+const MAX_RETIRED: usize = 4096;
+
 #[derive(Clone)]
 pub(super) struct PurgeCheck {
     inventory: Arc<Inventory>,
     purges: Arc<Purges>,
+    retired: Arc<Mutex<VecDeque<Weak<Entry>>>>,
 }
 
 impl PurgeCheck {
     pub(super) fn new(inventory: Arc<Inventory>, purges: Arc<Purges>) -> Self {
-        Self { inventory, purges }
+        Self { inventory, purges, retired: Arc::default() }
     }
 
     /// The entry with its head, unless it has been purged or the head is lost.
     pub(super) async fn load(&self, entry: Arc<Entry>) -> Option<Stored> {
         let (part, mark) = entry.head()?;
         self.check(entry, &part, mark, part.head().await)
+    }
+
+    /// The entry with its head if it is a whole dictionary, be it retired.
+    pub(super) async fn load_dictionary(&self, entry: Arc<Entry>) -> Option<Stored> {
+        let head = entry.head()?.0.head().await?;
+        let stored = Stored { head, entry, purge_status: PurgeStatus::Purged };
+        (stored.head.is_dictionary() && stored.is_whole()).then_some(stored)
+    }
+
+    /// Takes an entry that has been purged out of use.
+    pub(super) async fn discard(&self, entry: Arc<Entry>) {
+        let stored = self.load_dictionary(entry.clone()).await;
+        self.retire_or_remove(&entry, stored.is_some());
+    }
+
+    fn retire_or_remove(&self, entry: &Arc<Entry>, is_dictionary: bool) {
+        if !is_dictionary {
+            return self.inventory.remove(entry);
+        }
+        if entry.retire() {
+            self.inventory.commit(entry);
+            let mut retired = self.retired.lock();
+            retired.push_back(Arc::downgrade(entry));
+            let excess = retired.len() > MAX_RETIRED;
+            let oldest = retired.pop_front_if(|_| excess).and_then(|it| it.upgrade());
+            drop(retired);
+            oldest.inspect(|oldest| self.inventory.remove(oldest));
+        }
     }
 
     /// Checks every copy whose mark is before `goal`, at a pace that leaves the node to its clients.
@@ -58,7 +98,7 @@ impl PurgeCheck {
         }
     }
 
-    /// Removes a copy that is purged or has lost its head. One that is clear has its mark moved up,
+    /// Discards a copy that is purged or has lost its head. One that is clear has its mark moved up,
     /// so that it is not checked against the same purges again.
     fn check(
         &self,
@@ -67,12 +107,19 @@ impl PurgeCheck {
         mark: Mark,
         head: Option<Arc<Head>>,
     ) -> Option<Stored> {
+        if entry.is_retired() {
+            return None;
+        }
         let latest = self.purges.mark();
         let purge_status =
             head.as_ref().map_or(PurgeStatus::Purged, |head| self.purges.judge(head, mark));
         match purge_status {
             PurgeStatus::Purged => {
-                self.inventory.remove(&entry);
+                let is_dictionary = head.is_some_and(|head| {
+                    head.is_dictionary()
+                        && Stored { head, entry: entry.clone(), purge_status }.is_whole()
+                });
+                self.retire_or_remove(&entry, is_dictionary);
                 return None;
             }
             PurgeStatus::Clear if mark != latest => entry.advance(part, latest),

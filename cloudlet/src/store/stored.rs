@@ -19,7 +19,9 @@ pub(crate) struct Stored {
 
 impl Stored {
     pub(crate) fn is_fresh(&self, request: &Request, now: Timestamp) -> bool {
-        self.purge_status == PurgeStatus::Clear && self.head.is_fresh(request, now)
+        // A grant is newer than any doubt.
+        (self.purge_status == PurgeStatus::Clear || self.head.is_checked)
+            && self.head.is_fresh(request, now)
     }
 
     /// After a soft purge, the old version may be served only if the origin fails.

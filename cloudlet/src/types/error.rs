@@ -35,6 +35,9 @@ pub enum Error {
     /// The body was dropped to free its buffers.
     #[error("the body was left unread while the node was short of memory")]
     Reclaimed,
+    /// A body that came as a difference, or compressed, has proved wrong. A new request gets it plain.
+    #[error("{0}")]
+    Damaged(Arc<str>),
 }
 
 impl Error {

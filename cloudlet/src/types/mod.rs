@@ -2,6 +2,7 @@
 
 mod awaited;
 mod error;
+mod grant;
 mod history;
 mod identity;
 mod interim;
@@ -39,6 +40,7 @@ pub use self::{
     time::{Clock, Timestamp},
 };
 pub(crate) use self::{
+    grant::Grant,
     identity::{ANONYMOUS, Identity},
     key::KeyHash,
     placement::Claim,

@@ -1,9 +1,16 @@
 //! A reply, and the labels that say where it came from.
 
-use std::{fmt, time::Duration};
+use std::{
+    fmt,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use bytes::Bytes;
-use futures_util::{StreamExt, stream, stream::BoxStream};
+use futures_util::{StreamExt, TryStreamExt, stream, stream::BoxStream};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 
 use crate::{
@@ -81,6 +88,18 @@ impl Body {
             Self::Stream(stream) => stream,
         }
     }
+
+    /// This body, whose bytes are added to `count` as they are read.
+    pub(crate) fn counted_in(self, count: Arc<AtomicU64>) -> Self {
+        let add = move |bytes: &Bytes| _ = count.fetch_add(bytes.len() as u64, Relaxed);
+        match self {
+            Self::Full(bytes) => {
+                add(&bytes);
+                Self::Full(bytes)
+            }
+            Self::Stream(stream) => Self::Stream(stream.inspect_ok(add).boxed()),
+        }
+    }
 }
 
 impl fmt::Debug for Body {
@@ -140,6 +159,10 @@ impl Reply {
         let own = HeaderValue::from_static("cloudlet; error=proxy_internal_response");
         reply.headers.insert("proxy-status", own);
         Self { source: Source::Local, forward: Forward::Withheld, ..reply }
+    }
+
+    pub(crate) fn counted_in(self, count: Arc<AtomicU64>) -> Self {
+        Self { body: self.body.counted_in(count), ..self }
     }
 
     /// 1 if the body starts with the object's first byte, 0 for another part, and `None` for no object.

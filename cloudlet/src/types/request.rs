@@ -71,6 +71,7 @@ pub struct Request {
     /// RFC 9111's rule on `Authorization` applies to it.
     pub(crate) authorized: bool,
     pub(crate) head_only: bool,
+    pub(crate) takes_zstd: bool,
     /// Whose demand this is. A probe, or a request to keep an object, is nobody's.
     pub(crate) asker: Option<Asker>,
     pub(crate) claim: Claim,
@@ -103,6 +104,7 @@ impl Request {
             purpose: Purpose::Client,
             awaited: None,
             head_only: false,
+            takes_zstd: false,
             asker: Some(Asker::Client),
             claim: Claim::Earned,
             client: None,
@@ -114,6 +116,9 @@ impl Request {
             rules,
         };
         request.identify();
+        if request.is_granted() {
+            request.directives = Directives::default();
+        }
         request
     }
 
@@ -232,6 +237,12 @@ impl Request {
         self.client
     }
 
+    /// Whether a parent site may compress the reply, since the cache will undo that.
+    #[doc(hidden)]
+    pub fn takes_zstd(&self) -> bool {
+        self.takes_zstd
+    }
+
     /// Why the request is made.
     pub fn purpose(&self) -> Purpose {
         self.purpose
@@ -267,11 +278,16 @@ impl Request {
         self.rules
     }
 
-    /// Whether it has a condition that only the origin may evaluate (RFC 9111, 4.3.2), or a range
-    /// of something other than bytes.
+    /// Whether it has a condition that only the origin may evaluate (RFC 9111, 4.3.2) and has not,
+    /// or a range that only the origin knows.
     pub(crate) fn has_origin_condition(&self) -> bool {
+        self.has_range_of_other_unit()
+            || (ORIGIN_CONDITIONS.iter().any(|name| self.headers.contains_key(name))
+                && !self.is_granted())
+    }
+
+    pub(crate) fn has_range_of_other_unit(&self) -> bool {
         self.headers.get(header::RANGE).is_some_and(|range| !is_in_bytes(range))
-            || ORIGIN_CONDITIONS.iter().any(|name| self.headers.contains_key(name))
     }
 
     /// Whether it asks for ranges that lie so far apart that no one fill should bring them.

@@ -61,7 +61,7 @@ impl ChildPointers {
     pub(crate) fn note(&self, request: &Request, head: &Arc<Head>, mark: Mark) {
         if let Some(Ok(holder)) = request.headers.get(HOLDER).map(HeaderValue::to_str)
             && head.is_resumable()
-            && !head.is_computed
+            && !(head.is_computed || head.is_checked)
             && request.key.partition().is_none()
         {
             let pointer = Pointer { holder: Key::new(holder), head: head.clone(), mark };

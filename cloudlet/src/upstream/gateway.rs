@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use cloudlet_http::personal::GRANT;
 
 use crate::{Error, Reply, Request};
 
@@ -38,6 +39,11 @@ impl Gateway {
     /// [`Request::awaited`] says whether anybody waits for the reply.
     #[expect(clippy::disallowed_methods, reason = "this is the gateway")]
     pub(crate) async fn send(&self, request: &Request) -> Result<Reply, Error> {
+        if request.is_granted() {
+            let mut plain = request.clone();
+            plain.headers.remove(GRANT);
+            return self.0.fetch(&plain).await;
+        }
         self.0.fetch(request).await
     }
 }

@@ -6,27 +6,33 @@ mod origins;
 mod peers;
 pub(crate) mod provenance;
 mod receipt;
+mod savings;
 mod site;
 mod startup;
+mod unshared;
 
 use std::sync::Arc;
 
 pub(crate) use self::{
-    children::ChildPointers, gateway::Gateway, origins::OriginTable, site::Site, startup::Startup,
+    children::ChildPointers, gateway::Gateway, origins::OriginTable, savings::Savings, site::Site,
+    startup::Startup, unshared::UnsharedTable,
 };
 pub use self::{
     children::HOLDER,
     gateway::Origin,
     peers::{Answer, Ask, PeerError, Peers},
+    unshared::Unshared,
 };
 
-/// All those places, in the order in which a miss tries them.
+/// All those places, in the order in which a miss tries them, and what is known of the last.
 #[derive(Clone)]
 pub(crate) struct Upstream {
     pub(crate) site: Arc<Site>,
     pub(crate) children: Arc<ChildPointers>,
     pub(crate) gateway: Gateway,
     pub(crate) origins: Arc<OriginTable>,
+    pub(crate) savings: Arc<Savings>,
+    pub(crate) unshared: Arc<UnsharedTable>,
 }
 
 /// Who has sent a reply to this node. A reply's [`Source`](crate::Source) does not tell: one that

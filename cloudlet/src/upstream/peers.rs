@@ -22,6 +22,12 @@ pub trait Peers: Send + Sync + 'static {
     /// Has `peer` run [`States::answer`](crate::vm_state::States::answer).
     async fn call_states(&self, peer: &NodeName, call: Bytes) -> Result<Bytes, PeerError>;
 
+    /// Has `peer` run [`Cache::answer_dictionaries`](crate::Cache::answer_dictionaries).
+    #[doc(hidden)]
+    async fn call_dictionaries(&self, _peer: &NodeName, _call: Bytes) -> Result<Bytes, PeerError> {
+        Ok(Bytes::new())
+    }
+
     /// Hears of each body that a peer has delivered on a route with prices. It must not block.
     fn delivered(&self, _delivery: Delivery) {}
 }

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use cloudlet_http::range::content_length;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{Answer, Ask, PeerError, Peers, provenance, receipt};
 use crate::{
-    ByteStream, Error, Member, NodeName, Request,
+    Body, ByteStream, Error, Member, NodeName, Reply, Request,
     consistency::{
         Head,
         purge::{Mark, Purges},
@@ -147,6 +148,13 @@ impl Site {
         if held <= SMALL_BODY { body } else { shelved(body, &self.memory, loss, held) }
     }
 
+    /// A peer's `reply` that goes to a client without a fill.
+    pub(crate) fn passed_on(&self, reply: Reply) -> Reply {
+        let length = content_length(&reply.headers);
+        let body = self.budgeted(reply.body.into_stream(), length, Loss::Fails);
+        Reply { body: Body::Stream(body), ..reply }
+    }
+
     /// Sends a peer one slice to keep. False if it does not.
     pub(crate) async fn hand_over(
         &self,
@@ -156,6 +164,14 @@ impl Site {
     ) -> bool {
         let answer = self.peers.ask(peer, Ask::Store { parcel }, request).await;
         matches!(answer, Ok(Answer::Holders(named)) if !named.is_empty())
+    }
+
+    pub(crate) async fn call_dictionaries(
+        &self,
+        peer: &NodeName,
+        call: Bytes,
+    ) -> Result<Bytes, PeerError> {
+        self.peers.call_dictionaries(peer, call).await
     }
 
     /// Sends a peer a message of the purge exchange.

@@ -43,3 +43,39 @@ pub(crate) struct Parcel {
     #[prost(bytes = "bytes", tag = "5")]
     pub(crate) slice: Bytes,
 }
+
+/// Asks a peer for its best dictionary for a key, or for the bytes of one.
+#[derive(Message)]
+pub(crate) struct DictionaryCall {
+    #[prost(string, tag = "1")]
+    pub(crate) name: String,
+    /// The id of the variant that is wanted, if the caller knows it.
+    #[prost(fixed64, tag = "2")]
+    pub(crate) variant: u64,
+    /// If it is set, the body that has this SHA-256 is wanted.
+    #[prost(bytes = "bytes", tag = "3")]
+    pub(crate) hash: Bytes,
+}
+
+#[derive(Message)]
+pub(crate) struct DictionaryAnswer {
+    #[prost(message, optional, tag = "1")]
+    pub(crate) facts: Option<DictionaryFacts>,
+    #[prost(bytes = "bytes", optional, tag = "2")]
+    pub(crate) body: Option<Bytes>,
+}
+
+/// What it takes to choose a dictionary, and to offer it.
+#[derive(Message)]
+pub(crate) struct DictionaryFacts {
+    #[prost(string, tag = "1")]
+    pub(crate) name: String,
+    #[prost(bytes = "bytes", tag = "2")]
+    pub(crate) hash: Bytes,
+    #[prost(uint32, tag = "3")]
+    pub(crate) likeness: u32,
+    #[prost(uint64, tag = "4")]
+    pub(crate) age_millis: u64,
+    #[prost(string, tag = "5")]
+    pub(crate) id: String,
+}

@@ -16,6 +16,9 @@ use protox::prost_reflect::{
 
 use super::released_tests::RELEASED;
 
+/// The messages that no release has sent yet.
+const UNRELEASED: [&str; 2] = ["DictionaryCall", "DictionaryAnswer"];
+
 /// Fields that a type has and the schema lacks are looked for up to this tag.
 const LAST_TAG: u32 = 64;
 
@@ -37,7 +40,7 @@ pub(crate) fn check<M: Message + Default + Debug>(name: &str) {
     Subject { decode: &decode, root: &root, path: Vec::new(), message: root.clone() }.check();
 
     let released: Vec<_> = RELEASED.iter().filter(|sample| sample.message == name).collect();
-    assert!(!released.is_empty(), "{name} has no released sample");
+    assert!(!released.is_empty() || UNRELEASED.contains(&name), "{name} has no released sample");
     for sample in released {
         let bytes = sample.bytes();
         let meaning = DynamicMessage::parse_text_format(root.clone(), sample.text).unwrap();
@@ -202,6 +205,8 @@ fn camel_case(name: &str) -> String {
 fn provenance_and_parcels_match_their_schema() {
     check::<super::Provenance>("Provenance");
     check::<super::Parcel>("Parcel");
+    check::<super::DictionaryCall>("DictionaryCall");
+    check::<super::DictionaryAnswer>("DictionaryAnswer");
 }
 
 #[test]

@@ -100,6 +100,7 @@ fn status_lines(Status { site, health, link }: &Status) -> Vec<String> {
             share(saved, total.sent_bytes)
         ),
     ];
+    lines.extend(link.iter().flat_map(link::savings));
     lines.extend(link.iter().flat_map(link::summary));
     lines.push(String::new());
     let headings = [
@@ -125,6 +126,7 @@ fn status_lines(Status { site, health, link }: &Status) -> Vec<String> {
             .extend(problems.filter(|text| !text.is_empty()).map(|text| format!("{name}: {text}")));
     }
     lines.extend(link.iter().flat_map(link::downloads));
+    lines.extend(link.iter().flat_map(link::unshared));
     if !site.hot.is_empty() {
         let hot = site
             .hot

@@ -1,7 +1,7 @@
 //! The slow link, as `cloudlet status` shows it.
 
 use cloudlet_core::ByteSize;
-use cloudlet_proto::v1::{Download, Link};
+use cloudlet_proto::v1::{Download, Link, Savings, Unshared};
 
 use crate::output::table;
 
@@ -30,18 +30,49 @@ pub(crate) fn summary(link: &Link) -> [String; 2] {
 
 /// A table of its downloads after an empty line, if it has any.
 pub(crate) fn downloads(link: &Link) -> Vec<String> {
-    if link.downloads.is_empty() {
-        return Vec::new();
-    }
     let size = |bytes| ByteSize::new(bytes).to_string();
     let row = |download: &Download| {
         let waiter = if download.background { "background" } else { "a client" };
         let total = download.total_bytes.map_or("?".into(), size);
         vec![size(download.received_bytes), total, waiter.into(), download.url.clone()]
     };
-    let headings = ["received", "size", "for", "download"].map(String::from).into();
-    let rows = table([headings].into_iter().chain(link.downloads.iter().map(row)));
-    [String::new()].into_iter().chain(rows).collect()
+    section(&["received", "size", "for", "download"], link.downloads.iter().map(row).collect())
+}
+
+/// One line on what has spared it, if anything has.
+pub(crate) fn savings(link: &Link) -> Option<String> {
+    let Savings { hit_bytes, checked_access_bytes, difference_bytes, .. } = link.savings?;
+    let parts = [hit_bytes, checked_access_bytes, difference_bytes];
+    let [hits, checked, differences] = parts.map(ByteSize::new);
+    (parts != [0; 3]).then(|| {
+        format!("Saved by: hits {hits}, checked access {checked}, differences {differences}")
+    })
+}
+
+/// A table of what has crossed it for one client alone after an empty line, if anything has.
+pub(crate) fn unshared(link: &Link) -> Vec<String> {
+    let row = |Unshared { prefix, reason, setting, requests, bytes }: &Unshared| {
+        let setting = if setting.is_empty() { "-" } else { setting };
+        vec![
+            ByteSize::new(*bytes).to_string(),
+            requests.to_string(),
+            prefix.clone(),
+            reason.clone(),
+            setting.into(),
+        ]
+    };
+    section(
+        &["cost", "requests", "not shared", "because", "would help"],
+        link.unshared.iter().map(row).collect(),
+    )
+}
+
+fn section(headings: &[&str], rows: Vec<Vec<String>>) -> Vec<String> {
+    if rows.is_empty() {
+        return Vec::new();
+    }
+    let headings = headings.iter().map(|&it| it.into()).collect();
+    [String::new()].into_iter().chain(table([headings].into_iter().chain(rows))).collect()
 }
 
 fn rate(bits_per_second: u64) -> String {

@@ -1,4 +1,4 @@
-//! The config files of docs/recipes.md. Those for real programs are run in tests/system/apps.
+//! The config files of docs/recipes.md. Those for real programs are run in tests/system/operate.
 
 use super::*;
 
@@ -19,7 +19,7 @@ fn recipe(title: &str) -> &'static str {
 async fn every_recipe_is_valid_as_it_stands() {
     let dir = tempfile::tempdir().unwrap();
     fs::write(dir.path().join("tiles.key"), "key").unwrap();
-    assert_eq!(recipes().count(), 7, "each recipe needs a test that runs it");
+    assert_eq!(recipes().count(), 10, "each recipe needs a test that runs it");
     for (title, file) in recipes() {
         fs::write(dir.path().join("c.toml"), file).unwrap();
         let (status, _, error) = run(dir.path(), "check-config --config c.toml").await;

@@ -9,8 +9,9 @@ use cloudlet_lab::{Contacts, Workload};
 pub type Target = fn(&[u8]);
 
 /// By name.
-pub const TARGETS: [(&str, Target); 8] = [
+pub const TARGETS: [(&str, Target); 9] = [
     ("cache-headers", fuzzing::cache_headers),
+    ("differences", fuzzing::differences),
     ("digests", fuzzing::digests),
     ("disk-records", fuzzing::disk_records),
     ("manifests", fuzzing::manifests),

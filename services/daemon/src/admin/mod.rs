@@ -196,6 +196,6 @@ async fn status(State(admin): Shared) -> impl IntoResponse {
         "memory_bytes": stats.memory_used.bytes(),
         "config_problem": admin.state.config_problem(),
         "disk_problem": stats.disk_problem,
-        "link": admin.uplink.gateway.link(),
+        "link": admin.uplink.own(),
     }))
 }

@@ -55,7 +55,7 @@ settings! {
         discovery("MODE"): DiscoveryMode = "digest",
         /// How soon a peer must acknowledge a request, or be passed over
         peer_timeout("TIME"): Period = "250ms",
-        /// Offer the batch endpoint to sites whose origin this node is. It names purged URLs
+        /// Offer differences and the batch endpoint, which names purged URLs, to sites whose origin this node is
         parent("BOOL"): bool,
         /// The --child-url of a child site, whose copies this node may fetch instead of keeping them. Repeatable
         child("URL"): Vec<OriginUrl>,

@@ -56,6 +56,18 @@ pub(super) fn register(
         origin,
         OriginTraffic::body_bytes,
     );
+    metrics.counter(
+        "cloudlet.saved.checked_access.bytes",
+        "Stored bodies that the origin has let clients have",
+        cache,
+        |cache| cache.stats().saved_by_checked_access.bytes(),
+    );
+    metrics.counter(
+        "cloudlet.saved.differences.bytes",
+        "What differences and a parent's compression have spared the link",
+        cache,
+        |cache| cache.stats().saved_by_differences.bytes(),
+    );
     metrics.gauge("cloudlet.store.objects", "URLs stored, wholly or in part", cache, |cache| {
         cache.stats().objects
     });

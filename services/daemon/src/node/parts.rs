@@ -85,7 +85,6 @@ impl Parts {
         ));
         let gateway = Arc::new(gateway(config, loop_mark.clone(), memory.clone()));
         let site = Arc::new(site(config, listeners));
-        let uplink = Arc::new(Uplink { site: site.clone(), gateway: gateway.clone() });
 
         let origin = MeteredOrigin {
             gateway: gateway.clone(),
@@ -101,6 +100,12 @@ impl Parts {
         _ = timeout(RECOVERY_HEAD_START, tokio::spawn(cache.clone().recover())).await;
 
         let state = Arc::new(NodeState::new());
+        let uplink = Arc::new(Uplink {
+            site: site.clone(),
+            gateway: gateway.clone(),
+            cache: cache.clone(),
+            telemetry: telemetry.clone(),
+        });
         let placer =
             Arc::new(Placer { site: site.clone(), cache: cache.clone(), state: state.clone() });
         let attendance =
@@ -137,6 +142,7 @@ impl Parts {
             loop_mark.clone(),
             telemetry.clone(),
             if config.tls.is_some() { Scheme::HTTPS } else { Scheme::HTTP },
+            config.node.parent,
         );
         Ok(Self {
             shutdown,

@@ -93,7 +93,7 @@ impl Gateway {
             span: Span::start(SpanKind::Client, "origin", &request.url, &mut request.headers),
             _leave: request.payload.leave().cloned(),
         };
-        self.loop_mark.add_to(&mut request.headers);
+        self.loop_mark.add_to(&mut request.headers, request.takes_zstd);
         if let Payload::Repeatable(Some(body)) = &request.payload {
             request.headers.insert(header::CONTENT_LENGTH, body.len().into());
         }

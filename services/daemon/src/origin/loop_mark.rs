@@ -9,6 +9,10 @@ pub(crate) const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
 /// How the mark of every Cloudlet site starts.
 const PREFIX: &str = "cloudlet-";
 
+/// A parameter of the mark, by which a site lets its parent compress. In `Accept-Encoding` it would
+/// let any origin do so, and a parent could not tell it from a browser's.
+const TAKES_ZSTD: &[u8] = b"; takes=zstd";
+
 /// The same on all nodes of a site.
 #[derive(Clone)]
 pub(crate) struct LoopMark(HeaderValue);
@@ -21,7 +25,8 @@ impl LoopMark {
 
     /// Whether this site has already sent a request with these headers on to an origin.
     pub(crate) fn is_in(&self, headers: &HeaderMap) -> bool {
-        marks(headers).any(|mark| mark == self.0.as_bytes())
+        marks(headers)
+            .any(|mark| mark.strip_suffix(TAKES_ZSTD).unwrap_or(mark) == self.0.as_bytes())
     }
 
     /// Whether a request with these headers has come through any Cloudlet site.
@@ -29,8 +34,15 @@ impl LoopMark {
         marks(headers).any(|mark| mark.starts_with(PREFIX.as_bytes()))
     }
 
-    pub(super) fn add_to(&self, headers: &mut HeaderMap) {
-        headers.append(CDN_LOOP, self.0.clone());
+    /// Whether the site that has last sent a request with these headers undoes `zstd` itself.
+    pub(crate) fn takes_zstd(headers: &HeaderMap) -> bool {
+        let of_site = marks(headers).filter(|mark| mark.starts_with(PREFIX.as_bytes())).last();
+        of_site.is_some_and(|mark| mark.ends_with(TAKES_ZSTD))
+    }
+
+    pub(super) fn add_to(&self, headers: &mut HeaderMap, takes_zstd: bool) {
+        let longer = takes_zstd.then(|| [self.0.as_bytes(), TAKES_ZSTD].concat().try_into().ok());
+        headers.append(CDN_LOOP, longer.flatten().unwrap_or_else(|| self.0.clone()));
     }
 }
 

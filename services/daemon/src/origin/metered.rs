@@ -71,6 +71,7 @@ impl MeteredOrigin {
             method: request.method(),
             headers: self.headers_for(request),
             payload: Payload::Repeatable(key.input().cloned()),
+            takes_zstd: request.takes_zstd(),
             interims: request.interims().cloned(),
             extensions: request.extensions().clone(),
             timeout: request.rules().origin_timeout,

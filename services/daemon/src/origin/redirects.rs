@@ -87,7 +87,12 @@ impl<'a> Redirects<'a> {
             copy_lines(&header::VARY, hop, last);
         }
         // A browser would take these for the origin's.
-        for name in [header::SET_COOKIE, header::WWW_AUTHENTICATE, header::ALT_SVC] {
+        for name in [
+            header::SET_COOKIE,
+            header::WWW_AUTHENTICATE,
+            header::ALT_SVC,
+            header::CONTENT_LOCATION,
+        ] {
             last.remove(name);
         }
         last.remove(cloudlet_core::batch::HEADER);

@@ -26,6 +26,8 @@ pub(crate) struct OriginRequest<'a> {
     pub(crate) url: Cow<'a, str>,
     pub(crate) headers: HeaderMap,
     pub(crate) payload: Payload,
+    /// A parent site may compress the reply.
+    pub(crate) takes_zstd: bool,
     /// Where 1xx replies go.
     pub(crate) interims: Option<InterimSender>,
     /// What hyper has noted of the client's request, which is how it spelt its headers.
@@ -56,6 +58,7 @@ impl<'a> OriginRequest<'a> {
             url: url.into(),
             headers: HeaderMap::new(),
             payload: Payload::Repeatable(None),
+            takes_zstd: false,
             interims: None,
             extensions: Extensions::new(),
             timeout: None,
@@ -72,6 +75,7 @@ impl<'a> OriginRequest<'a> {
             method: self.method,
             headers: self.headers,
             payload: self.payload,
+            takes_zstd: self.takes_zstd,
             interims: self.interims,
             extensions: self.extensions,
             timeout: self.timeout,

@@ -127,6 +127,7 @@ impl Forwarder {
             url: target.as_deref().unwrap_or(key.url()).into(),
             headers,
             payload: Payload::PassThrough(body),
+            takes_zstd: false,
             interims: Some(interims),
             extensions,
             timeout: filter.route.settings.rules.origin_timeout,

@@ -1,7 +1,7 @@
 //! What the pipeline does to a request's headers.
 
 use cloudlet_core::strip_hop_by_hop;
-use cloudlet_http::{SPELLING, members};
+use cloudlet_http::{SPELLING, members, personal::GRANT};
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
 use crate::{net::MAX_HEADER_BYTES, routes::Route};
@@ -63,6 +63,7 @@ fn is_reserved_for_proxies(name: &HeaderName) -> bool {
         "host" | "expect" | "forwarded" | "x-real-ip" | "x-original-url" | "x-rewrite-url"
     ) || name.as_str().starts_with("x-forwarded-")
         || name == SPELLING
+        || name == GRANT
 }
 
 /// The header that a name with `_` in it passes for with CGI, WSGI and PHP.

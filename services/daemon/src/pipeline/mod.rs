@@ -60,6 +60,7 @@ pub(crate) struct Pipeline {
     telemetry: Arc<Telemetry>,
     /// What the node's clients speak.
     scheme: Scheme,
+    is_parent: bool,
 }
 
 /// A reply for a client of the proxy.
@@ -85,8 +86,18 @@ impl Pipeline {
         loop_mark: LoopMark,
         telemetry: Arc<Telemetry>,
         scheme: Scheme,
+        is_parent: bool,
     ) -> Self {
-        Self { routes, cache, forwarder, loop_mark, bodies: BodyBudget::new(), telemetry, scheme }
+        Self {
+            routes,
+            cache,
+            forwarder,
+            loop_mark,
+            bodies: BodyBudget::new(),
+            telemetry,
+            scheme,
+            is_parent,
+        }
     }
 
     /// Screens, routes, admits and cleans a request.
@@ -221,6 +232,11 @@ impl Pipeline {
             request.method == Method::POST && request.route().cache_post().is_some();
         match request.method {
             // With a body it is forwarded, since the body may select the reply and is not in the key.
+            Method::GET
+                if may_cache && !has_body && self.is_parent && takes_codings(&request.headers) =>
+            {
+                Either::Right(self.read_for_child(request, version).boxed())
+            }
             Method::GET | Method::HEAD if may_cache && !has_body => {
                 Either::Left(self.read_cache(request, version))
             }
@@ -248,6 +264,19 @@ impl Pipeline {
             self.cache.get_relaying(request, deliver)
         };
         Ok(filter.apply(reply.await?, &self.routes).into())
+    }
+
+    async fn read_for_child(
+        &self,
+        request: Accepted,
+        version: Version,
+    ) -> Result<Outbound, Failure> {
+        let takes_zstd = LoopMark::takes_zstd(&request.headers);
+        let (request, filter) = request.split();
+        let deliver =
+            |interim| send_interim(version, filter.apply_to_interim(interim, &self.routes));
+        let reply = self.cache.get_for_child(request, takes_zstd, deliver).await?;
+        Ok(filter.apply(reply, &self.routes).into())
     }
 
     /// A POST that the route takes for a pure computation. It is cached if its body can be held.
@@ -279,6 +308,11 @@ impl Pipeline {
         })?;
         Ok(Outbound { reply: filter.apply(answer.reply, &self.routes), ..answer })
     }
+}
+
+/// Whether a request asks for a coding that only a parent makes.
+fn takes_codings(headers: &HeaderMap) -> bool {
+    headers.contains_key("available-dictionary") || LoopMark::takes_zstd(headers)
 }
 
 fn expects_continue(headers: &HeaderMap) -> bool {

@@ -125,7 +125,11 @@ impl Inspector {
             consistency: request.rules().mode.as_str().into(),
             summary: match request.rules().mode {
                 Mode::Never => "Not stored: the route's consistency is never.".into(),
-                _ => with_cause(summary(&findings), why_personal, &findings),
+                _ => with_cause(
+                    summary(&findings, request.rules().check_access),
+                    why_personal,
+                    &findings,
+                ),
             },
             home,
             findings,
@@ -175,7 +179,7 @@ fn hottest(all: impl Iterator<Item = HotObject>) -> Vec<HotObject> {
     hot
 }
 
-fn summary(findings: &[Finding]) -> String {
+fn summary(findings: &[Finding], checks_access: bool) -> String {
     let holders = |test: fn(&StoredCopy) -> bool| {
         let holding = findings.iter().filter(|finding| finding.copies.iter().any(test));
         Some(holding.map(|finding| &*finding.node).collect::<Vec<_>>().join(", "))
@@ -185,6 +189,9 @@ fn summary(findings: &[Finding]) -> String {
     let refusal = refusal.and_then(|why| why.split(". ").next());
     match (holders(|copy| copy.fresh), holders(|_| true), refusal) {
         (Some(nodes), ..) => format!("Stored and fresh on {nodes}."),
+        (_, Some(nodes), _) if checks_access => {
+            format!("Stored on {nodes}, for each client that the origin lets in.")
+        }
         (_, Some(nodes), _) => {
             format!("Stored on {nodes}, but this request needs validation or another variant.")
         }

@@ -11,9 +11,9 @@ use std::{
 use bytes::Bytes;
 use cloudlet_core::{ByteSize, Cache, DigestUpdate, Member, PeerError};
 use cloudlet_proto::peer::v1::{
-    DigestPiece, ExchangeRequest, StatesRequest, WatchDigestRequest,
+    AskDictionaryRequest, DigestPiece, ExchangeRequest, StatesRequest, WatchDigestRequest,
     object_service_client::ObjectServiceClient, purge_service_client::PurgeServiceClient,
-    watch_digest_response::Update,
+    uplink_service_client::UplinkServiceClient, watch_digest_response::Update,
 };
 use parking_lot::RwLock;
 use tokio::{
@@ -30,6 +30,9 @@ const PROBE_SILENT_EVERY: Duration = Duration::from_millis(200);
 
 /// How long a peer that answers probes may take to get purges onto its disk.
 const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The longest dictionary, with room to spare.
+const MAX_DICTIONARY_ANSWER: usize = 9 << 20;
 
 /// The largest manifest of a VM state, with room to spare.
 const MAX_STATES_ANSWER: usize = 288 << 20;
@@ -149,6 +152,21 @@ impl PeerLink {
             }
             () = self.is_gone(site) => Err(PeerError::Silent),
         }
+    }
+
+    pub(super) async fn call_dictionaries(
+        &self,
+        site: &Site,
+        call: Bytes,
+    ) -> Result<Bytes, PeerError> {
+        let mut client =
+            UplinkServiceClient::new(self.bulk()).max_decoding_message_size(MAX_DICTIONARY_ANSWER);
+        let call = timeout(EXCHANGE_TIMEOUT, client.ask_dictionary(AskDictionaryRequest { call }));
+        let answer = tokio::select! {
+            answer = call => answer.map_err(|_| PeerError::Silent)?,
+            () = self.stops_answering(site) => return Err(PeerError::Silent),
+        };
+        answer.map(|answer| answer.into_inner().answer).map_err(|status| self.failed(site, &status))
     }
 
     pub(super) fn failed(&self, site: &Site, status: &Status) -> PeerError {

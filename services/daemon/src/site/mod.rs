@@ -20,6 +20,7 @@ mod namesakes;
 mod place;
 mod purge;
 mod roster_service;
+mod savings;
 mod service;
 #[cfg(test)]
 mod tests;
@@ -191,6 +192,10 @@ impl Peers for SitePeers {
 
     async fn call_states(&self, peer: &NodeName, call: Bytes) -> Result<Bytes, PeerError> {
         self.site.link(peer).ok_or(PeerError::Silent)?.call_states(&self.site, call).await
+    }
+
+    async fn call_dictionaries(&self, peer: &NodeName, call: Bytes) -> Result<Bytes, PeerError> {
+        self.site.link(peer).ok_or(PeerError::Silent)?.call_dictionaries(&self.site, call).await
     }
 
     fn delivered(&self, delivery: Delivery) {

@@ -4,11 +4,12 @@
 
 use std::{sync::Arc, time::Duration};
 
+use cloudlet_core::Cache;
 use cloudlet_proto::{
     peer::v1::{
-        DescribeLinkRequest, DescribeLinkResponse, DownloadGroup, ShareUsageRequest,
-        ShareUsageResponse, uplink_service_client::UplinkServiceClient,
-        uplink_service_server::UplinkService,
+        AskDictionaryRequest, AskDictionaryResponse, DescribeLinkRequest, DescribeLinkResponse,
+        DownloadGroup, ShareUsageRequest, ShareUsageResponse,
+        uplink_service_client::UplinkServiceClient, uplink_service_server::UplinkService,
     },
     v1::Link,
 };
@@ -19,8 +20,11 @@ use tokio::{
 };
 use tonic::{Request, Response, Status};
 
-use super::Site;
-use crate::origin::{Claim, Gateway, MAX_NAMED, Phase, Urgency, Usage};
+use super::{Site, savings};
+use crate::{
+    origin::{Claim, Gateway, MAX_NAMED, Phase, Urgency, Usage},
+    telemetry::Telemetry,
+};
 
 /// The pause between a node's reports. It grows with the site, as their number does.
 const SHARE_EVERY: Duration = Duration::from_millis(100);
@@ -39,6 +43,8 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 pub(crate) struct Uplink {
     pub(crate) site: Arc<Site>,
     pub(crate) gateway: Arc<Gateway>,
+    pub(crate) cache: Arc<Cache>,
+    pub(crate) telemetry: Arc<Telemetry>,
 }
 
 impl Uplink {
@@ -75,6 +81,13 @@ impl Uplink {
         }
     }
 
+    /// The link as this node sees it.
+    pub(crate) fn own(&self) -> Link {
+        let traffic = self.telemetry.traffic.total(self.gateway.traffic().body_bytes());
+        let (own, unshared) = savings::of_node(&self.cache, &traffic);
+        Link { savings: Some(savings::sum([own].into_iter())), unshared, ..self.gateway.link() }
+    }
+
     /// The link as the whole site sees it, for an operator.
     pub(crate) async fn describe(&self) -> Link {
         let asked = self.site.answering().map(|link| async move {
@@ -82,7 +95,8 @@ impl Uplink {
             let answer = timeout(CALL_TIMEOUT, peer.describe_link(DescribeLinkRequest {})).await;
             answer.ok()?.ok()?.into_inner().link
         });
-        let mut site = join_all(asked).await.into_iter().flatten().fold(self.gateway.link(), add);
+        let mut site = join_all(asked).await.into_iter().flatten().fold(self.own(), add);
+        site.unshared = savings::costliest(site.unshared.into_iter());
         site.downloads.sort_by_key(|it| (it.background, std::cmp::Reverse(it.total_bytes)));
         site.downloads.truncate(MAX_NAMED);
         site
@@ -99,6 +113,8 @@ fn add(site: Link, peer: Link) -> Link {
         awaited_downloads: site.awaited_downloads.saturating_add(peer.awaited_downloads),
         background_downloads: site.background_downloads.saturating_add(peer.background_downloads),
         downloads: [site.downloads, peer.downloads].concat(),
+        savings: Some(savings::sum(site.savings.into_iter().chain(peer.savings))),
+        unshared: [site.unshared, peer.unshared].concat(),
         ..site
     }
 }
@@ -154,6 +170,14 @@ impl UplinkService for Uplink {
         &self,
         _: Request<DescribeLinkRequest>,
     ) -> Result<Response<DescribeLinkResponse>, Status> {
-        Ok(Response::new(DescribeLinkResponse { link: Some(self.gateway.link()) }))
+        Ok(Response::new(DescribeLinkResponse { link: Some(self.own()) }))
+    }
+
+    async fn ask_dictionary(
+        &self,
+        call: Request<AskDictionaryRequest>,
+    ) -> Result<Response<AskDictionaryResponse>, Status> {
+        let answer = self.cache.answer_dictionaries(call.into_inner().call).await;
+        Ok(Response::new(AskDictionaryResponse { answer }))
     }
 }

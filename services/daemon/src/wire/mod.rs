@@ -73,7 +73,7 @@ pub(crate) fn take_data(bytes: &mut Bytes) -> Bytes {
 pub(crate) fn status(error: Error) -> Status {
     let code = match error {
         Error::Timeout(_) | Error::CutOff(_) => Code::DeadlineExceeded,
-        Error::Peer(_) | Error::Corrupt => Code::DataLoss,
+        Error::Peer(_) | Error::Corrupt | Error::Damaged(_) => Code::DataLoss,
         Error::Changed => Code::Aborted,
         Error::Overloaded | Error::Reclaimed => Code::ResourceExhausted,
         _ => Code::Unavailable,
@@ -84,6 +84,8 @@ pub(crate) fn status(error: Error) -> Status {
 pub(crate) fn status_for_peer(error: Error) -> Status {
     match error {
         Error::Unreachable(cause) | Error::CutOff(cause) => Status::failed_precondition(&*cause),
+        // Unlike after a lost peer, what has come so far is not to be built on.
+        Error::Damaged(cause) => Status::out_of_range(&*cause),
         error => status(error),
     }
 }
@@ -99,6 +101,7 @@ pub(crate) fn error(status: &Status) -> Error {
         Code::Unavailable => Error::Origin(status.message().into()),
         Code::DeadlineExceeded => Error::Timeout(status.message().into()),
         Code::Aborted => Error::Changed,
+        Code::OutOfRange => Error::Damaged(status.message().into()),
         _ => Error::Peer(status.message().into()),
     }
 }

@@ -1,13 +1,16 @@
-// Shows the slow link: how it is doing, and what is crossing it.
+// Shows the slow link: how it is doing, what is crossing it, and what it has been spared.
 
 import { call } from "./api.js";
-import { byId, bytes, count, fill, millis } from "./show.js";
+import { byId, bytes, count, fill, make, millis, share } from "./show.js";
 
 /**
  * @typedef {{url: string, received_bytes: number, total_bytes: number | null, background: boolean}} Download
+ * @typedef {{sent_bytes: number, hit_bytes: number, checked_access_bytes: number, difference_bytes: number}} Savings
+ * @typedef {{prefix: string, reason: string, setting: string, requests: number, bytes: number}} Unshared
  * @typedef {{bits_per_second: number, limit_bits_per_second: number | null, round_trip_ms: number,
  *   queueing_delay_ms: number, contended: boolean, requests: number, awaited_downloads: number,
- *   background_downloads: number, downloads: Download[], waits_for_hours: string}} Link
+ *   background_downloads: number, downloads: Download[], waits_for_hours: string, savings: Savings,
+ *   unshared: Unshared[]}} Link
  */
 
 /** @import {Content} from "./show.js" */
@@ -18,6 +21,17 @@ const rate = (bits) => (bits < 1e6 ? `${count(bits / 1e3)} kbit/s` : `${count(bi
 /** @param {Download} download @returns {Content[]} */
 function downloadRow({ url, background, received_bytes: received, total_bytes: total }) {
   return [url, background ? "background" : "a client", total === null ? bytes(received) : `${bytes(received)} of ${bytes(total)}`];
+}
+
+/** @param {Savings} savings @returns {Content[][]} */
+function savingsRows({ sent_bytes: sent, hit_bytes, checked_access_bytes, difference_bytes }) {
+  const causes = { Hits: hit_bytes, "Checked access": checked_access_bytes, Differences: difference_bytes };
+  return Object.entries(causes).map(([cause, saved]) => [cause, bytes(saved), share(saved, sent)]);
+}
+
+/** @param {Unshared} row @returns {Content[]} */
+function unsharedRow({ prefix, reason, setting, requests, bytes: cost }) {
+  return [prefix, bytes(cost), count(requests), reason, setting ? make("code", "", setting) : "only the origin"];
 }
 
 /** @param {Link} link */
@@ -45,7 +59,9 @@ export async function showLink() {
     showFigures(link);
     const waiting = link.waits_for_hours ? ` Background work waits for ${link.waits_for_hours}.` : "";
     fill("downloads", link.downloads.map(downloadRow), `No download is under way.${waiting}`);
+    fill("savings", savingsRows(link.savings), "");
+    fill("unshared", link.unshared.map(unsharedRow), "Every download could be shared.");
   } catch (error) {
-    fill("downloads", [], /** @type {Error} */ (error).message);
+    for (const table of ["downloads", "savings", "unshared"]) fill(table, [], /** @type {Error} */ (error).message);
   }
 }

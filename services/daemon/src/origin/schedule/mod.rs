@@ -225,7 +225,6 @@ impl Scheduler {
             round_trip_ms: round_trip.as_secs_f64() * 1e3,
             queueing_delay_ms: delay.as_secs_f64() * 1e3,
             contended: self.planner.lock().grant() == Grant::Compete && !delay.is_zero(),
-            requests: 0,
             awaited_downloads: awaited as u64,
             background_downloads: (downloads.len() - awaited) as u64,
             downloads: downloads.iter().take(MAX_NAMED).map(describe).collect(),
@@ -234,6 +233,7 @@ impl Scheduler {
                 .closed_until()
                 .map(|hours| hours.to_string())
                 .unwrap_or_default(),
+            ..v1::Link::default()
         }
     }
 }

@@ -1,0 +1,57 @@
+//! Copies on a route with `check-access`.
+//!
+//! Such a copy varies on one more request header, the [`GRANT`], and no client can send that. Only
+//! the read path adds it, once the origin has named the copy's version in its reply to that client.
+//! So every lookup, fill and peer that matches variants also keeps the body from everybody else.
+
+use cloudlet_http::{Variant, personal::GRANT, validators::FOUND_AT};
+use http::{HeaderMap, HeaderName, StatusCode, header};
+
+use super::{Head, StoreOutcome, keep_impersonal_and_tags};
+use crate::{Request, types::Grant};
+
+/// The variant of a `reply` to a checked `request`, given the one that its `Vary` makes. The origin
+/// confirms the body for each user, so the headers that name one are no part of it.
+pub(super) fn checked_variant(
+    by_vary: &Variant,
+    request: &Request,
+    reply: &HeaderMap,
+) -> Option<Variant> {
+    let grant = Grant::for_version_in(reply)?;
+    let harmless = by_vary.fields().filter(|(name, _)| request.harmless.contains(name));
+    let fields = harmless.map(|(name, value)| (name.clone(), value.map(Vec::from)));
+    Some(fields.chain([(GRANT, Some(grant.as_bytes().into()))]).collect())
+}
+
+impl Head {
+    /// Whether `request` has the origin's leave for this very version, and selects it.
+    pub(super) fn is_granted_to(&self, request: &Request) -> bool {
+        self.is_checked
+            && request.rules.check_access
+            && self.status == StatusCode::OK
+            && !self.forbids_storing()
+            && self.is_selected_by(request)
+    }
+
+    /// Takes off whatever may be about the user for whom it was fetched.
+    pub(crate) fn make_impersonal(&mut self) {
+        keep_impersonal_and_tags(&mut self.headers);
+        self.sets_cookie = false;
+    }
+
+    /// The headers that tell its version from any other.
+    pub(crate) fn version_headers(&self) -> HeaderMap {
+        let line = |name: HeaderName| Some((name.clone(), self.headers.get(name)?.clone()));
+        [header::ETAG, FOUND_AT].into_iter().filter_map(line).collect()
+    }
+
+    /// Why this may not be stored on a checked route.
+    pub(super) fn why_not_granted(&self) -> StoreOutcome {
+        match self.status {
+            _ if self.forbids_storing() && self.status.is_success() => StoreOutcome::NoStore,
+            StatusCode::OK if self.validators.has_strong_etag() => StoreOutcome::VariesOnAll,
+            StatusCode::OK => StoreOutcome::NoStrongTag,
+            _ => StoreOutcome::NotTheObject,
+        }
+    }
+}

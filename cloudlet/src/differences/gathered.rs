@@ -1,0 +1,66 @@
+//! Holds a body back for a moment, in the hope of having it whole.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use tokio::time::{Instant, timeout_at};
+
+use crate::{
+    Body, ByteStream, Error,
+    consistency::MAX_DICTIONARY,
+    limits::{TransferMemory, with_guard},
+};
+
+pub(super) enum Gathered {
+    Whole(Bytes),
+    /// It is slow or too long, or memory is short. This has all of it, from its first byte.
+    Unfinished(ByteStream),
+    /// The same for one that has failed, with its error.
+    Failed(ByteStream, Error),
+}
+
+impl Gathered {
+    /// Reads `body` for at most this `time`, into memory that is spare.
+    pub(super) async fn read(
+        mut body: ByteStream,
+        time: Duration,
+        memory: &Arc<TransferMemory>,
+    ) -> Self {
+        let deadline = Instant::now() + time;
+        let mut held = Vec::new();
+        let mut charges = Vec::new();
+        let last = loop {
+            match timeout_at(deadline, body.next()).await {
+                Ok(None) => {
+                    held.shrink_to_fit();
+                    return Self::Whole(with_guard(held.into(), charges));
+                }
+                Ok(Some(Ok(bytes))) => {
+                    let fits = (held.len() + bytes.len()) as u64 <= MAX_DICTIONARY;
+                    let Some(charge) = memory.spare(bytes.len() as u64).filter(|_| fits) else {
+                        break Some(Ok(bytes));
+                    };
+                    charges.push(charge);
+                    held.extend_from_slice(&bytes);
+                }
+                Ok(failure) => break failure,
+                Err(_) => break None,
+            }
+        };
+        let error = last.clone().and_then(Result::err);
+        let held = (!held.is_empty()).then(|| Ok(with_guard(held.into(), charges)));
+        let begun = stream::iter(held.into_iter().chain(last));
+        match error {
+            Some(error) => Self::Failed(begun.boxed(), error),
+            None => Self::Unfinished(begun.chain(body).boxed()),
+        }
+    }
+
+    pub(super) fn into_body(self) -> Body {
+        match self {
+            Self::Whole(bytes) => Body::Full(bytes),
+            Self::Unfinished(body) | Self::Failed(body, _) => Body::Stream(body),
+        }
+    }
+}

@@ -1,0 +1,45 @@
+//! The origin's leave for one request to have one version of an object.
+
+use std::time::UNIX_EPOCH;
+
+use cloudlet_http::{Directives, Validators, personal::GRANT, validators::FOUND_AT};
+use http::{HeaderMap, HeaderValue, header};
+
+use super::Request;
+
+/// Names the version. It goes to peers as a request header, and never to the origin.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Grant(HeaderValue);
+
+impl Grant {
+    /// `None` unless `reply` has a strong `ETag`. Two users' files may share a date or a weak one.
+    pub(crate) fn for_version_in(reply: &HeaderMap) -> Option<Self> {
+        let is_strong = Validators::of(reply, UNIX_EPOCH).has_strong_etag();
+        let etag = reply.get(header::ETAG).filter(|_| is_strong)?;
+        let place = reply.get(FOUND_AT).map_or(&[][..], HeaderValue::as_bytes);
+        let hash = blake3::Hasher::new().update(etag.as_bytes()).update(place).finalize();
+        hash.to_hex()[..32].try_into().ok().map(Self)
+    }
+
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        self.0.as_bytes()
+    }
+}
+
+impl Request {
+    pub(crate) fn is_granted(&self) -> bool {
+        self.rules.check_access && self.headers.contains_key(GRANT)
+    }
+
+    /// Whether the origin has yet to say what this may have.
+    pub(crate) fn needs_check(&self) -> bool {
+        self.rules.check_access && !self.headers.contains_key(GRANT)
+    }
+
+    /// This request, now that the origin has seen it. That has met all its demands for freshness.
+    pub(crate) fn with_grant(&self, Grant(version): Grant) -> Self {
+        let mut granted = Self { directives: Directives::default(), ..self.clone() };
+        granted.headers.insert(GRANT, version);
+        granted
+    }
+}

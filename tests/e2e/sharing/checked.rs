@@ -1,0 +1,200 @@
+//! `check-access`
+
+use futures_util::future::join_all;
+
+use super::*;
+
+const USERS: [&str; 3] = ["ann", "bob", "cy"];
+
+async fn checked<const N: usize>(vault: &Vault, more: &[&str]) -> ([Node; N], Site) {
+    let site = Site::new(&vault.origin);
+    (site.nodes(&[&["--check-access"], more].concat()).await, site)
+}
+
+#[tokio::test]
+async fn one_body_serves_all_whom_the_origin_lets_in_under_their_own_headers() {
+    let vault = Vault::new("private").await;
+    let (nodes, _site) = checked::<3>(&vault, &[]).await;
+    for ((node, user), door) in nodes.iter().zip(USERS).zip(DOORS) {
+        let got = node.get(door, "/file", &[("authorization", user)]).await;
+        let of_first = |text| if user == "ann" { text } else { "" };
+        let names = ["x-user", "content-type", "set-cookie", "x-first", "surrogate-key"];
+        let expected = [
+            user,
+            "application/x-secret",
+            of_first("session=ann"),
+            of_first("ann"),
+            of_first("all ann"),
+        ];
+        assert_eq!(names.map(|name| got.header(name)), expected);
+        assert!(body_of(got).await == content(0, 2 * MIB));
+    }
+    assert_eq!((vault.take_sent(), vault.origin.fetches()), (2 * MIB, 3));
+
+    vault.state().users.remove("bob");
+    for node in &nodes {
+        for (user, status) in [("bob", 403), ("", 401)] {
+            let got = get_as(node, user, "/file", &[]).await;
+            assert_eq!((got.status, &*got.text().await), (status, "no"));
+        }
+        vault.download(node, "cy", "/file").await;
+    }
+    assert_eq!(vault.take_sent(), 0, "a refusal costs the others nothing");
+}
+
+#[tokio::test]
+async fn three_signatures_of_one_url_share_a_body() {
+    let vault = Vault::new("public, max-age=600").await;
+    let (nodes, site) = checked::<3>(&vault, &["--ignore-query=sig"]).await;
+    for (node, user) in nodes.iter().zip(USERS) {
+        let got = get_as(node, "", &format!("/file?sig={user}"), &[]).await;
+        assert!(body_of(got).await == content(0, 2 * MIB));
+        assert_eq!(get_as(node, "", "/file?sig=wrong", &[]).await.status, 403);
+        assert_eq!(get_as(node, "", "/file", &[]).await.status, 401);
+    }
+    assert_eq!(vault.take_sent(), 2 * MIB);
+    assert!(!site.log("a").contains("looks like a signature"));
+}
+
+#[tokio::test]
+async fn a_crowd_with_strangers_in_it_causes_one_download_of_each_version() {
+    let vault = Vault::new("private").await;
+    vault.state().takes_lists = false;
+    let (nodes, _site) = checked::<3>(&vault, &[]).await;
+    for version in 0..3 {
+        vault.state().version = version;
+        let strangers = (0..6).filter(|_| version == 0).map(async |n| {
+            assert_eq!(
+                get_as(&nodes[n % 3], &format!("mallory{n}"), "/file", &[]).await.status,
+                403
+            );
+        });
+        let users = (0..9).map(|n| vault.download(&nodes[n % 3], USERS[n / 3], "/file"));
+        tokio::join!(join_all(strangers), join_all(users));
+        assert_eq!(vault.take_sent(), 2 * MIB, "version {version}");
+    }
+}
+
+#[tokio::test]
+async fn ranges_cross_once_whether_or_not_a_signature_covers_them() {
+    let vault = Vault::new("private").await;
+    let (nodes, _site) = checked::<3>(&vault, &[]).await;
+    let whole = content(0, 2 * MIB);
+    let parts = [
+        ("bytes=0-99999", 0..100_000),
+        ("bytes=100000-", 100_000..2 * MIB),
+        ("bytes=-10", 2 * MIB - 10..2 * MIB),
+    ];
+    for (node, user) in nodes.iter().zip(USERS) {
+        for (range, span) in parts.clone() {
+            let signed = format!("{user} range {range}");
+            let got =
+                get_as(node, &signed, "/file", &[("range", range), ("if-match", "\"0\"")]).await;
+            assert_eq!(got.status, 206);
+            assert!(body_of(got).await == whole[span]);
+        }
+        vault.download(node, user, "/file").await;
+        let stale = get_as(node, user, "/file", &[("if-match", "\"7\"")]).await;
+        let known = get_as(node, user, "/file", &[("if-none-match", "\"0\"")]).await;
+        let beyond = get_as(node, user, "/file", &[("range", "bytes=9999999-")]).await;
+        assert_eq!([stale.status, known.status, beyond.status], [412, 304, 416]);
+    }
+    assert_eq!(vault.take_sent(), 2 * MIB);
+
+    body_of(get_as(&nodes[0], "ann", "/other", &[("range", "bytes=0-1048575")]).await).await;
+    all_committed(&nodes).await;
+    vault.download(&nodes[1], "bob", "/other").await;
+    assert_eq!(vault.take_sent(), 2 * MIB, "only the rest is fetched");
+}
+
+#[tokio::test]
+async fn users_with_bodies_of_their_own_each_get_theirs() {
+    let vault = Vault::new("private").await;
+    let (nodes, _site) = checked::<2>(&vault, &[]).await;
+    for round in 0..3 {
+        for path in ["/weak", "/own"] {
+            vault.take_sent();
+            for (n, user) in USERS.into_iter().enumerate() {
+                vault.download(&nodes[(n + round) % 2], user, path).await;
+            }
+        }
+    }
+    assert_eq!(vault.take_sent(), 0, "by now the origin is offered each user's tag");
+}
+
+#[tokio::test]
+async fn no_store_is_never_stored_and_nothing_is_served_without_the_origin() {
+    let vault = Vault::new("no-store").await;
+    let ([node], site) = checked(&vault, &["--serve-offline", "--consistency=push"]).await;
+    for cache_control in ["no-store", "public, max-age=600, stale-if-error=600"] {
+        vault.state().cache_control = cache_control;
+        vault.download(&node, "ann", "/file").await;
+        vault.download(&node, "bob", "/file").await;
+        assert_eq!(vault.take_sent(), if cache_control == "no-store" { 4 * MIB } else { 2 * MIB });
+    }
+    let explained = node.command(&site, "explain /file").await.1;
+    assert!(
+        explained.starts_with("Stored on a, for each client that the origin lets in."),
+        "{explained}"
+    );
+    let cached = get_as(&node, "ann", "/file", &[("cache-control", "only-if-cached")]).await;
+    vault.state().is_down = true;
+    assert_eq!((cached.status, get_as(&node, "ann", "/file", &[]).await.status), (504, 503));
+}
+
+#[tokio::test]
+async fn a_remembered_grant_holds_for_the_same_credentials_until_a_purge() {
+    let vault = Vault::new("private").await;
+    let ([node], _site) = checked(&vault, &["--remember-access=1h"]).await;
+    vault.download(&node, "ann", "/file").await;
+    vault.download(&node, "bob", "/file").await;
+    vault.state().users.clear();
+    let got = get_as(&node, "ann", "/file", &[("range", "bytes=1-2")]).await;
+    let names = ["cloudlet-source", "x-user", "set-cookie"];
+    assert_eq!(names.map(|name| got.header(name)), ["local", "ann", ""]);
+    assert_eq!(body_of(got).await, [1, 2]);
+
+    assert_eq!(get_as(&node, "cy", "/file", &[]).await.status, 403);
+    assert_eq!(get_as(&node, "ann", "/file", &[("cookie", "other")]).await.status, 403);
+    assert_eq!(get_as(&node, "ann", "/file", &[("cache-control", "no-cache")]).await.status, 403);
+    assert_eq!(get_as(&node, "ann", "/file", &[]).await.status, 403, "a refusal ends it");
+    assert_eq!(get_as(&node, "bob", "/file", &[]).await.status, 200);
+    node.purge(r#"{"tag": "all", "soft": true}"#).await;
+    assert_eq!(get_as(&node, "bob", "/file", &[]).await.status, 403);
+}
+
+#[tokio::test]
+async fn a_warmed_body_outlasts_a_restart_and_its_node_and_not_a_purge() {
+    let vault = Vault::new("private").await;
+    let ([mut a, mut b, mut c], site) = checked(&vault, &[]).await;
+    let (status, _, error) = b.command(&site, "warm /file -H authorization:ann").await;
+    assert_eq!(status, 0, "{error}");
+    for node in [&mut b, &mut c, &mut a] {
+        assert!(node.end(Signal::TERM).await.success());
+    }
+    let mut a = site.node("a", &[], &["--check-access"]).await;
+    vault.download(&a, "bob", "/file").await;
+    assert_eq!(vault.take_sent(), 2 * MIB);
+
+    a.purge(r#"{"url": "/file"}"#).await;
+    vault.download(&a, "bob", "/file").await;
+    assert_eq!(vault.take_sent(), 2 * MIB);
+
+    a.end(Signal::TERM).await;
+    let unchecked = site.node("a", &[], &["--consistency=push"]).await;
+    assert_eq!(get_as(&unchecked, "", "/file", &[]).await.status, 401);
+}
+
+#[tokio::test]
+async fn an_object_that_is_too_large_for_one_node_is_shared_too() {
+    let vault = Vault::new("private").await;
+    vault.state().length = 12 * MIB;
+    let (nodes, _site) = checked::<3>(&vault, &["--disk=0", "--memory=10MiB"]).await;
+    for (node, user) in nodes.iter().zip(USERS) {
+        vault.download(node, user, "/file").await;
+        all_committed(&nodes).await;
+        assert_eq!(get_as(node, "", "/file", &[("range", "bytes=0-9")]).await.status, 401);
+    }
+    let sent = vault.take_sent();
+    assert!(sent <= 18 * MIB, "{sent}");
+}

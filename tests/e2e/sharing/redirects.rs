@@ -1,0 +1,123 @@
+//! `follow-redirects`
+
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use super::*;
+
+fn redirect(location: &str) -> http::response::Builder {
+    Response::builder().status(307).header("location", location)
+}
+
+fn follows(origin: &Origin) -> String {
+    format!("--follow-redirects={}", origin.url.strip_prefix("http://").unwrap())
+}
+
+/// Sends ann, bob and cy to the same path at `store`, with a new signature each time.
+async fn registry(store: &Origin) -> Origin {
+    let (store, serial) = (store.url.clone(), AtomicUsize::new(0));
+    Origin::new(move |request| match header(&request, "authorization") {
+        "ann" | "bob" | "cy" => {
+            let location = format!(
+                "{store}{}?sig=ann&n={}",
+                request.uri().path(),
+                serial.fetch_add(1, SeqCst)
+            );
+            redirect(&location)
+                .header("cache-control", "no-store")
+                .header("x-registry", "1")
+                .sized("")
+        }
+        _ => Response::builder().status(401).sized(""),
+    })
+    .await
+}
+
+#[tokio::test]
+async fn three_users_share_a_body_behind_a_redirect_only_with_checked_access() {
+    for (checks, downloads) in [("true", 1), ("false", 3)] {
+        let store = Vault::new("public, max-age=600").await;
+        let registry = registry(&store.origin).await;
+        let site = Site::new(&registry);
+        let flags = [
+            &follows(&store.origin),
+            &format!("--check-access={checks}"),
+            "--set-request-header=X-Key: ours",
+        ];
+        let nodes: [_; 3] = site.nodes(&flags).await;
+        for (node, user) in nodes.iter().zip(["ann", "bob", "cy"]) {
+            let got = get_as(node, user, "/blob", &[("cookie", "mine"), ("x-tenant", "1")]).await;
+            assert_eq!([got.header("x-registry"), got.header("set-cookie")], ["1", ""]);
+            assert!(body_of(got).await == content(0, 2 * MIB));
+            let told = store.origin.last_headers();
+            assert!(
+                !["authorization", "cookie", "x-tenant", "x-key"]
+                    .iter()
+                    .any(|it| told.contains_key(*it))
+            );
+            for refused in ["", "mallory"] {
+                assert_eq!(get_as(node, refused, "/blob", &[]).await.status, 401);
+            }
+        }
+        assert_eq!(store.take_sent(), downloads * 2 * MIB);
+    }
+}
+
+#[tokio::test]
+async fn one_tag_at_two_places_is_two_bodies() {
+    let origin =
+        Origin::new(|request| match (request.uri().path(), header(&request, "if-none-match")) {
+            ("/mine", _) => {
+                redirect(&format!("files/{}", header(&request, "authorization"))).sized("")
+            }
+            (_, "\"1\"") => Response::builder().status(304).header("etag", "\"1\"").sized(""),
+            (path, _) => Response::builder().header("etag", "\"1\"").sized(path.to_owned()),
+        })
+        .await;
+    let site = Site::new(&origin);
+    let nodes: [_; 2] = site.nodes(&[&follows(&origin), "--check-access"]).await;
+    for node in &nodes {
+        for user in ["ann", "bob", "ann"] {
+            assert_eq!(
+                get_as(node, user, "/mine", &[]).await.text().await,
+                format!("/files/{user}")
+            );
+        }
+    }
+}
+
+#[tokio::test]
+async fn only_listed_hosts_are_followed_and_a_loop_ends_in_an_error() {
+    let unlisted = echo().await;
+    let elsewhere = unlisted.url.clone();
+    let store = Origin::new(move |request| match request.uri().path() {
+        "/loop" => redirect("/loop").sized(""),
+        "/away" => redirect(&elsewhere).sized(""),
+        _ => fresh().header("etag", "\"1\"").sized("body"),
+    })
+    .await;
+    let at_store = store.url.clone();
+    let origin = Origin::new(move |request| {
+        let lifetime = if request.uri().path() == "/latest" { "max-age=0" } else { "max-age=600" };
+        redirect(&format!("{at_store}{}", request.uri()))
+            .header("cache-control", lifetime)
+            .sized("")
+    })
+    .await;
+    let site = Site::new(&origin);
+    let [node] = &site.nodes(&[&follows(&store)]).await;
+
+    let looped = get_as(node, "", "/loop", &[]).await;
+    assert_eq!((looped.status, store.fetches()), (502, 5));
+    assert!(looped.text().await.contains("more than 5 redirects"));
+    let away = get_as(node, "", "/away", &[]).await;
+    assert_eq!(
+        (away.status, away.header("location"), unlisted.fetches()),
+        (307, &*format!("{}/", unlisted.url), 0)
+    );
+    assert_eq!(node.send("POST", "/file", &[], "").await.status, 307);
+    for (path, second) in [("/file", "local: body"), ("/latest", "origin: body")] {
+        assert_eq!(get_as(node, "", path, &[]).await.summary().await, "origin: body");
+        node.committed().await;
+        assert_eq!(get_as(node, "", path, &[]).await.summary().await, second);
+    }
+}
