@@ -21,7 +21,7 @@ pub use self::{
     directives::{Directives, Seconds},
     fields::{MAX_LENGTH, members, number},
     hop_by_hop::{is_hop_by_hop, strip_hop_by_hop},
-    tags::tags,
+    tags::{HIDDEN_TAGS, TAGS, tags},
     validators::Validators,
     vary::Variant,
 };

@@ -22,6 +22,9 @@ pub const ORIGIN_CONDITIONS: [HeaderName; 2] = [header::IF_MATCH, header::IF_UNM
 /// `ETag` tells versions apart only at one place.
 pub const FOUND_AT: HeaderName = HeaderName::from_static("cloudlet-found-at");
 
+/// In hex digits. A time in nanoseconds has 16.
+const SHORTEST_HASH: usize = 20;
+
 /// A reply's validators, parsed once.
 #[derive(Clone, Debug)]
 pub struct Validators {
@@ -116,9 +119,17 @@ pub fn are_same(stored: &HeaderMap, other: &HeaderMap) -> bool {
         && !are_from_two_places(stored, other)
 }
 
-/// Whether redirects have led to one place for the `stored` reply, and to another for `other`.
+/// Whether redirects have led `other` to a place at which the tag of `stored` means nothing.
 pub fn are_from_two_places(stored: &HeaderMap, other: &HeaderMap) -> bool {
-    stored.get(FOUND_AT).zip(other.get(FOUND_AT)).is_some_and(|(ours, theirs)| ours != theirs)
+    other.get(FOUND_AT).is_some_and(|place| stored.get(FOUND_AT) != Some(place))
+        && !is_tagged_by_hash(stored)
+}
+
+/// Whether the `ETag` of `reply` looks like a hash of its body, and so means the same at any place.
+pub fn is_tagged_by_hash(reply: &HeaderMap) -> bool {
+    let tag = reply.get(header::ETAG).map_or(&[][..], HeaderValue::as_bytes);
+    tag.split(|byte| !byte.is_ascii_hexdigit())
+        .any(|run| run.len() >= SHORTEST_HASH && run.iter().any(u8::is_ascii_alphabetic))
 }
 
 /// The request headers that ask whether the `stored` reply is still current, the better one first.

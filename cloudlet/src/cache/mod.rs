@@ -315,7 +315,7 @@ impl Cache {
             saved_by_differences: ByteSize::new(self.savings.by_differences()),
             purges: self.purge_sync.count(),
             refreshes: self.refresher.count(),
-            objects: self.store.len() as u64,
+            objects: self.store.objects() as u64,
             disk_problem: self.store.disk_problem(),
             used: self.store.used(),
             memory_used: self.store.memory_used(),

@@ -3,16 +3,16 @@
 //! That rule runs both ways. One user's reply is not given to another, and a user is not given the
 //! reply for strangers in place of their own.
 
-use cloudlet_http::personal::{WrittenFor, keep_impersonal};
-use http::{HeaderMap, HeaderName};
+use cloudlet_http::{
+    TAGS,
+    personal::{WrittenFor, keep_impersonal},
+};
+use http::HeaderMap;
 
 use crate::{
     Request,
     types::{ANONYMOUS, History},
 };
-
-pub(crate) const TAGS: [HeaderName; 2] =
-    [HeaderName::from_static("surrogate-key"), HeaderName::from_static("cache-tag")];
 
 /// Leaves what a copy for others may have of a user's `reply`. Without tags it would miss its purges.
 pub(crate) fn keep_impersonal_and_tags(reply: &mut HeaderMap) {

@@ -4,10 +4,14 @@
 //! the read path adds it, once the origin has named the copy's version in its reply to that client.
 //! So every lookup, fill and peer that matches variants also keeps the body from everybody else.
 
-use cloudlet_http::{Variant, personal::GRANT, validators::FOUND_AT};
+use cloudlet_http::{
+    HIDDEN_TAGS, TAGS, Variant,
+    personal::{GRANT, keep_impersonal},
+    validators::FOUND_AT,
+};
 use http::{HeaderMap, HeaderName, StatusCode, header};
 
-use super::{Head, StoreOutcome, keep_impersonal_and_tags};
+use super::{Head, StoreOutcome};
 use crate::{Request, types::Grant};
 
 /// The variant of a `reply` to a checked `request`, given the one that its `Vary` makes. The origin
@@ -33,9 +37,16 @@ impl Head {
             && self.is_selected_by(request)
     }
 
-    /// Takes off whatever may be about the user for whom it was fetched.
+    /// Takes off whatever may be about the user for whom it was fetched, and hides its tags.
     pub(crate) fn make_impersonal(&mut self) {
-        keep_impersonal_and_tags(&mut self.headers);
+        for (name, hidden) in TAGS.iter().zip(&HIDDEN_TAGS) {
+            for line in self.headers.get_all(name).iter().cloned().collect::<Vec<_>>() {
+                if !self.headers.get_all(hidden).iter().any(|known| *known == line) {
+                    self.headers.append(hidden, line);
+                }
+            }
+        }
+        keep_impersonal(&mut self.headers);
         self.sets_cookie = false;
     }
 
@@ -49,8 +60,9 @@ impl Head {
     pub(super) fn why_not_granted(&self) -> StoreOutcome {
         match self.status {
             _ if self.forbids_storing() && self.status.is_success() => StoreOutcome::NoStore,
-            StatusCode::OK if self.validators.has_strong_etag() => StoreOutcome::VariesOnAll,
-            StatusCode::OK => StoreOutcome::NoStrongTag,
+            StatusCode::OK if !self.validators.has_strong_etag() => StoreOutcome::NoStrongTag,
+            StatusCode::OK if self.variant.is_none() => StoreOutcome::VariesOnAll,
+            StatusCode::OK => StoreOutcome::Unconfirmed,
             _ => StoreOutcome::NotTheObject,
         }
     }

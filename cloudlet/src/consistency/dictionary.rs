@@ -1,6 +1,11 @@
 //! Which bodies may be coded as a difference, and serve as the dictionary of another (RFC 9842).
 
-use cloudlet_http::personal::{Sharing, WrittenFor, token_in};
+use std::sync::LazyLock;
+
+use cloudlet_http::{
+    Variant, members,
+    personal::{HarmlessHeaders, Sharing, WrittenFor, token_in},
+};
 use http::{HeaderName, StatusCode, header};
 
 use super::Head;
@@ -16,18 +21,27 @@ pub(crate) const PLAIN_BODY: HeaderName = HeaderName::from_static("cloudlet-body
 /// From any other origin that takes the body as a dictionary.
 pub(crate) const USE_AS_DICTIONARY: HeaderName = HeaderName::from_static("use-as-dictionary");
 
+/// The variant of the bodies that a parent keeps only as dictionaries. They are no objects.
+pub(crate) static KEPT_FOR_CHILDREN: LazyLock<Variant> =
+    LazyLock::new(|| [(PLAIN_BODY, None)].into_iter().collect());
+
 impl Head {
     /// Only what anybody may have is. The length of a difference tells of what both bodies hold.
     pub(crate) fn may_be_coded(&self) -> bool {
-        let is_shared = !self.history.is_personal
-            || Sharing::of(&self.directives, self.stated_lifetime, WrittenFor::Web)
-                == Sharing::Shared;
         self.status == StatusCode::OK
-            && is_shared
+            && (!self.history.is_personal || self.is_the_same_for_all_users())
             && !(self.directives.private || self.forbids_storing() || self.sets_cookie)
             && !(self.is_checked || self.is_restricted || self.is_computed)
             && (self.directives.public || token_in(Key::url_in(&self.name)).is_none())
             && self.length.is_none_or(|length| length <= MAX_DICTIONARY)
+    }
+
+    fn is_the_same_for_all_users(&self) -> bool {
+        let names_no_user = |name: &[u8]| {
+            HeaderName::from_bytes(name).is_ok_and(|it| HarmlessHeaders::default().contains(&it))
+        };
+        Sharing::of(&self.directives, self.stated_lifetime, WrittenFor::Web) == Sharing::Shared
+            && members(&self.headers, &header::VARY).all(names_no_user)
     }
 
     /// Whether its origin has said that it can make differences from it.

@@ -17,8 +17,8 @@ pub(crate) mod tests;
 mod watchlist;
 
 pub(crate) use self::{
-    audience::{Audience, TAGS, keep_impersonal_and_tags},
-    dictionary::{MAX_DICTIONARY, PLAIN_BODY, USE_AS_DICTIONARY},
+    audience::{Audience, keep_impersonal_and_tags},
+    dictionary::{KEPT_FOR_CHILDREN, MAX_DICTIONARY, PLAIN_BODY, USE_AS_DICTIONARY},
     digest::{Digests, listed_digests, with_digest_check},
     head::{Arrival, Head, mark_if_restricted},
     selection::Selection,

@@ -28,10 +28,11 @@ pub(crate) enum StoreOutcome {
     NoLifetime,
     NoStrongTag,
     NotTheObject,
+    Unconfirmed,
 }
 
 impl StoreOutcome {
-    pub(crate) const ALL: [Self; 19] = [
+    pub(crate) const ALL: [Self; 20] = [
         Self::Stored,
         Self::NotWorthIt,
         Self::TooLarge,
@@ -51,6 +52,7 @@ impl StoreOutcome {
         Self::NoLifetime,
         Self::NoStrongTag,
         Self::NotTheObject,
+        Self::Unconfirmed,
     ];
 
     /// For a reply to `request` that may not be stored.
@@ -112,6 +114,9 @@ impl StoreOutcome {
             }
             Self::NoStrongTag => {
                 "not stored: check-access needs a strong ETag, and the reply had none"
+            }
+            Self::Unconfirmed => {
+                "not stored: the origin gave no 304 for the tag that the site holds, or could not be asked for one"
             }
             Self::NotTheObject => {
                 "not stored: the origin did not send the object, and check-access keeps nothing else"

@@ -2,7 +2,7 @@
 //!
 //! Only its hash is needed to offer it. Its bytes are read once a difference has come.
 
-use std::{cmp::Reverse, sync::Arc};
+use std::{cmp::Reverse, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures_util::future::join_all;
@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     Clock, Key, NodeName,
-    consistency::Head,
+    consistency::{Head, MAX_DICTIONARY},
     machine::spawn_blocking,
     store::{Store, Stored},
     upstream::Site,
@@ -31,6 +31,11 @@ const MAX_ASKED: usize = 16;
 /// How many dictionaries are read or hashed at a time, since each is in memory whole.
 const READS_AT_ONCE: usize = 2;
 
+/// A new version takes its dictionary's place in the store, while other requests may have offered
+/// that too. So those that have just been used are kept a little longer.
+const RECENT_BYTES: u64 = 2 * MAX_DICTIONARY;
+const RECENT_FOR: Duration = Duration::from_secs(30);
+
 /// The likeness of an earlier version of the very object. It is one more in the same variant.
 const SAME_NAME: u32 = 1 << 16;
 
@@ -38,6 +43,7 @@ pub(crate) struct Dictionaries {
     store: Arc<Store>,
     site: Arc<Site>,
     similar: SimilarNames,
+    recent: moka::sync::Cache<Hash, Dictionary>,
     reads: Semaphore,
     clock: Clock,
 }
@@ -52,7 +58,13 @@ pub(super) struct Candidate {
 
 impl Dictionaries {
     pub(crate) fn new(store: Arc<Store>, site: Arc<Site>, clock: Clock) -> Self {
+        let recent = moka::sync::Cache::builder()
+            .max_capacity(RECENT_BYTES)
+            .eviction_policy(moka::policy::EvictionPolicy::lru())
+            .weigher(|_, it: &Dictionary| 256 + it.bytes.len() as u32)
+            .time_to_live(RECENT_FOR);
         Self {
+            recent: recent.build(),
             store,
             site,
             similar: SimilarNames::new(),
@@ -106,10 +118,15 @@ impl Dictionaries {
         &self,
         Candidate { hash, facts, holder }: &Candidate,
     ) -> Option<Dictionary> {
-        match holder {
+        let found = match holder {
             Some(peer) => self.read_from(peer, &facts.name, hash).await,
             None => self.read_here(&facts.name, hash).await,
-        }
+        };
+        let found = found.or_else(|| self.recent.get(hash))?;
+        // A copy, since the bytes may hold on to the store's space or a peer's buffers.
+        let bytes = Bytes::copy_from_slice(&found.bytes);
+        self.recent.insert(*hash, Dictionary { bytes, ..found });
+        Some(found)
     }
 
     /// The body with this `hash` under `key`, from any node.
@@ -203,7 +220,7 @@ impl Dictionaries {
                 return Some(found);
             }
         }
-        None
+        self.recent.get(hash)
     }
 
     async fn stored(&self, name: &str) -> Vec<Stored> {

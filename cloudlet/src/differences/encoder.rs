@@ -6,9 +6,12 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use cloudlet_http::{Variant, range::strip_content_digests};
+use cloudlet_http::range::strip_content_digests;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
-use tokio::{sync::Semaphore, time::timeout};
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::timeout,
+};
 
 use super::{
     Dictionaries,
@@ -18,8 +21,8 @@ use super::{
 };
 use crate::{
     Body, Clock, Key, Reply, Request,
-    consistency::{Arrival, Head, MAX_DICTIONARY, purge::Purges},
-    limits::{TransferMemory, with_guard},
+    consistency::{Arrival, Head, KEPT_FOR_CHILDREN, MAX_DICTIONARY, purge::Purges},
+    limits::{Charge, TransferMemory, with_guard},
     machine::spawn_blocking,
     store::Store,
     types::{Claim, Forward, Rank, SLICE},
@@ -52,8 +55,21 @@ pub(crate) struct Encoder {
     dictionaries: Arc<Dictionaries>,
     purges: Arc<Purges>,
     memory: Arc<TransferMemory>,
-    workers: Semaphore,
+    workers: Arc<Semaphore>,
     clock: Clock,
+}
+
+/// A place among the [`WORKERS`], with its memory. A job keeps both even if its request is dropped.
+struct Worker(Arc<(OwnedSemaphorePermit, Charge)>);
+
+impl Worker {
+    async fn run<T: Send + 'static>(
+        &self,
+        job: impl FnOnce() -> Option<T> + Send + 'static,
+    ) -> Option<T> {
+        let held = self.0.clone();
+        spawn_blocking(move || (job(), held).0).await.ok()?
+    }
 }
 
 /// The codings that a child takes.
@@ -80,7 +96,7 @@ impl Encoder {
         memory: Arc<TransferMemory>,
         clock: Clock,
     ) -> Self {
-        Self { store, dictionaries, purges, memory, workers: Semaphore::new(WORKERS), clock }
+        Self { store, dictionaries, purges, memory, workers: Semaphore::new(WORKERS).into(), clock }
     }
 
     /// Whether the dictionary that a child has offered seems to be at hand.
@@ -132,16 +148,15 @@ impl Encoder {
     /// Keeps a whole `body` as a dictionary, and says so in its `headers`. If a coding makes it
     /// shorter, this returns it in that.
     async fn code(&self, headers: &mut HeaderMap, body: Bytes, taken: Taken) -> Option<Bytes> {
-        let _worker = timeout(PATIENCE, self.workers.acquire()).await.ok()?.ok()?;
+        let place = timeout(PATIENCE, self.workers.clone().acquire_owned()).await.ok()?.ok()?;
         let is_gzip = headers.contains_key(header::CONTENT_ENCODING);
         let longest = if is_gzip { MAX_DICTIONARY } else { body.len() as u64 };
-        let _charge = self.memory.charge(2 * longest + ENCODER_MEMORY);
+        let worker = Worker((place, self.memory.charge(2 * longest + ENCODER_MEMORY)).into());
         let decode =
             move || codec::without_coding(body, is_gzip.then_some(b"gzip")).map(Dictionary::new);
-        let plain =
-            spawn_blocking(decode).await.ok()?.filter(|it| it.bytes.len() as u64 >= SHORTEST)?;
+        let plain = worker.run(decode).await.filter(|it| it.bytes.len() as u64 >= SHORTEST)?;
         let told = PlainBody { hash: plain.hash, length: plain.bytes.len() as u64 };
-        let compressed = self.keep(&plain.bytes, told).await?;
+        let compressed = self.keep(&plain.bytes, told, &worker).await?;
         told.add_to(headers);
         if is_gzip {
             return None;
@@ -150,8 +165,8 @@ impl Encoder {
         let mut codings = Vec::from_iter(taken.zstd.then_some(("zstd", compressed)));
         if let Some(hash) = taken.dictionary
             && let Some(dictionary) = self.dictionaries.read_anywhere(&key_of(&hash), &hash).await
-            && let Ok(Some(coded)) =
-                spawn_blocking(move || codec::encode(&plain.bytes, Some(&dictionary))).await
+            && let Some(coded) =
+                worker.run(move || codec::encode(&plain.bytes, Some(&dictionary))).await
         {
             codings.push(("dcz", coded));
         }
@@ -169,7 +184,7 @@ impl Encoder {
     }
 
     /// Has the store keep `body`, and returns it compressed.
-    async fn keep(&self, body: &Bytes, told: PlainBody) -> Option<Bytes> {
+    async fn keep(&self, body: &Bytes, told: PlainBody, worker: &Worker) -> Option<Bytes> {
         let key = key_of(&told.hash);
         for kept in self.store.dictionaries(key.hash()).await {
             if *kept.head.name == *key.name()
@@ -180,7 +195,7 @@ impl Encoder {
             }
         }
         let body = body.clone();
-        let compressed = spawn_blocking(move || codec::encode(&body, None)).await.ok()??;
+        let compressed = worker.run(move || codec::encode(&body, None)).await?;
         let length = compressed.len() as u64;
         let mut headers = HeaderMap::new();
         headers.insert(header::CONTENT_ENCODING, HeaderValue::from_static("zstd"));
@@ -204,7 +219,7 @@ impl Encoder {
 
     fn head(&self, name: &str, headers: HeaderMap) -> Head {
         let arrival = Arrival { at: self.clock.now(), age: Duration::ZERO };
-        Head::new(name, StatusCode::OK, headers, Some(Variant::default()), arrival)
+        Head::new(name, StatusCode::OK, headers, Some(KEPT_FOR_CHILDREN.clone()), arrival)
     }
 }
 

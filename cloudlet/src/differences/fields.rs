@@ -60,6 +60,7 @@ impl PlainBody {
     pub(super) fn add_to(self, reply: &mut HeaderMap) {
         let hash = ItemSerializer::new().bare_item(&self.hash[..]);
         let text = hash.parameter(key_ref("length"), self.length as u32).finish();
+        reply.remove(PLAIN_BODY);
         reply.extend(text.try_into().map(|text| (PLAIN_BODY, text)));
     }
 }

@@ -7,6 +7,7 @@
 mod codec;
 mod dictionaries;
 mod encoder;
+mod expected;
 mod fields;
 mod gathered;
 mod receiver;

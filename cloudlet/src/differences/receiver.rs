@@ -2,7 +2,6 @@
 
 use std::{sync::Arc, time::Duration};
 
-use aws_lc_rs::digest::{Context, SHA256};
 use cloudlet_http::range::content_length;
 use dashmap::DashMap;
 use futures_util::{StreamExt, TryStreamExt};
@@ -12,13 +11,14 @@ use super::{
     Dictionaries,
     codec::{Damage, Decoder, Dictionary},
     dictionaries::Candidate,
-    fields::{self, FROM_PARENT, PlainBody, has_member},
+    expected::Expected,
+    fields::{self, FROM_PARENT, has_member},
     gathered::Gathered,
     similar::may_be_versioned,
 };
 use crate::{
     Body, ByteStream, Error, Reply, Request,
-    consistency::{MAX_DICTIONARY, PLAIN_BODY, USE_AS_DICTIONARY, listed_digests},
+    consistency::{MAX_DICTIONARY, PLAIN_BODY, USE_AS_DICTIONARY},
     limits::{Loss, TransferMemory, shelved},
     store::Stored,
     types::KeyHash,
@@ -32,9 +32,6 @@ const HOLD_BACK: Duration = Duration::from_secs(1);
 /// For so long, an object whose coded body has failed its clients is asked for plain.
 const DISTRUSTED_FOR: Duration = Duration::from_secs(60);
 const MAX_DISTRUSTED: u64 = 4096;
-
-/// An origin's own digests are of the coded bytes by RFC 9530, and of the plain ones from a parent.
-const DIGESTS: [&str; 3] = ["repr-digest", "content-digest", "unencoded-digest"];
 
 pub(crate) struct Receiver {
     upstream: Upstream,
@@ -151,7 +148,7 @@ impl Receiver {
             None => None,
         };
         let expected = Expected::of(&reply.headers);
-        let length = expected.plain.map(|plain| plain.length);
+        let length = expected.length;
         if length.max(content_length(&reply.headers)) > Some(MAX_DICTIONARY) {
             return Err(unusable(&Damage::TooLong.to_string()));
         }
@@ -170,10 +167,10 @@ impl Receiver {
         };
         reply.body = body;
         if !reply.headers.contains_key(PLAIN_BODY) {
-            DIGESTS[..2]
-                .iter()
-                .chain(&["content-md5"])
-                .for_each(|&name| _ = reply.headers.remove(name));
+            // They may be of the coded bytes.
+            for name in ["repr-digest", "content-digest", "content-md5"] {
+                reply.headers.remove(name);
+            }
         }
         reply.headers.remove(header::CONTENT_ENCODING);
         reply.headers.remove(header::CONTENT_LENGTH);
@@ -204,9 +201,9 @@ impl Receiver {
             while let Some(mut input) = coded.try_next().await.map_err(broken)? {
                 received += input.len() as u64;
                 (received <= MAX_DICTIONARY).then_some(()).ok_or(Damage::TooLong).map_err(&damaged)?;
-                expected.coded_hash.update(&input);
+                expected.note_coded(&input);
                 while let Some(bytes) = decoder.step(&mut input).map_err(&damaged)? {
-                    expected.plain_hash.update(&bytes);
+                    expected.note_plain(&bytes);
                     if let Some(ready) = last.replace(bytes) {
                         yield ready;
                     }
@@ -219,37 +216,5 @@ impl Receiver {
             }
         };
         plain.boxed()
-    }
-}
-
-/// What a reply's headers say of its body, and the hashes of what has come.
-struct Expected {
-    plain: Option<PlainBody>,
-    digests: Vec<Vec<u8>>,
-    plain_hash: Context,
-    coded_hash: Context,
-}
-
-impl Expected {
-    fn of(reply: &HeaderMap) -> Self {
-        let digests =
-            listed_digests(reply, &DIGESTS).filter(|(algorithm, _)| **algorithm == SHA256);
-        Self {
-            plain: PlainBody::of(reply),
-            digests: digests.map(|(_, hash)| hash).collect(),
-            plain_hash: Context::new(&SHA256),
-            coded_hash: Context::new(&SHA256),
-        }
-    }
-
-    fn verify(self, length: u64) -> Result<u64, Damage> {
-        let [plain, coded] = [self.plain_hash, self.coded_hash].map(Context::finish);
-        let is_right = match self.plain {
-            Some(told) => told.length == length && told.hash == plain.as_ref(),
-            None => {
-                self.digests.iter().all(|it| [plain.as_ref(), coded.as_ref()].contains(&&it[..]))
-            }
-        };
-        is_right.then_some(length).ok_or(Damage::Mismatch)
     }
 }

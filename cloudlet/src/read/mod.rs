@@ -30,7 +30,7 @@ use http::{StatusCode, header};
 use tokio::time::timeout;
 
 use self::{
-    access::{AccessCheck, RememberedGrants, Turns, Versions, keep_from_children},
+    access::{AccessCheck, RememberedGrants, Turns, Versions},
     borrow::borrow,
     hedge::wait_or_hedge,
     lookup::Lookup,
@@ -148,7 +148,9 @@ impl ReadPath {
         };
         // A child site may store what this node only passes on.
         mark_if_restricted(&mut reply.headers, &request);
-        keep_from_children(&mut reply.headers, &request);
+        if request.rules.check_access {
+            access::hand_out(&mut reply.headers, &request);
+        }
         Ok(reply)
     }
 

@@ -4,7 +4,10 @@
 //! head has left RAM, is **frozen** into 64 until its key is next looked up. A key is either live
 //! or frozen, never both, and changes between the two only under the lock of the frozen keys.
 
-use std::sync::Arc;
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::Relaxed},
+};
 
 use dashmap::DashMap;
 use parking_lot::Mutex;
@@ -16,6 +19,7 @@ use super::{
     tiers::{PartKind, Tiers},
 };
 use crate::{
+    consistency::KEPT_FOR_CHILDREN,
     dense::DenseMap,
     types::{KeyHash, Slot},
 };
@@ -33,6 +37,8 @@ pub(super) struct Index {
     live: DashMap<KeyHash, Variants>,
     /// Locked after the inventory, and before any shard of `live`.
     frozen: Mutex<Frozen>,
+    /// How many keys have a body that is [`KEPT_FOR_CHILDREN`].
+    dictionaries: AtomicUsize,
     tiers: Arc<Tiers>,
 }
 
@@ -53,7 +59,7 @@ pub(super) struct Removed {
 
 impl Index {
     pub(super) fn new(tiers: Arc<Tiers>) -> Self {
-        Self { live: DashMap::new(), frozen: Mutex::default(), tiers }
+        Self { live: DashMap::new(), frozen: Mutex::default(), dictionaries: 0.into(), tiers }
     }
 
     pub(super) fn variants(&self, key: KeyHash) -> Variants {
@@ -70,6 +76,7 @@ impl Index {
     /// the one that is too many. Only the inventory calls this, under its lock.
     pub(super) fn insert(&self, entry: Arc<Entry>, most: usize) -> Option<Slot> {
         self.thaw(entry.slot.key);
+        self.dictionaries.fetch_add(is_dictionary(entry.slot).into(), Relaxed);
         let mut variants = self.live.entry(entry.slot.key).or_default();
         variants.insert(0, entry);
         variants.get(most).map(|oldest| oldest.slot)
@@ -81,6 +88,7 @@ impl Index {
         let dashmap::Entry::Occupied(mut variants) = self.live.entry(slot.key) else { return None };
         let at = variants.get().iter().position(|entry| entry.slot == slot)?;
         let entry = variants.get_mut().remove(at);
+        self.dictionaries.fetch_sub(is_dictionary(slot).into(), Relaxed);
         let was_last = variants.get().is_empty();
         if was_last {
             variants.remove();
@@ -91,6 +99,11 @@ impl Index {
     /// The number of keys.
     pub(super) fn len(&self) -> usize {
         self.frozen.lock().records.len() + self.live_len()
+    }
+
+    /// The number of keys that a client could ask for.
+    pub(super) fn objects(&self) -> usize {
+        self.len().saturating_sub(self.dictionaries.load(Relaxed))
     }
 
     /// The number of keys that are not frozen.
@@ -162,4 +175,8 @@ impl Index {
         }
         self.live.get(&key).map(|variants| variants.clone()).unwrap_or_default()
     }
+}
+
+fn is_dictionary(slot: Slot) -> bool {
+    slot.variant == KEPT_FOR_CHILDREN.id()
 }

@@ -448,6 +448,10 @@ impl Store {
         self.inventory.index.len()
     }
 
+    pub(crate) fn objects(&self) -> usize {
+        self.inventory.index.objects()
+    }
+
     pub(crate) fn used(&self) -> ByteSize {
         ByteSize::new(self.inventory.lock().placement().used())
     }

@@ -2,7 +2,11 @@
 
 use std::time::UNIX_EPOCH;
 
-use cloudlet_http::{Directives, Validators, personal::GRANT, validators::FOUND_AT};
+use cloudlet_http::{
+    Directives, Validators,
+    personal::GRANT,
+    validators::{FOUND_AT, is_tagged_by_hash},
+};
 use http::{HeaderMap, HeaderValue, header};
 
 use super::Request;
@@ -16,7 +20,8 @@ impl Grant {
     pub(crate) fn for_version_in(reply: &HeaderMap) -> Option<Self> {
         let is_strong = Validators::of(reply, UNIX_EPOCH).has_strong_etag();
         let etag = reply.get(header::ETAG).filter(|_| is_strong)?;
-        let place = reply.get(FOUND_AT).map_or(&[][..], HeaderValue::as_bytes);
+        let place = reply.get(FOUND_AT).filter(|_| !is_tagged_by_hash(reply));
+        let place = place.map_or(&[][..], HeaderValue::as_bytes);
         let hash = blake3::Hasher::new().update(etag.as_bytes()).update(place).finalize();
         hash.to_hex()[..32].try_into().ok().map(Self)
     }

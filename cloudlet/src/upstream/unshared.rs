@@ -160,6 +160,7 @@ fn cause(head: &Head, request: &Request) -> Option<Cause> {
         StoreOutcome::KeepsCookie => check_access("the reply sets a cookie"),
         StoreOutcome::Restricted => ("the parent asks for a token", "token-keys".into()),
         StoreOutcome::VariesOnAll => only_the_origin("the reply says Vary: *"),
+        StoreOutcome::Unconfirmed => only_the_origin("the origin confirms no ETag by a 304"),
         StoreOutcome::NoStrongTag => {
             only_the_origin("the reply has no strong ETag to check access by")
         }

@@ -63,7 +63,7 @@ async fn a_crowd_with_strangers_in_it_causes_one_download_of_each_version() {
     let (nodes, _site) = checked::<3>(&vault, &[]).await;
     for version in 0..3 {
         vault.state().version = version;
-        let strangers = (0..6).filter(|_| version == 0).map(async |n| {
+        let strangers = (0..6).map(async |n| {
             assert_eq!(
                 get_as(&nodes[n % 3], &format!("mallory{n}"), "/file", &[]).await.status,
                 403
@@ -123,6 +123,33 @@ async fn users_with_bodies_of_their_own_each_get_theirs() {
 }
 
 #[tokio::test]
+async fn only_a_304_gives_a_client_the_stored_body() {
+    // It has one tag for all users' pages, and gives a part the status of the whole.
+    let origin = Origin::new(|request| {
+        let head = Response::builder().header("etag", "\"1\"");
+        match (request.uri().path(), header(&request, "if-none-match"), header(&request, "range")) {
+            ("/me", ..) => head.sized(header(&request, "authorization").to_owned()),
+            (_, "\"1\"", _) => head.status(304).sized(""),
+            (_, _, "bytes=0-3") => head.sized("part"),
+            _ => head.sized("part and rest"),
+        }
+    })
+    .await;
+    let site = Site::new(&origin);
+    let nodes: [_; 2] = site.nodes(&["--check-access"]).await;
+    join_all((0..12).map(async |n| {
+        let user = format!("user-{n:02}");
+        for node in &nodes {
+            assert_eq!(get_as(node, &user, "/me", &[]).await.text().await, user);
+        }
+    }))
+    .await;
+    let part = get_as(&nodes[0], "ann", "/file", &[("range", "bytes=0-3")]).await;
+    assert_eq!(part.text().await, "part");
+    assert_eq!(get_as(&nodes[0], "bob", "/file", &[]).await.text().await, "part and rest");
+}
+
+#[tokio::test]
 async fn no_store_is_never_stored_and_nothing_is_served_without_the_origin() {
     let vault = Vault::new("no-store").await;
     let ([node], site) = checked(&vault, &["--serve-offline", "--consistency=push"]).await;
@@ -167,7 +194,8 @@ async fn a_remembered_grant_holds_for_the_same_credentials_until_a_purge() {
 async fn a_warmed_body_outlasts_a_restart_and_its_node_and_not_a_purge() {
     let vault = Vault::new("private").await;
     let ([mut a, mut b, mut c], site) = checked(&vault, &[]).await;
-    let (status, _, error) = b.command(&site, "warm /file -H authorization:ann").await;
+    let warm = format!("warm {}/file -H authorization:ann", vault.origin.url);
+    let (status, _, error) = b.command(&site, &warm).await;
     assert_eq!(status, 0, "{error}");
     for node in [&mut b, &mut c, &mut a] {
         assert!(node.end(Signal::TERM).await.success());

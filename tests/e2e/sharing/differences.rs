@@ -9,6 +9,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use bytes::Bytes;
 use flate2::{Compression, read::GzDecoder, write::GzEncoder};
+use futures_util::future::join_all;
 
 use super::*;
 
@@ -110,6 +111,36 @@ async fn a_changed_file_crosses_as_a_difference_from_the_last_version_on_any_nod
         let saved = tiers.nodes[0].admin("/api/v1/link", &[]).await.text().await;
         let saved = serde_json::from_str::<serde_json::Value>(&saved).unwrap();
         assert!(saved["savings"]["difference_bytes"].as_u64().unwrap() > 6 * 100_000);
+    }
+}
+
+#[tokio::test]
+async fn requests_that_each_must_reach_the_origin_do_not_take_each_others_dictionary() {
+    let tiers = Tiers::new("no-cache").await;
+    tiers.cost(0, "/list", &[]).await;
+    let before = tiers.crossed().await;
+    for _ in 0..4 {
+        let expected = text(tiers.version.next());
+        let get =
+            async |n: usize| body_of(get_as(&tiers.nodes[n % 3], "", "/list", &[]).await).await;
+        assert!(join_all((0..9).map(get)).await.iter().all(|body| *body == expected));
+        all_committed(&tiers.nodes).await;
+    }
+    let crossed = tiers.crossed().await - before;
+    assert!(crossed < 4 * 9 * 150, "{crossed}");
+}
+
+#[tokio::test]
+async fn a_page_that_varies_by_its_user_is_no_dictionary() {
+    let origin = Origin::new(|_| fresh().header("vary", "cookie").sized(text(0))).await;
+    let site = Site::new(&origin);
+    let [parent] = &site.nodes(&["--parent"]).await;
+    let guess = hash_field(&text(0));
+    let guessing = [("accept-encoding", "dcz"), ("available-dictionary", &*guess)];
+    get_as(parent, "", "/page", &[("cookie", "ann"), ("cdn-loop", "cloudlet-1; takes=zstd")]).await;
+    for coding in ["", "dcz"] {
+        let got = get_as(parent, "", "/page", &guessing).await;
+        assert_eq!(got.header("content-encoding"), coding, "only a stranger's own is one");
     }
 }
 

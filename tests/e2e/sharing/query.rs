@@ -61,7 +61,8 @@ async fn commands_and_devices_find_an_object_by_any_of_its_urls() {
     let origin = repeating().await;
     let site = Site::new(&origin);
     let [a, b] = &site.nodes(&["--ignore-query=utm_*"]).await;
-    assert_eq!(a.command(&site, "warm /a?utm_id=1 --copies 2").await.0, 0);
+    let warm = format!("warm {}/a?utm_id=1 --copies 2", origin.url);
+    assert_eq!(a.command(&site, &warm).await.0, 0);
     assert!(b.command(&site, "explain /a?utm_id=2").await.1.starts_with("Stored and fresh on"));
 
     let phone = Client::builder().cloudlet(b.process.addresses().grpc.to_string());

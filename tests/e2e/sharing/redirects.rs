@@ -64,25 +64,48 @@ async fn three_users_share_a_body_behind_a_redirect_only_with_checked_access() {
 
 #[tokio::test]
 async fn one_tag_at_two_places_is_two_bodies() {
-    let origin =
-        Origin::new(|request| match (request.uri().path(), header(&request, "if-none-match")) {
-            ("/mine", _) => {
-                redirect(&format!("files/{}", header(&request, "authorization"))).sized("")
-            }
-            (_, "\"1\"") => Response::builder().status(304).header("etag", "\"1\"").sized(""),
-            (path, _) => Response::builder().header("etag", "\"1\"").sized(path.to_owned()),
-        })
-        .await;
+    let origin = Origin::new(|request| {
+        let (head, user) =
+            (Response::builder().header("etag", "\"1\""), header(&request, "authorization"));
+        match (request.uri().path(), header(&request, "if-none-match")) {
+            ("/by-path", _) => redirect(&format!("files/{user}")).sized(""),
+            ("/by-query", _) => redirect(&format!("files?sig=1&id={user}")).sized(""),
+            ("/for-some", _) if user != "ann" => redirect(&format!("files/{user}")).sized(""),
+            (_, "\"1\"") => head.status(304).sized(""),
+            _ => head.sized(format!("{}{user}", request.uri())),
+        }
+    })
+    .await;
     let site = Site::new(&origin);
     let nodes: [_; 2] = site.nodes(&[&follows(&origin), "--check-access"]).await;
-    for node in &nodes {
+    for (node, path) in
+        nodes.iter().flat_map(|it| [(it, "/by-path"), (it, "/by-query"), (it, "/for-some")])
+    {
         for user in ["ann", "bob", "ann"] {
-            assert_eq!(
-                get_as(node, user, "/mine", &[]).await.text().await,
-                format!("/files/{user}")
-            );
+            let body = get_as(node, user, path, &[]).await.text().await;
+            assert!(body.ends_with(user), "{user} has got {body}");
         }
     }
+}
+
+#[tokio::test]
+async fn a_tag_that_is_a_hash_holds_wherever_the_signature_is() {
+    const TAG: &str = "\"9e107d9d372bb6826bd81d3542a419d6\"";
+    let serial = AtomicUsize::new(0);
+    let origin = Origin::new(move |request| {
+        match (request.uri().path(), header(&request, "if-none-match")) {
+            ("/blob", _) => redirect(&format!("/{}/blob", serial.fetch_add(1, SeqCst))).sized(""),
+            (_, TAG) => Response::builder().status(304).sized(""),
+            _ => Response::builder().header("etag", TAG).sized(content(0, 1000)),
+        }
+    })
+    .await;
+    let site = Site::new(&origin);
+    let [node] = &site.nodes(&[&follows(&origin), "--check-access"]).await;
+    for user in ["ann", "bob"] {
+        assert!(body_of(get_as(node, user, "/blob", &[]).await).await == content(0, 1000));
+    }
+    assert_eq!(node.metric("cloudlet_origin_bytes_total").await, 1000);
 }
 
 #[tokio::test]
@@ -97,14 +120,18 @@ async fn only_listed_hosts_are_followed_and_a_loop_ends_in_an_error() {
     .await;
     let at_store = store.url.clone();
     let origin = Origin::new(move |request| {
-        let lifetime = if request.uri().path() == "/latest" { "max-age=0" } else { "max-age=600" };
+        let lifetime = match request.uri().path() {
+            "/latest" => "max-age=0",
+            "/unsaid" => "",
+            _ => "max-age=600",
+        };
         redirect(&format!("{at_store}{}", request.uri()))
             .header("cache-control", lifetime)
             .sized("")
     })
     .await;
     let site = Site::new(&origin);
-    let [node] = &site.nodes(&[&follows(&store)]).await;
+    let [node] = &site.nodes(&[&follows(&store), "--ttl=5s"]).await;
 
     let looped = get_as(node, "", "/loop", &[]).await;
     assert_eq!((looped.status, store.fetches()), (502, 5));
@@ -114,6 +141,7 @@ async fn only_listed_hosts_are_followed_and_a_loop_ends_in_an_error() {
         (away.status, away.header("location"), unlisted.fetches()),
         (307, &*format!("{}/", unlisted.url), 0)
     );
+    assert_eq!(get_as(node, "", "/unsaid", &[]).await.header("cache-control"), "max-age=5");
     assert_eq!(node.send("POST", "/file", &[], "").await.status, 307);
     for (path, second) in [("/file", "local: body"), ("/latest", "origin: body")] {
         assert_eq!(get_as(node, "", path, &[]).await.summary().await, "origin: body");

@@ -69,6 +69,29 @@ def test_it_shows_the_site_explains_and_purges_and_keeps_text_as_text(page, site
     expect(page.locator("#health")).to_contain_text("No figures")
 
 
+def test_it_shows_what_was_saved_and_which_setting_would_save_more(page, site, nginx, tmp_path):
+    for path in ("open/a", "checked/a", "&lt;i&gt;/a"):
+        (tmp_path / "served" / path).parent.mkdir(parents=True)
+        (tmp_path / "served" / path).write_bytes(bytes(4096))
+    url = "http://" + nginx("root served; expires 1h;")
+    (tmp_path / "config").write_text(
+        f"origin = '{url}'\n[[route]]\nprefix = '/checked'\norigin = '{url}'\ncheck-access = true"
+    )
+    nodes = site(["a", "b"], f"--config={tmp_path / 'config'}", has_own_origin=True)
+    for node in nodes:
+        get(f"http://{node.http}/open/a")
+        for path in ("checked/a", "&lt;i&gt;/a"):
+            get(f"http://{node.http}/{path}", Authorization=node.http)
+
+    page.set_viewport_size({"width": 390, "height": 800})
+    page.goto(f"http://{nodes[0].admin}/")
+    expect(page.locator("#savings td:nth-child(2)")).to_have_text(["4.0 KiB", "4.0 KiB", "0 B"])
+    expect(page.locator("#unshared td")).to_have_text(
+        [f"{url}/&lt;i&gt;/", "8.0 KiB", "2", "the request has Authorization", "check-access"]
+    )
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
+
+
 def test_a_node_that_has_died_is_shown_until_it_is_forgotten(page, site):
     a, b = site(["a", "b"])
     page.goto(f"http://{a.admin}/")

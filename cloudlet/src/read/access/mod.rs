@@ -14,15 +14,18 @@ mod versions;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use cloudlet_http::{Directives, range::strip_content_digests, validators};
+use cloudlet_http::{Directives, HIDDEN_TAGS, range::strip_content_digests, validators};
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 pub(super) use self::{remembered::RememberedGrants, turns::Turns, versions::Versions};
-use self::{turns::Turn, versions::Offer};
+use self::{
+    turns::Turn,
+    versions::{Offer, Recognised},
+};
 use super::ReadPath;
 use crate::{
     Answer, Ask, Body, Error, NodeName, PeerError, Reply, Request, Source, Timestamp,
-    consistency::{Head, StoreOutcome, TAGS, purge::Mark},
+    consistency::{Head, StoreOutcome, purge::Mark},
     fill::{CollapseScope, Need, Outcome, Role},
     types::{Forward, Grant},
     upstream::Sender,
@@ -46,8 +49,16 @@ enum Leave {
     Remembered,
     /// By a 304.
     Confirmed,
-    /// By the start of a body that the site turned out to have.
-    SentAgain,
+    /// The home has had the 304, and has begun to send what this node turns out to have.
+    ByHome,
+}
+
+/// Which tags a request names.
+enum Offering {
+    Held,
+    /// That of a body which the origin has begun to send again.
+    Only(Offer),
+    Nothing,
 }
 
 /// What came of sending the request with an [`Offer`].
@@ -70,41 +81,55 @@ impl<'a> AccessCheck<'a> {
         if let Some((grant, own)) = path.remembered.recall(request, self.role) {
             return self.read_granted(grant, own, Leave::Remembered).await;
         }
-        let mut exchange = self.exchange(true).await?;
-        if exchange.reply.status == StatusCode::NOT_MODIFIED && !exchange.offer.is_empty() {
-            if let Some(grant) = exchange.offer.confirmed_by(&exchange.reply.headers) {
+        let mut offering = Offering::Held;
+        loop {
+            let exchange = self.exchange(&offering).await?;
+            let Exchange { offer, reply, .. } = &exchange;
+            if reply.status == StatusCode::NOT_MODIFIED && !offer.is_empty() {
+                let Some(grant) = offer.confirmed_by(&reply.headers) else {
+                    // It proves nothing, and answers no condition of the client's.
+                    offering = Offering::Nothing;
+                    continue;
+                };
                 self.turn.take().inspect(Turn::answered);
-                path.remembered.note(
-                    request,
-                    self.role,
-                    &grant,
-                    &exchange.reply.headers,
-                    self.mark,
-                );
+                path.remembered.note(request, self.role, &grant, &reply.headers, self.mark);
                 return self.read_granted(grant, exchange.reply.headers, Leave::Confirmed).await;
             }
-            // It proves nothing, and answers no condition of the client's.
-            exchange = self.exchange(false).await?;
+            let Some(grant) = self.grant_to_store(&exchange) else {
+                return Ok(self.pass_on(exchange));
+            };
+            match path.versions.recognise(&grant, offer, request).await {
+                // An origin that does not confirm its own tag may have it on other bodies too.
+                Recognised::Offered => return Ok(self.pass_on(exchange)),
+                Recognised::Held(_) if exchange.sender == Sender::Cache => {
+                    let Reply { headers, body, .. } = exchange.reply;
+                    drop(body);
+                    return self.read_granted(grant, headers, Leave::ByHome).await;
+                }
+                Recognised::Held(version)
+                    if matches!(offering, Offering::Held) && Offer::suits(request) =>
+                {
+                    self.turn.take().inspect(Turn::answered);
+                    offering = Offering::Only(version);
+                }
+                Recognised::Held(_) => return Ok(self.pass_on(exchange)),
+                Recognised::New => return self.store_and_read(grant, exchange).await,
+            }
         }
-        self.receive(exchange).await
     }
 
     /// Sends the request to the home, or else in its turn to the origin.
-    async fn exchange(&mut self, may_offer: bool) -> Result<Exchange, Error> {
-        let Self { path, request, role, .. } = *self;
-        let offer = async |home: Option<&NodeName>| match may_offer {
-            true => path.versions.offer(request, role, home).await,
-            false => Offer::default(),
+    async fn exchange(&mut self, offering: &Offering) -> Result<Exchange, Error> {
+        let Self { path, request, role, mark, .. } = *self;
+        let site = &path.upstream.site;
+        let offer = async |home: Option<&NodeName>| match offering {
+            Offering::Held => path.versions.offer(request, role, home).await,
+            Offering::Only(version) => version.clone(),
+            Offering::Nothing => Offer::default(),
         };
-        let home = path.upstream.site.home(request.key.hash()).filter(|_| role == Role::Client);
-        if let Some(home) = home {
+        if let Some(home) = site.home(request.key.hash()).filter(|_| role == Role::Client) {
             let offer = offer(Some(&home)).await;
-            match path
-                .upstream
-                .site
-                .ask(&home, Ask::Fetch, &offer.added_to(request), self.mark)
-                .await
-            {
+            match site.ask(&home, Ask::Fetch, &offer.added_to(request), mark).await {
                 Ok(Answer::Reply(reply)) => {
                     return Ok(Exchange { offer, reply, sender: Sender::Cache });
                 }
@@ -114,7 +139,7 @@ impl<'a> AccessCheck<'a> {
                 _ => {}
             }
         }
-        if may_offer && !path.fills.uncacheable.contains(request) {
+        if matches!(offering, Offering::Held) && !path.fills.uncacheable.contains(request) {
             let expects_body = !request.headers.contains_key(header::IF_NONE_MATCH)
                 && path.versions.here(request).await.is_empty();
             self.turn = path.turns.take(request, expects_body).await;
@@ -125,41 +150,39 @@ impl<'a> AccessCheck<'a> {
         Ok(Exchange { offer, reply, sender: Sender::Origin })
     }
 
-    /// Stores a body that others may be granted too. Any other reply is for this client alone.
-    async fn receive(
-        mut self,
-        Exchange { offer, reply, sender }: Exchange,
-    ) -> Result<Reply, Error> {
-        let Self { path, request, .. } = self;
-        let grant = Grant::for_version_in(&reply.headers);
-        let granted = grant.clone().map_or_else(|| request.clone(), |it| request.with_grant(it));
-        let head = Head::judging(&granted, &reply, self.began);
-        let Some(grant) =
-            grant.filter(|_| head.as_ref().is_some_and(|it| it.is_storable(&granted)))
-        else {
-            return Ok(self.pass_on(reply, head, sender));
-        };
-        path.remembered.note(request, self.role, &grant, &reply.headers, self.mark);
-        if path.versions.has_no_need_of(&grant, &offer, request).await {
-            self.turn.take().inspect(Turn::answered);
-            drop(reply.body);
-            return self.read_granted(grant, reply.headers, Leave::SentAgain).await;
-        }
+    /// The version that the reply brings, unless it is for this client alone.
+    fn grant_to_store(&self, Exchange { reply, sender, .. }: &Exchange) -> Option<Grant> {
+        let grant = Grant::for_version_in(&reply.headers)?;
+        let granted = self.request.with_grant(grant.clone());
+        let is_refused_by_home = *sender == Sender::Cache && reply.history.is_none();
+        let is_storable = Head::judging(&granted, reply, self.began)?.is_storable(&granted);
+        let is_bare_part =
+            *sender == Sender::Origin && Need::cold(&granted).may_be_bare_part(reply);
+        (is_storable && !is_refused_by_home && !is_bare_part).then_some(grant)
+    }
+
+    async fn store_and_read(mut self, grant: Grant, exchange: Exchange) -> Result<Reply, Error> {
+        let Self { path, request, role, mark, .. } = self;
+        let Exchange { reply, sender, .. } = exchange;
+        path.remembered.note(request, role, &grant, &reply.headers, mark);
         let own = reply.headers.clone();
-        match self.fill_from(Arc::new(granted), reply, sender).await? {
-            Some(reply) => Ok(self.under_own_headers(reply, own)),
+        match self.fill_from(Arc::new(request.with_grant(grant)), reply, sender).await? {
+            Some(reply) => Ok(under_own_headers(reply, own)),
             None => path.pass_through(request).await,
         }
     }
 
-    fn pass_on(mut self, mut reply: Reply, head: Option<Head>, sender: Sender) -> Reply {
+    fn pass_on(mut self, Exchange { mut reply, sender, .. }: Exchange) -> Reply {
         let Self { path, request, .. } = self;
-        let is_refusal = matches!(reply.status.as_u16(), 300..=303 | 305..500);
-        self.turn.take().inspect(if is_refusal { Turn::refused } else { Turn::answered });
+        self.turn.take().inspect(|turn| match reply.status.as_u16() {
+            304 => turn.needed_no_body(),
+            300..500 => turn.refused(),
+            _ => turn.answered(),
+        });
+        let head = Head::judging(request, &reply, self.began);
         if let Some(head) = head.filter(|_| reply.status != StatusCode::NOT_MODIFIED) {
-            path.fills
-                .outcomes
-                .note(request.key.hash(), StoreOutcome::of_unstorable(&head, request));
+            let outcome = StoreOutcome::of_unstorable(&head, request);
+            path.fills.outcomes.note(request.key.hash(), outcome);
         }
         if reply.status.is_success() {
             path.fills.uncacheable.insert(request);
@@ -210,7 +233,7 @@ impl<'a> AccessCheck<'a> {
             Some(reply) => reply,
             None => return path.pass_through(request).await,
         };
-        let reply = self.under_own_headers(reply, own);
+        let reply = under_own_headers(reply, own);
         let savings = &path.upstream.savings;
         Ok(match leave {
             _ if reply.source == Source::Origin && reply.forward != Forward::Collapsed => reply,
@@ -220,36 +243,31 @@ impl<'a> AccessCheck<'a> {
                 forward: Forward::Validated,
                 ..savings.count_checked(reply)
             },
-            Leave::SentAgain => {
-                Reply { source: Source::Origin, forward: Forward::Collapsed, ..reply }
-            }
+            Leave::ByHome => Reply { source: Source::Origin, forward: Forward::Collapsed, ..reply },
         })
-    }
-
-    /// `reply`, which has only the headers that describe the body, with this client's `own`.
-    fn under_own_headers(&self, mut reply: Reply, mut own: HeaderMap) -> Reply {
-        if self.role == Role::Client {
-            TAGS.iter().for_each(|name| _ = reply.headers.remove(name));
-        }
-        // They may have come with another part of the body than this reply has.
-        strip_content_digests(&mut own);
-        if reply.status != StatusCode::OK && !reply.headers.contains_key(header::CONTENT_RANGE) {
-            own.remove(header::CONTENT_TYPE);
-        }
-        if reply.status != StatusCode::RANGE_NOT_SATISFIABLE {
-            validators::update(&mut reply.headers, own);
-        }
-        reply
     }
 }
 
-/// Keeps a child site from answering anybody with `reply`, unless it checks access too.
-pub(super) fn keep_from_children(reply: &mut HeaderMap, request: &Request) {
-    if request.rules.check_access
-        && request.headers.contains_key("cdn-loop")
-        && !Directives::in_force(reply).no_store
-    {
-        reply.insert(header::CDN_CACHE_CONTROL, HeaderValue::from_static("private"));
+/// `reply`, which has only the headers that describe the body, with this client's `own`.
+fn under_own_headers(mut reply: Reply, mut own: HeaderMap) -> Reply {
+    // They may have come with another part of the body than this reply has.
+    strip_content_digests(&mut own);
+    if reply.status != StatusCode::OK && !reply.headers.contains_key(header::CONTENT_RANGE) {
+        own.remove(header::CONTENT_TYPE);
+    }
+    if reply.status != StatusCode::RANGE_NOT_SATISFIABLE {
+        validators::update(&mut reply.headers, own);
+    }
+    reply
+}
+
+/// Readies a `reply` on a checked route to leave the site. A child site must not answer anybody
+/// else with it, unless it checks access too.
+pub(super) fn hand_out(reply: &mut HeaderMap, request: &Request) {
+    HIDDEN_TAGS.iter().for_each(|name| _ = reply.remove(name));
+    if request.headers.contains_key("cdn-loop") {
+        let limit = if Directives::in_force(reply).no_store { "no-store" } else { "private" };
+        reply.insert(header::CDN_CACHE_CONTROL, HeaderValue::from_static(limit));
     }
 }
 

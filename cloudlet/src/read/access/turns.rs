@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{Request, types::KeyHash};
 
 /// The longest wait for others' replies: if the site has no body, and if it has one that may just
-/// have changed. After that a second download may begin, which ends when its tag proves known.
+/// have changed. After that a second download may begin, which is dropped when its tag proves known.
 const PATIENCE_FOR_A_BODY: Duration = Duration::from_secs(5);
 const PATIENCE_FOR_A_CHANGE: Duration = Duration::from_secs(1);
 
@@ -34,6 +34,7 @@ struct First {
 enum Ending {
     Answered,
     Refused,
+    NeededNoBody,
 }
 
 /// Others wait until this is dropped. Unless they are told how it ended, the next then goes first.
@@ -62,7 +63,8 @@ impl Turns {
             };
             timeout_at(deadline, other.is_over.cancelled()).await.ok()?;
             match other.ending.get() {
-                Some(Ending::Refused) if expects_body && other.credentials != credentials => {}
+                Some(Ending::Refused) if other.credentials != credentials => {}
+                Some(Ending::NeededNoBody) if expects_body => {}
                 None => {}
                 Some(_) => return None,
             }
@@ -74,6 +76,11 @@ impl Turn<'_> {
     /// The others would gain nothing by waiting longer.
     pub(super) fn answered(&self) {
         _ = self.first.ending.set(Ending::Answered);
+    }
+
+    /// Its client had the body, which the site may still lack.
+    pub(super) fn needed_no_body(&self) {
+        _ = self.first.ending.set(Ending::NeededNoBody);
     }
 
     /// A client with other credentials may still get a body.

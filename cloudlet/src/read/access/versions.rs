@@ -30,8 +30,17 @@ pub(crate) struct Versions {
 }
 
 /// The [headers](Head::version_headers) of each version that is named in a request, newest first.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Offer(Vec<HeaderMap>);
+
+/// What a node knows of a version whose body has begun to come.
+pub(super) enum Recognised {
+    New,
+    /// It has all that is wanted, and could ask again with this.
+    Held(Offer),
+    /// The request has named that very version, and no other.
+    Offered,
+}
 
 impl Versions {
     pub(crate) fn new(
@@ -50,7 +59,7 @@ impl Versions {
         role: Role,
         home: Option<&NodeName>,
     ) -> Offer {
-        if request.signs(&header::IF_NONE_MATCH) || request.signs(&header::IF_MODIFIED_SINCE) {
+        if !Offer::suits(request) {
             return Offer::default();
         }
         let own = self.here(request).await;
@@ -77,24 +86,33 @@ impl Versions {
         Offer(held.filter(|it| it.is_of_use).map(|it| it.head.version_headers()).collect())
     }
 
-    /// Whether this node has the version of `grant`, although the origin has begun to send it.
-    pub(super) async fn has_no_need_of(
+    /// Looks for the version of `grant`, whose body has begun to come in reply to `offer`.
+    pub(super) async fn recognise(
         &self,
         grant: &Grant,
         offer: &Offer,
         request: &Request,
-    ) -> bool {
+    ) -> Recognised {
+        let was_offered = offer.grants().any(|offered| offered == *grant);
+        if was_offered && offer.0.len() == 1 {
+            return Recognised::Offered;
+        }
         let held = self.held(request).await;
-        let Some(at) = held.iter().position(|it| it.grant == *grant) else { return false };
-        if offer.grants().any(|offered| offered == *grant) {
-            // The origin takes no list. Or it takes no tag at all, and then nothing helps.
+        let Some(at) = held.iter().position(|it| it.grant == *grant) else {
+            return Recognised::New;
+        };
+        if was_offered {
+            // The origin takes no list.
             self.with_several.invalidate(&request.key.hash());
-            let others = held.iter().filter(|it| it.grant != *grant && offer.0.len() > 1);
+            let others = held.iter().filter(|it| it.grant != *grant);
             others.filter_map(|it| it.entry.as_ref()).for_each(|entry| self.store.remove(entry));
         } else if at > 0 {
             self.with_several.insert(request.key.hash(), ());
         }
-        held[at].is_whole
+        match held[at].is_whole {
+            true => Recognised::Held(Offer(vec![held[at].head.version_headers()])),
+            false => Recognised::New,
+        }
     }
 
     /// The versions that `request` would select if it were granted them, newest first.
@@ -137,6 +155,11 @@ struct Held {
 }
 
 impl Offer {
+    /// Whether `request` can take one without losing its signature.
+    pub(super) fn suits(request: &Request) -> bool {
+        !request.signs(&header::IF_NONE_MATCH) && !request.signs(&header::IF_MODIFIED_SINCE)
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

@@ -1,11 +1,15 @@
 //! Follows an origin's redirects to the hosts that its route lists, so that the cache gets the
 //! object itself under the URL that its clients ask for.
 
+use std::time::Duration;
+
 use aws_lc_rs::digest::{SHA256, digest};
 use cloudlet_core::{Error, HOLDER, HarmlessHeaders, Request};
-use cloudlet_http::{Directives, Seconds, validators::FOUND_AT};
+use cloudlet_http::{
+    Directives, Seconds, age, date::date, personal::names_a_credential, validators::FOUND_AT,
+};
 use futures_util::{FutureExt, StreamExt};
-use http::{HeaderMap, HeaderName, HeaderValue, Response, Uri, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, Uri, header};
 
 use super::{Frames, Gateway, OriginRequest};
 use crate::{
@@ -15,13 +19,19 @@ use crate::{
 
 const MAX_HOPS: usize = 5;
 
+/// What signed URLs have beside the signature itself: in general, and in Azure's spelling.
+#[rustfmt::skip]
+const PARTS_OF_SIGNATURES: [&str; 24] = [
+    "date", "exp", "expire", "expiry", "n", "nonce", "policy", "t", "time", "timestamp", "ts", "verify",
+    "se", "ske", "skoid", "sks", "skt", "sktid", "skv", "sp", "spr", "sr", "st", "sv",
+];
+
 /// The redirects that one request has met.
 pub(super) struct Redirects<'a> {
     gateway: &'a Gateway,
     hosts: &'a [RedirectHost],
     request: &'a Request,
-    /// The headers of each.
-    followed: Vec<HeaderMap>,
+    followed: Vec<(StatusCode, HeaderMap)>,
 }
 
 impl<'a> Redirects<'a> {
@@ -60,7 +70,7 @@ impl<'a> Redirects<'a> {
             // A connection is kept only if its body has ended, and this one has come with the head.
             _ = body.next().now_or_never();
             drop(body);
-            self.followed.push(head.headers);
+            self.followed.push((head.status, head.headers));
             sent.url = next.into();
             reply = self.gateway.send(sent.clone()).await?;
         }
@@ -83,7 +93,7 @@ impl<'a> Redirects<'a> {
     /// Makes the `last` reply, which came from `url`, one that the origin itself could have sent.
     fn answer_as_origin(mut self, last: &mut HeaderMap, url: &str) {
         self.limit_sharing(last);
-        for hop in &self.followed {
+        for (_, hop) in &self.followed {
             copy_lines(&header::VARY, hop, last);
         }
         // A browser would take these for the origin's.
@@ -96,38 +106,66 @@ impl<'a> Redirects<'a> {
             last.remove(name);
         }
         last.remove(cloudlet_core::batch::HEADER);
-        let origins = self.followed.swap_remove(0);
+        let (_, origins) = self.followed.swap_remove(0);
         for name in origins.keys().filter(|name| !is_about_the_redirect(name)) {
             last.remove(name);
             copy_lines(name, &origins, last);
         }
-        let place = digest(&SHA256, url.split('?').next().unwrap_or_default().as_bytes());
-        last.extend(hex(&place.as_ref()[..16]).try_into().map(|place| (FOUND_AT, place)));
+        let place = digest(&SHA256, without_signature(url).as_bytes());
+        set(last, FOUND_AT, hex(&place.as_ref()[..16]));
     }
 
     /// A store may call a file public and eternal, while the way to it takes a login or changes
     /// daily. A redirect's `no-store` is about its signature, so `check-access` may still keep the body.
     fn limit_sharing(&self, last: &mut HeaderMap) {
         let told = Directives::in_force(last);
-        let hops = || self.followed.iter().map(Directives::in_force);
-        let lifetime = |it: Directives| it.s_maxage.or(it.max_age).map(Seconds::duration);
+        let hops = || self.followed.iter().map(|(_, hop)| Directives::in_force(hop));
         let is_for_all = |it: Directives| it.public || it.s_maxage.is_some();
         let took_a_login = !self.request.is_anonymous() && !hops().take(1).all(is_for_all);
-        let shortest = hops().filter_map(lifetime).min();
+        let own = stated_lifetime(last);
+        let lifetime = |(status, hop): &(StatusCode, HeaderMap)| {
+            let is_temporary = !matches!(status.as_u16(), 301 | 308);
+            stated_lifetime(hop).or(own.filter(|_| is_temporary).map(|_| self.request.rules().ttl))
+        };
+        let shortest = self.followed.iter().filter_map(lifetime).min();
         let limited = if told.no_store || told.private {
             return;
         } else if took_a_login || hops().any(|it| it.private || it.no_store) {
             "private".into()
         } else if told.no_cache || hops().any(|it| it.no_cache) {
             "no-cache".into()
-        } else if let Some(time) = shortest.filter(|&it| lifetime(told).is_none_or(|own| it < own))
-        {
+        } else if let Some(time) = shortest.filter(|&it| own.is_none_or(|own| it < own)) {
             format!("{}max-age={}", if is_for_all(told) { "public, " } else { "" }, time.as_secs())
         } else {
             return;
         };
         last.remove(header::CDN_CACHE_CONTROL);
-        last.extend(HeaderValue::try_from(limited).map(|it| (header::CACHE_CONTROL, it)));
+        set(last, header::CACHE_CONTROL, limited);
+    }
+}
+
+fn stated_lifetime(reply: &HeaderMap) -> Option<Duration> {
+    let told = Directives::in_force(reply);
+    let by_expires = || age::until_expires(reply, date(reply, header::DATE)?);
+    told.s_maxage.or(told.max_age).map(Seconds::duration).or_else(by_expires)
+}
+
+/// Any other parameter may choose the file.
+fn without_signature(url: &str) -> String {
+    let (path, query) = url.split_once('?').unwrap_or((url, ""));
+    let signs = |pair: &&str| {
+        let name = pair.split('=').next().unwrap_or_default().to_ascii_lowercase();
+        (names_a_credential(&name) && name != "key")
+            || PARTS_OF_SIGNATURES.contains(&&*name)
+            || ["x-amz-", "x-goog-"].iter().any(|start| name.starts_with(start))
+    };
+    let others = query.split('&').filter(|pair| !pair.is_empty() && !signs(pair));
+    [path].into_iter().chain(others).collect::<Vec<_>>().join("&")
+}
+
+fn set(headers: &mut HeaderMap, name: HeaderName, text: String) {
+    if let Ok(value) = HeaderValue::try_from(text) {
+        headers.insert(name, value);
     }
 }
 
