@@ -119,10 +119,9 @@ pub fn are_same(stored: &HeaderMap, other: &HeaderMap) -> bool {
         && !are_from_two_places(stored, other)
 }
 
-/// Whether redirects have led `other` to a place at which the tag of `stored` means nothing.
+/// Whether redirects, or their absence, have led `other` to where the tag of `stored` means nothing.
 pub fn are_from_two_places(stored: &HeaderMap, other: &HeaderMap) -> bool {
-    other.get(FOUND_AT).is_some_and(|place| stored.get(FOUND_AT) != Some(place))
-        && !is_tagged_by_hash(stored)
+    stored.get(FOUND_AT) != other.get(FOUND_AT) && !is_tagged_by_hash(stored)
 }
 
 /// Whether the `ETag` of `reply` looks like a hash of its body, and so means the same at any place.

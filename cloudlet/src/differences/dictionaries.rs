@@ -108,7 +108,7 @@ impl Dictionaries {
         };
         let all: Vec<_> = [(own, None)].into_iter().chain(theirs).filter_map(candidate).collect();
         let best =
-            all.iter().min_by_key(|it| (Reverse(it.facts.likeness), it.facts.age_millis))?.hash;
+            all.iter().min_by_key(|it| (Reverse(it.facts.likeness), it.facts.held_millis))?.hash;
         // This node comes first, if it has the same.
         all.into_iter().find(|it| it.hash == best)
     }
@@ -196,9 +196,8 @@ impl Dictionaries {
                 );
             }
         }
-        let now = self.clock.now();
         let (likeness, best) =
-            all.into_iter().min_by_key(|(likeness, it)| (Reverse(*likeness), it.head.age(now)))?;
+            all.into_iter().max_by_key(|(likeness, it)| (*likeness, it.head.arrival.at))?;
         let hash = match PlainBody::of(&best.head.headers) {
             Some(told) => told.hash,
             None => self.plain_body(&best).await?.hash,
@@ -207,7 +206,7 @@ impl Dictionaries {
             name: best.head.name.to_string(),
             hash: Bytes::copy_from_slice(&hash),
             likeness,
-            age_millis: best.head.age(now).as_millis() as u64,
+            held_millis: self.clock.now().since(best.head.arrival.at).as_millis() as u64,
             id: told_of_dictionary(&best.head.headers, "id").unwrap_or_default(),
         })
     }

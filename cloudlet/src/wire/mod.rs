@@ -74,8 +74,9 @@ pub(crate) struct DictionaryFacts {
     pub(crate) hash: Bytes,
     #[prost(uint32, tag = "3")]
     pub(crate) likeness: u32,
+    /// Since it came or was last confirmed. Its age is no guide, as `Date` has only whole seconds.
     #[prost(uint64, tag = "4")]
-    pub(crate) age_millis: u64,
+    pub(crate) held_millis: u64,
     #[prost(string, tag = "5")]
     pub(crate) id: String,
 }

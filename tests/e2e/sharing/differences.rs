@@ -132,13 +132,16 @@ async fn requests_that_each_must_reach_the_origin_do_not_take_each_others_dictio
 
 #[tokio::test]
 async fn a_page_that_varies_by_its_user_is_no_dictionary() {
-    let origin = Origin::new(|_| fresh().header("vary", "cookie").sized(text(0))).await;
+    let origin = Origin::new(|request| {
+        fresh().header("vary", "cookie").sized(text(header(&request, "cookie").len() as u8))
+    })
+    .await;
     let site = Site::new(&origin);
     let [parent] = &site.nodes(&["--parent"]).await;
-    let guess = hash_field(&text(0));
-    let guessing = [("accept-encoding", "dcz"), ("available-dictionary", &*guess)];
     get_as(parent, "", "/page", &[("cookie", "ann"), ("cdn-loop", "cloudlet-1; takes=zstd")]).await;
-    for coding in ["", "dcz"] {
+    for (cookie, coding) in [("ann", ""), ("", "dcz")] {
+        let guess = hash_field(&text(cookie.len() as u8));
+        let guessing = [("accept-encoding", "dcz"), ("available-dictionary", &*guess)];
         let got = get_as(parent, "", "/page", &guessing).await;
         assert_eq!(got.header("content-encoding"), coding, "only a stranger's own is one");
     }
@@ -157,7 +160,8 @@ async fn a_purged_version_answers_nobody_and_is_still_the_dictionary() {
                 get_as(node, "", "/list", &[("cache-control", "only-if-cached, max-stale")]).await;
             assert_eq!(old.status, 504);
         }
-        assert!(tiers.cost(node, "/list", &[]).await < 150);
+        let cost = tiers.cost(node, "/list", &[]).await;
+        assert!(cost < 150, "{cost} at node {node}");
     }
 }
 
