@@ -15,15 +15,20 @@ use super::{Head, StoreOutcome};
 use crate::{Request, types::Grant};
 
 /// The variant of a `reply` to a checked `request`, given the one that its `Vary` makes. The origin
-/// confirms the body for each user, so the headers that name one are no part of it.
+/// confirms the body for each user, so the headers that name one are no part of it. Nor are the
+/// codings that the client takes, if the body has none.
 pub(super) fn checked_variant(
     by_vary: &Variant,
     request: &Request,
     reply: &HeaderMap,
 ) -> Option<Variant> {
     let grant = Grant::for_version_in(reply)?;
-    let harmless = by_vary.fields().filter(|(name, _)| request.harmless.contains(name));
-    let fields = harmless.map(|(name, value)| (name.clone(), value.map(Vec::from)));
+    let selects = |name: &HeaderName| match *name {
+        header::ACCEPT_ENCODING => reply.contains_key(header::CONTENT_ENCODING),
+        _ => request.harmless.contains(name),
+    };
+    let selectors = by_vary.fields().filter(|(name, _)| selects(name));
+    let fields = selectors.map(|(name, value)| (name.clone(), value.map(Vec::from)));
     Some(fields.chain([(GRANT, Some(grant.as_bytes().into()))]).collect())
 }
 

@@ -57,6 +57,56 @@ async fn three_signatures_of_one_url_share_a_body() {
 }
 
 #[tokio::test]
+async fn the_nodes_own_addresses_share_a_body_and_other_hosts_do_not() {
+    for (flag, told) in [("--preserve-host", "host"), ("--forwarded", "x-forwarded-host")] {
+        let origin = Origin::new(move |request| {
+            let host = header(&request, told).to_owned();
+            let head = Response::builder().header("etag", "\"1\"").header("x-told", &host);
+            match header(&request, "if-none-match") {
+                "" => head.sized(host),
+                _ => head.status(304).sized(""),
+            }
+        })
+        .await;
+        let site = Site::new(&origin);
+        let nodes: [_; 3] = site.nodes(&["--check-access", flag]).await;
+        let address = |node: &Node| node.process.addresses().http.to_string();
+        for node in &nodes {
+            for host in ["a.example", "b.example", "192.0.2.1"] {
+                let got = get_as(node, "ann", "/file", &[("host", host)]).await;
+                assert_eq!(got.text().await, host);
+            }
+            let got = get_as(node, "ann", "/file", &[]).await;
+            assert_eq!(got.header("x-told"), address(node));
+            assert_eq!(got.text().await, address(&nodes[0]));
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_body_without_a_coding_serves_whatever_codings_a_client_takes() {
+    let origin = Origin::new(|request| {
+        let head = Response::builder().header("etag", "\"1\"").header("vary", "accept-encoding");
+        match (header(&request, "if-none-match"), header(&request, "accept-encoding")) {
+            ("", "gzip") if request.uri() == "/coded" => {
+                head.header("content-encoding", "gzip").sized("gzip")
+            }
+            ("", coding) => head.sized(coding.to_owned()),
+            _ => head.status(304).sized(""),
+        }
+    })
+    .await;
+    let site = Site::new(&origin);
+    let nodes: [_; 2] = site.nodes(&["--check-access"]).await;
+    for (path, bodies) in [("/plain", ["gzip", "gzip"]), ("/coded", ["gzip", "identity"])] {
+        for ((node, coding), body) in nodes.iter().zip(["gzip", "identity"]).zip(bodies) {
+            let got = get_as(node, "ann", path, &[("accept-encoding", coding)]).await;
+            assert_eq!(got.text().await, body, "{path}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_crowd_with_strangers_in_it_causes_one_download_of_each_version() {
     let vault = Vault::new("private").await;
     vault.state().takes_lists = false;

@@ -42,6 +42,7 @@ async fn three_users_share_a_body_behind_a_redirect_only_with_checked_access() {
             &follows(&store.origin),
             &format!("--check-access={checks}"),
             "--set-request-header=X-Key: ours",
+            "--preserve-host",
         ];
         let nodes: [_; 3] = site.nodes(&flags).await;
         for (node, user) in nodes.iter().zip(["ann", "bob", "cy"]) {
@@ -49,6 +50,7 @@ async fn three_users_share_a_body_behind_a_redirect_only_with_checked_access() {
             assert_eq!([got.header("x-registry"), got.header("set-cookie")], ["1", ""]);
             assert!(body_of(got).await == content(0, 2 * MIB));
             let told = store.origin.last_headers();
+            assert!(store.origin.url.ends_with(told["host"].to_str().unwrap()));
             assert!(
                 !["authorization", "cookie", "x-tenant", "x-key"]
                     .iter()

@@ -179,8 +179,9 @@ fn location(reply: &Response<Frames>, url: &str) -> Option<String> {
 /// What a route has declared harmless is so only at its origin, and a `Referer` may hold a token.
 fn without_credentials(headers: &HeaderMap) -> HeaderMap {
     let usual = HarmlessHeaders::default();
-    let goes_on =
-        |name: &HeaderName| usual.contains(name) && ![header::REFERER, HOLDER].contains(name);
+    let goes_on = |name: &HeaderName| {
+        usual.contains(name) && ![header::HOST, header::REFERER, HOLDER].contains(name)
+    };
     let kept = headers.iter().filter(|(name, _)| goes_on(name));
     kept.map(|(name, value)| (name.clone(), value.clone())).collect()
 }

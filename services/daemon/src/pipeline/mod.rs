@@ -104,9 +104,12 @@ impl Pipeline {
     pub(crate) fn accept(&self, mut request: Inbound) -> Result<Accepted, Rejection> {
         let routes = self.routes.load();
         screen(&request, &self.loop_mark)?;
-        let Routed { key, target, filter } = route(&routes, &request, &self.scheme)?;
+        let Routed { key, target, host, filter } = route(&routes, &request, &self.scheme)?;
         admit(&request, &key, &filter.route)?;
         clean(&mut request, &filter.route, &routes);
+        if let Some(host) = host {
+            request.headers.insert(header::HOST, host);
+        }
         Ok(Accepted {
             purpose: purpose(&request),
             client: client::address(request.via),

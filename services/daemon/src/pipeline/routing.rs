@@ -5,7 +5,7 @@ use std::sync::Arc;
 use cloudlet_core::Key;
 use cloudlet_http::punctuation;
 use http::{
-    Uri, Version, header,
+    HeaderValue, Uri, Version, header,
     uri::{Authority, Scheme},
 };
 
@@ -28,6 +28,8 @@ pub(super) struct Routed {
     pub(super) key: Key,
     /// The URL to fetch, if the key lacks some of its parameters.
     pub(super) target: Option<String>,
+    /// The `Host` that the client has sent, if the origin needs it and the key lacks it.
+    pub(super) host: Option<HeaderValue>,
     /// The route, with all that a reply by it has to pass.
     pub(super) filter: ReplyFilter,
 }
@@ -82,7 +84,25 @@ pub(super) fn route(
         Some(stripped) => (Key::new(stripped), Some(key.url().into())),
         None => (key, None),
     };
-    Ok(Routed { key: filter.route.partitioned(key, filter.addressed.name()), target, filter })
+    let (key, host) = partitioned(key, &filter, request.via);
+    Ok(Routed { key, target, host, filter })
+}
+
+/// `key` in its partition, and the client's host if that partition is for several.
+fn partitioned(key: Key, filter: &ReplyFilter, via: Via) -> (Key, Option<HeaderValue>) {
+    let name = filter.addressed.name();
+    let is_a_nodes = |name: &PublicName| match via {
+        Via::Proxy { connection, .. } => connection.is_to(&name.host),
+        Via::Operator { .. } => name.is_address(),
+        Via::Api { .. } | Via::Batch { .. } => false,
+    };
+    if let Some(name) = name
+        && let Some(shared) = filter.route.partitioned_for_any_node(&key, name)
+        && is_a_nodes(name)
+    {
+        return (shared, name.host.as_str().try_into().ok());
+    }
+    (filter.route.partitioned(key, name), None)
 }
 
 fn by_path(

@@ -1,5 +1,7 @@
 //! The name under which a client knows the site.
 
+use std::net::IpAddr;
+
 use http::uri::{Authority, Scheme};
 
 use super::without_port;
@@ -19,6 +21,12 @@ const MAX_HOST: usize = 260;
 impl PublicName {
     pub(crate) fn new(scheme: Scheme, host: Authority) -> Self {
         Self { scheme, host, is_doubtful: false }
+    }
+
+    /// Whether the host is an IP address or `localhost`.
+    pub(crate) fn is_address(&self) -> bool {
+        let host = self.host.host().trim_matches(['[', ']']);
+        host == "localhost" || host.parse::<IpAddr>().is_ok()
     }
 
     /// Reads a `Host` header. It takes only what is safe to put in a URL, a header or a key.

@@ -200,6 +200,11 @@ impl Route {
         }
     }
 
+    /// The key that clients share whose `name` for the site is a node's address, if they share one.
+    pub(crate) fn partitioned_for_any_node(&self, key: &Key, name: &PublicName) -> Option<Key> {
+        self.partitioning.as_ref()?.apply_for_any_node(key, name.scheme.as_str())
+    }
+
     /// Whether `key` is in a partition that this route makes, or like its keys in none.
     pub(super) fn has_partition_of(&self, key: &Key) -> bool {
         match (&self.partitioning, key.partition()) {
