@@ -90,6 +90,8 @@ def test_it_shows_what_was_saved_and_which_setting_would_save_more(page, site, n
         [f"{url}/&lt;i&gt;/", "8.0 KiB", "2", "the request has Authorization", "check-access"]
     )
     assert page.evaluate("document.documentElement.scrollWidth") == 390
+    setting = page.locator("#unshared code").bounding_box()
+    assert setting["x"] + setting["width"] < 390
 
 
 def test_a_node_that_has_died_is_shown_until_it_is_forgotten(page, site):
