@@ -41,6 +41,14 @@ const RANDOM_RUN: usize = 20;
 /// unless its name says that it labels a version or a click.
 const LABELS: [&str; 9] = ["digest", "fbclid", "gclid", "h", "hash", "rev", "v", "ver", "version"];
 
+/// What signed URLs have beside a parameter with `signature` in its name: in general, and at Azure.
+#[rustfmt::skip]
+const PARTS_OF_SIGNATURES: [&str; 32] = [
+    "awsaccesskeyid", "date", "exp", "expire", "expires", "expiry", "googleaccessid", "hmac", "key-pair-id", "md5",
+    "n", "nonce", "policy", "sig", "sign", "t", "time", "timestamp", "ts", "verify",
+    "se", "ske", "skoid", "sks", "skt", "sktid", "skv", "sp", "spr", "sr", "st", "sv",
+];
+
 /// Header names in which `*` stands for any text, such as `x-app-*`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct HeaderGlob(WildMatch);
@@ -146,6 +154,15 @@ pub fn names_a_credential(name: &str) -> bool {
         name.as_bytes().windows(stem.len()).any(|part| part.eq_ignore_ascii_case(stem.as_bytes()))
     };
     STEMS.iter().any(is_in_name) || runs(name).any(|word| is_among(&WORDS, word))
+}
+
+/// Whether a query parameter is called as only a part of a signature is. A token or a key may also
+/// choose the file.
+pub fn is_part_of_a_signature(name: &str) -> bool {
+    let name = name.to_ascii_lowercase();
+    PARTS_OF_SIGNATURES.contains(&&*name)
+        || name.contains("signature")
+        || ["x-amz-", "x-goog-"].iter().any(|start| name.starts_with(start))
 }
 
 fn is_token(name: &str, value: &str) -> bool {

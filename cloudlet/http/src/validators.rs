@@ -1,7 +1,7 @@
 //! `ETag` and `Last-Modified`: telling versions apart, asking whether one is current, and applying
 //! the 304 that says so.
 
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
@@ -21,9 +21,6 @@ pub const ORIGIN_CONDITIONS: [HeaderName; 2] = [header::IF_MATCH, header::IF_UNM
 /// In a reply that a node has got by following redirects: a hash of the place that they led to. An
 /// `ETag` tells versions apart only at one place.
 pub const FOUND_AT: HeaderName = HeaderName::from_static("cloudlet-found-at");
-
-/// In hex digits. A time in nanoseconds has 16.
-const SHORTEST_HASH: usize = 20;
 
 /// A reply's validators, parsed once.
 #[derive(Clone, Debug)]
@@ -126,9 +123,31 @@ pub fn are_from_two_places(stored: &HeaderMap, other: &HeaderMap) -> bool {
 
 /// Whether the `ETag` of `reply` looks like a hash of its body, and so means the same at any place.
 pub fn is_tagged_by_hash(reply: &HeaderMap) -> bool {
-    let tag = reply.get(header::ETAG).map_or(&[][..], HeaderValue::as_bytes);
-    tag.split(|byte| !byte.is_ascii_hexdigit())
-        .any(|run| run.len() >= SHORTEST_HASH && run.iter().any(u8::is_ascii_alphabetic))
+    let is_long = |run: &str| match run.len() {
+        // Not if it may be a time in nanoseconds.
+        16..20 => !run.starts_with(['0', '1']),
+        length => length >= 20,
+    };
+    hex_runs(reply).any(|run| is_long(run) && run.contains(char::is_alphabetic))
+}
+
+/// Whether the `ETag` of `reply` is made of its `Last-Modified`, as those of nginx and Apache are.
+/// Two files of one size that were written together then have the same.
+pub fn is_tagged_by_date(reply: &HeaderMap) -> bool {
+    let modified =
+        date(reply, header::LAST_MODIFIED).and_then(|it| it.duration_since(UNIX_EPOCH).ok());
+    let is_date = |number: u64| {
+        [1, 1_000, 1_000_000, 1_000_000_000]
+            .iter()
+            .any(|unit| Some(Duration::from_secs(number / unit)) == modified)
+    };
+    let numbers = |run| [10, 16].into_iter().flat_map(move |radix| u64::from_str_radix(run, radix));
+    hex_runs(reply).flat_map(numbers).any(is_date)
+}
+
+fn hex_runs(reply: &HeaderMap) -> impl Iterator<Item = &str> {
+    let tag = reply.get(header::ETAG).and_then(|tag| tag.to_str().ok()).unwrap_or_default();
+    tag.split(|letter: char| !letter.is_ascii_hexdigit())
 }
 
 /// The request headers that ask whether the `stored` reply is still current, the better one first.
@@ -172,6 +191,27 @@ mod tests {
         assert!(is_strong("Date: Sun, 09 Sep 2001 01:46:41 GMT"));
         assert!(!is_strong("Date: Sun, 09 Sep 2001 01:46:40 GMT"));
         assert!(!is_strong("Date: Sun, 09 Sep 2001 01:46:41 GMT\nETag: W/\"1\""));
+    }
+
+    #[test]
+    fn a_tag_is_taken_for_a_hash_or_a_date_only_if_it_looks_like_one() {
+        for (tag, is_hash, is_date) in [
+            ("9e107d9d372bb6826bd81d3542a419d6-3", true, false),
+            ("9e107d9d372bb682", true, false),
+            ("3b9aca00-16", false, true),
+            ("16-38d7ea4c68123", false, true),
+            ("1000000000.5-22", false, true),
+            ("1886e19d29b89129", false, false),
+            ("v1", false, false),
+        ] {
+            let reply =
+                headers(&format!("ETag: \"{tag}\"\nLast-Modified: Sun, 09 Sep 2001 01:46:40 GMT"));
+            assert_eq!(
+                (is_tagged_by_hash(&reply), is_tagged_by_date(&reply)),
+                (is_hash, is_date),
+                "{tag}"
+            );
+        }
     }
 
     #[test]

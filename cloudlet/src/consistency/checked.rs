@@ -7,21 +7,22 @@
 use cloudlet_http::{
     HIDDEN_TAGS, TAGS, Variant,
     personal::{GRANT, keep_impersonal},
-    validators::FOUND_AT,
+    validators::{FOUND_AT, is_tagged_by_date},
 };
-use http::{HeaderMap, HeaderName, StatusCode, header};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+use percent_encoding::percent_decode_str;
 
 use super::{Head, StoreOutcome};
-use crate::{Request, types::Grant};
+use crate::{Key, Request, types::Grant};
 
 /// The variant of a `reply` to a checked `request`, given the one that its `Vary` makes. The origin
 /// confirms the body for each user, so the headers that name one are no part of it. Nor are the
 /// codings that the client takes, if the body has none.
-pub(super) fn checked_variant(
-    by_vary: &Variant,
-    request: &Request,
-    reply: &HeaderMap,
-) -> Option<Variant> {
+pub(super) fn variant(by_vary: &Variant, request: &Request, reply: &HeaderMap) -> Option<Variant> {
+    let varies_by_user = by_vary.fields().any(|(name, _)| !request.harmless.contains(name));
+    if varies_by_user && is_tagged_by_date(reply) {
+        return None;
+    }
     let grant = Grant::for_version_in(reply)?;
     let selects = |name: &HeaderName| match *name {
         header::ACCEPT_ENCODING => reply.contains_key(header::CONTENT_ENCODING),
@@ -32,43 +33,57 @@ pub(super) fn checked_variant(
     Some(fields.chain([(GRANT, Some(grant.as_bytes().into()))]).collect())
 }
 
-impl Head {
-    /// Whether `request` has the origin's leave for this very version, and selects it.
-    pub(super) fn is_granted_to(&self, request: &Request) -> bool {
-        self.is_checked
-            && request.rules.check_access
-            && self.status == StatusCode::OK
-            && !self.forbids_storing()
-            && self.is_selected_by(request)
-    }
+/// Whether `request` has the origin's leave for this very version, and selects it.
+pub(super) fn is_granted(head: &Head, request: &Request) -> bool {
+    head.is_checked
+        && request.rules.check_access
+        && head.status == StatusCode::OK
+        && !head.forbids_storing()
+        && head.is_selected_by(request)
+}
 
-    /// Takes off whatever may be about the user for whom it was fetched, and hides its tags.
-    pub(crate) fn make_impersonal(&mut self) {
-        for (name, hidden) in TAGS.iter().zip(&HIDDEN_TAGS) {
-            for line in self.headers.get_all(name).iter().cloned().collect::<Vec<_>>() {
-                if !self.headers.get_all(hidden).iter().any(|known| *known == line) {
-                    self.headers.append(hidden, line);
-                }
+/// Takes off whatever may be about the user for whom it was fetched, and hides its tags.
+pub(crate) fn make_impersonal(head: &mut Head) {
+    let headers = &mut head.headers;
+    for (name, hidden) in TAGS.iter().zip(&HIDDEN_TAGS) {
+        for line in headers.get_all(name).iter().cloned().collect::<Vec<_>>() {
+            if !headers.get_all(hidden).iter().any(|known| *known == line) {
+                headers.append(hidden, line);
             }
         }
-        keep_impersonal(&mut self.headers);
-        self.sets_cookie = false;
     }
-
-    /// The headers that tell its version from any other.
-    pub(crate) fn version_headers(&self) -> HeaderMap {
-        let line = |name: HeaderName| Some((name.clone(), self.headers.get(name)?.clone()));
-        [header::ETAG, FOUND_AT].into_iter().filter_map(line).collect()
+    let disposition = headers.get(header::CONTENT_DISPOSITION);
+    let asked_for = disposition.filter(|it| is_in_query(Key::url_in(&head.name), it)).cloned();
+    keep_impersonal(headers);
+    if let Some(disposition) = asked_for {
+        headers.insert(header::CONTENT_DISPOSITION, disposition);
     }
+    head.sets_cookie = false;
+}
 
-    /// Why this may not be stored on a checked route.
-    pub(super) fn why_not_granted(&self) -> StoreOutcome {
-        match self.status {
-            _ if self.forbids_storing() && self.status.is_success() => StoreOutcome::NoStore,
-            StatusCode::OK if !self.validators.has_strong_etag() => StoreOutcome::NoStrongTag,
-            StatusCode::OK if self.variant.is_none() => StoreOutcome::VariesOnAll,
-            StatusCode::OK => StoreOutcome::Unconfirmed,
-            _ => StoreOutcome::NotTheObject,
-        }
+/// As with S3's `response-content-disposition`. Whoever asks for `url` has then said it too.
+fn is_in_query(url: &str, text: &HeaderValue) -> bool {
+    let pairs = url.split_once('?').into_iter().flat_map(|(_, query)| query.split('&'));
+    let mut values = pairs.filter_map(|pair| Some(pair.split_once('=')?.1.replace('+', " ")));
+    values.any(|value| percent_decode_str(&value).eq(text.as_bytes().iter().copied()))
+}
+
+/// The headers that tell its version from any other.
+pub(crate) fn version_headers(head: &Head) -> HeaderMap {
+    let line = |name: HeaderName| Some((name.clone(), head.headers.get(name)?.clone()));
+    [header::ETAG, FOUND_AT].into_iter().filter_map(line).collect()
+}
+
+/// Why it may not be stored on a checked route.
+pub(super) fn why_not_granted(head: &Head) -> StoreOutcome {
+    match head.status {
+        _ if head.forbids_storing() && head.status.is_success() => StoreOutcome::NoStore,
+        StatusCode::OK if head.variant.is_some() => StoreOutcome::Unconfirmed,
+        StatusCode::OK => match Variant::of(&HeaderMap::new(), &head.headers) {
+            None => StoreOutcome::VariesOnAll,
+            Some(_) if head.validators.has_strong_etag() => StoreOutcome::TaggedByDate,
+            Some(_) => StoreOutcome::NoStrongTag,
+        },
+        _ => StoreOutcome::NotTheObject,
     }
 }

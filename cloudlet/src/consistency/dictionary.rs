@@ -25,30 +25,28 @@ pub(crate) const USE_AS_DICTIONARY: HeaderName = HeaderName::from_static("use-as
 pub(crate) static KEPT_FOR_CHILDREN: LazyLock<Variant> =
     LazyLock::new(|| [(PLAIN_BODY, None)].into_iter().collect());
 
-impl Head {
-    /// Only what anybody may have is. The length of a difference tells of what both bodies hold.
-    pub(crate) fn may_be_coded(&self) -> bool {
-        self.status == StatusCode::OK
-            && (!self.history.is_personal || self.is_the_same_for_all_users())
-            && !(self.directives.private || self.forbids_storing() || self.sets_cookie)
-            && !(self.is_checked || self.is_restricted || self.is_computed)
-            && (self.directives.public || token_in(Key::url_in(&self.name)).is_none())
-            && self.length.is_none_or(|length| length <= MAX_DICTIONARY)
-    }
+/// Only what anybody can have may be coded. The length of a difference tells of what both bodies hold.
+pub(crate) fn may_be_coded(head: &Head) -> bool {
+    head.status == StatusCode::OK
+        && (!head.history.is_personal || is_the_same_for_all_users(head))
+        && !(head.directives.private || head.forbids_storing() || head.sets_cookie)
+        && !(head.is_checked || head.is_restricted || head.is_computed)
+        && (head.directives.public || token_in(Key::url_in(&head.name)).is_none())
+        && head.length.is_none_or(|length| length <= MAX_DICTIONARY)
+}
 
-    fn is_the_same_for_all_users(&self) -> bool {
-        let names_no_user = |name: &[u8]| {
-            HeaderName::from_bytes(name).is_ok_and(|it| HarmlessHeaders::default().contains(&it))
-        };
-        Sharing::of(&self.directives, self.stated_lifetime, WrittenFor::Web) == Sharing::Shared
-            && members(&self.headers, &header::VARY).all(names_no_user)
-    }
+fn is_the_same_for_all_users(head: &Head) -> bool {
+    let names_no_user = |name: &[u8]| {
+        HeaderName::from_bytes(name).is_ok_and(|it| HarmlessHeaders::default().contains(&it))
+    };
+    Sharing::of(&head.directives, head.stated_lifetime, WrittenFor::Web) == Sharing::Shared
+        && members(&head.headers, &header::VARY).all(names_no_user)
+}
 
-    /// Whether its origin has said that it can make differences from it.
-    pub(crate) fn is_dictionary(&self) -> bool {
-        let coding = self.headers.get(header::CONTENT_ENCODING);
-        (self.headers.contains_key(PLAIN_BODY) || self.headers.contains_key(USE_AS_DICTIONARY))
-            && coding.is_none_or(|coding| coding == "gzip" || coding == "zstd")
-            && self.may_be_coded()
-    }
+/// Whether its origin has said that it can make differences from it.
+pub(crate) fn is_dictionary(head: &Head) -> bool {
+    let coding = head.headers.get(header::CONTENT_ENCODING);
+    (head.headers.contains_key(PLAIN_BODY) || head.headers.contains_key(USE_AS_DICTIONARY))
+        && coding.is_none_or(|coding| coding == "gzip" || coding == "zstd")
+        && may_be_coded(head)
 }

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use cloudlet_http::{Directives, Seconds, personal::Sharing, tags};
+use cloudlet_http::{Directives, Seconds, personal::Sharing, tags, validators::FOUND_AT};
 
 use super::{Audience, Head};
 use crate::{Key, Mode, Purge, Request, Rules, Scope, Timestamp, types::StaleReason};
@@ -29,7 +29,13 @@ impl Head {
 
     /// Between users, no mode invents a lifetime or prolongs the origin's.
     fn longest_if(&self, is_anyones: bool) -> Duration {
-        if is_anyones { Duration::MAX } else { self.stated_lifetime.unwrap_or_default() }
+        if is_anyones { Duration::MAX } else { self.lifetime_between_users().unwrap_or_default() }
+    }
+
+    /// Redirects may lead a user elsewhere than a stranger, whom they may have led to a login page.
+    pub(super) fn lifetime_between_users(&self) -> Option<Duration> {
+        let is_for_all = self.directives.public || self.directives.s_maxage.is_some();
+        self.stated_lifetime.filter(|_| is_for_all || !self.headers.contains_key(FOUND_AT))
     }
 
     fn lifetime_by_mode(&self, rules: &Rules) -> Duration {

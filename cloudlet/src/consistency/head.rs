@@ -11,7 +11,7 @@ use cloudlet_http::{
 };
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
-use super::{Audience, checked::checked_variant};
+use super::{Audience, checked};
 use crate::{
     Clock, Key, Reply, Request, Rules, Share, Timestamp,
     types::{History, Validation},
@@ -153,7 +153,7 @@ impl Head {
         }
         let variant = match Variant::of(&selectors, &headers) {
             Some(by_vary) if request.rules.check_access => {
-                checked_variant(&by_vary, request, &headers)
+                checked::variant(&by_vary, request, &headers)
             }
             by_vary => by_vary,
         };
@@ -261,7 +261,7 @@ impl Head {
     /// Whether this reply to `request` may be kept, and could ever be reused (RFC 9111, 3).
     pub(crate) fn is_storable(&self, request: &Request) -> bool {
         if self.is_checked {
-            return self.is_granted_to(request);
+            return checked::is_granted(self, request);
         }
         let answers_a_condition = matches!(self.status.as_u16(), ..200 | 304 | 412 | 416);
         let allowed = self.stated_lifetime.is_some() || self.may_be_guessed();
@@ -285,7 +285,7 @@ impl Head {
     /// share, it is neither taken from a request with credentials nor given to one.
     pub(crate) fn suits(&self, request: &Request) -> bool {
         if self.is_checked || request.rules.check_access {
-            return self.is_granted_to(request);
+            return checked::is_granted(self, request);
         }
         let Directives { private, public, must_revalidate, s_maxage, .. } = self.directives;
         // These two share a reply on the terms of its own lifetime, which may well be zero.
@@ -322,7 +322,7 @@ impl Head {
         let can_be_confirmed =
             self.has_validator() && self.validators.has_strong_etag() && !would_lose_tags;
         let cache = self.audience().cache_for(request);
-        match Sharing::of(&self.directives, self.stated_lifetime, cache) {
+        match Sharing::of(&self.directives, self.lifetime_between_users(), cache) {
             Sharing::IfConfirmed if !can_be_confirmed => Sharing::Never,
             terms => terms,
         }

@@ -4,7 +4,7 @@
 //! in common with a node's are in [`cloudlet_http`].
 
 mod audience;
-mod checked;
+pub(crate) mod checked;
 mod dictionary;
 mod digest;
 mod freshness;
@@ -18,7 +18,10 @@ mod watchlist;
 
 pub(crate) use self::{
     audience::{Audience, keep_impersonal_and_tags},
-    dictionary::{KEPT_FOR_CHILDREN, MAX_DICTIONARY, PLAIN_BODY, USE_AS_DICTIONARY},
+    dictionary::{
+        KEPT_FOR_CHILDREN, MAX_DICTIONARY, PLAIN_BODY, USE_AS_DICTIONARY, is_dictionary,
+        may_be_coded,
+    },
     digest::{Digests, listed_digests, with_digest_check},
     head::{Arrival, Head, mark_if_restricted},
     selection::Selection,

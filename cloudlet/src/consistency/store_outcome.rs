@@ -27,12 +27,13 @@ pub(crate) enum StoreOutcome {
     Status,
     NoLifetime,
     NoStrongTag,
+    TaggedByDate,
     NotTheObject,
     Unconfirmed,
 }
 
 impl StoreOutcome {
-    pub(crate) const ALL: [Self; 20] = [
+    pub(crate) const ALL: [Self; 21] = [
         Self::Stored,
         Self::NotWorthIt,
         Self::TooLarge,
@@ -51,6 +52,7 @@ impl StoreOutcome {
         Self::Status,
         Self::NoLifetime,
         Self::NoStrongTag,
+        Self::TaggedByDate,
         Self::NotTheObject,
         Self::Unconfirmed,
     ];
@@ -58,7 +60,7 @@ impl StoreOutcome {
     /// For a reply to `request` that may not be stored.
     pub(crate) fn of_unstorable(head: &Head, request: &Request) -> Self {
         if request.rules.check_access {
-            head.why_not_granted()
+            super::checked::why_not_granted(head)
         } else if head.forbids_storing() {
             Self::NoStore
         } else if head.directives.private {
@@ -117,6 +119,9 @@ impl StoreOutcome {
             }
             Self::Unconfirmed => {
                 "not stored: the origin gave no 304 for the tag that the site holds, or could not be asked for one"
+            }
+            Self::TaggedByDate => {
+                "not stored: the reply varies by its user, and its ETag is made of a date that other users' files may share"
             }
             Self::NotTheObject => {
                 "not stored: the origin did not send the object, and check-access keeps nothing else"

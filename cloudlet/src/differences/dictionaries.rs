@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     Clock, Key, NodeName,
-    consistency::{Head, MAX_DICTIONARY},
+    consistency::{Head, MAX_DICTIONARY, is_dictionary},
     machine::spawn_blocking,
     store::{Store, Stored},
     upstream::Site,
@@ -75,7 +75,7 @@ impl Dictionaries {
 
     /// Makes a stored copy known to the search for similar names, if it is a dictionary.
     pub(crate) fn note(&self, head: &Head) {
-        if head.is_dictionary() {
+        if is_dictionary(head) {
             self.similar.note(&head.name);
         }
     }

@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     Body, Clock, Key, Reply, Request,
-    consistency::{Arrival, Head, KEPT_FOR_CHILDREN, MAX_DICTIONARY, purge::Purges},
+    consistency::{Arrival, Head, KEPT_FOR_CHILDREN, MAX_DICTIONARY, may_be_coded, purge::Purges},
     limits::{Charge, TransferMemory, with_guard},
     machine::spawn_blocking,
     store::Store,
@@ -140,7 +140,7 @@ impl Encoder {
         let is_packed = PACKED.iter().any(|it| kind.starts_with(it.as_bytes()))
             && !kind.starts_with(b"image/svg");
         !(request.head_only || request.rules.check_access || is_packed)
-            && head.may_be_coded()
+            && may_be_coded(&head)
             && head.length.is_none_or(|length| length >= SHORTEST)
             && reply.headers.get(header::CONTENT_ENCODING).is_none_or(|coding| coding == "gzip")
     }

@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     Body, ByteStream, Error, Reply, Request,
-    consistency::{MAX_DICTIONARY, PLAIN_BODY, USE_AS_DICTIONARY},
+    consistency::{MAX_DICTIONARY, PLAIN_BODY, USE_AS_DICTIONARY, is_dictionary},
     limits::{Loss, TransferMemory, shelved},
     store::Stored,
     types::KeyHash,
@@ -105,7 +105,7 @@ impl Receiver {
     async fn candidate(&self, request: &Request, stale: Option<&Stored>) -> Option<Candidate> {
         let key = &request.key;
         let asks_peers = match self.makes_differences.get(key.root()).map(|it| *it) {
-            _ if stale.is_some_and(|stale| stale.head.is_dictionary()) => true,
+            _ if stale.is_some_and(|stale| is_dictionary(&stale.head)) => true,
             Some(makes_them) => makes_them,
             None => may_be_versioned(key) || self.upstream.site.is_held(key.hash()) == Some(true),
         };

@@ -15,7 +15,7 @@ use super::{
 use crate::{
     Body, ByteStream, Error, Reply, Request, Source, Timestamp,
     consistency::{
-        Arrival, Audience, Head, StoreOutcome,
+        Arrival, Audience, Head, StoreOutcome, checked,
         purge::{Mark, PurgeStatus},
     },
     limits::{FetchPlace, Loss},
@@ -248,7 +248,7 @@ impl FillTask {
             return None;
         }
         if head.is_checked {
-            head.make_impersonal();
+            checked::make_impersonal(&mut head);
         }
         Some(Incoming {
             head: Arc::new(head),

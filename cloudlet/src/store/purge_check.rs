@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep};
 use super::{entry::Entry, inventory::Inventory, stored::Stored, tiers::Part};
 use crate::{
     consistency::{
-        Head,
+        Head, is_dictionary,
         purge::{Mark, PurgeStatus, Purges},
     },
     machine::{INDEX_THREAD, spawn_blocking},
@@ -52,7 +52,7 @@ impl PurgeCheck {
     pub(super) async fn load_dictionary(&self, entry: Arc<Entry>) -> Option<Stored> {
         let head = entry.head()?.0.head().await?;
         let stored = Stored { head, entry, purge_status: PurgeStatus::Purged };
-        (stored.head.is_dictionary() && stored.is_whole()).then_some(stored)
+        (is_dictionary(&stored.head) && stored.is_whole()).then_some(stored)
     }
 
     /// Takes an entry that has been purged out of use.
@@ -61,8 +61,8 @@ impl PurgeCheck {
         self.retire_or_remove(&entry, stored.is_some());
     }
 
-    fn retire_or_remove(&self, entry: &Arc<Entry>, is_dictionary: bool) {
-        if !is_dictionary {
+    fn retire_or_remove(&self, entry: &Arc<Entry>, is_kept: bool) {
+        if !is_kept {
             return self.inventory.remove(entry);
         }
         if entry.retire() {
@@ -115,11 +115,11 @@ impl PurgeCheck {
             head.as_ref().map_or(PurgeStatus::Purged, |head| self.purges.judge(head, mark));
         match purge_status {
             PurgeStatus::Purged => {
-                let is_dictionary = head.is_some_and(|head| {
-                    head.is_dictionary()
+                let is_kept = head.is_some_and(|head| {
+                    is_dictionary(&head)
                         && Stored { head, entry: entry.clone(), purge_status }.is_whole()
                 });
-                self.retire_or_remove(&entry, is_dictionary);
+                self.retire_or_remove(&entry, is_kept);
                 return None;
             }
             PurgeStatus::Clear if mark != latest => entry.advance(part, latest),

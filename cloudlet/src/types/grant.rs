@@ -3,13 +3,10 @@
 use std::time::UNIX_EPOCH;
 
 use cloudlet_http::{
-    Directives, Validators,
-    personal::GRANT,
+    Validators,
     validators::{FOUND_AT, is_tagged_by_hash},
 };
 use http::{HeaderMap, HeaderValue, header};
-
-use super::Request;
 
 /// Names the version. It goes to peers as a request header, and never to the origin.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -31,20 +28,8 @@ impl Grant {
     }
 }
 
-impl Request {
-    pub(crate) fn is_granted(&self) -> bool {
-        self.rules.check_access && self.headers.contains_key(GRANT)
-    }
-
-    /// Whether the origin has yet to say what this may have.
-    pub(crate) fn needs_check(&self) -> bool {
-        self.rules.check_access && !self.headers.contains_key(GRANT)
-    }
-
-    /// This request, now that the origin has seen it. That has met all its demands for freshness.
-    pub(crate) fn with_grant(&self, Grant(version): Grant) -> Self {
-        let mut granted = Self { directives: Directives::default(), ..self.clone() };
-        granted.headers.insert(GRANT, version);
-        granted
+impl From<Grant> for HeaderValue {
+    fn from(Grant(version): Grant) -> Self {
+        version
     }
 }

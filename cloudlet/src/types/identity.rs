@@ -1,12 +1,13 @@
 //! What a request tells the origin about who is asking.
 
 use cloudlet_http::{
-    personal::{FORWARDED_FOR, token_in},
+    Directives,
+    personal::{FORWARDED_FOR, GRANT, token_in},
     validators::CONDITIONS,
 };
 use http::{HeaderName, HeaderValue, header};
 
-use super::Request;
+use super::{Grant, Request};
 
 /// The [id](Request::client_id) of every client that the origin cannot tell from a stranger.
 pub(crate) const ANONYMOUS: u64 = 0;
@@ -63,6 +64,22 @@ impl Request {
             text.starts_with(b"SharedKey")
                 || text.windows(name.len()).any(|part| part.eq_ignore_ascii_case(name))
         })
+    }
+
+    pub(crate) fn is_granted(&self) -> bool {
+        self.rules.check_access && self.headers.contains_key(GRANT)
+    }
+
+    /// Whether the origin has yet to say what this may have.
+    pub(crate) fn needs_check(&self) -> bool {
+        self.rules.check_access && !self.headers.contains_key(GRANT)
+    }
+
+    /// This request, now that the origin has seen it. That has met all its demands for freshness.
+    pub(crate) fn with_grant(&self, grant: Grant) -> Self {
+        let mut granted = Self { directives: Directives::default(), ..self.clone() };
+        granted.headers.insert(GRANT, grant.into());
+        granted
     }
 
     /// A hash of all by which the origin could decide whether its client may have the object.

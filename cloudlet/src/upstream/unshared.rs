@@ -1,15 +1,15 @@
 //! Adds up, by URL prefix, what has crossed the link for one client alone, and says why.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeSet, HashMap},
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
 };
 
-use cloudlet_http::personal::{FORWARDED_FOR, token_in};
-use http::header;
+use cloudlet_http::personal::{FORWARDED_FOR, GRANT, is_part_of_a_signature, token_in};
+use http::{HeaderName, header};
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::Xxh3;
 
@@ -29,6 +29,10 @@ const LONGEST_FOLDER: usize = 31;
 const MAX_BODIES: u64 = 4096;
 const LONGEST_QUERY: usize = 512;
 
+/// What a suggested setting may list.
+const MAX_VALUES: usize = 16;
+const LONGEST_VALUE: usize = 100;
+
 /// Downloads below one prefix that were not shared, for one reason.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -47,8 +51,8 @@ pub struct Unshared {
 
 pub(crate) struct UnsharedTable {
     rows: Mutex<HashMap<(String, &'static str), Row>>,
-    /// By a hash of the URL without it, and of the body's validator and length.
-    last_queries: moka::sync::Cache<u64, Arc<str>>,
+    /// The query and the variant, by a hash of the URL's path and the body's validator and length.
+    last_arrivals: moka::sync::Cache<u64, (Arc<str>, u64)>,
 }
 
 #[derive(Default)]
@@ -63,7 +67,7 @@ type Cause = (&'static str, String);
 
 impl UnsharedTable {
     pub(crate) fn new() -> Self {
-        Self { rows: Mutex::default(), last_queries: moka::sync::Cache::new(MAX_BODIES) }
+        Self { rows: Mutex::default(), last_arrivals: moka::sync::Cache::new(MAX_BODIES) }
     }
 
     /// Counts the origin's `reply`, which goes to the client of `request` alone.
@@ -80,13 +84,20 @@ impl UnsharedTable {
         Some(self.add(request, cause(head, request)?))
     }
 
-    /// The same for one that is stored, if the very body has lately come under another query.
+    /// The same for one that is stored, if the very body has lately come under another query or as
+    /// another variant.
     pub(crate) fn counter_if_repeated(
         &self,
         request: &Request,
         head: &Head,
     ) -> Option<Arc<AtomicU64>> {
-        let (path, query) = request.key.url().split_once('?')?;
+        let (path, query) = request.key.url().split_once('?').unwrap_or((request.key.url(), ""));
+        let variant = head.variant.as_ref()?;
+        let mut names = variant.fields().map(|(name, _)| name);
+        let selector = names.find(|&name| ![header::ACCEPT_ENCODING, GRANT].contains(name));
+        if query.is_empty() && selector.is_none() {
+            return None;
+        }
         let validator =
             head.headers.get(header::ETAG).or(head.headers.get(header::LAST_MODIFIED))?;
         let mut body = Xxh3::new();
@@ -94,12 +105,15 @@ impl UnsharedTable {
             body.update(part);
         }
         let query = &query[..query.floor_char_boundary(LONGEST_QUERY)];
-        let earlier = self.last_queries.get(&body.digest());
-        self.last_queries.insert(body.digest(), query.into());
-        let earlier = earlier.filter(|earlier| **earlier != *query)?;
-        let cause = match token_in(request.key.url()) {
-            Some(_) => signed(request),
-            None => ("one body came under several queries", ignore_query(query, &earlier)),
+        let earlier = self.last_arrivals.get(&body.digest());
+        self.last_arrivals.insert(body.digest(), (query.into(), variant.id()));
+        let (earlier_query, earlier_variant) = earlier?;
+        let cause = if *earlier_query == *query {
+            varied(head, request, selector.filter(|_| earlier_variant != variant.id())?)
+        } else if token_in(request.key.url()).is_some() {
+            signed(request)
+        } else {
+            ("one body came under several queries", ignore_query(query, &earlier_query))
         };
         Some(self.add(request, cause))
     }
@@ -141,10 +155,19 @@ fn cause(head: &Head, request: &Request) -> Option<Cause> {
     if !head.status.is_success() {
         return None;
     }
+    // A server that compresses as it sends makes the file's tag weak.
+    let is_coded = head.headers.contains_key(header::CONTENT_ENCODING);
+    let no_strong_tag = |reason| match is_coded && head.headers.contains_key(header::ETAG) {
+        true => (
+            reason,
+            with_check_access(request, list_setting("remove-request-header", ["accept-encoding"])),
+        ),
+        false => only_the_origin(reason),
+    };
     let check_access = |reason| match head.validators.has_strong_etag() {
         true if token_in(request.key.url()).is_some() => signed(request),
         true => (reason, "check-access".into()),
-        false => only_the_origin("it is for one user, and has no strong ETag to check access by"),
+        false => no_strong_tag("it is for one user, and has no strong ETag to check access by"),
     };
     Some(match StoreOutcome::of_unstorable(head, request) {
         _ if request.is_never_cached() => ("the route caches nothing", "consistency".into()),
@@ -162,9 +185,12 @@ fn cause(head: &Head, request: &Request) -> Option<Cause> {
         StoreOutcome::VariesOnAll => only_the_origin("the reply says Vary: *"),
         StoreOutcome::Unconfirmed => only_the_origin("the origin confirms no ETag by a 304"),
         StoreOutcome::NoStrongTag => {
-            only_the_origin("the reply has no strong ETag to check access by")
+            no_strong_tag("the reply has no strong ETag to check access by")
         }
-        _ => ("the reply has no lifetime and no validator", "consistency = fixed".into()),
+        StoreOutcome::TaggedByDate => {
+            only_the_origin("the reply varies by user, and its ETag is made of a date")
+        }
+        _ => ("the reply has no lifetime and no validator", r#"consistency = "fixed""#.into()),
     })
 }
 
@@ -173,18 +199,40 @@ fn redirected(head: &Head, request: &Request) -> Option<Cause> {
     let location = head.headers.get(header::LOCATION)?.to_str().ok()?;
     let host = Key::root_in(location).split_once("://")?.1;
     let is_elsewhere = Key::root_in(location) != request.key.root() && !host.contains('@');
-    let setting = format!("follow-redirects = {host:.255}");
+    let mut setting = list_setting("follow-redirects", [host]);
+    if request.is_personal() {
+        setting = with_check_access(request, setting);
+    }
     is_elsewhere.then_some(("clients are redirected to another host", setting))
 }
 
 fn signed(request: &Request) -> Cause {
-    let query = request.key.url().split_once('?').map_or("", |(_, query)| query);
-    let known = ["X-Amz-", "X-Goog-"].into_iter().find(|start| query.contains(start));
-    let names = known.map(|start| format!("{start}*"));
-    let names =
-        names.unwrap_or_else(|| format!("{:.64}", token_in(request.key.url()).unwrap_or_default()));
-    let first = if request.rules.check_access { "" } else { "check-access, " };
-    ("each URL has a signature of its own", format!("{first}ignore-query = {names}"))
+    let url = request.key.url();
+    let pairs = url.split_once('?').into_iter().flat_map(|(_, query)| query.split('&'));
+    let names = pairs.filter_map(|pair| Some(pair.split_once('=')?.0));
+    let names = names.filter(|&name| is_part_of_a_signature(name) || token_in(url) == Some(name));
+    let glob = |name| {
+        ["X-Amz-*", "X-Goog-*"]
+            .into_iter()
+            .find(|it| str::starts_with(name, it.trim_end_matches('*')))
+            .unwrap_or(name)
+    };
+    let setting = list_setting("ignore-query", names.map(glob));
+    ("each URL has a signature of its own", with_check_access(request, setting))
+}
+
+fn with_check_access(request: &Request, setting: String) -> String {
+    if request.rules.check_access { setting } else { format!("check-access, {setting}") }
+}
+
+/// A line for a config file.
+fn list_setting<'a>(key: &str, values: impl IntoIterator<Item = &'a str>) -> String {
+    let values: BTreeSet<_> = values.into_iter().collect();
+    let quoted = values
+        .into_iter()
+        .take(MAX_VALUES)
+        .map(|it| format!("{:?}", &it[..it.floor_char_boundary(LONGEST_VALUE)]));
+    format!("{key} = [{}]", quoted.collect::<Vec<_>>().join(", "))
 }
 
 /// A header that may well name no user.
@@ -192,20 +240,28 @@ fn personal(request: &Request) -> Option<Cause> {
     let mut names = request.harmless.others_in(&request.headers);
     let name = names
         .find(|&name| ![header::COOKIE, header::AUTHORIZATION, FORWARDED_FOR].contains(name))?;
-    Some(("a request header may name a user", format!("harmless-header = {name:.64}")))
+    Some(("a request header may name a user", list_setting("harmless-header", [name.as_str()])))
 }
 
 /// Names the parameters in which two queries differ, and never their values.
 fn ignore_query(a: &str, b: &str) -> String {
-    let only_in = |ours: &'_ str, theirs: &'_ str| -> Vec<String> {
+    fn only_in<'a>(ours: &'a str, theirs: &str) -> Vec<&'a str> {
         let differing = ours.split('&').filter(|pair| !theirs.split('&').any(|it| it == *pair));
-        differing.filter_map(|pair| Some(format!("{:.64}", pair.split_once('=')?.0))).collect()
+        differing.filter_map(|pair| Some(pair.split_once('=')?.0)).collect()
+    }
+    let names = [only_in(a, b), only_in(b, a)].concat();
+    list_setting("ignore-query", if names.is_empty() { vec!["*"] } else { names })
+}
+
+/// For a body that has come again because of a header in its `Vary`.
+fn varied(head: &Head, request: &Request, name: &HeaderName) -> Cause {
+    let setting = match *name {
+        header::USER_AGENT => list_setting("remove-request-header", [name.as_str()]),
+        _ if request.harmless.contains(name) => String::new(),
+        _ if head.validators.has_strong_etag() => "check-access".into(),
+        _ => String::new(),
     };
-    let mut names = [only_in(a, b), only_in(b, a)].concat();
-    names.sort();
-    names.dedup();
-    names.truncate(4);
-    format!("ignore-query = {}", if names.is_empty() { "*".into() } else { names.join(",") })
+    ("one body came as several variants, by its Vary", setting)
 }
 
 /// A long name may be a secret, and would make a row for each object.

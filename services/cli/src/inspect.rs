@@ -227,16 +227,20 @@ fn explanation_lines(found: &ExplainResponse) -> Vec<String> {
 fn describe_copy(copy: &StoredCopy) -> String {
     let list =
         |what, items: &[String]| (!items.is_empty()).then(|| format!("{what} {}", items.join(" ")));
+    // Such a copy has no lifetime, and varies on the origin's leave.
+    let (grant, varies_on): (Vec<_>, Vec<_>) =
+        copy.varies_on.iter().cloned().partition(|it| it == "cloudlet-grant");
     let facts = [
         Some(format!("status {}", copy.status)),
         Some(format!("{}{}", if copy.whole { "" } else { "part of " }, size(copy.bytes))),
         Some(format!("age {}", time(copy.age_seconds))),
         Some(match time(copy.ttl_seconds.unsigned_abs()) {
+            _ if !grant.is_empty() => "access is checked for each request".into(),
             left if copy.ttl_seconds > 0 => format!("TTL {left}"),
             overdue => format!("expired {overdue} ago"),
         }),
         copy.pinned.then(|| "pinned".into()),
-        list("varies on", &copy.varies_on),
+        list("varies on", &varies_on),
         list("tags", &copy.tags),
     ];
     facts.into_iter().flatten().collect::<Vec<_>>().join(", ")

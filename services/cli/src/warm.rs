@@ -21,7 +21,7 @@ use crate::{
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// The URLs, as clients will ask for them
+    /// The URLs or paths, as clients will ask for them
     #[arg(value_name = "URL", required_unless_present = "file")]
     urls: Vec<String>,
 
@@ -182,11 +182,13 @@ fn urls(args: &Args) -> Result<Vec<String>> {
         ensure!(!listed.is_empty(), "{}: the file has no URLs", path.display());
     }
     let is_web = |url: &str| {
-        url.parse::<http::Uri>().is_ok_and(|uri| matches!(uri.scheme_str(), Some("http" | "https")))
+        url.parse::<http::Uri>().is_ok_and(|uri| {
+            url.starts_with('/') || matches!(uri.scheme_str(), Some("http" | "https"))
+        })
     };
     if let Some((place, url)) = listed.iter().find(|(_, url)| !is_web(url)) {
         let url: String = url.chars().take(80).collect();
-        return Err(Usage::of(format!("{place}: {url:?} is not an http or https URL")));
+        return Err(Usage::of(format!("{place}: {url:?} is not an http or https URL, or a path")));
     }
     let mut seen = std::collections::HashSet::new();
     Ok(listed.into_iter().map(|(_, url)| url).filter(|url| seen.insert(url.clone())).collect())

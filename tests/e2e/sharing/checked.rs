@@ -107,6 +107,50 @@ async fn a_body_without_a_coding_serves_whatever_codings_a_client_takes() {
 }
 
 #[tokio::test]
+async fn users_own_files_are_not_told_apart_by_a_tag_that_is_a_date() {
+    let origin = Origin::new(|request| {
+        let head = Response::builder()
+            .header("etag", "\"3b9aca00-3\"")
+            .header("last-modified", "Sun, 09 Sep 2001 01:46:40 GMT")
+            .header("vary", "Authorization");
+        match header(&request, "if-none-match") {
+            "" => head.sized(header(&request, "authorization").to_owned()),
+            _ => head.status(304).sized(""),
+        }
+    })
+    .await;
+    let site = Site::new(&origin);
+    let nodes: [_; 2] = site.nodes(&["--check-access"]).await;
+    for (node, user) in nodes.iter().flat_map(|node| [(node, "ann"), (node, "bob")]) {
+        assert_eq!(get_as(node, user, "/mine", &[]).await.text().await, user);
+    }
+    let told = nodes[0].command(&site, "explain /mine").await.1;
+    assert!(told.contains("its ETag is made of a date"), "{told}");
+}
+
+#[tokio::test]
+async fn a_files_name_reaches_another_user_only_if_the_url_has_it() {
+    const NAMED: &str = "attachment; filename=\"a b.pdf\"";
+    let origin = Origin::new(|request| match header(&request, "if-none-match") {
+        "" => Response::builder()
+            .header("etag", "\"1\"")
+            .header("content-disposition", NAMED)
+            .sized("pdf"),
+        _ => Response::builder().status(304).sized(""),
+    })
+    .await;
+    let site = Site::new(&origin);
+    let [node] = &site.nodes(&["--check-access"]).await;
+    for (path, second) in
+        [("/a", "attachment"), ("/a?as=attachment%3B+filename%3D%22a%20b.pdf%22", NAMED)]
+    {
+        for (user, expected) in [("ann", NAMED), ("bob", second)] {
+            assert_eq!(get_as(node, user, path, &[]).await.header("content-disposition"), expected);
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_crowd_with_strangers_in_it_causes_one_download_of_each_version() {
     let vault = Vault::new("private").await;
     vault.state().takes_lists = false;

@@ -70,9 +70,10 @@ async fn one_tag_at_two_places_is_two_bodies() {
         let (head, user) =
             (Response::builder().header("etag", "\"1\""), header(&request, "authorization"));
         match (request.uri().path(), header(&request, "if-none-match")) {
-            ("/by-path", _) => redirect(&format!("files/{user}")).sized(""),
+            ("/by-path", _) => redirect(&format!("files/{user}?sig=1")).sized(""),
             ("/by-query", _) => redirect(&format!("files?sig=1&id={user}")).sized(""),
-            ("/for-some", _) if user != "ann" => redirect(&format!("files/{user}")).sized(""),
+            ("/by-token", _) => redirect(&format!("files?token={user}")).sized(""),
+            ("/for-some", _) if user != "ann" => redirect(&format!("files/{user}?sig=1")).sized(""),
             (_, "\"1\"") => head.status(304).sized(""),
             _ => head.sized(format!("{}{user}", request.uri())),
         }
@@ -80,12 +81,11 @@ async fn one_tag_at_two_places_is_two_bodies() {
     .await;
     let site = Site::new(&origin);
     let nodes: [_; 2] = site.nodes(&[&follows(&origin), "--check-access"]).await;
-    for (node, path) in
-        nodes.iter().flat_map(|it| [(it, "/by-path"), (it, "/by-query"), (it, "/for-some")])
-    {
+    let paths = ["/by-path", "/by-query", "/by-token", "/for-some"];
+    for (node, path) in nodes.iter().flat_map(|node| paths.map(|path| (node, path))) {
         for user in ["ann", "bob", "ann"] {
             let body = get_as(node, user, path, &[]).await.text().await;
-            assert!(body.ends_with(user), "{user} has got {body}");
+            assert!(body.contains(user), "{user} has got {body}");
         }
     }
 }
@@ -96,7 +96,9 @@ async fn a_tag_that_is_a_hash_holds_wherever_the_signature_is() {
     let serial = AtomicUsize::new(0);
     let origin = Origin::new(move |request| {
         match (request.uri().path(), header(&request, "if-none-match")) {
-            ("/blob", _) => redirect(&format!("/{}/blob", serial.fetch_add(1, SeqCst))).sized(""),
+            ("/blob", _) => {
+                redirect(&format!("/{}/blob?sig=1", serial.fetch_add(1, SeqCst))).sized("")
+            }
             (_, TAG) => Response::builder().status(304).sized(""),
             _ => Response::builder().header("etag", TAG).sized(content(0, 1000)),
         }
@@ -108,6 +110,24 @@ async fn a_tag_that_is_a_hash_holds_wherever_the_signature_is() {
         assert!(body_of(get_as(node, user, "/blob", &[]).await).await == content(0, 1000));
     }
     assert_eq!(node.metric("cloudlet_origin_bytes_total").await, 1000);
+}
+
+#[tokio::test]
+async fn a_login_at_the_origin_outlasts_its_redirects_to_itself() {
+    let origin = Origin::new(|request| match (request.uri().path(), header(&request, "cookie")) {
+        ("/login", _) => fresh().header("etag", "\"1\"").sized("please log in"),
+        (_, "") => redirect("/login").sized(""),
+        ("/latest", _) => redirect("/page").sized(""),
+        _ => Response::builder().sized("welcome"),
+    })
+    .await;
+    let site = Site::new(&origin);
+    let [node] = &site.nodes(&[&follows(&origin)]).await;
+    assert_eq!(get_as(node, "", "/page", &[]).await.text().await, "please log in");
+    node.committed().await;
+    let ann = [("cookie", "ann")];
+    assert_eq!(get_as(node, "", "/page", &ann).await.text().await, "welcome");
+    assert_eq!(get_as(node, "", "/latest", &ann).await.header("location"), "/page");
 }
 
 #[tokio::test]

@@ -12,6 +12,9 @@ async fn the_costliest_prefixes_come_first_each_with_the_setting_that_would_help
             "v2" => head.sized(content(0, 4000)),
             "bucket" => head.sized(content(0, 3000)),
             "news" => head.header("cache-control", "max-age=60").sized(content(0, 2000)),
+            "agents" => {
+                fresh().header("etag", "\"1\"").header("vary", "user-agent").sized(content(0, 500))
+            }
             "live" => head.header("cache-control", "no-store").sized(content(0, 100)),
             "away" => {
                 head.status(302).header("location", "https://store.example/x?sig=secret").sized("")
@@ -25,11 +28,17 @@ async fn the_costliest_prefixes_come_first_each_with_the_setting_that_would_help
     for n in 0..6 {
         let node = &nodes[n % 2];
         get_as(node, "ann", &format!("/v2/app/blobs/{n}"), &[]).await.bytes().await.unwrap();
-        for path in
-            [format!("/bucket/a?X-Amz-Signature=secret{n}"), format!("/news/a?id=1&utm_id={n}")]
-        {
+        for path in [
+            format!("/bucket/a?X-Amz-Signature=secret{n}&X-Amz-Date=1&Expires=2&id=3"),
+            format!("/news/a?id=1&utm_id={n}"),
+        ] {
             get_as(node, "", &path, &[]).await.bytes().await.unwrap();
         }
+        get_as(node, "", "/agents/a", &[("user-agent", &n.to_string())])
+            .await
+            .bytes()
+            .await
+            .unwrap();
         for path in ["/live/a", "/away/a", "/public/a"] {
             get_as(node, "", path, &[]).await.bytes().await.unwrap();
         }
@@ -40,10 +49,11 @@ async fn the_costliest_prefixes_come_first_each_with_the_setting_that_would_help
     let found: Vec<_> = rows.iter().map(|row| json!([row["prefix"], row["setting"]])).collect();
     let expected = [
         ("/v2/app/", "check-access"),
-        ("/bucket/", "check-access, ignore-query = X-Amz-*"),
-        ("/news/", "ignore-query = utm_id"),
+        ("/bucket/", r#"check-access, ignore-query = ["Expires", "X-Amz-*"]"#),
+        ("/news/", r#"ignore-query = ["utm_id"]"#),
+        ("/agents/", r#"remove-request-header = ["user-agent"]"#),
         ("/live/", ""),
-        ("/away/", "follow-redirects = store.example"),
+        ("/away/", r#"follow-redirects = ["store.example"]"#),
     ];
     assert_eq!(
         found,
@@ -69,4 +79,14 @@ async fn savings_are_told_apart_by_their_cause() {
     }
     let text = nodes[0].command(&site, "status").await.1;
     assert!(text.contains("Saved by: hits 0 B, checked access 4.0 MiB, differences 0 B"), "{text}");
+
+    let warm = "warm /other --copies 3 -H Authorization:ann";
+    assert!(nodes[0].command(&site, warm).await.1.contains("3 copies"));
+    let text = nodes[0].command(&site, "status").await.1;
+    assert!(text.contains("checked access 4.0 MiB"), "no client was sent anything: {text}");
+    let text = nodes[0].command(&site, "explain /other").await.1;
+    assert!(
+        text.contains("access is checked for each request") && !text.contains("grant"),
+        "{text}"
+    );
 }

@@ -24,7 +24,7 @@ use self::{
 };
 use super::ReadPath;
 use crate::{
-    Answer, Ask, Body, Error, NodeName, PeerError, Reply, Request, Source, Timestamp,
+    Answer, Ask, Body, Error, NodeName, PeerError, Purpose, Reply, Request, Source, Timestamp,
     consistency::{Head, StoreOutcome, purge::Mark},
     fill::{CollapseScope, Need, Outcome, Role},
     types::{Forward, Grant},
@@ -234,15 +234,16 @@ impl<'a> AccessCheck<'a> {
             None => return path.pass_through(request).await,
         };
         let reply = under_own_headers(reply, own);
-        let savings = &path.upstream.savings;
+        let is_warming = request.purpose.is_background()
+            || (role != Role::Client && Purpose::told_by_cache(&request.headers).is_background());
+        let counted =
+            |reply| if is_warming { reply } else { path.upstream.savings.count_checked(reply) };
         Ok(match leave {
             _ if reply.source == Source::Origin && reply.forward != Forward::Collapsed => reply,
-            Leave::Remembered => savings.count_checked(reply),
-            Leave::Confirmed => Reply {
-                source: Source::Origin,
-                forward: Forward::Validated,
-                ..savings.count_checked(reply)
-            },
+            Leave::Remembered => counted(reply),
+            Leave::Confirmed => {
+                Reply { source: Source::Origin, forward: Forward::Validated, ..counted(reply) }
+            }
             Leave::ByHome => Reply { source: Source::Origin, forward: Forward::Collapsed, ..reply },
         })
     }

@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderValue, header};
 
 use crate::{
     Answer, Ask, NodeName, Request,
-    consistency::{Head, purge::Purges},
+    consistency::{Head, checked::version_headers, purge::Purges},
     fill::{Fills, Role, Shape},
     store::{Entry, Store},
     types::{Grant, KeyHash},
@@ -29,7 +29,7 @@ pub(crate) struct Versions {
     with_several: moka::sync::Cache<KeyHash, ()>,
 }
 
-/// The [headers](Head::version_headers) of each version that is named in a request, newest first.
+/// The [headers](version_headers) of each version that is named in a request, newest first.
 #[derive(Clone, Default)]
 pub(super) struct Offer(Vec<HeaderMap>);
 
@@ -83,7 +83,7 @@ impl Versions {
     pub(super) async fn here(&self, request: &Request) -> Offer {
         let count = if self.with_several.contains_key(&request.key.hash()) { MAX_TAGS } else { 1 };
         let held = self.held(request).await.into_iter().take(count);
-        Offer(held.filter(|it| it.is_of_use).map(|it| it.head.version_headers()).collect())
+        Offer(held.filter(|it| it.is_of_use).map(|it| version_headers(&it.head)).collect())
     }
 
     /// Looks for the version of `grant`, whose body has begun to come in reply to `offer`.
@@ -110,7 +110,7 @@ impl Versions {
             self.with_several.insert(request.key.hash(), ());
         }
         match held[at].is_whole {
-            true => Recognised::Held(Offer(vec![held[at].head.version_headers()])),
+            true => Recognised::Held(Offer(vec![version_headers(&held[at].head)])),
             false => Recognised::New,
         }
     }

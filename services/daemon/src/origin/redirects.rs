@@ -6,7 +6,10 @@ use std::time::Duration;
 use aws_lc_rs::digest::{SHA256, digest};
 use cloudlet_core::{Error, HOLDER, HarmlessHeaders, Request};
 use cloudlet_http::{
-    Directives, Seconds, age, date::date, personal::names_a_credential, validators::FOUND_AT,
+    Directives, Seconds, age,
+    date::date,
+    personal::{is_part_of_a_signature, token_in},
+    validators::FOUND_AT,
 };
 use futures_util::{FutureExt, StreamExt};
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, Uri, header};
@@ -14,17 +17,10 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, Uri, header
 use super::{Frames, Gateway, OriginRequest};
 use crate::{
     hex::hex,
-    routes::{RedirectHost, located},
+    routes::{RedirectHost, located, root_of},
 };
 
 const MAX_HOPS: usize = 5;
-
-/// What signed URLs have beside the signature itself: in general, and in Azure's spelling.
-#[rustfmt::skip]
-const PARTS_OF_SIGNATURES: [&str; 24] = [
-    "date", "exp", "expire", "expiry", "n", "nonce", "policy", "t", "time", "timestamp", "ts", "verify",
-    "se", "ske", "skoid", "sks", "skt", "sktid", "skv", "sp", "spr", "sr", "st", "sv",
-];
 
 /// The redirects that one request has met.
 pub(super) struct Redirects<'a> {
@@ -80,14 +76,18 @@ impl<'a> Redirects<'a> {
         Ok(reply)
     }
 
-    /// What was asked for over TLS is never fetched without.
+    /// What was asked for over TLS is never fetched without. At the origin itself, only the client
+    /// can go on with its login.
     fn may_follow(&self, from: &str, to: &str) -> bool {
         let has_tls = |url: &str| url.starts_with("https:");
         let is_listed = |uri: Uri| {
             let port = uri.port_u16().unwrap_or(if has_tls(to) { 443 } else { 80 });
             self.hosts.iter().any(|listed| listed.covers(uri.host().unwrap_or_default(), port))
         };
-        (has_tls(to) || !has_tls(from)) && to.parse().is_ok_and(is_listed)
+        let needs_login = !self.request.is_anonymous()
+            && root_of(to).as_deref() == Some(self.request.key().root())
+            && token_in(to).is_none();
+        (has_tls(to) || !has_tls(from)) && !needs_login && to.parse().is_ok_and(is_listed)
     }
 
     /// Makes the `last` reply, which came from `url`, one that the origin itself could have sent.
@@ -123,19 +123,23 @@ impl<'a> Redirects<'a> {
         let is_for_all = |it: Directives| it.public || it.s_maxage.is_some();
         let took_a_login = !self.request.is_anonymous() && !hops().take(1).all(is_for_all);
         let own = stated_lifetime(last);
-        let lifetime = |(status, hop): &(StatusCode, HeaderMap)| {
-            let is_temporary = !matches!(status.as_u16(), 301 | 308);
-            stated_lifetime(hop).or(own.filter(|_| is_temporary).map(|_| self.request.rules().ttl))
-        };
-        let shortest = self.followed.iter().filter_map(lifetime).min();
+        // Such a redirect may lead the next request to another place.
+        let is_passing = self.followed.iter().any(|(status, hop)| {
+            !matches!(status.as_u16(), 301 | 308) && stated_lifetime(hop).is_none()
+        });
+        let ttl = Some(self.request.rules().ttl);
+        let cap = ttl.filter(|_| is_passing && (own.is_some() || is_for_all(told)));
+        let stated = self.followed.iter().filter_map(|(_, hop)| stated_lifetime(hop));
+        let shortest = stated.chain(own).chain(cap).min();
         let limited = if told.no_store || told.private {
             return;
         } else if took_a_login || hops().any(|it| it.private || it.no_store) {
             "private".into()
         } else if told.no_cache || hops().any(|it| it.no_cache) {
             "no-cache".into()
-        } else if let Some(time) = shortest.filter(|&it| own.is_none_or(|own| it < own)) {
-            format!("{}max-age={}", if is_for_all(told) { "public, " } else { "" }, time.as_secs())
+        } else if let Some(time) = shortest.filter(|_| is_passing || shortest != own) {
+            let is_public = is_for_all(told) && (!is_passing || hops().all(is_for_all));
+            format!("{}max-age={}", if is_public { "public, " } else { "" }, time.as_secs())
         } else {
             return;
         };
@@ -153,12 +157,7 @@ fn stated_lifetime(reply: &HeaderMap) -> Option<Duration> {
 /// Any other parameter may choose the file.
 fn without_signature(url: &str) -> String {
     let (path, query) = url.split_once('?').unwrap_or((url, ""));
-    let signs = |pair: &&str| {
-        let name = pair.split('=').next().unwrap_or_default().to_ascii_lowercase();
-        (names_a_credential(&name) && name != "key")
-            || PARTS_OF_SIGNATURES.contains(&&*name)
-            || ["x-amz-", "x-goog-"].iter().any(|start| name.starts_with(start))
-    };
+    let signs = |pair: &&str| is_part_of_a_signature(pair.split('=').next().unwrap_or_default());
     let others = query.split('&').filter(|pair| !pair.is_empty() && !signs(pair));
     [path].into_iter().chain(others).collect::<Vec<_>>().join("&")
 }

@@ -16,13 +16,15 @@ function onSubmit(form, act) {
 
 /** @param {Copy} copy @returns {string} */
 function describe({ status, bytes: size, whole, age_seconds, ttl_seconds, pinned, varies_on, tags }) {
+  const selectors = varies_on.filter((name) => name !== "cloudlet-grant");
+  const lifetime = ttl_seconds > 0 ? `TTL ${seconds(ttl_seconds)}` : `expired ${seconds(-ttl_seconds)} ago`;
   return [
     `status ${status}`,
     whole ? bytes(size) : `part of ${bytes(size)}`,
     `age ${seconds(age_seconds)}`,
-    ttl_seconds > 0 ? `TTL ${seconds(ttl_seconds)}` : `expired ${seconds(-ttl_seconds)} ago`,
+    selectors.length < varies_on.length ? "access is checked for each request" : lifetime,
     pinned && "pinned",
-    varies_on.length && `varies on ${varies_on.join(" ")}`,
+    selectors.length && `varies on ${selectors.join(" ")}`,
     tags.length && `tags ${tags.join(" ")}`,
   ].filter(Boolean).join(", ");
 }
