@@ -155,7 +155,8 @@ impl CacheBuilder {
             self.transfers.clone(),
             clock,
         ));
-        let dictionaries = Arc::new(Dictionaries::new(store.clone(), site.clone(), clock));
+        let dictionaries =
+            Arc::new(Dictionaries::new(store.clone(), fills.clone(), site.clone(), clock));
         let encoder = Encoder::new(
             store.clone(),
             dictionaries.clone(),

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use http::{HeaderValue, header};
 use prost::Message;
-use tokio::sync::Semaphore;
+use tokio::{sync::Semaphore, time::timeout};
 use wildmatch::WildMatch;
 
 use super::{
@@ -19,6 +19,7 @@ use super::{
 use crate::{
     Clock, Key, NodeName,
     consistency::{Head, MAX_DICTIONARY, is_dictionary},
+    fill::Fills,
     machine::spawn_blocking,
     store::{Store, Stored},
     upstream::Site,
@@ -36,11 +37,15 @@ const READS_AT_ONCE: usize = 2;
 const RECENT_BYTES: u64 = 2 * MAX_DICTIONARY;
 const RECENT_FOR: Duration = Duration::from_secs(30);
 
+/// A client may have a body, and ask for the next, before the store has it. That waits so long.
+const STORE_PATIENCE: Duration = Duration::from_millis(200);
+
 /// The likeness of an earlier version of the very object. It is one more in the same variant.
 const SAME_NAME: u32 = 1 << 16;
 
 pub(crate) struct Dictionaries {
     store: Arc<Store>,
+    fills: Arc<Fills>,
     site: Arc<Site>,
     similar: SimilarNames,
     recent: moka::sync::Cache<Hash, Dictionary>,
@@ -57,7 +62,7 @@ pub(super) struct Candidate {
 }
 
 impl Dictionaries {
-    pub(crate) fn new(store: Arc<Store>, site: Arc<Site>, clock: Clock) -> Self {
+    pub(crate) fn new(store: Arc<Store>, fills: Arc<Fills>, site: Arc<Site>, clock: Clock) -> Self {
         let recent = moka::sync::Cache::builder()
             .max_capacity(RECENT_BYTES)
             .eviction_policy(moka::policy::EvictionPolicy::lru())
@@ -66,6 +71,7 @@ impl Dictionaries {
         Self {
             recent: recent.build(),
             store,
+            fills,
             site,
             similar: SimilarNames::new(),
             reads: Semaphore::new(READS_AT_ONCE),
@@ -223,7 +229,9 @@ impl Dictionaries {
     }
 
     async fn stored(&self, name: &str) -> Vec<Stored> {
-        let mut stored = self.store.dictionaries(Key::named(name).hash()).await;
+        let key = Key::named(name).hash();
+        _ = timeout(STORE_PATIENCE, self.fills.table.settled(key)).await;
+        let mut stored = self.store.dictionaries(key).await;
         stored.retain(|stored| *stored.head.name == *name);
         stored
     }

@@ -115,6 +115,14 @@ impl FillTable {
             .unwrap_or_default()
     }
 
+    /// Waits for the fills of `key` that have all their bytes, and have only to store them.
+    pub(crate) async fn settled(&self, key: KeyHash) {
+        let fills = self.under_way.get(&key).map(|fills| fills.clone());
+        for fill in fills.iter().flatten().filter(|fill| fill.window.has_come_whole()) {
+            fill.window.finished().await;
+        }
+    }
+
     pub(crate) fn has_fill(&self, key: KeyHash) -> bool {
         self.under_way.contains_key(&key)
     }

@@ -153,6 +153,11 @@ impl Window {
         (!state.is_closed && !matches!(state.end, Some(Err(_)))).then(|| state.held())
     }
 
+    pub(super) fn has_come_whole(&self) -> bool {
+        let state = self.state.lock();
+        state.begun.is_some() && state.held().end == state.span.end
+    }
+
     pub(super) fn begin(&self, span: Range<u64>) {
         let mut state = self.state.lock();
         state.begun = Some(Instant::now());

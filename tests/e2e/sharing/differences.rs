@@ -264,6 +264,7 @@ async fn an_origins_own_difference_is_decoded_and_a_bad_one_gives_way_to_the_who
         assert_eq!(origin.last_headers().contains_key("available-dictionary"), requests == 1);
     }
     for (path, is_offered) in [("/app-2.js", true), ("/other/app-3.js", false)] {
+        node.committed().await;
         body_of(get_as(node, "", path, &[]).await).await;
         assert_eq!(origin.last_headers().contains_key("available-dictionary"), is_offered);
     }
