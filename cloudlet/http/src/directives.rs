@@ -123,6 +123,11 @@ impl Directives {
         Self { no_cache, ..Self::default() }
     }
 
+    /// Whether a reply says that it is for all users, be its request personal.
+    pub fn is_for_all(&self) -> bool {
+        self.public || self.s_maxage.is_some()
+    }
+
     /// Whether a request accepts nothing that the origin has not confirmed for it.
     pub fn demands_validation(&self) -> bool {
         self.no_cache || self.max_age == Some(Seconds(0))

@@ -209,7 +209,7 @@ impl Sharing {
         let has_lifetime = !directives.no_cache && lifetime.is_some_and(|time| !time.is_zero());
         match cache {
             _ if directives.private => Self::Never,
-            _ if directives.public || directives.s_maxage.is_some() => Self::Shared,
+            _ if directives.is_for_all() => Self::Shared,
             _ if !has_lifetime => Self::IfConfirmed,
             WrittenFor::Web => Self::Shared,
             WrittenFor::Device => Self::Never,

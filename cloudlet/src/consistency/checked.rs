@@ -63,8 +63,7 @@ pub(crate) fn make_impersonal(head: &mut Head) {
 
 /// As with S3's `response-content-disposition`. Whoever asks for `url` has then said it too.
 fn is_in_query(url: &str, text: &HeaderValue) -> bool {
-    let pairs = url.split_once('?').into_iter().flat_map(|(_, query)| query.split('&'));
-    let mut values = pairs.filter_map(|pair| Some(pair.split_once('=')?.1.replace('+', " ")));
+    let mut values = Key::parameters_in(url).map(|(_, value)| value.replace('+', " "));
     values.any(|value| percent_decode_str(&value).eq(text.as_bytes().iter().copied()))
 }
 

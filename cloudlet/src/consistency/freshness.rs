@@ -34,8 +34,8 @@ impl Head {
 
     /// Redirects may lead a user elsewhere than a stranger, whom they may have led to a login page.
     pub(super) fn lifetime_between_users(&self) -> Option<Duration> {
-        let is_for_all = self.directives.public || self.directives.s_maxage.is_some();
-        self.stated_lifetime.filter(|_| is_for_all || !self.headers.contains_key(FOUND_AT))
+        self.stated_lifetime
+            .filter(|_| self.directives.is_for_all() || !self.headers.contains_key(FOUND_AT))
     }
 
     fn lifetime_by_mode(&self, rules: &Rules) -> Duration {

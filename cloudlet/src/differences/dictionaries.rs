@@ -125,10 +125,11 @@ impl Dictionaries {
         Candidate { hash, facts, holder }: &Candidate,
     ) -> Option<Dictionary> {
         let found = match holder {
-            Some(peer) => self.read_from(peer, &facts.name, hash).await,
-            None => self.read_here(&facts.name, hash).await,
+            Some(peer) => {
+                self.read_from(peer, &facts.name, hash).await.or_else(|| self.recent.get(hash))?
+            }
+            None => self.read_here(&facts.name, hash).await?,
         };
-        let found = found.or_else(|| self.recent.get(hash))?;
         // A copy, since the bytes may hold on to the store's space or a peer's buffers.
         let bytes = Bytes::copy_from_slice(&found.bytes);
         self.recent.insert(*hash, Dictionary { bytes, ..found });

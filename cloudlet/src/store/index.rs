@@ -5,7 +5,7 @@
 //! or frozen, never both, and changes between the two only under the lock of the frozen keys.
 
 use std::sync::{
-    Arc,
+    Arc, LazyLock,
     atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
@@ -76,7 +76,7 @@ impl Index {
     /// the one that is too many. Only the inventory calls this, under its lock.
     pub(super) fn insert(&self, entry: Arc<Entry>, most: usize) -> Option<Slot> {
         self.thaw(entry.slot.key);
-        self.dictionaries.fetch_add(is_dictionary(entry.slot).into(), Relaxed);
+        self.dictionaries.fetch_add(is_kept_for_children(entry.slot).into(), Relaxed);
         let mut variants = self.live.entry(entry.slot.key).or_default();
         variants.insert(0, entry);
         variants.get(most).map(|oldest| oldest.slot)
@@ -88,7 +88,7 @@ impl Index {
         let dashmap::Entry::Occupied(mut variants) = self.live.entry(slot.key) else { return None };
         let at = variants.get().iter().position(|entry| entry.slot == slot)?;
         let entry = variants.get_mut().remove(at);
-        self.dictionaries.fetch_sub(is_dictionary(slot).into(), Relaxed);
+        self.dictionaries.fetch_sub(is_kept_for_children(slot).into(), Relaxed);
         let was_last = variants.get().is_empty();
         if was_last {
             variants.remove();
@@ -177,6 +177,7 @@ impl Index {
     }
 }
 
-fn is_dictionary(slot: Slot) -> bool {
-    slot.variant == KEPT_FOR_CHILDREN.id()
+fn is_kept_for_children(slot: Slot) -> bool {
+    static ID: LazyLock<u64> = LazyLock::new(|| KEPT_FOR_CHILDREN.id());
+    slot.variant == *ID
 }

@@ -74,6 +74,12 @@ impl Key {
         Self::root_in(self.url())
     }
 
+    /// The names and values in the query of `url`, as they are written.
+    pub(crate) fn parameters_in(url: &str) -> impl Iterator<Item = (&str, &str)> {
+        let query = url.split_once('?').map_or("", |(_, query)| query);
+        query.split('&').filter_map(|pair| pair.split_once('='))
+    }
+
     pub(crate) fn root_in(url: &str) -> &str {
         url.match_indices('/').nth(2).map_or("", |(at, _)| &url[..at])
     }

@@ -79,8 +79,7 @@ fn redirected(head: &Head, request: &Request) -> Option<Cause> {
 
 pub(super) fn signed(request: &Request) -> Cause {
     let url = request.key.url();
-    let pairs = url.split_once('?').into_iter().flat_map(|(_, query)| query.split('&'));
-    let names = pairs.filter_map(|pair| Some(pair.split_once('=')?.0));
+    let names = Key::parameters_in(url).map(|(name, _)| name);
     let names = names.filter(|&name| is_part_of_a_signature(name) || token_in(url) == Some(name));
     let glob = |name| {
         let covers = |glob: &&str| str::starts_with(name, glob.trim_end_matches('*'));

@@ -120,15 +120,15 @@ impl<'a> Redirects<'a> {
     fn limit_sharing(&self, last: &mut HeaderMap) {
         let told = Directives::in_force(last);
         let hops = || self.followed.iter().map(|(_, hop)| Directives::in_force(hop));
-        let is_for_all = |it: Directives| it.public || it.s_maxage.is_some();
-        let took_a_login = !self.request.is_anonymous() && !hops().take(1).all(is_for_all);
+        let took_a_login =
+            !self.request.is_anonymous() && !hops().take(1).all(|it| it.is_for_all());
         let own = stated_lifetime(last);
         // Such a redirect may lead the next request to another place.
         let is_passing = self.followed.iter().any(|(status, hop)| {
             !matches!(status.as_u16(), 301 | 308) && stated_lifetime(hop).is_none()
         });
         let ttl = Some(self.request.rules().ttl);
-        let cap = ttl.filter(|_| is_passing && (own.is_some() || is_for_all(told)));
+        let cap = ttl.filter(|_| is_passing && (own.is_some() || told.is_for_all()));
         let stated = self.followed.iter().filter_map(|(_, hop)| stated_lifetime(hop));
         let shortest = stated.chain(own).chain(cap).min();
         let limited = if told.no_store || told.private {
@@ -138,7 +138,7 @@ impl<'a> Redirects<'a> {
         } else if told.no_cache || hops().any(|it| it.no_cache) {
             "no-cache".into()
         } else if let Some(time) = shortest.filter(|_| is_passing || shortest != own) {
-            let is_public = is_for_all(told) && (!is_passing || hops().all(is_for_all));
+            let is_public = told.is_for_all() && (!is_passing || hops().all(|it| it.is_for_all()));
             format!("{}max-age={}", if is_public { "public, " } else { "" }, time.as_secs())
         } else {
             return;
