@@ -51,18 +51,19 @@ impl PurgeCheck {
     /// The entry with its head if it is a whole dictionary, be it retired.
     pub(super) async fn load_dictionary(&self, entry: Arc<Entry>) -> Option<Stored> {
         let head = entry.head()?.0.head().await?;
-        let stored = Stored { head, entry, purge_status: PurgeStatus::Purged };
-        (is_dictionary(&stored.head) && stored.is_whole()).then_some(stored)
+        whole_dictionary(entry, head)
     }
 
     /// Takes an entry that has been purged out of use.
     pub(super) async fn discard(&self, entry: Arc<Entry>) {
-        let stored = self.load_dictionary(entry.clone()).await;
-        self.retire_or_remove(&entry, stored.is_some());
+        // Its head must not take the place of another in RAM.
+        let part = entry.head().map(|(part, _)| part);
+        let head = spawn_blocking(move || part?.peek_head()).await.ok().flatten();
+        self.retire_or_remove(&entry, head);
     }
 
-    fn retire_or_remove(&self, entry: &Arc<Entry>, is_kept: bool) {
-        if !is_kept {
+    fn retire_or_remove(&self, entry: &Arc<Entry>, head: Option<Arc<Head>>) {
+        if head.and_then(|head| whole_dictionary(entry.clone(), head)).is_none() {
             return self.inventory.remove(entry);
         }
         if entry.retire() {
@@ -115,11 +116,7 @@ impl PurgeCheck {
             head.as_ref().map_or(PurgeStatus::Purged, |head| self.purges.judge(head, mark));
         match purge_status {
             PurgeStatus::Purged => {
-                let is_kept = head.is_some_and(|head| {
-                    is_dictionary(&head)
-                        && Stored { head, entry: entry.clone(), purge_status }.is_whole()
-                });
-                self.retire_or_remove(&entry, is_kept);
+                self.retire_or_remove(&entry, head);
                 return None;
             }
             PurgeStatus::Clear if mark != latest => entry.advance(part, latest),
@@ -127,4 +124,9 @@ impl PurgeCheck {
         }
         Some(Stored { head: head?, entry, purge_status })
     }
+}
+
+fn whole_dictionary(entry: Arc<Entry>, head: Arc<Head>) -> Option<Stored> {
+    let stored = Stored { head, entry, purge_status: PurgeStatus::Purged };
+    (is_dictionary(&stored.head) && stored.is_whole()).then_some(stored)
 }
