@@ -161,6 +161,11 @@ impl Reply {
         Self { source: Source::Local, forward: Forward::Withheld, ..reply }
     }
 
+    /// Whether this is the node's own 504 for `only-if-cached`, and so no reply of the origin's.
+    pub fn is_withheld(&self) -> bool {
+        self.forward == Forward::Withheld
+    }
+
     pub(crate) fn counted_in(self, count: Arc<AtomicU64>) -> Self {
         Self { body: self.body.counted_in(count), ..self }
     }

@@ -134,7 +134,7 @@ impl CacheService for CacheDoor {
         &self,
         _: tonic::Request<ListCloudletsRequest>,
     ) -> Result<Response<ListCloudletsResponse>, Status> {
-        Ok(Response::new(ListCloudletsResponse { addresses: self.site.client_addresses() }))
+        Ok(Response::new(ListCloudletsResponse { addresses: self.site.grpc_addresses() }))
     }
 }
 

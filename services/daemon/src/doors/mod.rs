@@ -13,6 +13,7 @@ mod proxy;
 mod reports;
 mod response;
 mod states;
+mod thin;
 mod zero_copy;
 
 pub use self::access::state_token;
@@ -27,4 +28,5 @@ pub(crate) use self::{
     proxy::ProxyDoor,
     reports::PurgeReports,
     states::StateDoor,
+    thin::ThinEndpoint,
 };

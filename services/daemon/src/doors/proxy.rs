@@ -4,15 +4,16 @@ use std::{convert::Infallible, sync::Arc};
 
 use bytes::Bytes;
 use cloudlet_core::batch;
-use futures_util::{FutureExt, StreamExt, TryStreamExt};
+use futures_util::{FutureExt, StreamExt, TryStreamExt, future};
 use http::{HeaderValue, Method, Request, Response};
 use http_body::{Body as _, Frame};
 use http_body_util::{Either, StreamBody};
 use hyper::{body::Incoming, service::service_fn};
 
 use super::{
-    BatchEndpoint,
+    BatchEndpoint, ThinEndpoint,
     response::{ProxyBody, drop_body, respond},
+    thin::{ThinCall, respond_with_source},
 };
 use crate::{
     net::{Ends, Handler},
@@ -23,6 +24,7 @@ use crate::{
 
 pub(crate) struct ProxyDoor {
     pub(crate) pipeline: Arc<Pipeline>,
+    pub(crate) thin: ThinEndpoint,
     /// Only a `--parent` has one.
     pub(crate) batch: Option<BatchEndpoint>,
 }
@@ -33,10 +35,20 @@ impl ProxyDoor {
         let shared = Arc::new((self, Connection::new(ends)));
         service_fn(move |request: Request<Incoming>| {
             let (door, connection) = &*shared;
+            let is_head = request.method() == Method::HEAD;
+            let is_batch = door.batch.is_some() && request.uri().path() == BatchEndpoint::PATH;
+            let url = match ThinCall::of(&request).filter(|_| !is_batch) {
+                // This is no client's request for an object, so it is not a visit.
+                Some(ThinCall::Question(question)) => {
+                    let response = finished(door.thin.answer(question, &request), is_head);
+                    return future::ok(response).right_future();
+                }
+                Some(ThinCall::Url(url)) => Some(url),
+                None => None,
+            };
             let (mut head, body) = request.into_parts();
-            let via = Via::Proxy { uri: &head.uri, version: head.version, connection };
             let visit = door.pipeline.begin_visit(
-                via,
+                Via::proxy(&head.uri, head.version, connection, url.as_deref()),
                 &head.method,
                 &mut head.headers,
                 Some(ends.client),
@@ -44,30 +56,31 @@ impl ProxyDoor {
             );
             let request = Request::from_parts(head, body);
             let shared = shared.clone();
-            async move {
+            let response = async move {
                 let (door, connection) = &*shared;
-                let is_head = request.method() == Method::HEAD;
-                let mut response = match &door.batch {
-                    Some(batch) if request.uri().path() == BatchEndpoint::PATH => {
-                        Box::pin(batch.answer(request)).await
-                    }
-                    _ => door.answer(request, connection).await,
+                let response = match &door.batch {
+                    Some(batch) if is_batch => Box::pin(batch.answer(request)).await,
+                    _ => door.answer(request, connection, url.as_deref()).await,
                 };
-                if is_head {
-                    drop_body(&mut response);
-                }
-                Ok::<_, Infallible>(observed(response, visit))
-            }
+                Ok::<_, Infallible>(observed(finished(response, is_head), visit))
+            };
+            response.left_future()
         })
     }
 
+    /// `url` is what a thin client asks for.
     fn answer(
         &self,
         request: Request<Incoming>,
         connection: &Connection,
+        url: Option<&str>,
     ) -> impl Future<Output = Response<ProxyBody>> {
         let is_from_a_cache = request.headers().contains_key(CDN_LOOP);
-        self.pipeline.proxy(request, connection).map(move |answer| {
+        let is_thin = url.is_some();
+        self.pipeline.proxy(request, connection, url).map(move |answer| {
+            if is_thin {
+                return respond_with_source(answer);
+            }
             let is_from_this_site = matches!(answer, Err(Failure::Rejected(Rejection::Loop)));
             let mut response = respond(answer);
             if is_from_a_cache && !is_from_this_site {
@@ -86,6 +99,13 @@ impl ProxyDoor {
             None => headers.remove(batch::HEADER),
         };
     }
+}
+
+fn finished(mut response: Response<ProxyBody>, is_head: bool) -> Response<ProxyBody> {
+    if is_head {
+        drop_body(&mut response);
+    }
+    response
 }
 
 /// The visit lasts as long as the body.

@@ -51,6 +51,7 @@ pub(super) fn refuse(status: StatusCode, why: impl Display) -> Response<ProxyBod
         404 => "destination_not_found",
         508 => "proxy_loop_detected",
         503 => "proxy_internal_error",
+        504 => "proxy_internal_response",
         _ => "http_request_error",
     };
     let (headers, text) = error_page(kind, why);

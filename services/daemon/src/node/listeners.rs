@@ -63,7 +63,7 @@ async fn listen(
     bound.map_err(|cause| StartError::Listen { flag, address: address.to_string(), cause })
 }
 
-/// The gRPC address as others can dial it. For one on every interface, the host is the one that
+/// An address for clients as others can dial it. For one on every interface, the host is the one that
 /// peers dial.
 pub(super) fn for_clients(bound: SocketAddr, for_peers: Option<&Address>) -> String {
     match for_peers.and_then(|address| address.as_str().rsplit_once(':')) {

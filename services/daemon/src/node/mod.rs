@@ -73,7 +73,7 @@ impl Node {
         let advertisement = config
             .node
             .mdns
-            .then(|| Advertisement::start(&config.name, addresses.grpc))
+            .then(|| Advertisement::start(&config.name, addresses.grpc, addresses.http))
             .transpose();
         let advertisement =
             advertisement.map_err(|error| StartError::Setup(format!("--mdns: {error}").into()))?;

@@ -22,7 +22,7 @@ use crate::{
     config::{Config, LiveSecret, Secret},
     doors::{
         Access, BatchEndpoint, CacheDoor, GrpcDoor, Health, MemberDoor, OperatorDoor,
-        PrefetchQueue, ProxyDoor, PurgeReports, StateDoor,
+        PrefetchQueue, ProxyDoor, PurgeReports, StateDoor, ThinEndpoint,
     },
     ledger::Ledger,
     net::Shutdown,
@@ -31,8 +31,8 @@ use crate::{
     routes::{LiveRoutes, OriginUrl},
     settings::Address,
     site::{
-        Accounts, Attendance, Drainer, Inspector, PeerService, Placer, Purger, Site, SitePeers,
-        Uplink,
+        Accounts, Attendance, ClientAddresses, Drainer, Inspector, PeerService, Placer, Purger,
+        Site, SitePeers, Uplink,
     },
     telemetry::{AccessLog, Metrics, NodeState, Telemetry, traffic::ClientTraffic},
 };
@@ -176,7 +176,8 @@ impl Parts {
             routes: self.routes.clone(),
             loop_mark: self.loop_mark.clone(),
         });
-        ProxyDoor { pipeline: self.pipeline.clone(), batch }
+        let thin = ThinEndpoint { site: self.site.clone(), routes: self.routes.clone() };
+        ProxyDoor { pipeline: self.pipeline.clone(), thin, batch }
     }
 
     pub(super) fn grpc_door(&self, address: SocketAddr) -> (GrpcDoor, Health) {
@@ -272,7 +273,10 @@ fn site(config: &Config, listeners: &Listeners) -> Site {
     Site::new(
         config.name.clone(),
         for_peers.map(Address::to_string),
-        for_clients(listeners.addresses.grpc, for_peers),
+        ClientAddresses {
+            grpc: for_clients(listeners.addresses.grpc, for_peers),
+            proxy: Some(for_clients(listeners.addresses.http, for_peers)),
+        },
         config.node.peer_timeout.0,
     )
 }

@@ -82,7 +82,9 @@ fn is_trusted(via: Via, route: &Route) -> bool {
 
 pub(super) fn address(via: Via) -> Option<IpAddr> {
     match via {
-        Via::Proxy { connection, .. } => Some(connection.client().to_canonical()),
+        Via::Proxy { connection, .. } | Via::Thin { connection, .. } => {
+            Some(connection.client().to_canonical())
+        }
         Via::Api { client, .. } => client.map(|address| address.to_canonical()),
         Via::Batch { .. } | Via::Operator { .. } => None,
     }

@@ -162,13 +162,15 @@ fn clean(request: &mut Inbound, route: &Route, routes: &Routes) {
     if let Some((name, chain)) = forwarded_for {
         headers.insert(name, chain);
     }
-    if let Via::Api { .. } = via {
+    if let Via::Api { .. } | Via::Thin { .. } = via {
         headers.insert(FROM_APP, HeaderValue::from_static("?1"));
     }
     if let Via::Proxy { .. } = via {
         routes.tiers.vet_holder(via.target(), headers);
     } else {
         headers.remove(HOLDER);
+    }
+    if !via.is_at_proxy_address() {
         // No body follows, whatever the client says.
         headers.remove(header::CONTENT_LENGTH);
     }
@@ -205,7 +207,7 @@ impl Pipeline {
         })
     }
 
-    /// Takes a request to the proxy through all the steps.
+    /// Takes a request to the proxy through all the steps. `url` is what a thin client asks for.
     ///
     /// This is no `async fn`, whose future would hold the request twice. All but the cache's own
     /// future is boxed, so that hits do not pay for its size.
@@ -213,6 +215,7 @@ impl Pipeline {
         &self,
         request: http::Request<Incoming>,
         connection: &Connection,
+        url: Option<&str>,
     ) -> impl Future<Output = Result<Outbound, Failure>> + use<'_> {
         let (mut head, body) = request.into_parts();
         let version = head.version;
@@ -222,7 +225,7 @@ impl Pipeline {
             has_body && version == Version::HTTP_11 && expects_continue(&head.headers);
         let trailers = has_body.then(|| headers::announced_trailers(&head.headers)).flatten();
         let connections = connection.own_for(version, &head.headers);
-        let via = Via::Proxy { uri: &head.uri, version, connection };
+        let via = Via::proxy(&head.uri, version, connection, url);
         let mut request =
             match self.accept(Inbound { via, method: head.method, headers: head.headers }) {
                 Ok(request) => Accepted { extensions: head.extensions, ..request },

@@ -21,6 +21,8 @@ pub(crate) struct Inbound<'a> {
 pub(crate) enum Via<'a> {
     /// The reverse proxy. The host is in the URI or in the `Host` header.
     Proxy { uri: &'a Uri, version: Version, connection: &'a Connection },
+    /// The same address, from a thin client. It has put a whole `url` in the path of its `uri`.
+    Thin { url: &'a str, uri: &'a Uri, version: Version, connection: &'a Connection },
     /// The gRPC cache API. An app names the URL that it would otherwise fetch itself.
     Api { url: &'a str, client: Option<IpAddr> },
     /// One of the requests in a child site's batch. `call` has the headers of the batch itself.
@@ -31,11 +33,28 @@ pub(crate) enum Via<'a> {
 }
 
 impl<'a> Via<'a> {
+    /// For a request to the proxy address, which is a thin client's if it names a `url`.
+    pub(crate) fn proxy(
+        uri: &'a Uri,
+        version: Version,
+        connection: &'a Connection,
+        url: Option<&'a str>,
+    ) -> Self {
+        match url {
+            Some(url) => Self::Thin { url, uri, version, connection },
+            None => Self::Proxy { uri, version, connection },
+        }
+    }
+
+    pub(super) fn is_at_proxy_address(self) -> bool {
+        matches!(self, Self::Proxy { .. } | Self::Thin { .. })
+    }
+
     /// The URL, or the path with its query.
     pub(super) fn target(self) -> &'a str {
         match self {
             Self::Proxy { uri, .. } => uri.path_and_query().map_or("/", |target| target.as_str()),
-            Self::Api { url, .. } | Self::Operator { url } => url,
+            Self::Thin { url, .. } | Self::Api { url, .. } | Self::Operator { url } => url,
             Self::Batch { path, .. } => path,
         }
     }

@@ -58,6 +58,10 @@ pub(super) fn route(
                 Asked::Path(host, request.via.target())
             }
         }
+        Via::Thin { url, uri, version, .. } => {
+            client::host(uri, version, &request.headers)?;
+            Asked::Url(url)
+        }
         Via::Batch { host, path, .. } => Asked::Path(host.cloned(), path),
         Via::Operator { url } if url.starts_with('/') => {
             text = punctuation::escaped(url).into_owned();
@@ -71,7 +75,7 @@ pub(super) fn route(
         Asked::Url(url) => {
             let (key, route) = routes.for_url(url)?;
             // A whole URL opens nothing on the proxy's address that a path would not.
-            if matches!(request.via, Via::Proxy { .. }) && !routes.is_reached_by_path(&key, route) {
+            if request.via.is_at_proxy_address() && !routes.is_reached_by_path(&key, route) {
                 return Err(RouteError::NoRoute.into());
             }
             let by_operator = in_header().filter(|_| matches!(request.via, Via::Operator { .. }));
@@ -94,7 +98,7 @@ fn partitioned(key: Key, filter: &ReplyFilter, via: Via) -> (Key, Option<HeaderV
     let is_a_nodes = |name: &PublicName| match via {
         Via::Proxy { connection, .. } => connection.is_to(&name.host),
         Via::Operator { .. } => name.is_address(),
-        Via::Api { .. } | Via::Batch { .. } => false,
+        Via::Thin { .. } | Via::Api { .. } | Via::Batch { .. } => false,
     };
     if let Some(name) = name
         && let Some(shared) = filter.route.partitioned_for_any_node(&key, name)

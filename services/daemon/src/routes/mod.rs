@@ -14,7 +14,7 @@ mod settings;
 mod tiers;
 mod url;
 
-use std::{cmp::Reverse, path::Path, sync::Arc};
+use std::{cmp::Reverse, collections::BTreeSet, path::Path, sync::Arc};
 
 use arc_swap::ArcSwap;
 use cloudlet_core::{Key, Rules, Tariff};
@@ -125,6 +125,16 @@ impl Routes {
         }
         let routed = self.for_request(uri.host(), target)?;
         Some(routed).filter(|(_, route)| route.matcher.host.is_some()).ok_or(RouteError::NoRoute)
+    }
+
+    /// Prefixes that cover every URL which [`Self::for_url`] serves, sorted and each once. One that
+    /// starts with `//` is for any scheme and port.
+    pub(crate) fn served_prefixes(&self) -> BTreeSet<String> {
+        let at_hosts = self.all.iter().filter_map(|route| {
+            let Matcher { host, prefix, .. } = &route.matcher;
+            Some(format!("//{}{}", host.as_ref()?.0, prefix.0))
+        });
+        self.all.iter().map(|route| route.base()).chain(at_hosts).collect()
     }
 
     /// Whether a client of the proxy could get `key` by this very `route`, asking for a path.

@@ -7,7 +7,9 @@ use cloudlet_proto::peer::v1::{
 };
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
-use tonic::{Status, transport::Channel};
+use tonic::{Response, Status, transport::Channel};
+
+use super::ClientAddresses;
 
 /// One run of a node. This is its form in SWIM packets, so the fields keep their order.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -22,23 +24,29 @@ pub(super) struct Identity {
 impl Identity {
     /// Asks the node at the other end of `channel` who it is.
     pub(super) async fn of(channel: Channel, within: Duration) -> Result<Self, Status> {
-        Ok(Self::with_client_address(channel, within).await?.0)
+        Ok(Self::with_client_addresses(channel, within).await?.0)
     }
 
-    pub(super) async fn with_client_address(
+    pub(super) async fn with_client_addresses(
         channel: Channel,
         within: Duration,
-    ) -> Result<(Self, String), Status> {
+    ) -> Result<(Self, ClientAddresses), Status> {
         let mut client = MembershipServiceClient::new(channel);
         let hello = timeout(within, client.hello(HelloRequest {})).await;
-        let hello = hello.map_err(|_| Status::deadline_exceeded("no answer"))??.into_inner();
+        let (metadata, hello, _) =
+            hello.map_err(|_| Status::deadline_exceeded("no answer"))??.into_parts();
         let HelloResponse { name, address, generation, capacity, client_address } = hello;
-        Ok((Self { name, address, generation, capacity }, client_address))
+        let for_clients = ClientAddresses::of_peer(client_address, &metadata);
+        Ok((Self { name, address, generation, capacity }, for_clients))
     }
 
-    pub(super) fn hello(self, client_address: String) -> HelloResponse {
+    pub(super) fn hello(self, for_clients: &ClientAddresses) -> Response<HelloResponse> {
         let Self { name, address, generation, capacity } = self;
-        HelloResponse { name, address, generation, capacity, client_address }
+        let client_address = for_clients.grpc.clone();
+        let mut hello =
+            Response::new(HelloResponse { name, address, generation, capacity, client_address });
+        for_clients.add_proxy_to(hello.metadata_mut());
+        hello
     }
 }
 

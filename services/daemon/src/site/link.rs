@@ -22,7 +22,7 @@ use tokio::{
 };
 use tonic::{Code, Status, transport::Channel};
 
-use super::{Site, identity::Identity, membership::SwimInbox, tls::PeerTls};
+use super::{ClientAddresses, Site, identity::Identity, membership::SwimInbox, tls::PeerTls};
 use crate::{settings::Address, wire};
 
 pub(super) const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
@@ -41,7 +41,7 @@ pub(super) struct PeerLink {
     pub(super) identity: Identity,
     pub(super) member: Member,
     /// Known once the peer has answered a probe.
-    pub(super) client_address: OnceLock<String>,
+    pub(super) for_clients: OnceLock<ClientAddresses>,
     tls: PeerTls,
     address: Address,
     channels: RwLock<Channels>,
@@ -69,7 +69,7 @@ impl PeerLink {
         Some(Self {
             member: Member::new(identity.name.parse().ok()?, ByteSize::new(identity.capacity)),
             identity,
-            client_address: OnceLock::new(),
+            for_clients: OnceLock::new(),
             channels: Channels::new(tls, &address).into(),
             tls: tls.clone(),
             address,
@@ -207,11 +207,11 @@ impl PeerLink {
             if self.is_silent() {
                 self.reconnect();
             }
-            let hello = Identity::with_client_address(self.control(), PROBE_TIMEOUT).await;
-            let (found, client_address) = hello.ok().unzip();
-            if let Some(address) = client_address.filter(|_| found.as_ref() == Some(&self.identity))
+            let hello = Identity::with_client_addresses(self.control(), PROBE_TIMEOUT).await;
+            let (found, for_clients) = hello.ok().unzip();
+            if let Some(addresses) = for_clients.filter(|_| found.as_ref() == Some(&self.identity))
             {
-                _ = self.client_address.set(address);
+                _ = self.for_clients.set(addresses);
             }
             site.set_silent(
                 self,

@@ -9,6 +9,7 @@
 mod accounts;
 mod attendance;
 mod awaited;
+mod client_addresses;
 mod drain;
 mod fetch;
 mod identity;
@@ -41,6 +42,7 @@ use self::link::PeerLink;
 pub(crate) use self::{
     accounts::Accounts,
     attendance::Attendance,
+    client_addresses::ClientAddresses,
     drain::Drainer,
     inspect::Inspector,
     membership::{Membership, PeerPort},
@@ -57,8 +59,7 @@ pub(crate) struct Site {
     me: NodeName,
     /// Where peers reach this node, unless it runs alone.
     address: Option<String>,
-    /// Where clients reach this node's gRPC API.
-    client_address: String,
+    for_clients: ClientAddresses,
     /// How soon a peer must acknowledge.
     peer_timeout: Duration,
     view: RwLock<View>,
@@ -78,13 +79,13 @@ impl Site {
     pub(crate) fn new(
         me: NodeName,
         address: Option<String>,
-        client_address: String,
+        for_clients: ClientAddresses,
         peer_timeout: Duration,
     ) -> Self {
         Self {
             me,
             address,
-            client_address,
+            for_clients,
             peer_timeout,
             view: RwLock::default(),
             awaited_calls: Default::default(),
@@ -115,9 +116,14 @@ impl Site {
     }
 
     /// The gRPC addresses of the peers that answer.
-    pub(crate) fn client_addresses(&self) -> Vec<String> {
-        let known = self.answering().filter_map(|link| link.client_address.get().cloned());
+    pub(crate) fn grpc_addresses(&self) -> Vec<String> {
+        let known = self.answering().filter_map(|link| Some(link.for_clients.get()?.grpc.clone()));
         known.filter(|address| !address.is_empty()).collect()
+    }
+
+    /// The proxy addresses of the peers that answer, and serve thin clients.
+    pub(crate) fn proxy_addresses(&self) -> Vec<String> {
+        self.answering().filter_map(|link| link.for_clients.get()?.proxy.clone()).collect()
     }
 
     /// The link to `peer`, unless it is silent.

@@ -75,7 +75,7 @@ struct Members {
 #[tonic::async_trait]
 impl MembershipService for Members {
     async fn hello(&self, _: Request<HelloRequest>) -> Result<Response<HelloResponse>, Status> {
-        Ok(Response::new(self.me.borrow().clone().hello(self.site.client_address.clone())))
+        Ok(self.me.borrow().clone().hello(&self.site.for_clients))
     }
 
     async fn gossip(
