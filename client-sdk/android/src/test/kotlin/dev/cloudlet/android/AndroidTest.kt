@@ -46,9 +46,8 @@ abstract class AndroidTest {
                 .writeText("<network-security-config>$security</network-security-config>")
             File(resources, "raw").apply { mkdir() }.resolve("ca.pem").writeText("")
         }
-        val framework = System.getProperty("android.framework")!!
         aapt2(project, "compile", "--dir", "res", "-o", "res.zip")
-        aapt2(project, "link", "-I", framework, "--manifest", "AndroidManifest.xml", "-o", "app.apk", "res.zip")
+        aapt2(project, "link", "-I", FRAMEWORK, "--manifest", "AndroidManifest.xml", "-o", "app.apk", "res.zip")
         return File(project, "app.apk")
     }
 
@@ -64,11 +63,5 @@ abstract class AndroidTest {
 
             override fun getResources() = resources
         }
-    }
-
-    private fun aapt2(project: File, vararg arguments: String) {
-        val process = ProcessBuilder("aapt2", *arguments).directory(project).redirectErrorStream(true).start()
-        val output = process.inputStream.reader().readText()
-        check(process.waitFor() == 0) { output }
     }
 }
