@@ -1,0 +1,33 @@
+package dev.cloudlet.okhttp.site
+
+import okhttp3.HttpUrl
+import okhttp3.Request
+
+/** The requests of docs/thin-protocol.md, for the node at [root]. */
+internal class Protocol(private val root: HttpUrl) {
+    val ping: Request = own("ping")
+    val site: Request = own("site")
+
+    /** Asks the node for what [request] asks of the cloud. */
+    fun wrap(request: Request): Request {
+        val url = request.url
+        val path = "$PREFIX/${url.scheme}/${url.authority}${url.encodedPath}"
+        return request.newBuilder()
+            .url(root.newBuilder().encodedPath(path).encodedQuery(url.encodedQuery).build())
+            .header("Host", root.authority)
+            .header(FROM_APP, "?1")
+            .build()
+    }
+
+    private fun own(name: String): Request =
+        Request.Builder().url(root.newBuilder().encodedPath("$PREFIX/$name").build()).header(FROM_APP, "?1").build()
+
+    private companion object {
+        const val PREFIX: String = "/.well-known/cloudlet"
+        const val FROM_APP: String = "Cloudlet-App"
+    }
+}
+
+/** The host, and the port unless it is the scheme's own. */
+internal val HttpUrl.authority: String
+    get() = (if (':' in host) "[$host]" else host) + (if (port == HttpUrl.defaultPort(scheme)) "" else ":$port")
