@@ -7,6 +7,7 @@ use prost::Message;
 const CACHE: &str = "cloudlet/v1/cache.proto";
 const LINK: &str = "cloudlet/v1/link.proto";
 const MEMBERS: &str = "cloudlet/v1/members.proto";
+const ROUTES: &str = "cloudlet/v1/routes.proto";
 const SITE: &str = "cloudlet/v1/site.proto";
 const STATE: &str = "cloudlet/v1/state.proto";
 const PEER: &str = "cloudlet/peer/v1/peer.proto";
@@ -44,7 +45,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     let descriptors = PathBuf::from(env::var("OUT_DIR")?).join("public.bin");
     fs::write(
         descriptors,
-        protox::compile([CACHE, LINK, MEMBERS, SITE, STATE], ["."])?.encode_to_vec(),
+        protox::compile([CACHE, LINK, MEMBERS, ROUTES, SITE, STATE], ["."])?.encode_to_vec(),
     )?;
 
     let serde = r#"#[cfg_attr(feature = "serde", derive(serde::Serialize))]"#;
@@ -66,7 +67,7 @@ fn main() -> Result<(), Box<dyn Error>> {
             r#"#[cfg_attr(feature = "serde", serde(skip))]"#,
         )
         .compile_fds(protox::compile(
-            [CACHE, LINK, MEMBERS, SITE, STATE, PEER, ROSTER, UPLINK],
+            [CACHE, LINK, MEMBERS, ROUTES, SITE, STATE, PEER, ROSTER, UPLINK],
             ["."],
         )?)?;
     Ok(())

@@ -1,6 +1,6 @@
 //! A request whose URL and headers have been checked, as every layer sees it.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use cloudlet_http::{
@@ -35,6 +35,8 @@ pub(crate) struct Outgoing {
     pub(crate) harmless: HarmlessHeaders,
     /// The part of the deadline that it has already spent waiting for a report of purges.
     pub(crate) waited: Duration,
+    /// When the app made it, which may be long before it is sent.
+    pub(crate) made: Instant,
 }
 
 #[derive(Clone, PartialEq, Eq)]
@@ -50,7 +52,15 @@ impl Outgoing {
     pub(crate) fn new(kind: Kind, url: &str, body: Bytes) -> Result<Self, Error> {
         let url = parse_url(url)?;
         let harmless = HarmlessHeaders::default();
-        Ok(Self { kind, url, headers: HeaderMap::new(), body, harmless, waited: Duration::ZERO })
+        Ok(Self {
+            kind,
+            url,
+            headers: HeaderMap::new(),
+            body,
+            harmless,
+            waited: Duration::ZERO,
+            made: Instant::now(),
+        })
     }
 
     /// Adds a header. One that may be a credential is kept out of logs and of HTTP/2's tables.
@@ -73,10 +83,13 @@ impl Outgoing {
 
     /// Whether the request is not for others on the network to read.
     pub(crate) fn is_secret(&self) -> bool {
+        self.url.scheme_str() == Some("https") || self.is_personal()
+    }
+
+    /// Whether it has a header or a query parameter that could name a user.
+    pub(crate) fn is_personal(&self) -> bool {
         let target = self.url.path_and_query().map_or("", |target| target.as_str());
-        self.url.scheme_str() == Some("https")
-            || self.harmless.others_in(&self.headers).next().is_some()
-            || token_in(target).is_some()
+        self.harmless.others_in(&self.headers).next().is_some() || token_in(target).is_some()
     }
 }
 

@@ -53,6 +53,13 @@ impl Pipeline {
         }
     }
 
+    pub(crate) async fn clear_cache(&self) -> Result<(), Error> {
+        match &self.device {
+            Some(device) => device.clear().await,
+            None => Ok(()),
+        }
+    }
+
     pub(crate) fn network_changed(&self) {
         self.downloader.network_changed();
     }

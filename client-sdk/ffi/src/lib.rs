@@ -75,6 +75,13 @@ impl CloudletClient {
         runtime::run(async move { Ok(client.changed(url).await?) }).await
     }
 
+    /// Drops every copy in the device cache, as an app should at logout. The replies to calls that
+    /// exist already are not stored.
+    pub async fn clear_cache(&self) -> Result<()> {
+        let client = self.0.clone();
+        runtime::run(async move { Ok(client.clear_cache().await?) }).await
+    }
+
     /// Says that the device has joined or left a network.
     pub fn network_changed(&self) -> Result<()> {
         let _within = runtime::get()?.enter();

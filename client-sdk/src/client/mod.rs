@@ -74,6 +74,14 @@ impl Client {
         Ok(())
     }
 
+    /// Drops every copy in the device cache, in memory and on disk, as an app should at logout. The
+    /// replies to requests that have been made already still arrive, but are not stored.
+    ///
+    /// It fails with [`Error::Storage`] if a file cannot be removed. The others are gone even so.
+    pub async fn clear_cache(&self) -> Result<(), Error> {
+        self.pipeline.clear_cache().await
+    }
+
     /// Says that the device has joined or left a network. Connections and what was known of
     /// cloudlets are dropped, and requests that wait for the cloud start again if that is safe.
     pub fn network_changed(&self) {

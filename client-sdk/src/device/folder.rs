@@ -79,7 +79,7 @@ impl Folder {
     /// The copies, oldest first. Those whose purge keys are damaged are deleted.
     pub(super) fn list(&self) -> Vec<Listed> {
         let read = |path: PathBuf| {
-            let key = Key(blake3::Hash::from_hex(path.file_stem()?.as_encoded_bytes()).ok()?);
+            let key = key_of(&path)?;
             let is_doubted = path.extension().is_some_and(|extension| extension == DOUBTED);
             let Ok((purge_keys, metadata)) = read_purge_keys(&path) else {
                 return fs::remove_file(path).ok().and(None);
@@ -134,6 +134,20 @@ impl Folder {
         _ = fs::remove_file(self.file(key, is_doubted));
     }
 
+    /// Removes every copy's file, also one that an earlier removal has left. A failure does not stop it.
+    pub(super) fn clear(&self) -> Result<(), Error> {
+        let remove = |path: PathBuf| key_of(&path).map_or(Ok(()), |_| fs::remove_file(path));
+        let outcomes: Vec<_> = match fs::read_dir(&self.path) {
+            Ok(files) => files.map(|file| remove(file?.path())).collect(),
+            Err(cause) => vec![Err(cause)],
+        };
+        // A phone that is short of space deletes an app's cache files by itself.
+        let mut causes = outcomes.into_iter().filter_map(Result::err);
+        causes.find(|cause| cause.kind() != io::ErrorKind::NotFound).map_or(Ok(()), |cause| {
+            Err(Error::Storage(format!("{}: cannot remove a copy: {cause}", self.path.display())))
+        })
+    }
+
     pub(super) fn doubt(&self, key: Key) {
         if fs::rename(self.file(key, false), self.file(key, true)).is_err() {
             self.remove(key, false);
@@ -168,6 +182,11 @@ impl Drop for Folder {
     fn drop(&mut self) {
         _ = self.lock.unlock();
     }
+}
+
+/// `None` for a file that is no copy.
+fn key_of(path: &Path) -> Option<Key> {
+    blake3::Hash::from_hex(path.file_stem()?.as_encoded_bytes()).ok().map(Key)
 }
 
 fn read_purge_keys(path: &Path) -> io::Result<(PurgeKeys, fs::Metadata)> {

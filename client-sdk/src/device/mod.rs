@@ -25,7 +25,7 @@ use self::{
     key::Key,
     purge::{Purge, PurgeKeys},
     purge_sync::PurgeSync,
-    store::{Held, SharedStore},
+    store::{Held, SharedStore, Since},
 };
 use crate::{Error, Reach, Reply, Source, download::Downloader, fleet::Fleet, outgoing::Outgoing};
 
@@ -43,8 +43,7 @@ pub(crate) struct Device {
 struct Fill {
     key: Key,
     began: Instant,
-    /// The store checks the reply against the purges that come after so many.
-    purges_seen: u64,
+    since: Since,
 }
 
 impl Device {
@@ -65,7 +64,7 @@ impl Device {
         reach: Reach,
     ) -> Result<Reply, Error> {
         let Some(key) = Key::of(&request) else { return downloader.fetch(request, reach).await };
-        let (held, fill) = self.look_up(key, reach).await;
+        let (held, fill) = self.look_up(key, &request, reach).await;
         let held = held.filter(|held| held.copy.is_variant_for(&request));
         if let Some(Held { copy, is_doubted: false }) = &held
             && copy.is_fresh_for(&request)
@@ -106,8 +105,14 @@ impl Device {
         self.store.with(move |store| store.apply(vec![purge], None)).await;
     }
 
+    /// Drops every copy, and stores no reply to a request that has been made already.
+    pub(crate) async fn clear(&self) -> Result<(), Error> {
+        let cleared = self.store.with(|store| Some(store.clear())).await;
+        cleared.unwrap_or_else(|| Err(Error::Storage("now: the runtime is shutting down".into())))
+    }
+
     /// The copy under `key`, once the site's purges have been applied.
-    async fn look_up(&self, key: Key, reach: Reach) -> (Option<Held>, Fill) {
+    async fn look_up(&self, key: Key, request: &Outgoing, reach: Reach) -> (Option<Held>, Fill) {
         let began = Instant::now();
         // A miss need not wait for a report if the store has a cursor: the next report starts
         // there, and so has every purge that is made during this fetch.
@@ -117,7 +122,7 @@ impl Device {
         }
         let (held, purges_seen) =
             self.store.with(move |store| (store.get(key), store.purges_seen())).await;
-        (held, Fill { key, began, purges_seen })
+        (held, Fill { key, began, since: Since { purges_seen, made: request.made } })
     }
 
     /// Applies a 304 to `copy`, and answers with the result.
@@ -139,7 +144,7 @@ impl Device {
         } else if not_modified.source != Source::Stale {
             let purge_keys = PurgeKeys::new(&request.url, &renewed.headers);
             self.store
-                .with(move |store| store.put(fill.key, purge_keys, renewed, fill.purges_seen))
+                .with(move |store| store.put(fill.key, purge_keys, renewed, fill.since))
                 .await;
         }
         reply
@@ -161,7 +166,7 @@ impl Device {
             }
             if let Some(body) = body {
                 copy.body = Bytes::copy_from_slice(&body);
-                store.with(move |store| store.put(fill.key, purge_keys, copy, fill.purges_seen)).await;
+                store.with(move |store| store.put(fill.key, purge_keys, copy, fill.since)).await;
             }
         };
         reply.body = body.boxed();

@@ -3,6 +3,7 @@
 use std::{
     collections::{HashMap, VecDeque},
     sync::Arc,
+    time::Instant,
 };
 
 use bytes::Bytes;
@@ -16,6 +17,7 @@ use super::{
     key::Key,
     purge::{Purge, PurgeKeys},
 };
+use crate::Error;
 
 /// Few enough that a search through all of them is quick.
 const MAX_COPIES: usize = 4096;
@@ -54,6 +56,14 @@ pub(super) struct Held {
     pub(super) is_doubted: bool,
 }
 
+/// Where a fetch began, so that the store can check its reply against what has happened since.
+#[derive(Clone, Copy)]
+pub(super) struct Since {
+    pub(super) purges_seen: u64,
+    /// When the app made the request.
+    pub(super) made: Instant,
+}
+
 /// Every call may block.
 pub(super) struct Store {
     entries: HashMap<Key, IndexedCopy>,
@@ -67,6 +77,7 @@ pub(super) struct Store {
     purges_seen: u64,
     /// The last purges, the latest first.
     recent: VecDeque<Purge>,
+    last_cleared: Option<Instant>,
 }
 
 struct IndexedCopy {
@@ -89,6 +100,7 @@ impl Store {
             cursor: Bytes::new(),
             purges_seen: 0,
             recent: VecDeque::new(),
+            last_cleared: None,
         }
     }
 
@@ -145,10 +157,13 @@ impl Store {
         Some(Held { copy: copy?, is_doubted })
     }
 
-    /// Stores a copy whose fetch began after `since` purges, unless a later purge may cover it.
-    pub(super) fn put(&mut self, key: Key, purge_keys: PurgeKeys, copy: CachedReply, since: u64) {
+    /// Stores a copy whose fetch began at `since`, unless a later purge or clearing may cover it.
+    pub(super) fn put(&mut self, key: Key, purge_keys: PurgeKeys, copy: CachedReply, since: Since) {
+        if self.last_cleared.is_some_and(|cleared| since.made <= cleared) {
+            return;
+        }
         self.remove(key);
-        let missed = (self.purges_seen - since) as usize;
+        let missed = (self.purges_seen - since.purges_seen) as usize;
         let is_purged = self.recent.iter().take(missed).any(|purge| purge.covers(&purge_keys));
         if is_purged || missed > self.recent.len() || purge_keys.encoded_len() > MAX_PURGE_KEYS {
             return;
@@ -177,6 +192,12 @@ impl Store {
         if let (Some(entry), Some((folder, _))) = (self.entries.remove(&key), &self.disk) {
             folder.remove(key, entry.is_doubted);
         }
+    }
+
+    pub(super) fn clear(&mut self) -> Result<(), Error> {
+        self.last_cleared = Some(Instant::now());
+        self.entries.clear();
+        self.disk.as_ref().map_or(Ok(()), |(folder, _)| folder.clear())
     }
 
     /// Applies `purges`, and only then moves on to `cursor`, so that a crash loses none.

@@ -7,8 +7,12 @@ use std::{error::Error, io, net::SocketAddr, sync::Arc, time::Duration};
 
 use cloudlet_proto::{
     MAX_DATA,
-    v1::{PingRequest, cache_service_client::CacheServiceClient},
+    v1::{
+        ListServedRequest, PingRequest, cache_service_client::CacheServiceClient,
+        route_service_client::RouteServiceClient,
+    },
 };
+use http::Uri;
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::{
@@ -22,7 +26,10 @@ use tonic::{
 };
 use tower::service_fn;
 
-use super::settings::Settings;
+use super::{
+    served::{Coverage, ServedList},
+    settings::Settings,
+};
 use crate::error::root_cause;
 
 const NOT_A_NODE: &str = "it does not answer as a node does; is that its gRPC address?";
@@ -47,6 +54,8 @@ const BULK_PING_TIMEOUT: Duration = Duration::from_secs(20);
 #[derive(Clone)]
 pub(super) struct Connection {
     pub(super) calls: CacheServiceClient<Channel>,
+    routes: RouteServiceClient<Channel>,
+    served: Arc<ServedList>,
     liveness: Arc<Mutex<Liveness>>,
 }
 
@@ -106,8 +115,25 @@ impl Connection {
                 )))
             }
         });
-        let calls = CacheServiceClient::new(endpoint().connect_with_connector_lazy(connector));
-        Self { calls, liveness }
+        let channel = endpoint().connect_with_connector_lazy(connector);
+        Self {
+            calls: CacheServiceClient::new(channel.clone()),
+            routes: RouteServiceClient::new(channel),
+            served: Arc::default(),
+            liveness,
+        }
+    }
+
+    /// Whether the cloudlet serves `url`, which it is not told.
+    pub(super) async fn coverage(&self, url: &Uri) -> Result<Coverage, Status> {
+        let read = async {
+            match self.routes.clone().list_served(ListServedRequest {}).await {
+                Ok(listed) => Ok(Some(listed.into_inner().prefixes)),
+                Err(status) if status.code() == Code::Unimplemented => Ok(None),
+                Err(status) => Err(status),
+            }
+        };
+        self.served.coverage(url, read).await
     }
 
     pub(super) fn is(&self, other: &Self) -> bool {

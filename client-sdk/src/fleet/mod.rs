@@ -11,6 +11,7 @@ mod known;
 #[cfg(feature = "mdns")]
 mod mdns;
 mod origins;
+mod served;
 mod settings;
 mod stub;
 

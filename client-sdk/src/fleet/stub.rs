@@ -6,18 +6,19 @@ use bytes::Bytes;
 use cloudlet_proto::{
     decode_headers, encode_headers,
     v1::{
-        self, ComputeRequest, ComputeResponse, GetRequest, GetResponse, Head, ListCloudletsRequest,
-        WatchInvalidationsRequest, WatchInvalidationsResponse,
+        self, ComputeRequest, ComputeResponse, GetRequest, GetResponse, Head, Header,
+        ListCloudletsRequest, WatchInvalidationsRequest, WatchInvalidationsResponse,
     },
 };
 use futures_util::{StreamExt, TryStreamExt, stream::BoxStream};
-use http::StatusCode;
+use http::{StatusCode, Uri};
 use tokio::time::{Instant, timeout};
 use tonic::{Code, Status};
 
 use super::{
     cloudlet::{Cloudlet, GONE},
     connection::{Connection, transport_failure},
+    served::Coverage,
 };
 use crate::{
     Source,
@@ -101,6 +102,9 @@ impl Stub {
     }
 
     pub(crate) async fn fetch(self, request: &Outgoing) -> Result<Transfer, Failure> {
+        if !self.may_be_told(request).await.map_err(|status| self.failure(&status))? {
+            return Err(Failure::Refused("the site does not serve this URL".into()));
+        }
         let asked = Instant::now();
         let is_connected = self.connection.heard().is_some();
         let mut messages = self.start(request).await.map_err(|status| self.failure(&status))?;
@@ -126,6 +130,39 @@ impl Stub {
             why_direct: None,
             body: self.pieces(data, messages),
         })
+    }
+
+    /// A cloudlet gets secrets and the input of a computation only for a URL that it serves.
+    async fn may_be_told(&self, request: &Outgoing) -> Result<bool, Status> {
+        if !request.is_secret() && request.kind != Kind::Compute {
+            return Ok(true);
+        }
+        match self.connection.coverage(&request.url).await? {
+            Coverage::Covered => Ok(true),
+            Coverage::Uncovered => Ok(false),
+            Coverage::Unlisted if request.is_personal() => self.has_route(&request.url).await,
+            Coverage::Unlisted => Ok(true),
+        }
+    }
+
+    /// Finds out from a node that gives no list, by a get with neither the query nor the app's headers.
+    /// The node refuses or acknowledges that at once, and it never reaches the origin.
+    async fn has_route(&self, url: &Uri) -> Result<bool, Status> {
+        let mut url = url.to_string();
+        url.truncate(url.find('?').unwrap_or(url.len()));
+        let headers =
+            [("cache-control", "only-if-cached"), ("range", "bytes=0-0")].map(|(name, value)| {
+                Header { name: name.into(), value: value.into(), ..Header::default() }
+            });
+        match self.connection.calls.clone().get(GetRequest { url, headers: headers.into() }).await {
+            Ok(_) => Ok(true),
+            Err(status) => match status.code() {
+                // It has a route, which needs a token.
+                Code::Unauthenticated => Ok(true),
+                Code::FailedPrecondition => Ok(false),
+                _ => Err(status),
+            },
+        }
     }
 
     /// Returns once the cloudlet has acknowledged the request.

@@ -71,7 +71,7 @@ async fn the_health_service_reports_serving() {
     let origin = echo().await;
     let site = Site::new(&origin);
     let [node] = &site.nodes(&[]).await;
-    for service in ["", "cloudlet.v1.CacheService"] {
+    for service in ["", "cloudlet.v1.CacheService", "cloudlet.v1.RouteService"] {
         let health = HealthClient::new(node.channel())
             .check(HealthCheckRequest { service: service.into() })
             .await;

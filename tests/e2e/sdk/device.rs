@@ -172,3 +172,42 @@ async fn a_stale_reply_does_not_lift_a_soft_purge() {
     assert_eq!(summary(client.get(&url)).await, "stale: \0");
     assert_eq!(summary(client.get(&url).reach(Reach::Device)).await, "offline: \0");
 }
+
+#[tokio::test]
+async fn clearing_drops_every_copy_and_stores_nothing_that_was_asked_for_before() {
+    let gate = Gate::closed();
+    let held = gate.clone();
+    let origin = Origin::new(move |request| match request.uri().path() {
+        "/slow" => fresh().streaming(held.between("sl".into(), Ok("ow".into()))),
+        _ => fresh().sized("body"),
+    })
+    .await;
+    let site = Site::new(&origin);
+    let url = |path| format!("{}{path}", origin.url);
+    summary(phone(&site, &[]).get(url("/on-disk"))).await;
+    let client = phone(&site, &[]);
+    summary(client.get(url("/in-memory"))).await;
+    let under_way = client.get(url("/slow")).await.unwrap();
+    let not_sent_yet = client.get(url("/queued"));
+    assert_eq!(copies(&site).len(), 2);
+
+    client.clear_cache().await.unwrap();
+    gate.set_open(true);
+    assert_eq!(under_way.bytes().await.unwrap(), "slow");
+    assert_eq!(summary(not_sent_yet).await, "direct: body");
+    assert!(copies(&site).is_empty());
+    for path in ["/on-disk", "/in-memory", "/slow", "/queued"] {
+        assert!(summary(client.get(url(path))).await.starts_with("direct"), "{path}");
+        assert!(summary(client.get(url(path))).await.starts_with("device"), "{path}");
+    }
+
+    // Not even root can remove a folder as if it were a file.
+    let stuck = copies(&site).remove(0);
+    fs::remove_file(&stuck).unwrap();
+    fs::create_dir(&stuck).unwrap();
+    assert!(matches!(client.clear_cache().await, Err(Error::Storage(_))));
+    assert_eq!(copies(&site), [stuck]);
+    fs::remove_dir_all(site.dir().join("phone")).unwrap();
+    client.clear_cache().await.unwrap();
+    builder(&[]).build().unwrap().clear_cache().await.unwrap();
+}

@@ -3,6 +3,7 @@
 mod device;
 mod fallback;
 mod resume;
+mod served;
 mod trust;
 mod wire;
 

@@ -4,8 +4,8 @@ use std::{convert::Infallible, net::IpAddr, sync::Arc};
 
 use cloudlet_proto::v1::{
     self, cache_service_server::CacheServiceServer, link_service_server::LinkServiceServer,
-    member_service_server::MemberServiceServer, site_service_server::SiteServiceServer,
-    state_service_server::StateServiceServer,
+    member_service_server::MemberServiceServer, route_service_server::RouteServiceServer,
+    site_service_server::SiteServiceServer, state_service_server::StateServiceServer,
 };
 use futures_util::{TryFutureExt, future::MapOk};
 use hyper::body::Incoming;
@@ -14,8 +14,8 @@ use tonic_health::{ServingStatus, server::HealthReporter};
 use tower::Service;
 
 use super::{
-    CacheDoor, MemberDoor, OperatorDoor, StateDoor, get::ClientAddress, states::UPLOAD_TIMEOUT,
-    zero_copy,
+    CacheDoor, MemberDoor, OperatorDoor, RouteDoor, StateDoor, get::ClientAddress,
+    states::UPLOAD_TIMEOUT, zero_copy,
 };
 use crate::net::{CLIENT_TIMEOUT, IdleTimeout};
 
@@ -26,6 +26,7 @@ pub(crate) struct GrpcDoor {
 impl GrpcDoor {
     pub(crate) fn new(
         cache: CacheDoor,
+        routes: RouteDoor,
         states: StateDoor,
         operator: OperatorDoor,
         members: MemberDoor,
@@ -39,6 +40,7 @@ impl GrpcDoor {
         let (reporter, health) = tonic_health::server::health_reporter();
         let operator = Arc::new(operator);
         let services = Routes::new(CacheServiceServer::new(cache))
+            .add_service(RouteServiceServer::new(routes))
             .add_service(StateServiceServer::new(states))
             .add_service(SiteServiceServer::from_arc(operator.clone()))
             .add_service(LinkServiceServer::from_arc(operator))
@@ -60,7 +62,9 @@ pub(crate) struct Health(HealthReporter);
 impl Health {
     pub(crate) async fn set_serving(&self, serving: bool) {
         let status = if serving { ServingStatus::Serving } else { ServingStatus::NotServing };
-        for service in ["", v1::cache_service_server::SERVICE_NAME] {
+        for service in
+            ["", v1::cache_service_server::SERVICE_NAME, v1::route_service_server::SERVICE_NAME]
+        {
             self.0.set_service_status(service, status).await;
         }
     }

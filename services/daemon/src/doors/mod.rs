@@ -12,6 +12,7 @@ mod prefetch;
 mod proxy;
 mod reports;
 mod response;
+mod routes;
 mod states;
 mod thin;
 mod zero_copy;
@@ -27,6 +28,7 @@ pub(crate) use self::{
     prefetch::PrefetchQueue,
     proxy::ProxyDoor,
     reports::PurgeReports,
+    routes::RouteDoor,
     states::StateDoor,
     thin::ThinEndpoint,
 };

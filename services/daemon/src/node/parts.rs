@@ -22,7 +22,7 @@ use crate::{
     config::{Config, LiveSecret, Secret},
     doors::{
         Access, BatchEndpoint, CacheDoor, GrpcDoor, Health, MemberDoor, OperatorDoor,
-        PrefetchQueue, ProxyDoor, PurgeReports, StateDoor, ThinEndpoint,
+        PrefetchQueue, ProxyDoor, PurgeReports, RouteDoor, StateDoor, ThinEndpoint,
     },
     ledger::Ledger,
     net::Shutdown,
@@ -214,7 +214,8 @@ impl Parts {
             uplink: self.uplink.clone(),
             hours: hours.clone(),
         };
-        GrpcDoor::new(cache, states, operator, members)
+        let routes = RouteDoor { routes: self.routes.clone() };
+        GrpcDoor::new(cache, routes, states, operator, members)
     }
 
     pub(super) fn admin(&self) -> Admin {
