@@ -22,6 +22,7 @@ mod outcomes;
 mod pace;
 mod plan;
 mod pump;
+mod relay;
 mod revalidate;
 mod shape;
 mod spread;
@@ -54,7 +55,7 @@ use crate::{
     consistency::purge::Purges,
     limits::TransferMemory,
     store::Store,
-    upstream::{ChildPointers, Site, UnsharedTable, Upstream},
+    upstream::{ChildPointers, Gateway, Site, UnsharedTable, Upstream},
 };
 
 /// A node's fills, and what they have in common.
@@ -70,6 +71,7 @@ pub(crate) struct Fills {
     store: Arc<Store>,
     site: Arc<Site>,
     children: Arc<ChildPointers>,
+    gateway: Gateway,
     unshared: Arc<UnsharedTable>,
     revalidator: Arc<Revalidator>,
     purges: Arc<Purges>,
@@ -79,7 +81,7 @@ pub(crate) struct Fills {
 impl Fills {
     pub(crate) fn new(
         store: Arc<Store>,
-        Upstream { site, children, unshared, .. }: Upstream,
+        Upstream { site, children, gateway, unshared, .. }: Upstream,
         revalidator: Arc<Revalidator>,
         purges: Arc<Purges>,
         memory: Arc<TransferMemory>,
@@ -104,6 +106,7 @@ impl Fills {
             store,
             site,
             children,
+            gateway,
             unshared,
             revalidator,
             purges,

@@ -106,28 +106,36 @@ impl Shape {
     }
 
     /// Cuts the parts out of a stream that starts at byte `at` of the object.
-    pub(crate) fn cut(&self, mut stream: ByteStream, mut at: u64) -> Body {
+    pub(crate) fn cut(&self, stream: ByteStream, at: u64) -> Body {
         if self.span.is_empty() {
             return Body::Full(Bytes::new());
         }
-        let parts = self.parts().to_vec();
-        let end = self.span.end;
-        let cut = async_stream::try_stream! {
-            while at < end {
-                let Some(bytes) = stream.try_next().await? else {
-                    (end == MAX_LENGTH).then_some(()).ok_or_else(Error::short_body)?;
-                    break;
-                };
-                let within = |offset: u64| offset.saturating_sub(at).min(bytes.len() as u64) as usize;
-                for part in &parts {
-                    let wanted = bytes.slice(within(part.start)..within(part.end));
-                    if !wanted.is_empty() {
-                        yield wanted;
-                    }
-                }
-                at += bytes.len() as u64;
-            }
-        };
-        Body::Stream(cut.boxed())
+        Body::Stream(cut(stream, at, self.parts().to_vec(), self.span.end))
     }
+}
+
+/// The `parts` of a stream that starts at byte `at` of the object. It is read up to `end`.
+pub(super) fn cut(
+    mut stream: ByteStream,
+    mut at: u64,
+    parts: Vec<Range<u64>>,
+    end: u64,
+) -> ByteStream {
+    let cut = async_stream::try_stream! {
+        while at < end {
+            let Some(bytes) = stream.try_next().await? else {
+                (end == MAX_LENGTH).then_some(()).ok_or_else(Error::short_body)?;
+                break;
+            };
+            let within = |offset: u64| offset.saturating_sub(at).min(bytes.len() as u64) as usize;
+            for part in &parts {
+                let wanted = bytes.slice(within(part.start)..within(part.end));
+                if !wanted.is_empty() {
+                    yield wanted;
+                }
+            }
+            at += bytes.len() as u64;
+        }
+    };
+    cut.boxed()
 }

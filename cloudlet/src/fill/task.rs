@@ -9,6 +9,7 @@ use tokio::sync::oneshot;
 use super::{
     Fill, Fills, Incoming, Need, NotModified, Outcome, Shape, Shared, Verdict,
     pump::Pump,
+    relay::Relay,
     revalidate::{Renewal, inherit_history},
     table::Started,
 };
@@ -20,7 +21,7 @@ use crate::{
     },
     limits::{FetchPlace, Loss},
     store::{Entry, Stored},
-    types::{Claim, Forward, Rank, SLICE, StaleReason},
+    types::{Claim, Forward, Rank, StaleReason},
     upstream::Sender,
 };
 
@@ -221,16 +222,6 @@ impl FillTask {
         if is_storable || tells_of_the_object(status, &request) {
             self.supersede(need.stale.as_ref(), is_storable.then_some(&head));
         }
-        // If the budget took back a peer's buffers, this body would fail. The origin's would resume.
-        if !is_storable
-            && sender == Sender::Cache
-            && head.is_resumable()
-            && self.fills.memory.is_tight()
-            && span.end - span.start > SLICE
-        {
-            self.answer_first(Outcome::Unusable, Verdict::Released);
-            return None;
-        }
         let counter = match sender {
             Sender::Origin if !is_storable => self.fills.unshared.counter_for(&request, &head),
             Sender::Origin if span.start == 0 => {
@@ -240,8 +231,7 @@ impl FillTask {
         };
         let mut body = counter.into_iter().fold(body, Body::counted_in).into_stream();
         if sender == Sender::Cache {
-            let loss = if is_storable && head.is_resumable() { Loss::Resumes } else { Loss::Fails };
-            body = self.fills.site.budgeted(body, Some(span.end - span.start), loss);
+            body = self.budgeted(body, sent, &head, &span, is_storable);
         }
         if !is_storable {
             self.pass_on(status, &head, &span, body, source);
@@ -260,6 +250,28 @@ impl FillTask {
             rank: if request.claim == Claim::Earned { rank } else { Rank::Primary },
             if_stored: if need.stale.is_some() { Forward::Replaced } else { Forward::Stored },
         })
+    }
+
+    /// Another cache's `body`, whose buffers the budget may take back. If it can be resumed, that
+    /// is done by a further fill if it `is_storable`, and otherwise by a [`Relay`].
+    fn budgeted(
+        &self,
+        body: ByteStream,
+        sent: &Request,
+        head: &Head,
+        span: &Range<u64>,
+        is_storable: bool,
+    ) -> ByteStream {
+        let Fills { site, gateway, .. } = &*self.fills;
+        let shelved = |loss| site.budgeted(body, Some(span.end - span.start), loss);
+        if is_storable {
+            return shelved(if head.is_resumable() { Loss::Resumes } else { Loss::Fails });
+        }
+        // Not `sent` itself, which is awaited only for as long as the fill lasts.
+        match Relay::new(gateway, self.fill.request.upstream(sent.headers.clone()), head) {
+            Some(relay) => relay.carry(shelved(Loss::Resumes), span.clone()),
+            None => shelved(Loss::Fails),
+        }
     }
 
     /// Tells the site if the origin's `news` outdates the copy that this node had.

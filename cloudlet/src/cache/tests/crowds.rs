@@ -173,3 +173,41 @@ async fn a_body_that_is_stored_in_narrow_pieces_is_a_hit_afterwards() {
         assert!(read(part).await.unwrap() == content(1, 100_000).slice(5..));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_unstorable_body_from_the_home_goes_on_from_the_origin_once_its_buffers_are_taken() {
+    const UNSTORABLE: &str = "Cache-Control: no-store\nETag: \"1\"";
+    let whole = content(1, 3 * MIB);
+    for (asked, wanted, is_changed) in [
+        ("", 0..3 * MIB, false),
+        ("Range: bytes=1000-1999999", 1000..2_000_000, false),
+        ("", 0..3 * MIB, true),
+    ] {
+        let cloud = Cloud::serving(UNSTORABLE, whole.clone());
+        let nodes = Nodes::default();
+        let home = Node::new("home", &cloud, &nodes, 8);
+        let memory = TransferMemory::new(ByteSize::mib(4));
+        let settings = |node: CacheBuilder| node.transfer_memory(memory.clone());
+        let edge =
+            Node::start("edge", cloud.clone(), &nodes, tempfile::tempdir().unwrap(), settings);
+        edge.sees(&[&home], Some(&home));
+        let _upkeep = edge.run();
+
+        let mut body = edge.open("/a", asked).await.body.into_stream();
+        let first = body.try_next().await.unwrap().unwrap();
+        let others = memory.charge(memory.total());
+        sleep(Duration::from_secs(3)).await;
+        drop(others);
+        assert_eq!((cloud.fetches(), cloud.open_bodies()), (1, 0));
+
+        if is_changed {
+            cloud.change("Cache-Control: no-store\nETag: \"2\"", content(2, 3 * MIB));
+            assert_eq!(body.try_next().await, Err(Error::Reclaimed));
+            continue;
+        }
+        let rest = body.try_collect::<Vec<_>>().await.unwrap().concat();
+        assert!([&first[..], &rest].concat() == whole[wanted.clone()]);
+        let range = format!("bytes={}-{}", wanted.start + first.len(), wanted.end - 1);
+        assert_eq!(cloud.asked.lock()[1..], [range]);
+    }
+}
