@@ -146,7 +146,7 @@ impl Stub {
     }
 
     /// Finds out from a node that gives no list, by a get with neither the query nor the app's headers.
-    /// The node refuses or acknowledges that at once, and it never reaches the origin.
+    /// The node refuses or acknowledges that at once, and a miss does not go on to the origin.
     async fn has_route(&self, url: &Uri) -> Result<bool, Status> {
         let mut url = url.to_string();
         url.truncate(url.find('?').unwrap_or(url.len()));
