@@ -1,8 +1,10 @@
 import dev.cloudlet.Cloudlet;
+import dev.cloudlet.CloudletBuilder;
 import dev.cloudlet.CloudletInterceptor;
 import dev.cloudlet.DeviceCache;
 import java.io.File;
 import java.io.IOException;
+import java.util.concurrent.TimeUnit;
 import okhttp3.OkHttpClient;
 import okhttp3.Request;
 import okhttp3.Response;
@@ -11,9 +13,11 @@ import okhttp3.Response;
 public final class NativeApp {
     private NativeApp() {}
 
-    public static void main(String[] arguments) throws IOException {
+    public static void main(String[] arguments) throws Exception {
         DeviceCache cache = new DeviceCache(new File(arguments[2]));
-        try (Cloudlet cloudlet = Cloudlet.builder().cloudlet(arguments[0]).cache(cache).build()) {
+        // With a deadline that a healthy node meets even on a busy machine.
+        CloudletBuilder builder = Cloudlet.builder().cloudlet(arguments[0]).deadline(5, TimeUnit.SECONDS);
+        try (Cloudlet cloudlet = builder.cache(cache).build()) {
             OkHttpClient http = new OkHttpClient.Builder().addInterceptor(new CloudletInterceptor(cloudlet)).build();
             Request menu = new Request.Builder().url(arguments[1] + "/menu").build();
             get("first", http, menu);
