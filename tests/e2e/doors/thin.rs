@@ -190,6 +190,7 @@ async fn every_reply_but_the_nodes_own_errors_has_its_source() {
         {
             let reply = get(node, door, &url(path), &[("if-none-match", "\"1\"")]).await;
             assert_eq!((reply.status, reply.source()), (status, source), "{path}");
+            assert_eq!(reply.headers[MARK.0], MARK.1, "{path}");
         }
         let unreachable = get(node, door, "http://down.test/a", &[]).await;
         assert_eq!(own_error(&unreachable), "502 destination_unavailable");

@@ -128,10 +128,13 @@ pub(super) fn respond_with_source(answer: Result<Outbound, Failure>) -> Response
         Err(_) => None,
     };
     let mut response = respond(answer);
+    let headers = response.headers_mut();
     match source {
-        Some(it) => response.headers_mut().insert(SOURCE, HeaderValue::from_static(it.as_str())),
-        None => response.headers_mut().remove(SOURCE),
+        Some(it) => headers.insert(SOURCE, HeaderValue::from_static(it.as_str())),
+        None => headers.remove(SOURCE),
     };
+    // An older release, should one take over this address, labels what an origin makes of the path.
+    headers.insert(FROM_APP, HeaderValue::from_static("?1"));
     response
 }
 

@@ -238,6 +238,14 @@ private val OBSERVERS = listOf(
         }
         listOf(get("/a?bug"), get("/a"), count("/a"))
     },
+    behaviour("a network interceptor that takes its time, and reads the body", "200 a", 1) {
+        on("/a") { reply("a", NO_STORE) }
+        http.readTimeout(900, MILLISECONDS).addNetworkInterceptor {
+            Thread.sleep(700)
+            it.proceed(it.request()).apply { peekBody(100) }.also { Thread.sleep(700) }
+        }
+        listOf(get("/a"), count("/a"))
+    },
     behaviour("an interceptor that tries twice", "200 2", listOf("callStart", "callEnd")) {
         val version = AtomicInteger()
         on("/a") { reply("${version.incrementAndGet()}", NO_STORE) }

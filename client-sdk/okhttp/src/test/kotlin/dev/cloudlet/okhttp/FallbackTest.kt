@@ -25,6 +25,7 @@ import java.net.InetAddress
 import java.net.UnknownHostException
 import java.util.concurrent.CountDownLatch
 import java.util.concurrent.TimeUnit.MILLISECONDS
+import javax.net.ssl.SSLPeerUnverifiedException
 
 enum class Fault(val cause: (Node, Relay) -> Unit) {
     KILLED({ node, relay -> node.close().also { relay.close() } }),
@@ -135,6 +136,18 @@ class FallbackTest : Harness() {
         assertContains(http.reason(url), "destination_not_found")
         assertContains(http.reason(origin.url + "/cut"), "destination_unavailable")
         assertEquals("DIRECT /b.jpg", http.fetch(origin.url + "/b.jpg") { header("X-Large", "x".repeat(100_000)) })
+    }
+
+    @Test
+    fun `a network interceptor that refuses a node's connection gets the cloud's`() {
+        val http = cloudlets(node().address).client {
+            addNetworkInterceptor {
+                if (it.connection()?.socket()?.port != origin.port) throw SSLPeerUnverifiedException("a stranger")
+                it.proceed(it.request())
+            }
+        }
+        assertContains(http.reason(url), "a stranger")
+        assertEquals(1, origin.asked.size)
     }
 
     @Test

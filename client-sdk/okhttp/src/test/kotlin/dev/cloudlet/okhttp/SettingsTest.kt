@@ -1,5 +1,6 @@
 package dev.cloudlet.okhttp
 
+import dev.cloudlet.okhttp.site.isSecret
 import dev.cloudlet.okhttp.support.Authority
 import dev.cloudlet.okhttp.support.Harness
 import dev.cloudlet.okhttp.support.Origin
@@ -13,9 +14,12 @@ import okhttp3.Cache
 import okhttp3.CertificatePinner
 import okhttp3.Dns
 import okhttp3.OkHttpClient
+import okhttp3.Request
 import okhttp3.RequestBody.Companion.toRequestBody
 import org.junit.jupiter.api.Assertions.assertEquals
+import org.junit.jupiter.api.Assertions.assertFalse
 import org.junit.jupiter.api.Assertions.assertNull
+import org.junit.jupiter.api.Assertions.assertTrue
 import org.junit.jupiter.api.Test
 import org.junit.jupiter.api.assertThrows
 import org.junit.jupiter.api.condition.DisabledIfSystemProperty
@@ -112,6 +116,21 @@ class SettingsTest : Harness() {
         assertEquals("ORIGIN /", http.fetch(secure.url))
         val pinned = http.newBuilder().addInterceptor { it.withCertificatePinner(pinner).proceed(it.request()) }
         assertThrows<SSLPeerUnverifiedException> { pinned.build().fetch(secure.url) }
+    }
+
+    @Test
+    fun `a plaintext node on another machine is sent nothing that is secret`() {
+        val request = { url: String, header: String -> Request.Builder().url(url).header(header, "1").build() }
+        assertFalse(request("http://a.test/b", "Accept-Language").isSecret())
+        assertTrue(request("https://a.test/b", "Accept").isSecret())
+        assertTrue(request("http://a.test/b?t=1", "Accept").isSecret())
+        for (header in listOf(
+            "Cookie",
+            "authorization",
+            "X-Tenant",
+        )) {
+            assertTrue(request("http://a.test", header).isSecret())
+        }
     }
 
     @Test

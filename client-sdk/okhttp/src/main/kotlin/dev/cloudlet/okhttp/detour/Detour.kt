@@ -1,6 +1,7 @@
 package dev.cloudlet.okhttp.detour
 
 import okhttp3.Interceptor
+import okhttp3.Request
 import okhttp3.Response
 
 /** Decides where each request goes that the app's client would now send over the network. */
@@ -21,9 +22,11 @@ internal fun interface Router {
  * This package is also compiled into `dev.cloudlet:cloudlet`, and so uses no other.
  */
 internal class Detour(private val router: Router) : Interceptor {
-    override fun intercept(chain: Interceptor.Chain): Response {
-        val call = divert(chain) ?: return chain.proceed(chain.request())
-        return chain.proceed(chain.request()).also { call.holdEnd() }
+    override fun intercept(chain: Interceptor.Chain): Response = proceed(chain, chain.request())
+
+    fun proceed(chain: Interceptor.Chain, request: Request): Response {
+        val call = divert(chain)
+        return chain.proceed(request).also { call?.holdEnd() }
     }
 
     private fun divert(chain: Interceptor.Chain): DivertedCall? {

@@ -67,13 +67,19 @@ internal class Exchange(
 
     private inner class NetworkChain(private val next: Int, private val request: Request) :
         Interceptor.Chain by hop.chain {
+        private var calls: Int = 0
+
         override fun request(): Request = request
 
         override fun connection(): Connection = connection
 
         override fun proceed(request: Request): Response {
+            check(++calls == 1) { "a network interceptor must call proceed() exactly once" }
             val interceptor = hop.client.networkInterceptors.getOrNull(next) ?: return transmit(request)
-            return interceptor.intercept(NetworkChain(next + 1, request))
+            val chain = NetworkChain(next + 1, request)
+            return interceptor.intercept(chain).also {
+                check(chain.calls == 1) { "network interceptor $interceptor must call proceed() exactly once" }
+            }
         }
     }
 

@@ -48,10 +48,15 @@ internal class Hop(val chain: Interceptor.Chain, val call: DivertedCall) {
         else -> null
     }
 
-    /** When the app's cache received its copy of this URL, by the wall clock, if the request validates one. */
-    fun storedAtMillis(): Long? {
-        if (request.header("If-None-Match") == null && request.header("If-Modified-Since") == null) return null
-        return client.cache?.let { call.internals.lookUp(it, request) }?.use { it.receivedResponseAtMillis }
+    /** Whether a site's [copy] would replace one in the app's cache that the origin may have given later. */
+    fun mayHaveNewerThan(copy: Response): Boolean {
+        val validates = request.header("If-None-Match") != null || request.header("If-Modified-Since") != null
+        if (!validates || copy.code == 304) return false
+        val stored = client.cache?.let { call.internals.lookUp(it, request) } ?: return false
+        val storedAt = stored.use { it.receivedResponseAtMillis }
+        val ageSeconds = copy.header("Age")?.toIntOrNull() ?: return true
+        // An age is rounded down.
+        return copy.sentRequestAtMillis - (ageSeconds + 1L) * 1000 < storedAt
     }
 
     private fun usesProxy(): Boolean {

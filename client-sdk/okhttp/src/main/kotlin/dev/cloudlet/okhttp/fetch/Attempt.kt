@@ -33,6 +33,9 @@ internal abstract class Attempt(val fetch: Fetch) {
     @Volatile var isCancelled: Boolean = false
         private set
 
+    /** Whether the app's network interceptors have the request, and have not passed it on. */
+    val isBeingPrepared: Boolean get() = exchange != null && sentAt == null
+
     @Volatile private var call: Call? = null
     private lateinit var reply: Response
 
@@ -49,7 +52,7 @@ internal abstract class Attempt(val fetch: Fetch) {
         val client = client()
             .readTimeout(fetch.readTimeoutMillis, TimeUnit.MILLISECONDS)
             .eventListener(if (fetch.isForRest) EventListener.NONE else ConnectionEvents(this))
-            .addNetworkInterceptor(::carry)
+            .addNetworkInterceptor(Interceptor { carry(it) })
         val call = client.build().newCall(destination())
         this.call = call
         if (isCancelled) call.cancel()
@@ -70,6 +73,7 @@ internal abstract class Attempt(val fetch: Fetch) {
         }
         val connection = chain.connection().takeUnless { fetch.isForRest }
         val exchange = connection?.let { Exchange(fetch.hop, it, transmit) }
+        sentAt = null
         this.exchange = exchange
         if (isCancelled) throw IOException("Canceled")
         reply = exchange?.run(fetch.request) ?: transmit(fetch.request)

@@ -4,6 +4,7 @@ import dev.cloudlet.okhttp.Report
 import dev.cloudlet.okhttp.Source
 import dev.cloudlet.okhttp.detour.handshakeFor
 import dev.cloudlet.okhttp.detour.withSource
+import dev.cloudlet.okhttp.site.FROM_APP
 import dev.cloudlet.okhttp.site.Line
 import dev.cloudlet.okhttp.site.Node
 import dev.cloudlet.okhttp.site.takes
@@ -58,6 +59,7 @@ internal class NodeAttempt(fetch: Fetch, val node: Node) : Attempt(fetch) {
         val response = received.newBuilder()
             .request(request)
             .removeHeader(SOURCE)
+            .removeHeader(FROM_APP)
             .handshake(handshakeFor(request, received.handshake))
             .build()
         if (fetch.isForRest) return response
@@ -66,7 +68,7 @@ internal class NodeAttempt(fetch: Fetch, val node: Node) : Attempt(fetch) {
 
     /** Null if this is the node's own error, or that of a site further up. */
     private fun reportOf(response: Response): Report? {
-        if (response.code >= 500 && errorIn(response) != null) return null
+        if (response.header(FROM_APP) == null || (response.code >= 500 && errorIn(response) != null)) return null
         val (source, reason) = when (response.header(SOURCE) ?: return null) {
             "local" -> Source.LOCAL to "the node had a fresh copy"
             "peer" -> Source.PEER to "another node of the site had a fresh copy"

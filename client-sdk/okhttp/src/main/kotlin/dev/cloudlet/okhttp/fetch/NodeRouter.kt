@@ -25,7 +25,8 @@ internal class NodeRouter(private val settings: Settings, private val sites: Sit
         if (!site.mightServe(hop.request)) return proceed(hop, site.whyNot(hop.request))
 
         var answer = race(hop)
-        if (answer.mayBeOlderThanTheAppsCopy(hop)) {
+        val isCopy = answer.report.source != Source.ORIGIN && answer.report.source != Source.DIRECT
+        if (isCopy && hop.mayHaveNewerThan(answer.response)) {
             answer.response.close()
             noteChange(hop)
             answer = race(hop)
@@ -80,13 +81,4 @@ internal class NodeRouter(private val settings: Settings, private val sites: Sit
     private fun noteChange(hop: Hop): Unit = changed.put(hop.key, Any())
 
     private val Hop.key: String get() = request.url.toString().substringBefore('#')
-
-    /** Whether this replaces the copy in the app's cache with one that the origin may have confirmed before that. */
-    private fun Answer.mayBeOlderThanTheAppsCopy(hop: Hop): Boolean {
-        if (report.source == Source.ORIGIN || report.source == Source.DIRECT || response.code == 304) return false
-        val storedAt = hop.storedAtMillis() ?: return false
-        val ageSeconds = response.header("Age")?.toIntOrNull() ?: return true
-        // An age is rounded down.
-        return response.sentRequestAtMillis - (ageSeconds + 1L) * 1000 < storedAt
-    }
 }

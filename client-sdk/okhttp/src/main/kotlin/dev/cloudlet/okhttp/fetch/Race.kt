@@ -93,9 +93,10 @@ internal class Race(private val fetch: Fetch, prefersCloud: Boolean = false) {
     }
 
     private fun failed(attempt: Attempt, failure: Throwable) {
+        val isApps = attempt.hasReplied && !attempt.isCancelled
         when {
             // These come from the app's own interceptors or its thread, and would come again.
-            failure !is IOException || attempt.hasReplied || Thread.currentThread().isInterrupted ->
+            failure !is IOException || isApps || Thread.currentThread().isInterrupted ->
                 decide(Result.failure(failure))
 
             attempt is NodeAttempt -> nodeFailed(attempt, failure)
@@ -107,13 +108,14 @@ internal class Race(private val fetch: Fetch, prefersCloud: Boolean = false) {
 
     private fun nodeFailed(attempt: NodeAttempt, failure: IOException) {
         val isTimeout = failure is SocketTimeoutException && attempt.sentAt != null
-        val isDeclined = attempt.exchange != null && attempt.sentAt == null
         // The origin has kept both the site and the device waiting, so this is the app's own timeout.
         if (isTimeout && !attempt.node.isDown && cloud?.sentAt != null) {
             decide(Result.failure(failure))
             return
         }
-        val kind = (failure as? Refusal)?.kind ?: Refusal.Kind.NOT_SERVED.takeIf { isTimeout || isDeclined }
+        // An interceptor that refuses the node's connection may well take the cloud's.
+        val kind =
+            (failure as? Refusal)?.kind ?: Refusal.Kind.NOT_SERVED.takeIf { isTimeout || attempt.isBeingPrepared }
         when (kind) {
             null -> if (!attempt.isCancelled) attempt.markDown(explain(failure))
             Refusal.Kind.ORIGIN_UNREACHABLE -> site.noteUnreachable(fetch.request.url)
@@ -132,6 +134,8 @@ internal class Race(private val fetch: Fetch, prefersCloud: Boolean = false) {
             decide(Result.failure(it))
             return
         }
+        // The time that the app's network interceptors take is no server's.
+        if (running.any { it.hasReplied || it.isBeingPrepared }) return
         lead?.let(::checkLead)
         for (late in running) {
             if (late is NodeAttempt && late !== lead && late.silentMillis() > site.settings.goneMillis) late.cancel()
@@ -150,7 +154,7 @@ internal class Race(private val fetch: Fetch, prefersCloud: Boolean = false) {
             lead.markDown("it is silent")
             silenceLeft -= allowed
             moveOn("the node ${lead.node} was silent for $allowed ms")
-        } else if (now() - lead.began >= patience) {
+        } else if (now() - (lead.sentAt ?: lead.began) >= patience) {
             isOriginSlow = true
             passOverAllNodes()
             moveOn("the site had no reply after $patience ms")

@@ -70,7 +70,7 @@ internal class ResumingSource(first: Transfer, private val progress: Progress) :
         val begun = RestSearch(fetch, progress.rest() ?: return, why)
         search = begun
         stall = why
-        Background.workers.execute { begun.run(onFound = stalled.attempt::cancel) }
+        Background.workers.execute { begun.run(onFound = { stalled.attempt.cancel() }) }
     }
 
     private fun continuation(failure: IOException): Continuation? {

@@ -16,7 +16,7 @@ internal class Transfer(val attempt: Attempt, body: Source) : ForwardingSource(b
     /** Whose interruption ends the transfer. */
     @Volatile var fetch: Fetch = attempt.fetch
 
-    private val watch: Watch = Watch(::check)
+    private val watch: Watch = Watch { check(it) }
 
     override fun read(sink: Buffer, byteCount: Long): Long = watch.during { delegate.read(sink, byteCount) }
 

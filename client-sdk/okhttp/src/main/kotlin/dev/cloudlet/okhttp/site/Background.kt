@@ -9,7 +9,13 @@ import java.util.concurrent.TimeUnit
 
 /** The library's threads. They end when they have nothing to do, and never keep a process alive. */
 internal object Background {
-    private val daemons: ThreadFactory = ThreadFactory { Thread(it, "Cloudlets").apply { isDaemon = true } }
+    private val daemons: ThreadFactory = ThreadFactory {
+        Thread(it, "Cloudlets").apply {
+            isDaemon = true
+            // Android would end the app, which can do without its nodes.
+            setUncaughtExceptionHandler { _, failure -> failure.printStackTrace() }
+        }
+    }
 
     val workers: Executor = Executors.newCachedThreadPool(daemons)
 

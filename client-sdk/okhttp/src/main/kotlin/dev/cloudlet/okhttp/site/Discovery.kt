@@ -32,7 +32,7 @@ internal class Discovery(private val settings: Settings, private val dialer: Dia
         appDns = dns
         settings.seeds.forEach(::lookUp)
         val platform = settings.platform?.takeIf { settings.trust != null } ?: return
-        Background.workers.execute { platform.search(::found) }
+        Background.workers.execute { platform.search { found(it) } }
     }
 
     private fun lookUp(seed: NodeAddress) {
@@ -69,8 +69,9 @@ internal class Discovery(private val settings: Settings, private val dialer: Dia
         known.prune(named)
     }
 
-    private fun add(address: InetSocketAddress, name: String): Unit =
-        known.add(address) { Node(address, settings, { dialer.line(address, name) }, ::follow) }
+    private fun add(address: InetSocketAddress, name: String): Unit = known.add(address) {
+        Node(address, settings, { dialer.line(address, name) }) { node, description -> follow(node, description) }
+    }
 
     /** The system comes first, since an app's own resolver is often in the cloud, and knows no local names. */
     private fun resolve(name: NodeAddress): List<InetSocketAddress> {

@@ -65,7 +65,7 @@ internal class Line(base: OkHttpClient, ip: InetAddress, val protocol: Protocol)
         }
     }
 
-    /** Before Android 11, TLS goes round a socket's streams. These are all the signs of life there. */
+    /** The signs of life where [pulse] sees no bytes. */
     private inner class Steps : EventListener() {
         override fun requestHeadersStart(call: Call): Unit = pulse.asked()
 

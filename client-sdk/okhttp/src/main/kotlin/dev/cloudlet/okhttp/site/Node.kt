@@ -51,7 +51,7 @@ internal class Node(
 
     /** Takes it for down because [line] has failed, unless it has a newer one. True if it was not down until now. */
     @Synchronized
-    fun markDown(line: Line, cause: String): Boolean {
+    fun markDown(line: Line?, cause: String): Boolean {
         if (open != null && open !== line) return false
         val was = down
         down = Down(cause, was?.since ?: now())
@@ -87,19 +87,18 @@ internal class Node(
 
     /** Nothing else ends a node's being down, so that one which does answer, but too late, stays unused. */
     private fun examine() {
-        val line = line()
+        var line: Line? = null
         try {
-            val described = line.ask(line.protocol.site, settings.goneMillis + SETUP_MILLIS, Description::read)
+            line = line()
+            val described = line.ask(line.protocol.site, settings.goneMillis + SETUP_MILLIS) { Description.read(it) }
             description = described
             // The first request may have had to connect, so it is a ping that counts.
             val trip = timePing(line).let { if (it < settings.deadlineMillis / 2) it else timePing(line) }
             if (trip >= settings.deadlineMillis / 2) throw IOException("its round trip takes ${trip.toLong()} ms")
             markWell(line, trip)
             onDescribed(this, described)
-        } catch (failure: IOException) {
-            markDown(line, explain(failure))
-        } catch (failure: RuntimeException) {
-            // Such as a missing permission. On this thread, it would end the app.
+        } catch (failure: Exception) {
+            // Not only I/O can fail: the app may lack a permission.
             markDown(line, explain(failure))
         } finally {
             probingSince = null

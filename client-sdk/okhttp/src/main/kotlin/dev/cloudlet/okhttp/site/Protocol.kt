@@ -3,6 +3,11 @@ package dev.cloudlet.okhttp.site
 import okhttp3.HttpUrl
 import okhttp3.Request
 
+private const val PREFIX: String = "/.well-known/cloudlet"
+
+/** Marks an app's request, and the reply of a node that has understood it. */
+internal const val FROM_APP: String = "Cloudlet-App"
+
 /** The requests of docs/thin-protocol.md, for the node at [root]. */
 internal class Protocol(private val root: HttpUrl) {
     val ping: Request = own("ping")
@@ -21,11 +26,6 @@ internal class Protocol(private val root: HttpUrl) {
 
     private fun own(name: String): Request =
         Request.Builder().url(root.newBuilder().encodedPath("$PREFIX/$name").build()).header(FROM_APP, "?1").build()
-
-    private companion object {
-        const val PREFIX: String = "/.well-known/cloudlet"
-        const val FROM_APP: String = "Cloudlet-App"
-    }
 }
 
 /** The host, and the port unless it is the scheme's own. */

@@ -7,6 +7,7 @@ import java.io.OutputStream
 import java.net.InetAddress
 import java.net.Socket
 import java.net.SocketAddress
+import java.util.concurrent.atomic.AtomicInteger
 import javax.net.SocketFactory
 
 /**
@@ -19,17 +20,25 @@ internal class Pulse : SocketFactory() {
     @Volatile var heardAt: Long = Long.MIN_VALUE
         private set
 
-    /** Since when the node owes an answer to what has been written. */
-    @Volatile var owedSince: Long? = null
-        private set
+    @Volatile private var askedAt: Long? = null
+
+    @Volatile private var listeningSince: Long = Long.MIN_VALUE
+    private val listeners: AtomicInteger = AtomicInteger()
+
+    /** Before Android 11, TLS goes round a socket's streams. */
+    @Volatile private var seesStreams: Boolean = false
+
+    /** Since when the device has been listening in vain for an answer to what it has written. */
+    val owedSince: Long?
+        get() = askedAt?.takeIf { listeners.get() > 0 || !seesStreams }?.let { maxOf(it, listeningSince) }
 
     fun heard() {
         heardAt = now()
-        owedSince = null
+        askedAt = null
     }
 
     fun asked() {
-        if (owedSince == null) owedSince = now()
+        if (askedAt == null) askedAt = now()
     }
 
     override fun createSocket(): Socket = Watched()
@@ -44,22 +53,33 @@ internal class Pulse : SocketFactory() {
 
     private fun unused(): Nothing = throw UnsupportedOperationException("OkHttp connects its sockets itself")
 
+    private inline fun <T> listen(wait: () -> T): T {
+        listeningSince = now()
+        listeners.incrementAndGet()
+        try {
+            return wait()
+        } finally {
+            listeners.decrementAndGet()
+        }
+    }
+
     private inner class Watched : Socket() {
         override fun connect(endpoint: SocketAddress, timeout: Int) {
             // Or a ping would wait for the request before it to be acknowledged.
             tcpNoDelay = true
             asked()
-            super.connect(endpoint, timeout)
+            listen { super.connect(endpoint, timeout) }
             heard()
         }
 
         override fun getInputStream(): InputStream = object : FilterInputStream(super.getInputStream()) {
             override fun read(bytes: ByteArray, offset: Int, count: Int): Int =
-                super.read(bytes, offset, count).also { if (it > 0) heard() }
+                listen { super.read(bytes, offset, count).also { if (it > 0) heard() } }
         }
 
         override fun getOutputStream(): OutputStream = object : FilterOutputStream(super.getOutputStream()) {
             override fun write(bytes: ByteArray, offset: Int, count: Int) {
+                seesStreams = true
                 asked()
                 out.write(bytes, offset, count)
             }

@@ -10,7 +10,8 @@ private val HARMLESS: Regex = Regex(
 )
 
 /** Whether others on the network must not read it. Any query may hold a token. */
-private fun Request.isSecret(): Boolean = isHttps || url.encodedQuery != null || !headers.names().all(HARMLESS::matches)
+internal fun Request.isSecret(): Boolean =
+    isHttps || url.encodedQuery != null || !headers.names().all(HARMLESS::matches)
 
 /** Whether this node may see [request]: it serves the URL, and is safe enough for it. */
 internal fun Node.takes(request: Request): Boolean =

@@ -9,7 +9,7 @@ import okhttp3.Request
 internal class Site(val settings: Settings, dialer: Dialer) {
     private val known: KnownNodes = KnownNodes()
     private val discovery: Discovery = Discovery(settings, dialer, known)
-    private val firstUse: Long by lazy(::now)
+    private val firstUse: Long by lazy { now() }
 
     @Volatile private var isMet: Boolean = false
 
