@@ -13,6 +13,8 @@
     <okhttp.version>5.4.0</okhttp.version>
     <kotlin.compiler.jvmTarget>1.8</kotlin.compiler.jvmTarget>
     <kotlin.compiler.daemon>false</kotlin.compiler.daemon>
+    <!-- The interceptor is built on the thin client's way into OkHttp, which is no API of that library. -->
+    <thin.sources>${project.basedir}/../okhttp/src/main</thin.sources>
     <!-- What client-sdk/ffi/build makes, and the binary that the tests start. -->
     <cloudlet.bindings>${project.basedir}/../../target/bindings</cloudlet.bindings>
     <cloudlet.binary>${project.basedir}/../../target/debug/cloudlet</cloudlet.binary>
@@ -34,7 +36,7 @@
       <artifactId>jna</artifactId>
       <version>5.18.1</version>
     </dependency>
-    <!-- Gradle takes this for the Android or the JVM build, at least this new. To Maven it is empty. -->
+    <!-- Gradle takes this for the Android or the JVM build; an app on 4.12 excludes it. To Maven it is empty. -->
     <dependency>
       <groupId>com.squareup.okhttp3</groupId>
       <artifactId>okhttp</artifactId>
@@ -57,6 +59,15 @@
   <build>
     <sourceDirectory>src/main/kotlin</sourceDirectory>
     <testSourceDirectory>src/test/kotlin</testSourceDirectory>
+    <resources>
+      <resource>
+        <directory>src/main/resources</directory>
+      </resource>
+      <resource>
+        <directory>${thin.sources}/resources/META-INF/proguard</directory>
+        <targetPath>META-INF/proguard</targetPath>
+      </resource>
+    </resources>
     <plugins>
       <plugin>
         <groupId>org.jetbrains.kotlin</groupId>
@@ -73,6 +84,7 @@
               <sourceDirs>
                 <sourceDir>${cloudlet.bindings}/kotlin</sourceDir>
                 <sourceDir>src/main/kotlin</sourceDir>
+                <sourceDir>${thin.sources}/kotlin/dev/cloudlet/okhttp/detour</sourceDir>
               </sourceDirs>
             </configuration>
           </execution>
@@ -113,6 +125,57 @@
             <junit.jupiter.execution.timeout.default>60s</junit.jupiter.execution.timeout.default>
           </systemPropertyVariables>
         </configuration>
+        <executions>
+          <!-- The interceptor's tests again on the oldest OkHttp. -->
+          <execution>
+            <id>oldest-okhttp</id>
+            <goals>
+              <goal>test</goal>
+            </goals>
+            <configuration>
+              <reportNameSuffix>oldest</reportNameSuffix>
+              <excludes>
+                <exclude>**/CloudletTest*</exclude>
+              </excludes>
+              <classpathDependencyExcludes>
+                <exclude>com.squareup.okhttp3:*</exclude>
+              </classpathDependencyExcludes>
+              <additionalClasspathDependencies>
+                <dependency>
+                  <groupId>com.squareup.okhttp3</groupId>
+                  <artifactId>okhttp</artifactId>
+                  <version>4.12.0</version>
+                </dependency>
+              </additionalClasspathDependencies>
+            </configuration>
+          </execution>
+        </executions>
+      </plugin>
+      <!-- Renames the shared package, so that an app can have both libraries. -->
+      <plugin>
+        <artifactId>maven-shade-plugin</artifactId>
+        <version>3.6.1</version>
+        <configuration>
+          <createDependencyReducedPom>false</createDependencyReducedPom>
+          <artifactSet>
+            <includes>
+              <include>dev.cloudlet:cloudlet</include>
+            </includes>
+          </artifactSet>
+          <relocations>
+            <relocation>
+              <pattern>dev.cloudlet.okhttp.detour</pattern>
+              <shadedPattern>dev.cloudlet.detour</shadedPattern>
+            </relocation>
+          </relocations>
+        </configuration>
+        <executions>
+          <execution>
+            <goals>
+              <goal>shade</goal>
+            </goals>
+          </execution>
+        </executions>
       </plugin>
       <plugin>
         <artifactId>maven-resources-plugin</artifactId>
@@ -125,6 +188,9 @@
       <plugin>
         <artifactId>maven-jar-plugin</artifactId>
         <version>3.4.2</version>
+        <configuration>
+          <forceCreation>true</forceCreation>
+        </configuration>
       </plugin>
     </plugins>
   </build>

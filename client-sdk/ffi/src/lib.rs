@@ -75,6 +75,12 @@ impl CloudletClient {
         runtime::run(async move { Ok(client.changed(url).await?) }).await
     }
 
+    /// Whether a cloudlet is in reach whose site serves `url`.
+    pub async fn serves(&self, url: String) -> Result<bool> {
+        let client = self.0.clone();
+        runtime::run(async move { Ok(client.serves(url).await?) }).await
+    }
+
     /// Drops every copy in the device cache, as an app should at logout. The replies to calls that
     /// exist already are not stored.
     pub async fn clear_cache(&self) -> Result<()> {

@@ -74,6 +74,12 @@ impl Client {
         Ok(())
     }
 
+    /// Whether a cloudlet is in reach whose site serves `url`, for an app that has a way of its own
+    /// to the cloud. The cloudlet is not told the URL.
+    pub async fn serves(&self, url: impl AsRef<str>) -> Result<bool, Error> {
+        Ok(self.fleet.serves(&parse_url(url.as_ref())?).await)
+    }
+
     /// Drops every copy in the device cache, in memory and on disk, as an app should at logout. The
     /// replies to requests that have been made already still arrive, but are not stored.
     ///

@@ -104,6 +104,25 @@ impl Fleet {
         choice
     }
 
+    /// Whether a cloudlet that answers would be asked for `url`. Two may be silent within the deadline.
+    pub(crate) async fn serves(&self, url: &Uri) -> bool {
+        let well = self.choose(url.scheme_str() == Some("https")).await.well;
+        for cloudlet in well.iter().take(2) {
+            let stub = Stub::new(cloudlet);
+            let max_silence = cloudlet.max_silence(well.len() > 1);
+            tokio::select! {
+                biased;
+                answer = stub.may_serve(url) => if let Ok(answer) = answer {
+                    return answer;
+                },
+                () = stub.silence(Some(Instant::now()), max_silence) => {
+                    self.mark_down(&stub, max_silence);
+                }
+            }
+        }
+        false
+    }
+
     /// Takes a silent cloudlet for down. The fault may be the device's own link, so
     /// the others are probed at once, and not found out one request at a time.
     pub(crate) fn mark_down(&self, stub: &Stub, after: Duration) {

@@ -132,6 +132,12 @@ impl Stub {
         })
     }
 
+    /// Whether its list covers `url`. A node that gives no list may serve anything.
+    pub(super) async fn may_serve(&self, url: &Uri) -> Result<bool, Failure> {
+        let coverage = self.connection.coverage(url).await;
+        Ok(coverage.map_err(|status| self.failure(&status))? != Coverage::Uncovered)
+    }
+
     /// A cloudlet gets secrets and the input of a computation only for a URL that it serves.
     async fn may_be_told(&self, request: &Outgoing) -> Result<bool, Status> {
         if !request.is_secret() && request.kind != Kind::Compute {

@@ -107,6 +107,20 @@ async fn a_node_hears_nothing_of_a_secret_request_that_it_does_not_serve() {
 }
 
 #[tokio::test]
+async fn an_app_can_ask_whether_a_url_is_served_without_naming_it_to_the_node() {
+    let origin = echo().await;
+    let site = Site::new(&origin);
+    let [node] = &site.nodes(&[]).await;
+    let tap = Tap::before(node, true).await;
+    let client = builder(&[&tap.address]).build().unwrap();
+
+    assert!(client.serves(format!("{}/sesame", origin.url)).await.unwrap());
+    assert!(!client.serves("http://other.test/sesame").await.unwrap());
+    assert_eq!(tap.count("sesame"), 0);
+    assert!(!builder(&[]).build().unwrap().serves(&origin.url).await.unwrap());
+}
+
+#[tokio::test]
 async fn a_node_without_a_list_gets_a_credential_once_it_has_shown_a_route() {
     let origin = echo().await;
     let other = echo().await;

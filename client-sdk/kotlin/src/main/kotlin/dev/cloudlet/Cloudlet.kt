@@ -3,6 +3,7 @@ package dev.cloudlet
 import dev.cloudlet.ffi.CacheOptions
 import dev.cloudlet.ffi.Call
 import dev.cloudlet.ffi.CloudletClient
+import dev.cloudlet.ffi.CloudletException
 import dev.cloudlet.ffi.CloudletStatus
 import dev.cloudlet.ffi.Header
 import dev.cloudlet.ffi.Options
@@ -12,23 +13,32 @@ import dev.cloudlet.ffi.RequestKind
 import kotlinx.coroutines.async
 import kotlinx.coroutines.awaitAll
 import kotlinx.coroutines.coroutineScope
+import kotlinx.coroutines.runBlocking
 import kotlinx.coroutines.sync.Semaphore
 import kotlinx.coroutines.sync.withPermit
 import java.io.File
+import java.io.IOException
 import kotlin.time.Duration
 import kotlin.time.Duration.Companion.seconds
 
+internal val DEFAULT_CLOUD_TIMEOUT: Duration = 30.seconds
+
 /** The cache on the device. With a [folder], which one client at a time can use, it survives a restart. */
-class DeviceCache(val folder: File? = null, val memoryBytes: Long = 4L shl 20, val diskBytes: Long = 32L shl 20) {
+class DeviceCache @JvmOverloads constructor(
+    val folder: File? = null,
+    val memoryBytes: Long = 4L shl 20,
+    val diskBytes: Long = 32L shl 20,
+) {
     init {
         require(memoryBytes >= 0 && diskBytes >= 0) { "a cache's size cannot be negative" }
     }
 }
 
 /**
- * Fetches URLs through nearby cloudlets, and from the cloud when none answers. An app needs one.
+ * Fetches URLs through nearby cloudlets, and from the cloud when none answers. An app needs one. In Java, it
+ * comes from [builder].
  *
- * A failure is a [dev.cloudlet.ffi.CloudletException]; an HTTP error such as 404 is a [Reply]. Cancelling a coroutine
+ * A failure is a [CloudletException]; an HTTP error such as 404 is a [Reply]. Cancelling a coroutine
  * cancels its request.
  *
  * @param cloudlets gRPC addresses or DNS names, each as `HOST:PORT`.
@@ -51,7 +61,7 @@ class Cloudlet(
     cache: DeviceCache? = null,
     cloudCa: String? = null,
     deadline: Duration? = null,
-    cloudTimeout: Duration = 30.seconds,
+    cloudTimeout: Duration = DEFAULT_CLOUD_TIMEOUT,
     private val tokenProvider: suspend (url: String) -> String? = { null },
 ) : AutoCloseable {
     private val client: CloudletClient = CloudletClient(
@@ -67,6 +77,12 @@ class Cloudlet(
             cache = cache?.run { CacheOptions(memoryBytes.toULong(), folder?.path, diskBytes.toULong()) },
         ),
     )
+
+    internal val hasCache: Boolean = cache != null
+
+    /** The hosts of the listed cloudlets, if they are spoken to without TLS. */
+    internal val plaintextHosts: List<String> = cloudlets.filter { ca == null }
+        .map { it.trim().removePrefix("http://").substringBeforeLast(':').removeSurrounding("[", "]") }
 
     /** Fetches all of [url]. */
     suspend fun get(url: String, headers: Map<String, String> = emptyMap()): Reply =
@@ -101,6 +117,17 @@ class Cloudlet(
     /** Says that the app has changed [url] at the cloud, so that the next get has it validated. */
     suspend fun changed(url: String): Unit = client.changed(url)
 
+    /**
+     * Drops every copy in the device cache, as an app should at logout. The replies to requests that are under way are
+     * not stored. It blocks until the files are gone.
+     */
+    @Throws(IOException::class)
+    fun clearCache(): Unit = try {
+        runBlocking { client.clearCache() }
+    } catch (failure: CloudletException) {
+        throw IOException(failure.message, failure)
+    }
+
     /** Says that the device has joined or left a network. */
     fun networkChanged(): Unit = client.networkChanged()
 
@@ -122,12 +149,19 @@ class Cloudlet(
         reach: Reach = Reach.CLOUD,
     ): Call = client.call(Request(url, kind, reach, headers.map { (name, value) -> Header(name, value) }))
 
+    internal suspend fun serves(url: String): Boolean = client.serves(url)
+
     private suspend fun authorized(url: String, headers: Map<String, String>): List<Pair<String, String>> {
         val token = if (headers.keys.any { it.equals("authorization", ignoreCase = true) }) null else tokenProvider(url)
         return headers.toList() + listOfNotNull(token?.let { "authorization" to "Bearer ${it.trim()}" })
     }
 
     private suspend fun whole(call: Call): Reply = call.use { Reply(it.head(), it.readAll()) }
+
+    companion object {
+        @JvmStatic
+        fun builder(): CloudletBuilder = CloudletBuilder()
+    }
 }
 
 private fun Duration.toMillis(): ULong = inWholeMilliseconds.coerceAtLeast(0).toULong()

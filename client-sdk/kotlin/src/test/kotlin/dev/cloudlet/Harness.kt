@@ -2,6 +2,8 @@ package dev.cloudlet
 
 import com.sun.net.httpserver.HttpExchange
 import com.sun.net.httpserver.HttpServer
+import okhttp3.OkHttpClient
+import okhttp3.Request
 import org.junit.jupiter.api.AfterEach
 import org.junit.jupiter.api.io.TempDir
 import java.io.File
@@ -54,11 +56,21 @@ abstract class Harness {
         responseBody.write(body)
     }
 
-    fun node(vararg flags: String) = Node(origin, File(folder, "node-${opened.size}"), *flags).also(opened::add)
+    fun node(vararg flags: String, prefix: String = "") =
+        Node(origin + prefix, File(folder, "node-${opened.size}"), *flags).also(opened::add)
 
     /** With a deadline that a healthy node meets even on a busy machine. */
     fun client(node: Node, cache: DeviceCache? = null) =
         Cloudlet(node.address, cache = cache, deadline = 2.seconds).also(opened::add)
+
+    fun http(cloudlet: Cloudlet) = OkHttpClient.Builder().addInterceptor(CloudletInterceptor(cloudlet))
+
+    fun OkHttpClient.call(path: String, build: Request.Builder.() -> Unit = {}) =
+        newCall(Request.Builder().url(origin + path).apply(build).build())
+
+    /** Who served the reply, and its body. */
+    fun OkHttpClient.fetch(path: String, build: Request.Builder.() -> Unit = {}) =
+        call(path, build).execute().use { "${it.header("Cloudlet-Source") ?: "okhttp"} ${it.body.string()}" }
 
     @AfterEach
     fun finish() {

@@ -3,8 +3,6 @@ package dev.cloudlet
 import okhttp3.Cookie
 import okhttp3.CookieJar
 import okhttp3.HttpUrl
-import okhttp3.OkHttpClient
-import okhttp3.Request
 import okhttp3.RequestBody.Companion.toRequestBody
 import java.io.ByteArrayOutputStream
 import java.io.IOException
@@ -19,15 +17,6 @@ import kotlin.test.assertEquals
 import kotlin.test.assertFailsWith
 
 class InterceptorTest : Harness() {
-    private fun http(cloudlet: Cloudlet) = OkHttpClient.Builder().addInterceptor(CloudletInterceptor(cloudlet))
-
-    private fun OkHttpClient.call(path: String, build: Request.Builder.() -> Unit = {}) =
-        newCall(Request.Builder().url(origin + path).apply(build).build())
-
-    /** Who served the reply, and its body. */
-    private fun OkHttpClient.fetch(path: String, build: Request.Builder.() -> Unit = {}) =
-        call(path, build).execute().use { "${it.header("Cloudlet-Source") ?: "okhttp"} ${it.body.string()}" }
-
     @Test
     fun `gets go through the cloudlet, and through OkHttp once that is frozen`() {
         val node = node()

@@ -1,0 +1,142 @@
+package dev.cloudlet
+
+import dev.cloudlet.ffi.CloudletException
+import dev.cloudlet.ffi.Head
+import dev.cloudlet.ffi.Reach
+import dev.cloudlet.ffi.RequestKind
+import dev.cloudlet.ffi.Source
+import dev.cloudlet.okhttp.detour.Exchange
+import dev.cloudlet.okhttp.detour.Hop
+import dev.cloudlet.okhttp.detour.Router
+import dev.cloudlet.okhttp.detour.handshakeFor
+import kotlinx.coroutines.runBlocking
+import okhttp3.Headers
+import okhttp3.MediaType.Companion.toMediaTypeOrNull
+import okhttp3.Protocol
+import okhttp3.Request
+import okhttp3.Response
+import okhttp3.ResponseBody.Companion.asResponseBody
+import okio.buffer
+import java.io.IOException
+
+internal const val SOURCE_HEADER: String = "Cloudlet-Source"
+
+/** Tags a request that has met this [failure], and may now have any copy on the device. */
+internal class Offline(val failure: IOException)
+
+/** Where the Rust core has got this response, if it has. */
+internal val Response.source: Source? get() = request.tag(Source::class.java)
+
+/** Sends each request either to the Rust core, or OkHttp's own way. */
+internal data class CoreRouter(
+    private val cloudlet: Cloudlet,
+    private val accepts: (Request) -> Boolean,
+    private val allowsPinned: Boolean,
+) : Router {
+    fun mayHaveCopy(request: Request): Boolean = cloudlet.hasCache && request.method == "GET" && accepts(request)
+
+    override fun route(hop: Hop): Response {
+        val offline = hop.request.tag(Offline::class.java)
+        return when {
+            offline != null -> exchange(hop, Reach.DEVICE) ?: throw offline.failure
+
+            !accepts(hop.request) -> hop.proceed()
+
+            // Asked first, so that the app's network interceptors do not run for a request that then goes the usual way.
+            isAllowed(hop) && isServed(hop) -> fromSite(hop) ?: proceed(hop)
+
+            else -> freshCopy(hop) ?: proceed(hop)
+        }
+    }
+
+    private fun isAllowed(hop: Hop): Boolean = hop.obstacle() == null &&
+        (allowsPinned || !hop.isPinned) &&
+        cloudlet.plaintextHosts.all { hop.allowsCleartext && hop.call.internals.permitsCleartext(it) }
+
+    private fun isServed(hop: Hop): Boolean =
+        unlessCoreFails { blocking(hop) { cloudlet.serves(hop.request.url.toString()) } } == true
+
+    private fun fromSite(hop: Hop): Response? {
+        val response = exchange(hop, Reach.CLOUDLETS) ?: return null
+        if (response.source == Source.ORIGIN || !hop.mayHaveNewerThan(response)) return response
+        response.close()
+        changed(hop)
+        return exchange(hop, Reach.CLOUDLETS)
+    }
+
+    private fun proceed(hop: Hop): Response {
+        try {
+            // A reload has passed over a copy on the device, which the next request must not go back to.
+            return hop.proceed().also { if (hop.isReload && it.code != 304 && it.code < 500) changed(hop) }
+        } finally {
+            // Even a request that fails may have had its effect.
+            if (hop.isChange) changed(hop)
+        }
+    }
+
+    private fun changed(hop: Hop) {
+        runCatching { runBlocking { cloudlet.changed(hop.request.url.toString()) } }
+    }
+
+    /** Like a hit in OkHttp's cache, this runs no network interceptor. */
+    private fun freshCopy(hop: Hop): Response? {
+        val copy = if (cloudlet.hasCache && isAllowed(hop)) fetch(hop, hop.request, Reach.DEVICE) else null
+        if (copy?.source == Source.DEVICE) return copy
+        copy?.close()
+        return null
+    }
+
+    private fun exchange(hop: Hop, reach: Reach): Response? {
+        if (!isAllowed(hop) || !accepts(hop.request)) return null
+        var source: Source? = null
+        val exchange = Exchange(hop, CoreConnection(hop)) { request ->
+            val response = fetch(hop, request, reach) ?: throw IOException("no cloudlet has served the request")
+            response.also { source = it.source }
+        }
+        val response = try {
+            exchange.run(hop.request)
+        } catch (failure: IOException) {
+            // Also if it is an interceptor that refuses this connection, since it may well take the cloud's.
+            if (source == null && hop.call.interruption() == null) return null
+            throw failure
+        }
+        hop.call.opened(exchange)
+        return response.newBuilder().request(response.request.tagged(source)).build()
+    }
+
+    private fun fetch(hop: Hop, request: Request, reach: Reach): Response? {
+        if (request.method != "GET") return null
+        val sent = System.currentTimeMillis()
+        val headers = request.headers.newBuilder().removeAll("Host").removeAll("Connection").build()
+        val call = unlessCoreFails { cloudlet.call(request.url.toString(), RequestKind.Get, headers, reach) }
+        val transfer = Transfer(call ?: return null, hop)
+        val head = transfer.head() ?: return null
+        return responseOf(request.tagged(head.source), head, transfer).sentRequestAtMillis(sent).build()
+    }
+
+    private fun responseOf(request: Request, head: Head, body: Transfer): Response.Builder {
+        val headers = Headers.Builder().apply { head.headers.forEach { addUnsafeNonAscii(it.name, it.value) } }
+        val status = head.status.toInt()
+        val length = if (status == 204 || status == 304) 0 else headers["Content-Length"]?.toLongOrNull() ?: -1
+        return Response.Builder()
+            .request(request)
+            .protocol(Protocol.HTTP_2)
+            .handshake(handshakeFor(request, null))
+            .code(status)
+            .message("")
+            .headers(headers.removeAll(SOURCE_HEADER).build())
+            .body(body.buffer().asResponseBody(headers["Content-Type"]?.toMediaTypeOrNull(), length))
+            .receivedResponseAtMillis(System.currentTimeMillis())
+    }
+
+    private fun Request.tagged(source: Source?): Request = newBuilder().tag(Source::class.java, source).build()
+
+    private fun <T> unlessCoreFails(ask: () -> T): T? = try {
+        ask()
+    } catch (_: CloudletException) {
+        null
+    } catch (_: IllegalStateException) {
+        // The client has been closed.
+        null
+    }
+}
