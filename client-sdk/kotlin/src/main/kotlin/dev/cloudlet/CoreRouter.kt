@@ -1,31 +1,21 @@
 package dev.cloudlet
 
 import dev.cloudlet.ffi.CloudletException
-import dev.cloudlet.ffi.Head
 import dev.cloudlet.ffi.Reach
 import dev.cloudlet.ffi.RequestKind
 import dev.cloudlet.ffi.Source
 import dev.cloudlet.okhttp.detour.Exchange
 import dev.cloudlet.okhttp.detour.Hop
 import dev.cloudlet.okhttp.detour.Router
-import dev.cloudlet.okhttp.detour.handshakeFor
+import dev.cloudlet.okhttp.detour.hasOwnHost
+import dev.cloudlet.okhttp.detour.isAboutItsConnection
 import kotlinx.coroutines.runBlocking
-import okhttp3.Headers
-import okhttp3.MediaType.Companion.toMediaTypeOrNull
-import okhttp3.Protocol
 import okhttp3.Request
 import okhttp3.Response
-import okhttp3.ResponseBody.Companion.asResponseBody
-import okio.buffer
 import java.io.IOException
-
-internal const val SOURCE_HEADER: String = "Cloudlet-Source"
 
 /** Tags a request that has met this [failure], and may now have any copy on the device. */
 internal class Offline(val failure: IOException)
-
-/** Where the Rust core has got this response, if it has. */
-internal val Response.source: Source? get() = request.tag(Source::class.java)
 
 /** Sends each request either to the Rust core, or OkHttp's own way. */
 internal data class CoreRouter(
@@ -80,7 +70,7 @@ internal data class CoreRouter(
 
     /** Like a hit in OkHttp's cache, this runs no network interceptor. */
     private fun freshCopy(hop: Hop): Response? {
-        val copy = if (cloudlet.hasCache && isAllowed(hop)) fetch(hop, hop.request, Reach.DEVICE) else null
+        val copy = if (cloudlet.hasCache && isAllowed(hop)) prepare(hop, hop.request, Reach.DEVICE)?.send() else null
         if (copy?.source == Source.DEVICE) return copy
         copy?.close()
         return null
@@ -89,8 +79,10 @@ internal data class CoreRouter(
     private fun exchange(hop: Hop, reach: Reach): Response? {
         if (!isAllowed(hop) || !accepts(hop.request)) return null
         var source: Source? = null
-        val exchange = Exchange(hop, CoreConnection(hop)) { request ->
-            val response = fetch(hop, request, reach) ?: throw IOException("no cloudlet has served the request")
+        var transfer: Transfer? = null
+        val exchange = Exchange(hop, CoreConnection(hop), cancel = { transfer?.cancel() }) { request ->
+            transfer = prepare(hop, request, reach)
+            val response = transfer?.send() ?: throw IOException("no cloudlet has served the request")
             response.also { source = it.source }
         }
         val response = try {
@@ -100,36 +92,17 @@ internal data class CoreRouter(
             if (source == null && hop.call.interruption() == null) return null
             throw failure
         }
+        if (response.isAboutItsConnection) return null.also { response.close() }
         hop.call.opened(exchange)
         return response.newBuilder().request(response.request.tagged(source)).build()
     }
 
-    private fun fetch(hop: Hop, request: Request, reach: Reach): Response? {
-        if (request.method != "GET") return null
-        val sent = System.currentTimeMillis()
+    private fun prepare(hop: Hop, request: Request, reach: Reach): Transfer? {
+        if (request.method != "GET" || request.hasOwnHost) return null
         val headers = request.headers.newBuilder().removeAll("Host").removeAll("Connection").build()
         val call = unlessCoreFails { cloudlet.call(request.url.toString(), RequestKind.Get, headers, reach) }
-        val transfer = Transfer(call ?: return null, hop)
-        val head = transfer.head() ?: return null
-        return responseOf(request.tagged(head.source), head, transfer).sentRequestAtMillis(sent).build()
+        return call?.let { Transfer(it, hop, request) }
     }
-
-    private fun responseOf(request: Request, head: Head, body: Transfer): Response.Builder {
-        val headers = Headers.Builder().apply { head.headers.forEach { addUnsafeNonAscii(it.name, it.value) } }
-        val status = head.status.toInt()
-        val length = if (status == 204 || status == 304) 0 else headers["Content-Length"]?.toLongOrNull() ?: -1
-        return Response.Builder()
-            .request(request)
-            .protocol(Protocol.HTTP_2)
-            .handshake(handshakeFor(request, null))
-            .code(status)
-            .message("")
-            .headers(headers.removeAll(SOURCE_HEADER).build())
-            .body(body.buffer().asResponseBody(headers["Content-Type"]?.toMediaTypeOrNull(), length))
-            .receivedResponseAtMillis(System.currentTimeMillis())
-    }
-
-    private fun Request.tagged(source: Source?): Request = newBuilder().tag(Source::class.java, source).build()
 
     private fun <T> unlessCoreFails(ask: () -> T): T? = try {
         ask()

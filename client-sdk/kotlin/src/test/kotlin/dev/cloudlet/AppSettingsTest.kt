@@ -11,6 +11,7 @@ import okhttp3.OkHttpClient
 import okhttp3.Request
 import java.io.File
 import java.io.InterruptedIOException
+import java.net.ProtocolException
 import java.net.UnknownHostException
 import java.net.UnknownServiceException
 import java.util.concurrent.CopyOnWriteArrayList
@@ -32,6 +33,10 @@ class AppSettingsTest : Harness() {
         val http = http(client(node())).readTimeout(0, TimeUnit.SECONDS).callTimeout(700, TimeUnit.MILLISECONDS).build()
         for (part in listOf("head", "body")) {
             assertEquals("timeout", assertFailsWith<InterruptedIOException> { http.fetch("/slow?$part") }.message)
+        }
+        http(client(node())).readTimeout(0, TimeUnit.SECONDS).build().call("/slow?body").execute().use {
+            it.body.source().timeout().deadline(200, TimeUnit.MILLISECONDS)
+            assertFailsWith<InterruptedIOException> { it.body.bytes() }
         }
         never.countDown()
     }
@@ -104,6 +109,16 @@ class AppSettingsTest : Harness() {
         ).addInterceptor(interceptor).build()
         assertFailsWith<UnknownServiceException> { strict.fetch("/a") }
         assertFailsWith<UnknownHostException> { strict.fetch("", secure) }
+    }
+
+    @Test
+    fun `a 407, and a Host of an interceptor's, are left to OkHttp`() {
+        on("/odd") { reply(ByteArray(0), 407, "Cache-Control" to "no-store") }
+        on("/host") { reply(requestHeaders.getFirst("Host").toByteArray()) }
+        val http = http(client(node()))
+        assertFailsWith<ProtocolException> { http.build().fetch("/odd") }
+        http.addNetworkInterceptor { it.proceed(it.request().newBuilder().header("Host", "b.test").build()) }
+        assertEquals("okhttp b.test", http.build().fetch("/host"))
     }
 
     @Test

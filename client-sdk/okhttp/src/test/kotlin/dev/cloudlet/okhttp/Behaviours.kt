@@ -58,6 +58,17 @@ private val TIMEOUTS = listOf(
         http.readTimeout(0, MILLISECONDS).callTimeout(600, MILLISECONDS)
         listOf(get("/slow"), get("/stalls"))
     },
+    behaviour("a cancel of a body that nobody reads", "hung up") {
+        val outcome = CompletableFuture<String>()
+        on("/live") {
+            responseHeaders.set("Cache-Control", "no-store")
+            sendResponseHeaders(200, 0)
+            runCatching { while (true) responseBody.apply { write(1) }.flush().also { Thread.sleep(10) } }
+            outcome.complete("hung up")
+        }
+        val call = call("/live")
+        call.execute().use { call.cancel().run { listOf(outcome.get(20_000, MILLISECONDS)) } }
+    },
     behaviour("a cancel", "Canceled", "Canceled") {
         val waiting = call("/slow")
         on("/slow") { waiting.cancel().also { hang() } }

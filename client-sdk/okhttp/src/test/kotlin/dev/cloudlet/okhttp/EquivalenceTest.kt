@@ -13,6 +13,7 @@ import okhttp3.CertificatePinner
 import okhttp3.ConnectionPool
 import okhttp3.ConnectionSpec
 import okhttp3.Dispatcher
+import okhttp3.Interceptor
 import okhttp3.OkHttp
 import okhttp3.OkHttpClient
 import org.junit.jupiter.api.Assertions.assertEquals
@@ -95,9 +96,17 @@ class EquivalenceTest : Harness() {
         Behaviour("another server's token", listOf("200 secret")) {
             listOf(get("") { url(stranger.url + "/token").header("Authorization", "secret") })
         },
+        Behaviour("a Host of an interceptor's", listOf("200 b.test", "200 b.test")) {
+            on("/host") { reply("${header("Host")}") }
+            val rename = Interceptor { it.proceed(it.request().newBuilder().header("Host", "b.test").build()) }
+            listOf(http.interceptors(), http.networkInterceptors()).map { steps ->
+                steps.add(rename)
+                get("/host").also { steps.remove(rename) }
+            }
+        },
         Behaviour("an event stream", listOf("200 data")) {
             on("/events") { reply("data", NO_STORE) }
-            listOf(get("/events") { header("Accept", "text/event-stream") })
+            listOf(get("/events") { header("Accept", "application/json, text/event-stream") })
         },
     )
 

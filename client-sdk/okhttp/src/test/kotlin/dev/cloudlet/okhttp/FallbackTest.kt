@@ -22,7 +22,9 @@ import org.junit.jupiter.params.provider.EnumSource
 import java.io.File
 import java.net.ConnectException
 import java.net.InetAddress
+import java.net.SocketTimeoutException
 import java.net.UnknownHostException
+import java.util.concurrent.CopyOnWriteArraySet
 import java.util.concurrent.CountDownLatch
 import java.util.concurrent.TimeUnit.MILLISECONDS
 import javax.net.ssl.SSLPeerUnverifiedException
@@ -156,6 +158,29 @@ class FallbackTest : Harness() {
         val http = cloudlets(node().address).client { readTimeout(3000, MILLISECONDS) }
         assertEquals("the site had no reply after 2000 ms", http.reason("$url?1"))
         assertEquals("the site had no reply after 1500 ms", http.reason("$url?2"))
+    }
+
+    @Test
+    fun `after a timeout at the site, the cloud gets all of the next one`() {
+        origin.on("/a") { if (header("CDN-Loop") == null && origin.count("/a") > 2) reply("direct") else hang() }
+        val http = cloudlets(node().address).client { readTimeout(3000, MILLISECONDS) }
+        assertThrows<SocketTimeoutException> { http.fetch(url) }
+        assertEquals("the site had no reply after 1500 ms", http.reason(url))
+    }
+
+    @Test
+    fun `away from the site, requests stay on the caller's thread`() {
+        val relay = open(Relay(origin.port)).apply { stall() }
+        val cloudlets = cloudlets(relay.address) { deadline(100, MILLISECONDS) }
+        eventually { cloudlets.client().fetch(url).run { cloudlets.nodes[0].problem == "it is silent" } }
+        val threads = CopyOnWriteArraySet<Thread>()
+        val http = cloudlets.client {
+            addNetworkInterceptor { threads.add(Thread.currentThread()).run { it.proceed(it.request()) } }
+        }
+        // Until another probe is under way.
+        val before = relay.connections
+        eventually { http.fetch(url).run { relay.connections > before } }
+        assertEquals(setOf(Thread.currentThread()), threads)
     }
 
     @Test

@@ -113,6 +113,32 @@ class ResumeTest : Harness() {
     }
 
     @Test
+    fun `a body that has all arrived outlives its connection`() {
+        origin.on("/large") {
+            sendResponseHeaders(200, 3)
+            responseBody.apply { write(body, 0, 3) }.flush()
+        }
+        cloudlets.client().call(origin.url + "/large").execute().use {
+            it.body.source().require(3)
+            relay.close()
+            assertArrayEquals(body.copyOf(3), it.body.bytes())
+        }
+        assertEquals(0, direct.size)
+    }
+
+    @Test
+    fun `a live feed is not waited for a second time`() {
+        origin.on("/large") {
+            val isFirst = header("CDN-Loop") != null
+            sendResponseHeaders(200, 0)
+            if (isFirst) responseBody.write(ByteArray(body.size))
+            while (true) responseBody.apply { write(0) }.flush().also { Thread.sleep(50) }
+        }
+        relay.after(500_000, relay::close)
+        assertThrows<IOException> { cloudlets.client { readTimeout(1000, MILLISECONDS) }.download() }
+    }
+
+    @Test
     fun `a body goes on from the cloud if the site's link falls silent`() {
         origin.on("/large") {
             if (header("CDN-Loop") == null) return@on serve(body, "1")

@@ -10,6 +10,7 @@ import dev.cloudlet.okhttp.support.call
 import dev.cloudlet.okhttp.support.eventually
 import dev.cloudlet.okhttp.support.fetch
 import dev.cloudlet.okhttp.support.reason
+import dev.cloudlet.okhttp.support.serve
 import okhttp3.Cache
 import okhttp3.CertificatePinner
 import okhttp3.Dns
@@ -116,6 +117,24 @@ class SettingsTest : Harness() {
         assertEquals("ORIGIN /", http.fetch(secure.url))
         val pinned = http.newBuilder().addInterceptor { it.withCertificatePinner(pinner).proceed(it.request()) }
         assertThrows<SSLPeerUnverifiedException> { pinned.build().fetch(secure.url) }
+    }
+
+    @Test
+    @DisabledIfSystemProperty(named = "okhttp.expected", matches = "4.*")
+    fun `a listener and a cache that an interceptor sets for one call are heeded`() {
+        var version = "1"
+        origin.on("/a") { serve(version.toByteArray(), version, "Cache-Control" to "max-age=0, s-maxage=600") }
+        val events = Events()
+        val cache = Cache(File(folder, "cache"), 1L shl 20)
+        val away = OkHttpClient.Builder().addInterceptor {
+            it.call().addEventListener(events)
+            it.withCache(cache).proceed(it.request())
+        }.build()
+        val http = cloudlets(node().address).install(away.newBuilder()).build()
+        assertEquals("ORIGIN 1", http.fetch(url))
+        assertEquals(listOf("bodyEnd 1", "released", "callEnd"), events.seen.takeLast(3))
+        version = "2"
+        assertEquals(listOf("DIRECT 2", "ORIGIN 2"), listOf(away.fetch(url), http.fetch(url)))
     }
 
     @Test

@@ -16,15 +16,18 @@ import java.util.concurrent.TimeUnit
  */
 internal class DivertedCall(val call: Call, val internals: Internals) {
     val client: OkHttpClient = internals.clientOf(call)
-    val events: EventListener = internals.listenerOf(call)
+
+    /** Looked up each time, since an interceptor may add a listener to the call. */
+    val events: EventListener get() = held?.listener ?: internals.listenerOf(call)
 
     private val deadline: Long? = call.timeout().run {
         val byTimeout = (System.nanoTime() + timeoutNanos()).takeIf { timeoutNanos() > 0 }
         listOfNotNull(byTimeout, if (hasDeadline()) deadlineNanoTime() else null).minOrNull()
     }
 
-    private var open: Exchange? = null
-    private var held: HeldEnd? = null
+    @Volatile private var open: Exchange? = null
+
+    @Volatile private var held: HeldEnd? = null
 
     @Volatile private var hasTimedOut: Boolean = false
 
@@ -51,7 +54,7 @@ internal class DivertedCall(val call: Call, val internals: Internals) {
     /** Keeps OkHttp's report of the call's end from the app's listener, if a body is still to come. */
     @Synchronized
     fun holdEnd() {
-        if (open != null && held == null) held = HeldEnd().also { internals.setListener(call, it) }
+        if (open != null && held == null) held = HeldEnd(events).also { internals.setListener(call, it) }
     }
 
     fun closed(exchange: Exchange, failure: IOException?) {
@@ -60,25 +63,28 @@ internal class DivertedCall(val call: Call, val internals: Internals) {
             open = null
             held.also { held = null }
         } ?: return
-        internals.setListener(call, events)
+        internals.setListener(call, held.listener)
         // If an interceptor has read the body, OkHttp has yet to report the end, and can now do so itself.
         if (!held.hasCome) return
         if (failure == null) events.callEnd(call) else events.callFailed(call, failure)
     }
 
     /** Stands in for the app's listener, with the few events that can follow a response. */
-    private inner class HeldEnd : EventListener() {
+    private inner class HeldEnd(val listener: EventListener) : EventListener() {
         @Volatile var hasCome: Boolean = false
 
         override fun callEnd(call: Call) {
             hasCome = true
         }
 
-        override fun callFailed(call: Call, ioe: IOException): Unit = events.callFailed(call, ioe)
+        override fun callFailed(call: Call, ioe: IOException): Unit = listener.callFailed(call, ioe)
 
-        override fun canceled(call: Call): Unit = events.canceled(call)
+        override fun canceled(call: Call) {
+            open?.cancel?.invoke()
+            listener.canceled(call)
+        }
 
         override fun connectionReleased(call: Call, connection: Connection): Unit =
-            events.connectionReleased(call, connection)
+            listener.connectionReleased(call, connection)
     }
 }

@@ -6,11 +6,9 @@ import okhttp3.EventListener
 import okhttp3.Interceptor
 import okhttp3.Request
 import okhttp3.Response
-import okhttp3.ResponseBody.Companion.asResponseBody
 import okio.Buffer
 import okio.ForwardingSource
 import okio.Source
-import okio.buffer
 import java.io.IOException
 import java.util.concurrent.atomic.AtomicBoolean
 
@@ -21,6 +19,8 @@ import java.util.concurrent.atomic.AtomicBoolean
 internal class Exchange(
     private val hop: Hop,
     private val connection: Connection,
+    /** Breaks off the body, from any thread. */
+    val cancel: () -> Unit,
     private val send: (Request) -> Response,
 ) {
     private val call: Call = hop.call.call
@@ -123,7 +123,3 @@ internal class Exchange(
         }
     }
 }
-
-/** This response, with a body of the same type and length that is read through [wrap]. */
-internal fun Response.withSource(wrap: (Source) -> Source): Response =
-    newBuilder().body(wrap(body.source()).buffer().asResponseBody(body.contentType(), body.contentLength())).build()

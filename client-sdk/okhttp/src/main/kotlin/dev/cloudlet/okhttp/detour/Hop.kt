@@ -32,9 +32,10 @@ internal class Hop(val chain: Interceptor.Chain, val call: DivertedCall) {
     fun obstacle(): String? = when {
         request.method != "GET" -> "only a GET goes through a site"
 
-        request.header("Upgrade") != null || request.header("Accept") == "text/event-stream" -> "it opens a stream"
+        request.header("Upgrade") != null || request.headers("Accept").any { "text/event-stream" in it } ->
+            "it opens a stream"
 
-        chain.call().request().header("Host") != null -> "it has a Host header of its own"
+        request.hasOwnHost -> "it has a Host header of its own"
 
         SIGNS_IN.containsMatchIn(request.header("Authorization").orEmpty()) -> "it signs in to a connection"
 
@@ -52,7 +53,8 @@ internal class Hop(val chain: Interceptor.Chain, val call: DivertedCall) {
     fun mayHaveNewerThan(copy: Response): Boolean {
         val validates = request.header("If-None-Match") != null || request.header("If-Modified-Since") != null
         if (!validates || copy.code == 304) return false
-        val stored = client.cache?.let { call.internals.lookUp(it, request) } ?: return false
+        val cache = if (CHAINS_HAVE_SETTINGS) chain.cache else client.cache
+        val stored = cache?.let { call.internals.lookUp(it, request) } ?: return false
         val storedAt = stored.use { it.receivedResponseAtMillis }
         val ageSeconds = copy.header("Age")?.toIntOrNull() ?: return true
         // An age is rounded down.

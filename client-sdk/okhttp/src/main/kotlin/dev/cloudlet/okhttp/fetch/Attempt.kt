@@ -36,6 +36,9 @@ internal abstract class Attempt(val fetch: Fetch) {
     /** Whether the app's network interceptors have the request, and have not passed it on. */
     val isBeingPrepared: Boolean get() = exchange != null && sentAt == null
 
+    /** The attempt that brings the rest of this one's body. */
+    @Volatile var successor: Attempt? = null
+
     @Volatile private var call: Call? = null
     private lateinit var reply: Response
 
@@ -64,6 +67,7 @@ internal abstract class Attempt(val fetch: Fetch) {
     fun cancel() {
         isCancelled = true
         call?.cancel()
+        successor?.cancel()
     }
 
     private fun carry(chain: Interceptor.Chain): Response {
@@ -72,7 +76,7 @@ internal abstract class Attempt(val fetch: Fetch) {
             send(chain, request).also { hasReplied = true }
         }
         val connection = chain.connection().takeUnless { fetch.isForRest }
-        val exchange = connection?.let { Exchange(fetch.hop, it, transmit) }
+        val exchange = connection?.let { Exchange(fetch.hop, it, { cancel() }, transmit) }
         sentAt = null
         this.exchange = exchange
         if (isCancelled) throw IOException("Canceled")

@@ -3,6 +3,7 @@ package dev.cloudlet.okhttp.fetch
 import dev.cloudlet.okhttp.Report
 import dev.cloudlet.okhttp.Source
 import dev.cloudlet.okhttp.detour.handshakeFor
+import dev.cloudlet.okhttp.detour.hasOwnHost
 import dev.cloudlet.okhttp.detour.withSource
 import dev.cloudlet.okhttp.site.FROM_APP
 import dev.cloudlet.okhttp.site.Line
@@ -48,7 +49,7 @@ internal class NodeAttempt(fetch: Fetch, val node: Node) : Attempt(fetch) {
 
     override fun send(chain: Interceptor.Chain, request: Request): Response {
         // The app's network interceptors may have added a credential, or changed the path.
-        if (request.method != "GET" || !node.takes(request)) {
+        if (request.method != "GET" || request.hasOwnHost || !node.takes(request)) {
             throw Refusal(Refusal.Kind.NOT_SERVED, "a network interceptor has made it a request for the cloud")
         }
         val asked = line.protocol.wrap(request).newBuilder()
@@ -63,7 +64,7 @@ internal class NodeAttempt(fetch: Fetch, val node: Node) : Attempt(fetch) {
             .handshake(handshakeFor(request, received.handshake))
             .build()
         if (fetch.isForRest) return response
-        return response.withSource { ResumingSource(Transfer(this, it), Progress(response)) }
+        return response.withSource { ResumingSource(Transfer(this, it), Progress(response, fetch.readTimeoutMillis)) }
     }
 
     /** Null if this is the node's own error, or that of a site further up. */

@@ -4,6 +4,7 @@ import dev.cloudlet.okhttp.Report
 import dev.cloudlet.okhttp.Source
 import dev.cloudlet.okhttp.detour.Hop
 import dev.cloudlet.okhttp.detour.Router
+import dev.cloudlet.okhttp.detour.isAboutItsConnection
 import dev.cloudlet.okhttp.site.Recent
 import dev.cloudlet.okhttp.site.Settings
 import dev.cloudlet.okhttp.site.Site
@@ -31,8 +32,7 @@ internal class NodeRouter(private val settings: Settings, private val sites: Sit
             noteChange(hop)
             answer = race(hop)
         }
-        // OkHttp answers these on the connection that they came by, so that must be its own.
-        if (answer.response.code == 407 || answer.response.code == 421) {
+        if (answer.response.isAboutItsConnection) {
             answer.response.close()
             return proceed(hop, "the reply was about its connection")
         }

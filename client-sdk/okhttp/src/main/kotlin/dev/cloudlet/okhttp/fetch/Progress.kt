@@ -1,14 +1,12 @@
 package dev.cloudlet.okhttp.fetch
 
+import dev.cloudlet.okhttp.site.now
 import okhttp3.Request
 import okhttp3.Response
 import okio.Buffer
 import okio.BufferedSource
 import okio.ByteString
 import okio.ByteString.Companion.toByteString
-import okio.HashingSink
-import okio.blackholeSink
-import okio.buffer
 import java.io.OutputStream
 import java.security.MessageDigest
 
@@ -18,7 +16,7 @@ import java.security.MessageDigest
  * With a strong validator, only the rest is asked for. Without one, the whole is fetched again, and used only if it
  * starts with the very bytes that the app has had.
  */
-internal class Progress(private val first: Response) {
+internal class Progress(private val first: Response, private val readTimeoutMillis: Long) {
     private val start: Long? = first.start()
     private val validator: String? = first.strongValidator().takeIf { start != null }
     private val digest: Digest? = if (validator == null) Digest() else null
@@ -67,16 +65,23 @@ internal class Progress(private val first: Response) {
                     hashOfStart(body) == hash
             }
             val overlap = start + done - (other.start() ?: return false)
-            if (validator != other.header("ETag") && validator != other.header("Last-Modified")) return false
             if (overlap < 0) return false
             body.skip(overlap)
             return true
         }
 
-        private fun hashOfStart(body: BufferedSource): ByteString {
-            val hashing = HashingSink.sha256(blackholeSink())
-            hashing.buffer().use { it.write(body, done) }
-            return hashing.hash
+        /** A body without a length may be a live feed, which would take as long again. So it gets one read's time. */
+        private fun hashOfStart(body: BufferedSource): ByteString? {
+            val giveUpAt = if (mayEndHere && readTimeoutMillis > 0) now() + readTimeoutMillis else Long.MAX_VALUE
+            val seen = Digest()
+            var left = done
+            while (left > 0) {
+                if (!body.request(1) || now() > giveUpAt) return null
+                val count = minOf(left, body.buffer.size)
+                body.buffer.writeTo(seen, count)
+                left -= count
+            }
+            return seen.soFar()
         }
     }
 
@@ -92,7 +97,7 @@ internal class Progress(private val first: Response) {
     }
 
     private companion object {
-        val MUST_MATCH: List<String> = listOf("Content-Encoding", "Content-Type", "ETag")
+        val MUST_MATCH: List<String> = listOf("Content-Encoding", "Content-Type", "ETag", "Last-Modified")
     }
 }
 

@@ -110,6 +110,7 @@ internal class Race(private val fetch: Fetch, prefersCloud: Boolean = false) {
         val isTimeout = failure is SocketTimeoutException && attempt.sentAt != null
         // The origin has kept both the site and the device waiting, so this is the app's own timeout.
         if (isTimeout && !attempt.node.isDown && cloud?.sentAt != null) {
+            site.noteTimeout(fetch.request.url)
             decide(Result.failure(failure))
             return
         }

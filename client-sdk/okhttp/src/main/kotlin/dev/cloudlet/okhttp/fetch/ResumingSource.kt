@@ -15,6 +15,7 @@ import java.net.SocketTimeoutException
  */
 internal class ResumingSource(first: Transfer, private val progress: Progress) : Source {
     private val fetch: Fetch = first.fetch
+    private val firstAttempt: Attempt = first.attempt
 
     @Volatile private var body: Source = first
     private var search: RestSearch? = null
@@ -34,7 +35,6 @@ internal class ResumingSource(first: Transfer, private val progress: Progress) :
                 val count = body.read(sink, minOf(byteCount, left ?: byteCount))
                 if (count < 0 && left != null) throw EOFException("the body ends $left bytes early")
                 moved(sink, maxOf(count, 0))
-                if (progress.left == 0L) release()
                 return count
             } catch (failure: IOException) {
                 goOn(continuation(failure) ?: throw failure)
@@ -86,6 +86,7 @@ internal class ResumingSource(first: Transfer, private val progress: Progress) :
         release()
         progress.continueWith(next.response)
         adopt(next.transfer)
+        firstAttempt.successor = next.transfer.attempt
         body = next.body
     }
 

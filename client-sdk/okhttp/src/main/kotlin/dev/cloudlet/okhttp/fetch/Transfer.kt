@@ -4,6 +4,7 @@ import dev.cloudlet.okhttp.site.now
 import okio.Buffer
 import okio.ForwardingSource
 import okio.Source
+import java.io.IOException
 
 /** Why no bytes of a body are coming. */
 internal enum class Stall { NODE_IS_SILENT, ORIGIN_IS_SLOW }
@@ -19,6 +20,15 @@ internal class Transfer(val attempt: Attempt, body: Source) : ForwardingSource(b
     private val watch: Watch = Watch { check(it) }
 
     override fun read(sink: Buffer, byteCount: Long): Long = watch.during { delegate.read(sink, byteCount) }
+
+    /** Closing tells the server, and so fails if that has gone. The app must not hear of it. */
+    override fun close() {
+        try {
+            delegate.close()
+        } catch (_: IOException) {
+            attempt.cancel()
+        }
+    }
 
     private fun check(waitingSince: Long) {
         if (fetch.interruption() != null) return attempt.cancel()

@@ -13,7 +13,7 @@ internal class Description private constructor(val members: List<NodeAddress>, p
     private class Prefix(private val start: HttpUrl, private val isExact: Boolean) {
         private val path: String = start.encodedPath.trimEnd('/') + "/"
 
-        fun covers(url: HttpUrl): Boolean = url.host == start.host &&
+        fun covers(url: HttpUrl): Boolean = (if (isExact) url.host else url.host.removeSuffix(".")) == start.host &&
             (!isExact || (url.scheme == start.scheme && url.port == start.port)) &&
             "${url.encodedPath}/".startsWith(path)
     }

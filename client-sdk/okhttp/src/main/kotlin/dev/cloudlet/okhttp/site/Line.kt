@@ -7,6 +7,7 @@ import okhttp3.OkHttpClient
 import okhttp3.Request
 import okhttp3.Response
 import java.io.IOException
+import java.io.InterruptedIOException
 import java.net.InetAddress
 import java.util.concurrent.TimeUnit
 
@@ -28,7 +29,11 @@ internal class Line(base: OkHttpClient, ip: InetAddress, val protocol: Protocol)
     fun <T> ask(request: Request, timeoutMillis: Long, read: (Response) -> T): T {
         val call = client.newCall(request)
         call.timeout().timeout(timeoutMillis, TimeUnit.MILLISECONDS)
-        return call.execute().use(read)
+        try {
+            return call.execute().use(read)
+        } catch (_: InterruptedIOException) {
+            throw IOException("it is silent")
+        }
     }
 
     /** How long the node has owed the next step of a handshake or a probe that [began] then. */

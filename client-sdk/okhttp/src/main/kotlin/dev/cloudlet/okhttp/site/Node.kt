@@ -33,7 +33,7 @@ internal class Node(
     val isWell: Boolean get() = description != null && !isDown && probeOwedMillis() <= settings.deadlineMillis / 2
 
     /** Whether a probe is asking it for the first time what it serves. */
-    val isBeingMet: Boolean get() = description == null && probingSince != null
+    val isBeingMet: Boolean get() = description == null && !isDown && probingSince != null
 
     /** The same, and it has not yet been silent for too long. */
     val isAboutToAnswer: Boolean get() = isBeingMet && probeOwedMillis() <= settings.deadlineMillis

@@ -1,5 +1,6 @@
 package dev.cloudlet.okhttp.site
 
+import dev.cloudlet.okhttp.detour.authority
 import okhttp3.HttpUrl
 import okhttp3.Request
 
@@ -27,7 +28,3 @@ internal class Protocol(private val root: HttpUrl) {
     private fun own(name: String): Request =
         Request.Builder().url(root.newBuilder().encodedPath("$PREFIX/$name").build()).header(FROM_APP, "?1").build()
 }
-
-/** The host, and the port unless it is the scheme's own. */
-internal val HttpUrl.authority: String
-    get() = (if (':' in host) "[$host]" else host) + (if (port == HttpUrl.defaultPort(scheme)) "" else ":$port")

@@ -1,6 +1,7 @@
 package dev.cloudlet.okhttp.site
 
 import dev.cloudlet.okhttp.NodeStatus
+import dev.cloudlet.okhttp.detour.authority
 import okhttp3.Dns
 import okhttp3.HttpUrl
 import okhttp3.Request
@@ -13,8 +14,8 @@ internal class Site(val settings: Settings, dialer: Dialer) {
 
     @Volatile private var isMet: Boolean = false
 
-    /** The origins that the site has lately failed to reach, each with the time of that. */
-    private val unreachable: Recent<String, Long> = Recent(16)
+    /** The origins and the paths that the site has lately failed to reach, each with the time of that. */
+    private val unreachable: Recent<String, Long> = Recent(64)
 
     /** Whether a node may soon say for the first time what it serves. */
     val expectsNews: Boolean get() = known.all.any { it.isAboutToAnswer }
@@ -39,7 +40,9 @@ internal class Site(val settings: Settings, dialer: Dialer) {
     fun nodesFor(request: Request): List<Node> = known.ranked().filter { it.takes(request) }
 
     /** Whether a node could come to be asked for [request], should the cloud fail. */
-    fun mightServe(request: Request): Boolean = known.all.any { it.isBeingMet || it.takes(request) }
+    fun mightServe(request: Request): Boolean = known.all.run {
+        any { it.takes(request) } || (all { it.description == null } && any { it.isBeingMet })
+    }
 
     /** Why no node that is well may be sent [request]. */
     fun whyNot(request: Request): String {
@@ -61,7 +64,11 @@ internal class Site(val settings: Settings, dialer: Dialer) {
 
     fun noteUnreachable(url: HttpUrl): Unit = unreachable.put(url.authority, now())
 
-    fun isUnreachable(url: HttpUrl): Boolean = unreachable[url.authority]?.let { now() - it < 60_000 } == true
+    /** The cloud has had only a part of the timeout, and may need more. Other URLs may well be quick. */
+    fun noteTimeout(url: HttpUrl): Unit = unreachable.put(url.authority + url.encodedPath, now())
+
+    fun isUnreachable(url: HttpUrl): Boolean = listOf(url.authority, url.authority + url.encodedPath)
+        .any { key -> unreachable[key]?.let { now() - it < 60_000 } == true }
 
     fun statuses(): List<NodeStatus> = known.ranked().map(Node::status)
 
