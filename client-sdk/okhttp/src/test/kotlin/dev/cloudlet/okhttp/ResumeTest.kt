@@ -62,8 +62,8 @@ class ResumeTest : Harness() {
     }
 
     @Test
-    fun `a range goes on within its bounds`() {
-        breakOff { serve(body, "1") }
+    fun `a range goes on within its bounds, also if its rest is not described again`() {
+        breakOff { if (header("CDN-Loop") == null) serve(body, "1") else serve(body, "1", "Content-Type" to "a/b") }
         val part = cloudlets.client().download { header("Range", "bytes=1000-1500000") }
         assertArrayEquals(body.copyOfRange(1000, 1500001), part)
     }

@@ -59,7 +59,10 @@ internal class Progress(private val first: Response, private val readTimeoutMill
 
         /** Reads [body], which is that of [other], up to the rest. False if it is another object's. */
         fun skipTo(other: Response, body: BufferedSource): Boolean {
-            if (MUST_MATCH.any { other.header(it) != first.header(it) }) return false
+            // The answer to an `If-Range` need not describe the object again, beyond its validator.
+            val isTerse = validator != null && other.code == 206 && other.header("ETag") == validator
+            val compared = MUST_MATCH + DESCRIBING.filterNot { isTerse && other.header(it) == null }
+            if (compared.any { other.header(it) != first.header(it) }) return false
             if (validator == null || start == null) {
                 return other.code == first.code && other.body.contentLength() == first.body.contentLength() &&
                     hashOfStart(body) == hash
@@ -97,7 +100,8 @@ internal class Progress(private val first: Response, private val readTimeoutMill
     }
 
     private companion object {
-        val MUST_MATCH: List<String> = listOf("Content-Encoding", "Content-Type", "ETag", "Last-Modified")
+        val MUST_MATCH: List<String> = listOf("Content-Encoding", "ETag")
+        val DESCRIBING: List<String> = listOf("Content-Type", "Last-Modified")
     }
 }
 

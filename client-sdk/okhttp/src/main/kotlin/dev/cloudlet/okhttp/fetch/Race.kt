@@ -156,7 +156,8 @@ internal class Race(private val fetch: Fetch, prefersCloud: Boolean = false) {
             silenceLeft -= allowed
             moveOn("the node ${lead.node} was silent for $allowed ms")
         } else if (now() - (lead.sentAt ?: lead.began) >= patience) {
-            isOriginSlow = true
+            // A head start so short proves nothing, and a cloud that is merely quicker would renew it for ever.
+            isOriginSlow = !isCutOff
             passOverAllNodes()
             moveOn("the site had no reply after $patience ms")
         }
