@@ -38,13 +38,9 @@ impl PurgeSync {
             let stub = Stub::new(cloudlet);
             let asked = Instant::now();
             let max_silence = cloudlet.max_silence(true);
-            let report = tokio::select! {
-                biased;
-                report = stub.purges_since(cursor.clone()) => report,
-                () = stub.silence(Some(asked), max_silence) => {
-                    self.fleet.mark_down(&stub, max_silence);
-                    continue;
-                }
+            let report = stub.purges_since(cursor.clone());
+            let Some(report) = self.fleet.unless_silent(&stub, max_silence, report).await else {
+                continue;
             };
             let (purges, cursor) = match report {
                 Ok(report) => (Purge::all_in(&report), report.cursor),

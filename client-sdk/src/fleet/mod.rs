@@ -110,17 +110,30 @@ impl Fleet {
         for cloudlet in well.iter().take(2) {
             let stub = Stub::new(cloudlet);
             let max_silence = cloudlet.max_silence(well.len() > 1);
-            tokio::select! {
-                biased;
-                answer = stub.may_serve(url) => if let Ok(answer) = answer {
-                    return answer;
-                },
-                () = stub.silence(Some(Instant::now()), max_silence) => {
-                    self.mark_down(&stub, max_silence);
-                }
+            let answer = self.unless_silent(&stub, max_silence, stub.may_serve(url)).await;
+            if let Some(Ok(answer)) = answer {
+                return answer;
             }
         }
         false
+    }
+
+    /// The result of a `call` that is not worth hedging. `None` if the cloudlet is silent for
+    /// `max_silence`, and so is now taken for down.
+    pub(crate) async fn unless_silent<T>(
+        &self,
+        stub: &Stub,
+        max_silence: Duration,
+        call: impl Future<Output = T>,
+    ) -> Option<T> {
+        tokio::select! {
+            biased;
+            result = call => Some(result),
+            () = stub.silence(Some(Instant::now()), max_silence) => {
+                self.mark_down(stub, max_silence);
+                None
+            }
+        }
     }
 
     /// Takes a silent cloudlet for down. The fault may be the device's own link, so

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use cloudlet_http::personal::FROM_APP;
-use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode, header};
+use http::{HeaderValue, Method, Request, Response, StatusCode, header};
 use http_body_util::{Either, Full};
 
 use super::response::{ProxyBody, refuse, reject, respond};
@@ -12,10 +12,10 @@ use crate::{
     pipeline::{Failure, Outbound, host},
     routes::LiveRoutes,
     site::Site,
+    telemetry::SOURCE,
 };
 
 const PREFIX: &str = "/.well-known/cloudlet/";
-const SOURCE: HeaderName = HeaderName::from_static("cloudlet-source");
 
 /// A request of the protocol.
 #[derive(Debug, PartialEq, Eq)]
@@ -130,8 +130,8 @@ pub(super) fn respond_with_source(answer: Result<Outbound, Failure>) -> Response
     let mut response = respond(answer);
     let headers = response.headers_mut();
     match source {
-        Some(it) => headers.insert(SOURCE, HeaderValue::from_static(it.as_str())),
-        None => headers.remove(SOURCE),
+        Some(it) => headers.insert(&SOURCE, HeaderValue::from_static(it.as_str())),
+        None => headers.remove(&SOURCE),
     };
     // An older release, should one take over this address, labels what an origin makes of the path.
     headers.insert(FROM_APP, HeaderValue::from_static("?1"));

@@ -26,7 +26,8 @@ pub(crate) use self::{
     traces::{Span, TRACE_HEADERS},
 };
 
-static SOURCE: HeaderName = HeaderName::from_static("cloudlet-source");
+/// Says where a reply came from.
+pub(crate) static SOURCE: HeaderName = HeaderName::from_static("cloudlet-source");
 
 pub(crate) struct Telemetry {
     pub(crate) metrics: Metrics,

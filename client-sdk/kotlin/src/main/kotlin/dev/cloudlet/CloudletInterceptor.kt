@@ -1,6 +1,7 @@
 package dev.cloudlet
 
 import dev.cloudlet.okhttp.detour.Detour
+import dev.cloudlet.okhttp.detour.SOURCE_HEADER
 import okhttp3.Interceptor
 import okhttp3.Request
 import okhttp3.Response

@@ -27,16 +27,18 @@ internal data class CoreRouter(
 
     override fun route(hop: Hop): Response {
         val offline = hop.request.tag(Offline::class.java)
-        return when {
-            offline != null -> exchange(hop, Reach.DEVICE) ?: throw offline.failure
+        if (!accepts(hop.request)) return if (offline == null) hop.proceed() else throw offline.failure
+        val response = when {
+            !isAllowed(hop) -> null
 
-            !accepts(hop.request) -> hop.proceed()
+            offline != null -> exchange(hop, Reach.DEVICE)
 
             // Asked first, so that the app's network interceptors do not run for a request that then goes the usual way.
-            isAllowed(hop) && isServed(hop) -> fromSite(hop) ?: proceed(hop)
+            isServed(hop) -> fromSite(hop)
 
-            else -> freshCopy(hop) ?: proceed(hop)
+            else -> freshCopy(hop)
         }
+        return response ?: if (offline == null) proceed(hop) else throw offline.failure
     }
 
     private fun isAllowed(hop: Hop): Boolean = hop.obstacle() == null &&
@@ -70,14 +72,13 @@ internal data class CoreRouter(
 
     /** Like a hit in OkHttp's cache, this runs no network interceptor. */
     private fun freshCopy(hop: Hop): Response? {
-        val copy = if (cloudlet.hasCache && isAllowed(hop)) prepare(hop, hop.request, Reach.DEVICE)?.send() else null
+        val copy = if (cloudlet.hasCache) prepare(hop, hop.request, Reach.DEVICE)?.send() else null
         if (copy?.source == Source.DEVICE) return copy
         copy?.close()
         return null
     }
 
     private fun exchange(hop: Hop, reach: Reach): Response? {
-        if (!isAllowed(hop) || !accepts(hop.request)) return null
         var source: Source? = null
         var transfer: Transfer? = null
         val exchange = Exchange(hop, CoreConnection(hop), cancel = { transfer?.cancel() }) { request ->

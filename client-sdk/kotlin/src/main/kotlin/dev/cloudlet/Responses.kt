@@ -2,6 +2,7 @@ package dev.cloudlet
 
 import dev.cloudlet.ffi.Head
 import dev.cloudlet.ffi.Source
+import dev.cloudlet.okhttp.detour.SOURCE_HEADER
 import dev.cloudlet.okhttp.detour.handshakeFor
 import okhttp3.Headers
 import okhttp3.MediaType.Companion.toMediaTypeOrNull
@@ -10,8 +11,6 @@ import okhttp3.Request
 import okhttp3.Response
 import okhttp3.ResponseBody.Companion.asResponseBody
 import okio.BufferedSource
-
-internal const val SOURCE_HEADER: String = "Cloudlet-Source"
 
 /** Where the Rust core has got this response, if it has. Unlike a header, a tag is not stored in OkHttp's cache. */
 internal val Response.source: Source? get() = request.tag(Source::class.java)

@@ -1,6 +1,7 @@
 package dev.cloudlet.okhttp
 
 import dev.cloudlet.okhttp.detour.Detour
+import dev.cloudlet.okhttp.detour.SOURCE_HEADER
 import dev.cloudlet.okhttp.fetch.NodeRouter
 import dev.cloudlet.okhttp.fetch.report
 import dev.cloudlet.okhttp.site.NodeAddress
@@ -54,7 +55,7 @@ public class Cloudlets private constructor(settings: Settings, private val liste
             listener?.answered(chain.call(), report)
             // Added only here, above the app's cache, which would repeat it for later calls.
             if (report.node == null) return response
-            return response.newBuilder().header("Cloudlet-Source", report.source.name.lowercase()).build()
+            return response.newBuilder().header(SOURCE_HEADER, report.source.name.lowercase()).build()
         }
     }
 

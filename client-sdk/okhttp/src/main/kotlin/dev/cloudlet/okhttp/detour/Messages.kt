@@ -10,6 +10,9 @@ import okhttp3.TlsVersion
 import okio.Source
 import okio.buffer
 
+/** Says where a site has got a reply. */
+internal const val SOURCE_HEADER: String = "Cloudlet-Source"
+
 /** The host, and the port unless it is the scheme's own. */
 internal val HttpUrl.authority: String
     get() = (if (':' in host) "[$host]" else host) + (if (port == HttpUrl.defaultPort(scheme)) "" else ":$port")

@@ -2,6 +2,7 @@ package dev.cloudlet.okhttp.fetch
 
 import dev.cloudlet.okhttp.Report
 import dev.cloudlet.okhttp.Source
+import dev.cloudlet.okhttp.detour.SOURCE_HEADER
 import dev.cloudlet.okhttp.detour.handshakeFor
 import dev.cloudlet.okhttp.detour.hasOwnHost
 import dev.cloudlet.okhttp.detour.withSource
@@ -59,7 +60,7 @@ internal class NodeAttempt(fetch: Fetch, val node: Node) : Attempt(fetch) {
         report = reportOf(received) ?: throw received.use(::refusalIn)
         val response = received.newBuilder()
             .request(request)
-            .removeHeader(SOURCE)
+            .removeHeader(SOURCE_HEADER)
             .removeHeader(FROM_APP)
             .handshake(handshakeFor(request, received.handshake))
             .build()
@@ -70,7 +71,7 @@ internal class NodeAttempt(fetch: Fetch, val node: Node) : Attempt(fetch) {
     /** Null if this is the node's own error, or that of a site further up. */
     private fun reportOf(response: Response): Report? {
         if (response.header(FROM_APP) == null || (response.code >= 500 && errorIn(response) != null)) return null
-        val (source, reason) = when (response.header(SOURCE) ?: return null) {
+        val (source, reason) = when (response.header(SOURCE_HEADER) ?: return null) {
             "local" -> Source.LOCAL to "the node had a fresh copy"
             "peer" -> Source.PEER to "another node of the site had a fresh copy"
             "stale" -> Source.STALE to "the site had a copy that is no longer fresh"
@@ -101,6 +102,5 @@ internal class NodeAttempt(fetch: Fetch, val node: Node) : Attempt(fetch) {
 
     private companion object {
         val OWN_ERROR: Regex = Regex("cloudlet; error=(\\w+)")
-        const val SOURCE: String = "Cloudlet-Source"
     }
 }

@@ -12,7 +12,7 @@ import java.util.concurrent.atomic.AtomicBoolean
 internal class Continuation(val response: Response, val transfer: Transfer, val body: BufferedSource)
 
 /** Looks for the [rest] of the body that [first] has begun, at another node or in the cloud. */
-internal class RestSearch(private val first: Fetch, private val rest: Progress.Rest, private val stall: Stall?) {
+internal class RestSearch(private val first: Fetch, private val rest: Progress.Rest, val stall: Stall?) {
     private val isAbandoned: AtomicBoolean = AtomicBoolean()
     private val ended: CountDownLatch = CountDownLatch(1)
     private var found: Continuation? = null

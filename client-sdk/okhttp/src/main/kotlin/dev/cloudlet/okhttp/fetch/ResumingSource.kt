@@ -19,7 +19,6 @@ internal class ResumingSource(first: Transfer, private val progress: Progress) :
 
     @Volatile private var body: Source = first
     private var search: RestSearch? = null
-    private var stall: Stall? = null
 
     @Volatile private var isClosed: Boolean = false
 
@@ -57,7 +56,6 @@ internal class ResumingSource(first: Transfer, private val progress: Progress) :
     private fun moved(sink: Buffer, count: Long) {
         val needless = synchronized(this) {
             progress.count(sink, count)
-            stall = null
             search.also { search = null }
         }
         needless?.abandon()
@@ -69,14 +67,13 @@ internal class ResumingSource(first: Transfer, private val progress: Progress) :
         if (search != null || isClosed || (why == Stall.ORIGIN_IS_SLOW && !progress.isByRange)) return
         val begun = RestSearch(fetch, progress.rest() ?: return, why)
         search = begun
-        stall = why
         Background.workers.execute { begun.run(onFound = { stalled.attempt.cancel() }) }
     }
 
     private fun continuation(failure: IOException): Continuation? {
-        val (begun, why) = synchronized(this) { search to stall }
+        val begun = synchronized(this) { search }
         // The app's own timeout holds, unless it is the node that has used it up.
-        val isNodesTimeout = failure is SocketTimeoutException && why == Stall.NODE_IS_SILENT
+        val isNodesTimeout = failure is SocketTimeoutException && begun?.stall == Stall.NODE_IS_SILENT
         if (isClosed || fetch.interruption() != null) return null
         if (failure is InterruptedIOException && !isNodesTimeout) return null
         return (begun ?: RestSearch(fetch, progress.rest() ?: return null, null).apply { run() }).await()
