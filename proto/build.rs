@@ -10,12 +10,13 @@ const MEMBERS: &str = "cloudlet/v1/members.proto";
 const ROUTES: &str = "cloudlet/v1/routes.proto";
 const SITE: &str = "cloudlet/v1/site.proto";
 const STATE: &str = "cloudlet/v1/state.proto";
+const STATE_ACCESS: &str = "cloudlet/v1/state_access.proto";
 const PEER: &str = "cloudlet/peer/v1/peer.proto";
 const ROSTER: &str = "cloudlet/peer/v1/roster.proto";
 const UPLINK: &str = "cloudlet/peer/v1/uplink.proto";
 
 /// The messages that the admin API and the commands also give as JSON.
-const AS_JSON: [&str; 21] = [
+const AS_JSON: [&str; 22] = [
     "LedgerResponse",
     "Account",
     "Figures",
@@ -37,6 +38,7 @@ const AS_JSON: [&str; 21] = [
     "ListStatesResponse",
     "State",
     "StateFile",
+    "OpenProgress",
 ];
 
 fn main() -> Result<(), Box<dyn Error>> {
@@ -45,7 +47,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     let descriptors = PathBuf::from(env::var("OUT_DIR")?).join("public.bin");
     fs::write(
         descriptors,
-        protox::compile([CACHE, LINK, MEMBERS, ROUTES, SITE, STATE], ["."])?.encode_to_vec(),
+        protox::compile([CACHE, LINK, MEMBERS, ROUTES, SITE, STATE, STATE_ACCESS], ["."])?
+            .encode_to_vec(),
     )?;
 
     let serde = r#"#[cfg_attr(feature = "serde", derive(serde::Serialize))]"#;
@@ -67,7 +70,7 @@ fn main() -> Result<(), Box<dyn Error>> {
             r#"#[cfg_attr(feature = "serde", serde(skip))]"#,
         )
         .compile_fds(protox::compile(
-            [CACHE, LINK, MEMBERS, ROUTES, SITE, STATE, PEER, ROSTER, UPLINK],
+            [CACHE, LINK, MEMBERS, ROUTES, SITE, STATE, STATE_ACCESS, PEER, ROSTER, UPLINK],
             ["."],
         )?)?;
     Ok(())

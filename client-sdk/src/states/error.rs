@@ -41,6 +41,15 @@ impl StateError {
     pub fn kind(&self) -> StateErrorKind {
         self.kind
     }
+
+    /// The error of a call that a node of release 0.1.0 does not have.
+    pub(super) fn of_newer_call(status: Status) -> Self {
+        match status.code() {
+            Code::Unimplemented => StateErrorKind::Unavailable
+                .because("the node is of release 0.1.0, which has neither mounts nor working sets"),
+            _ => status.into(),
+        }
+    }
 }
 
 impl StateErrorKind {

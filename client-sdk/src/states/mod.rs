@@ -7,6 +7,9 @@
 //!
 //! let pulled = states.pull("app-1").to_file("restored.stream").await?;
 //! println!("{} bytes came from peers", pulled.peer_bytes);
+//!
+//! let open = states.open("app-1").await?;
+//! let page = open.read(0, 1 << 20, 4096).await?;
 //! # Ok(())
 //! # }
 //! ```
@@ -14,9 +17,12 @@
 //! There is no fallback to the cloud. A cloudlet that does not answer gives way to the next.
 
 mod error;
+mod open;
 mod output;
 mod pull;
 mod push;
+mod reader;
+mod session;
 
 use std::{
     sync::Arc,
@@ -30,8 +36,10 @@ use tonic::{Request, transport::Channel};
 
 pub use self::{
     error::{StateError, StateErrorKind},
+    open::{Fetch, Open},
     pull::{Pull, Pulled},
     push::{Cutting, Push, Pushed},
+    reader::{Arrival, StateReader},
 };
 use crate::fleet::{Failure, Fleet};
 
@@ -83,7 +91,7 @@ impl States {
         Self { fleet, token: None }
     }
 
-    /// Sends a token with each call: the admin token, or for a pull one that names the state.
+    /// Sends a token with each call: the admin token, or for a pull or an open one that names the state.
     /// A node that is not on loopback needs one, and gets it only over TLS unless the client
     /// [allows plaintext](crate::ClientBuilder::allow_plaintext).
     #[must_use]
@@ -99,6 +107,11 @@ impl States {
     /// Starts to describe the pull of a state.
     pub fn pull(&self, name: impl Into<String>) -> Pull {
         Pull::new(self.clone(), name.into())
+    }
+
+    /// Opens a state for reads at any offset, when the result is awaited.
+    pub fn open(&self, name: impl Into<String>) -> Open {
+        Open::new(self.clone(), name.into())
     }
 
     /// The site's states, by name.

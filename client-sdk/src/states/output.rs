@@ -6,6 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use cloudlet_sparse::Hasher;
 use tempfile::NamedTempFile;
 
 use super::{StateError, StateErrorKind, StateFile};
@@ -27,7 +28,7 @@ enum Sink {
 pub(super) struct Output {
     sink: Sink,
     place: String,
-    hasher: blake3::Hasher,
+    hasher: Hasher,
 }
 
 /// A file that is whole and checked, but still has its temporary name.
@@ -40,7 +41,7 @@ impl Output {
             Target::Path(path) => (Sink::at(&path), path.display().to_string()),
         };
         let sink = sink.map_err(StateErrorKind::File.at(&place))?;
-        Ok(Self { sink, place, hasher: blake3::Hasher::new() })
+        Ok(Self { sink, place, hasher: Hasher::default() })
     }
 
     pub(super) fn data(&mut self, bytes: &[u8]) -> Result<(), StateError> {
@@ -52,18 +53,15 @@ impl Output {
         written.map_err(StateErrorKind::File.at(&self.place))
     }
 
-    pub(super) fn zeros(&mut self, mut count: u64) -> Result<(), StateError> {
-        while count > 0 {
-            let zeros = &ZEROS[..count.min(ZEROS.len() as u64) as usize];
-            count -= zeros.len() as u64;
-            self.hasher.update(zeros);
-            let written = match &mut self.sink {
-                Sink::File(file, _) => file.seek(SeekFrom::Current(zeros.len() as i64)).map(drop),
-                Sink::Stream(stream) => stream.write_all(zeros),
-            };
-            written.map_err(StateErrorKind::File.at(&self.place))?;
-        }
-        Ok(())
+    pub(super) fn zeros(&mut self, count: u64) -> Result<(), StateError> {
+        self.hasher.update_zeros(count);
+        let written = match &mut self.sink {
+            Sink::File(file, _) => file.seek(SeekFrom::Start(self.hasher.count())).map(drop),
+            Sink::Stream(stream) => (0..count).step_by(ZEROS.len()).try_for_each(|at| {
+                stream.write_all(&ZEROS[..(count - at).min(ZEROS.len() as u64) as usize])
+            }),
+        };
+        written.map_err(StateErrorKind::File.at(&self.place))
     }
 
     pub(super) fn finish(self, file: &StateFile) -> Result<Finished, StateError> {

@@ -2,23 +2,25 @@
 
 use std::{
     fs::File,
-    io::{self, Read},
+    io::Read,
     path::{Path, PathBuf},
     pin::Pin,
     sync::Arc,
 };
 
 use bytes::Bytes;
-use cloudlet_proto::{
-    MAX_DATA,
-    v1::{self, PushBegin, PushFile, PushRequest, push_request::Step},
+use cloudlet_proto::v1::{
+    self, PushBegin, PushFile, PushRequest, PushResponse, PushWithWorkingSetRequest, WorkingSet,
+    push_request::Step, state_access_service_client::StateAccessServiceClient,
 };
-use futures_util::stream::poll_fn;
+use cloudlet_sparse::{Extent, Extents, Hasher};
+use futures_util::{Stream, StreamExt, stream::poll_fn};
 use tokio::{sync::mpsc, task::spawn_blocking};
 
 use super::{Progress, State, StateError, StateErrorKind, States};
 
-static ZEROS: [u8; MAX_DATA] = [0; MAX_DATA];
+/// A node refuses a longer record of a working set.
+const MAX_RECORD: u64 = 1 << 20;
 
 /// How a file is cut into chunks. States share most if their files are cut alike.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -27,7 +29,7 @@ pub enum Cutting {
     /// As the file's start and length suggest.
     #[default]
     Auto,
-    /// Into pages of 4 KiB, for flat memory and raw disks.
+    /// Into pages of 4 KiB, for flat memory and disks.
     Pages,
     /// At boundaries that its content defines.
     Content,
@@ -39,6 +41,7 @@ pub struct Push {
     states: States,
     begin: PushBegin,
     inputs: Vec<Input>,
+    working_set: Option<PathBuf>,
     cutting: Cutting,
     progress: Progress,
 }
@@ -60,8 +63,7 @@ enum Input {
 
 struct Opened {
     name: String,
-    size: Option<u64>,
-    reader: Box<dyn Read + Send>,
+    extents: Extents,
 }
 
 impl Push {
@@ -71,6 +73,7 @@ impl Push {
             states,
             begin,
             inputs: Vec::new(),
+            working_set: None,
             cutting: Cutting::Auto,
             progress: Arc::new(|_, _| ()),
         }
@@ -90,12 +93,14 @@ impl Push {
 
     /// Adds a file called `name` whose bytes `reader` gives. It is read on a thread that may block.
     pub fn reader(mut self, name: impl Into<String>, reader: impl Read + Send + 'static) -> Self {
-        self.inputs.push(Input::Reader(Opened {
-            name: name.into(),
-            size: None,
-            reader: Box::new(reader),
-        }));
+        self.inputs
+            .push(Input::Reader(Opened { name: name.into(), extents: Extents::of_stream(reader) }));
         self
+    }
+
+    /// Stores a working set with the state, from a file that `cloudlet vm mount --record` has written.
+    pub fn working_set(self, record: impl Into<PathBuf>) -> Self {
+        Self { working_set: Some(record.into()), ..self }
     }
 
     /// Sets how every file is cut.
@@ -109,13 +114,15 @@ impl Push {
     }
 
     async fn run(self) -> Result<Pushed, StateError> {
-        let Self { states, begin, inputs, cutting, progress } = self;
-        let files =
-            spawn_blocking(|| inputs.into_iter().map(Input::open).collect::<Result<Vec<_>, _>>());
-        let files = files.await.map_err(|error| StateErrorKind::File.because(error))??;
-        let mut service = states.service().await?;
+        let Self { states, begin, inputs, working_set, cutting, progress } = self;
+        let opened = spawn_blocking(move || {
+            let files = inputs.into_iter().map(Input::open).collect::<Result<Vec<_>, _>>()?;
+            Ok::<_, StateError>((files, working_set.as_deref().map(read_working_set).transpose()?))
+        });
+        let (files, working_set) =
+            opened.await.map_err(|error| StateErrorKind::File.because(error))??;
         let (sender, mut steps) = mpsc::channel(8);
-        let call = states.call(poll_fn(move |context| steps.poll_recv(context)))?;
+        let call = send(&states, poll_fn(move |context| steps.poll_recv(context)), working_set);
         let upload = spawn_blocking(move || {
             let send = |step| sender.blocking_send(PushRequest { step: Some(step) }).is_ok();
             // The sender outlives this, so that a file's own error is known before the node's.
@@ -131,7 +138,7 @@ impl Push {
         let pushed = tokio::select! {
             biased;
             error = unreadable => return Err(error),
-            pushed = service.push(call) => pushed?.into_inner(),
+            pushed = call => pushed?,
         };
         Ok(Pushed {
             state: State::new(pushed.state.unwrap_or_default()),
@@ -151,26 +158,39 @@ impl IntoFuture for Push {
 
 impl Input {
     fn open(self) -> Result<Opened, StateError> {
-        let open = |path: &Path| {
-            let file = File::open(path)?;
-            let found = file.metadata()?;
-            if found.is_dir() {
-                return Err(io::ErrorKind::IsADirectory.into());
-            }
-            let name = path.file_name().unwrap_or_default().to_string_lossy().into();
-            Ok(Opened {
-                name,
-                size: found.is_file().then_some(found.len()),
-                reader: Box::new(file),
-            })
-        };
         match self {
-            Self::Path(path) => {
-                open(&path).map_err(StateErrorKind::File.at::<io::Error>(path.display()))
-            }
+            Self::Path(path) => Ok(Opened {
+                name: path.file_name().unwrap_or_default().to_string_lossy().into(),
+                extents: Extents::open(&path).map_err(StateErrorKind::File.at(path.display()))?,
+            }),
             Self::Reader(opened) => Ok(opened),
         }
     }
+}
+
+fn read_working_set(path: &Path) -> Result<WorkingSet, StateError> {
+    let mut record = Vec::new();
+    let read = File::open(path).and_then(|file| file.take(MAX_RECORD + 1).read_to_end(&mut record));
+    read.map_err(StateErrorKind::File.at(path.display()))?;
+    Ok(WorkingSet { record: record.into(), source: path.display().to_string() })
+}
+
+/// Makes the call that takes the `steps`.
+async fn send(
+    states: &States,
+    steps: impl Stream<Item = PushRequest> + Send + 'static,
+    mut working_set: Option<WorkingSet>,
+) -> Result<PushResponse, StateError> {
+    if working_set.is_none() {
+        return Ok(states.service().await?.push(states.call(steps)?).await?.into_inner());
+    }
+    let steps = steps.map(move |step| PushWithWorkingSetRequest {
+        push: Some(step),
+        working_set: working_set.take(),
+    });
+    let mut service = StateAccessServiceClient::new(states.channel().await?);
+    let pushed = service.push_with_working_set(states.call(steps)?).await;
+    Ok(pushed.map_err(StateError::of_newer_call)?.into_inner().pushed.unwrap_or_default())
 }
 
 /// Sends every step of a push. If `send` fails, the call has ended, and has an error of its own.
@@ -181,7 +201,7 @@ fn upload(
     progress: &Progress,
     send: impl Fn(Step) -> bool,
 ) -> Result<(), StateError> {
-    let total = files.iter().map(|file| file.size).sum();
+    let total = files.iter().map(|file| file.extents.size()).sum();
     let mut done = 0;
     let cutting = match cutting {
         Cutting::Auto => v1::Cutting::Unspecified,
@@ -189,28 +209,29 @@ fn upload(
         Cutting::Content => v1::Cutting::Content,
     };
     send(Step::Begin(begin));
-    for Opened { name, size, mut reader } in files {
+    for Opened { name, extents } in files {
+        let size = extents.size();
         send(Step::File(PushFile { name: name.clone(), size, cutting: cutting.into() }));
-        let mut hasher = blake3::Hasher::new();
-        loop {
-            let mut bytes = Vec::with_capacity(MAX_DATA);
-            let read = reader.by_ref().take(MAX_DATA as u64).read_to_end(&mut bytes);
-            let count = read.map_err(StateErrorKind::File.at(&name))?;
-            if count == 0 {
-                break;
-            }
-            hasher.update(&bytes);
-            if !send(if bytes == ZEROS[..count] {
-                Step::Zeros(count as u64)
-            } else {
-                Step::Data(bytes.into())
-            }) {
+        let mut hasher = Hasher::default();
+        for extent in extents {
+            let extent = extent.map_err(StateErrorKind::File.at(&name))?;
+            done += extent.size();
+            let step = match extent {
+                Extent::Data(bytes) => {
+                    hasher.update(&bytes);
+                    Step::Data(bytes.into())
+                }
+                Extent::Zeros(count) => {
+                    hasher.update_zeros(count);
+                    Step::Zeros(count)
+                }
+            };
+            if !send(step) {
                 return Ok(());
             }
-            done += count as u64;
             progress(done, total);
         }
-        send(Step::Blake3(Bytes::copy_from_slice(hasher.finalize().as_bytes())));
+        send(Step::Blake3(Bytes::copy_from_slice(&hasher.finalize())));
     }
     send(Step::Commit(true));
     Ok(())

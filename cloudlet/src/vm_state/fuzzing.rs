@@ -22,13 +22,9 @@ pub fn qemu_streams(input: &[u8]) {
     }
     let mut ingest = Ingest::default();
     let mut chunks = HashMap::<ChunkId, Vec<u8>>::default();
-    let mut keep = |id, bytes: &[u8]| {
-        chunks.insert(id, bytes.into());
-        Ok(())
-    };
     ingest.begin_file("f", None, Cutting::Auto).expect("a first file");
-    file.chunks(4099).try_for_each(|piece| ingest.feed(piece, &mut keep)).expect("a small file");
-    ingest.end_file(&mut keep).expect("a small file");
+    file.chunks(4099).try_for_each(|piece| ingest.feed(piece, &mut chunks)).expect("a small file");
+    ingest.end_file(&mut chunks).expect("a small file");
     let manifest = ingest.finish().expect("an ended file").0;
     let manifest = Manifest::decode(&*manifest.encode(None), None, &manifest.id());
     let manifest = Arc::new(manifest.expect("a sound manifest"));

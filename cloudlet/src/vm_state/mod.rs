@@ -17,6 +17,8 @@ pub(crate) use self::node::Host;
 pub use self::{
     error::{Fault, StateError},
     export::{Export, Exported},
-    format::{Cutting, FileInfo, Part, StateName},
-    node::{Pull, Push, Pushed, StateInfo, States, Stranded, Stretch, Tally},
+    format::{Cutting, FileInfo, Part, Recorder, StateName, WorkingSet},
+    node::{
+        Fetch, OpenInfo, OpenState, Pull, Push, Pushed, StateInfo, States, Stranded, Stretch, Tally,
+    },
 };

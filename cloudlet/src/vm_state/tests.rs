@@ -34,13 +34,9 @@ fn stream(address: u64, pages: &[u64]) -> Vec<u8> {
 fn ingest(file: &[u8], cutting: Cutting, step: usize) -> (Manifest, Chunks) {
     let mut ingest = Ingest::default();
     let mut chunks = Chunks::default();
-    let mut keep = |id, bytes: &[u8]| {
-        chunks.insert(id, bytes.into());
-        Ok(())
-    };
     ingest.begin_file("f", Some(file.len() as u64), cutting).unwrap();
-    file.chunks(step).for_each(|piece| ingest.feed(piece, &mut keep).unwrap());
-    ingest.end_file(&mut keep).unwrap();
+    file.chunks(step).for_each(|piece| ingest.feed(piece, &mut chunks).unwrap());
+    ingest.end_file(&mut chunks).unwrap();
     (ingest.finish().unwrap().0, chunks)
 }
 

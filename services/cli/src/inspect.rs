@@ -6,14 +6,14 @@ use anyhow::Result;
 use cloudlet_core::ByteSize;
 use cloudlet_proto::v1::{
     ExplainRequest, ExplainResponse, GetHealthResponse, GetRequest, Header, Link, Member,
-    MissingMember, ShortState, StatusRequest, StatusResponse, StoredCopy, Traffic,
+    MissingMember, OpenProgress, ShortState, StatusRequest, StatusResponse, StoredCopy, Traffic,
 };
 use serde::Serialize;
 
 use crate::{
     get::split_header,
     link,
-    output::{print, print_lines, table},
+    output::{print, print_lines, section, table},
     site::{Connection, refusal},
 };
 
@@ -50,15 +50,20 @@ struct Status {
     #[serde(flatten)]
     health: GetHealthResponse,
     link: Option<Link>,
+    open_states: Vec<OpenProgress>,
 }
 
 pub(crate) async fn status(StatusArgs { site, json }: StatusArgs) -> Result<()> {
     let open = site.open().await?;
     let mut client = open.client();
-    let (site, health, link) =
-        tokio::join!(client.status(open.call(StatusRequest {})), open.health(), open.link());
+    let (site, health, link, open_states) = tokio::join!(
+        client.status(open.call(StatusRequest {})),
+        open.health(),
+        open.link(),
+        open.open_states()
+    );
     let site = site.map_err(|status| refusal(&status, status.message()))?.into_inner();
-    let status = Status { site, health, link };
+    let status = Status { site, health, link, open_states };
     if json { print(serde_json::to_string(&status)?) } else { print_lines(status_lines(&status)) }
 }
 
@@ -81,7 +86,7 @@ pub(crate) async fn explain(ExplainArgs { url, header, common }: ExplainArgs) ->
     }
 }
 
-fn status_lines(Status { site, health, link }: &Status) -> Vec<String> {
+fn status_lines(Status { site, health, link, open_states }: &Status) -> Vec<String> {
     let minute = site.last_minute.clone().unwrap_or_default();
     let total = site.total.clone().unwrap_or_default();
     let alive = site.members.iter().filter(|member| member.state == "alive").count();
@@ -125,6 +130,10 @@ fn status_lines(Status { site, health, link }: &Status) -> Vec<String> {
         lines
             .extend(problems.filter(|text| !text.is_empty()).map(|text| format!("{name}: {text}")));
     }
+    lines.extend(section(
+        &["mounted state", "on", "has arrived", ""],
+        open_states.iter().map(open_state_row).collect(),
+    ));
     lines.extend(link.iter().flat_map(link::downloads));
     lines.extend(link.iter().flat_map(link::unshared));
     if !site.hot.is_empty() {
@@ -193,6 +202,14 @@ fn member_row(Member { name, state, address, capacity_bytes, report }: &Member) 
     });
     let address = if address.is_empty() { "-" } else { address };
     [name, state, address].map(String::from).into_iter().chain(figures).collect()
+}
+
+fn open_state_row(open: &OpenProgress) -> Vec<String> {
+    let &OpenProgress { total_bytes, present_bytes, .. } = open;
+    // Rounded down, so that 100% means all.
+    let percent = (100 * u128::from(present_bytes)).checked_div(total_bytes.into()).unwrap_or(100);
+    let arrived = format!("{percent}%, {} of {}", size(present_bytes), size(total_bytes));
+    vec![open.name.clone(), open.node.clone(), arrived, open.problem.clone()]
 }
 
 fn explanation_lines(found: &ExplainResponse) -> Vec<String> {

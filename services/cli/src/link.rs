@@ -3,7 +3,7 @@
 use cloudlet_core::ByteSize;
 use cloudlet_proto::v1::{Download, Link, Savings, Unshared};
 
-use crate::output::table;
+use crate::output::section;
 
 /// One line on how the link is doing, and one on what it carries.
 pub(crate) fn summary(link: &Link) -> [String; 2] {
@@ -65,14 +65,6 @@ pub(crate) fn unshared(link: &Link) -> Vec<String> {
         &["cost", "requests", "not shared", "because", "would help"],
         link.unshared.iter().map(row).collect(),
     )
-}
-
-fn section(headings: &[&str], rows: Vec<Vec<String>>) -> Vec<String> {
-    if rows.is_empty() {
-        return Vec::new();
-    }
-    let headings = headings.iter().map(|&it| it.into()).collect();
-    [String::new()].into_iter().chain(table([headings].into_iter().chain(rows))).collect()
 }
 
 fn rate(bits_per_second: u64) -> String {

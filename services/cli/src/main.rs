@@ -60,7 +60,7 @@ enum Command {
     Forget(members::ForgetArgs),
     /// Show what a site has paid, saved and earned; export and settle its receipts
     Ledger(ledger::Args),
-    /// Export, push, pull, list and remove VM states
+    /// Export, push, pull, mount, list and remove VM states
     #[command(subcommand)]
     Vm(vm::Command),
     /// Work out what a site would cost on a trace, an access log or Zipf demand

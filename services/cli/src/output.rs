@@ -4,7 +4,8 @@ use std::{
     error::Error as _,
     fmt::{self, Display},
     io::{self, Write},
-    process::ExitCode,
+    os::unix::process::ExitStatusExt,
+    process::{self, ExitCode},
 };
 
 use anyhow::Result;
@@ -24,6 +25,26 @@ impl Usage {
 impl Display for Usage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)
+    }
+}
+
+/// The status of another program, which this one is to end with.
+#[derive(Debug)]
+pub(crate) struct ExitStatus(u8);
+
+impl ExitStatus {
+    /// As a shell does, it takes a signal for 128 more than its number.
+    pub(crate) fn pass_on(status: process::ExitStatus) -> Result<()> {
+        match status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) {
+            0 => Ok(()),
+            code => Err(anyhow::Error::msg(Self(code as u8))),
+        }
+    }
+}
+
+impl Display for ExitStatus {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "the command ended with status {}", self.0)
     }
 }
 
@@ -58,6 +79,9 @@ fn variable_at_fault(error: &clap::Error) -> Option<(String, String)> {
 /// Reports a failure on one line. The status is 0 if done, 1 if failed and 2 for wrong usage.
 pub(crate) fn conclude(result: Result<()>) -> ExitCode {
     let Err(error) = result else { return ExitCode::SUCCESS };
+    if let Some(&ExitStatus(code)) = error.downcast_ref() {
+        return code.into();
+    }
     // Whoever closed the pipe has all that they wanted.
     if error
         .downcast_ref::<io::Error>()
@@ -107,4 +131,13 @@ pub(crate) fn table(rows: impl IntoIterator<Item = Vec<String>>) -> Vec<String> 
     };
     let cell = |(column, text)| format!("{text:0$}  ", width(column).unwrap_or(0).min(80));
     rows.iter().map(|row| row.iter().enumerate().map(cell).collect()).collect()
+}
+
+/// A table after an empty line, if it has rows.
+pub(crate) fn section(headings: &[&str], rows: Vec<Vec<String>>) -> Vec<String> {
+    if rows.is_empty() {
+        return Vec::new();
+    }
+    let headings = headings.iter().map(|&it| it.into()).collect();
+    [String::new()].into_iter().chain(table([headings].into_iter().chain(rows))).collect()
 }

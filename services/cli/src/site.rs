@@ -5,9 +5,9 @@ use std::{fmt::Display, path::PathBuf};
 use anyhow::{Context, Result, anyhow};
 use cloudlet_daemon::read_text;
 use cloudlet_proto::v1::{
-    GetHealthRequest, GetHealthResponse, GetLinkRequest, Link,
+    GetHealthRequest, GetHealthResponse, GetLinkRequest, Link, ListOpenStatesRequest, OpenProgress,
     link_service_client::LinkServiceClient, member_service_client::MemberServiceClient,
-    site_service_client::SiteServiceClient,
+    site_service_client::SiteServiceClient, state_access_service_client::StateAccessServiceClient,
 };
 use tonic::{Code, Request, Status, metadata::AsciiMetadataValue, transport::Channel};
 
@@ -69,6 +69,13 @@ impl Site {
     pub(crate) async fn link(&self) -> Option<Link> {
         let mut client = LinkServiceClient::new(self.channel.clone());
         client.get_link(self.call(GetLinkRequest {})).await.ok()?.into_inner().link
+    }
+
+    /// Empty if the node does not tell, as one of an older release does not.
+    pub(crate) async fn open_states(&self) -> Vec<OpenProgress> {
+        let mut client = StateAccessServiceClient::new(self.channel.clone());
+        let answer = client.list_open_states(self.call(ListOpenStatesRequest {})).await;
+        answer.map(|answer| answer.into_inner().states).unwrap_or_default()
     }
 
     /// `message`, with the token.

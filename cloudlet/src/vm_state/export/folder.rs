@@ -7,7 +7,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use crate::vm_state::{
     Fault, StateError, StateName,
@@ -92,12 +92,19 @@ impl Folder {
         Ok(())
     }
 
+    pub(super) fn frame_count(&self) -> u32 {
+        (self.frames.len() + self.waiting.len()) as u32
+    }
+
     pub(super) fn frame(&self, number: u32) -> &(PackName, FrameInfo) {
         &self.frames[number as usize]
     }
 
     /// A frame's bytes, which have matched their checksum.
     pub(super) fn read(&self, number: u32) -> Result<Bytes> {
+        if let Some(place) = (number as usize).checked_sub(self.frames.len()) {
+            return Ok(self.waiting[place].bytes.clone());
+        }
         let (name, frame) = self.frame(number);
         let path = self.path.join(FrameAt::path(name));
         File::open(&path).and_then(|file| frame.read(&file)).map_err(bad_pack(&path))
@@ -110,11 +117,29 @@ impl Folder {
         Unpacked::of(&self.read(number)?).ok_or_else(damaged)
     }
 
-    /// Whether the packs that a state of so many `chunks` names are all here.
-    pub(super) fn has_packs_of(&self, state: &Published, chunks: usize) -> bool {
-        let is_here = |frame: &FrameAt| self.path.join(FrameAt::path(&frame.pack)).exists();
-        Locations::decode(&state.locations, chunks)
-            .is_some_and(|all| all.frames.iter().all(is_here))
+    /// Those of these chunks that the folder has, each once, in the order of their places.
+    pub(super) fn chunks(
+        &self,
+        ids: impl Iterator<Item = ChunkId>,
+    ) -> Result<Vec<(ChunkId, Bytes)>> {
+        let mut placed: Vec<_> = ids.filter_map(|id| Some((self.place_of(&id)?, id))).collect();
+        placed.sort_unstable_by_key(|&(place, _)| place);
+        placed.dedup();
+        let mut found = Vec::new();
+        for of_frame in placed.chunk_by(|a, b| a.0.0 == b.0.0) {
+            let chunks = self.unpack(of_frame[0].0.0)?.0;
+            let copy = |&((_, at), id): &((u32, u16), ChunkId)| {
+                Some((id, Bytes::copy_from_slice(chunks.get(usize::from(at))?)))
+            };
+            found.extend(of_frame.iter().filter_map(copy));
+        }
+        Ok(found)
+    }
+
+    /// Whether the packs that a state names are all here.
+    pub(super) fn has_packs_of(&self, state: &Locations) -> bool {
+        let packs: HashSet<_> = state.frames.iter().map(|frame| frame.pack).collect();
+        packs.iter().all(|pack| self.path.join(FrameAt::path(pack)).exists())
     }
 
     pub(super) fn write(&mut self, path: &str, bytes: &[u8]) -> Result<()> {
@@ -124,9 +149,14 @@ impl Folder {
     }
 
     pub(super) fn published(&self, name: &StateName) -> Result<Option<Published>> {
-        let path = self.path.join(Published::path(name));
+        let file = self.file(&Published::path(name))?;
+        file.map(|bytes| Published::from_file(&bytes, name)).transpose()
+    }
+
+    pub(super) fn file(&self, path: &str) -> Result<Option<Vec<u8>>> {
+        let path = self.path.join(path);
         match fs::read(&path) {
-            Ok(bytes) => Published::from_file(&bytes, name).map(Some),
+            Ok(bytes) => Ok(Some(bytes)),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             Err(error) => Err(StateError::io(&path)(error)),
         }
@@ -149,7 +179,7 @@ impl Folder {
     }
 
     fn place(&mut self, ids: impl Iterator<Item = ChunkId>) -> u32 {
-        let number = (self.frames.len() + self.waiting.len()) as u32;
+        let number = self.frame_count();
         self.places.extend(ids.zip(0..=u16::MAX).map(|(id, at)| (id, (number, at))));
         number
     }

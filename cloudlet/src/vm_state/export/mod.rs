@@ -1,38 +1,38 @@
 //! Adds a state to a folder that any web server with ranges can serve. Every call blocks.
 //!
-//! The folder has each chunk once, in `packs/`. A state with a parent also has its new frames in
-//! `patches/`, coded against the parent's chunks, for the sites that have those. Its own file in
-//! `states/` is written last, so a state is there whole or not at all.
+//! The folder has each chunk once, in `packs/`, but a working set has all of its chunks together. A
+//! state with a parent also has its new frames in `patches/`, coded against the parent's chunks, for
+//! the sites that have those. Its own file in `states/` is written last, so a state is there whole
+//! or not at all.
 
 mod folder;
+mod packer;
+mod parent;
 mod similar;
 
 use std::{
-    collections::BTreeSet,
     io::{self, Read},
+    iter::from_fn,
     path::Path,
 };
 
-use bytes::Bytes;
-use foldhash::{HashMap, HashSet};
 use serde::Serialize;
 
-use self::{folder::Folder, similar::Similar};
+use self::{folder::Folder, packer::Packer, parent::Parent};
 use super::{
-    Cutting, Fault, StateName,
+    Cutting, Fault, Part, StateName, WorkingSet,
     error::Result,
-    format::{Batch, ChunkId, FrameAt, Ingest, Locations, MAX_CHAIN, Manifest, Published, Span},
+    format::{Index, Ingest, Locations, MAX_CHAIN, Manifest, Published, is_stream},
 };
 use crate::Clock;
-
-/// The patches of one state are held in memory, and end at this.
-const MAX_PATCHES: usize = 128 << 20;
 
 /// A state on its way into a folder.
 pub struct Export {
     name: StateName,
     ingest: Ingest,
     packer: Packer,
+    /// With what to call it in an error.
+    working_set: Option<(WorkingSet, String)>,
 }
 
 /// What an export has done.
@@ -45,20 +45,13 @@ pub struct Exported {
     pub added_bytes: u64,
 }
 
-struct Parent {
+/// A state's file in `states/`, while its locations may still change.
+struct Draft {
     published: Published,
     manifest: Manifest,
-    /// Numbers chunks by their place in the manifest.
-    similar: Similar,
-}
-
-struct Packer {
-    folder: Folder,
-    parent: Option<Parent>,
-    batch: Batch,
-    batched: HashSet<ChunkId>,
-    patches: Vec<u8>,
-    patch_of: HashMap<u32, Span>,
+    locations: Locations,
+    /// The folder has it just so.
+    is_written: bool,
 }
 
 impl Export {
@@ -68,16 +61,14 @@ impl Export {
         // Nothing is written beside a file of that name which this version cannot read.
         folder.published(&name)?;
         let parent = parent.map(|name| Parent::load(&folder, name)).transpose()?;
+        let packer = Packer::new(folder, parent);
+        Ok(Self { name, ingest: Ingest::default(), packer, working_set: None })
+    }
 
-        let packer = Packer {
-            folder,
-            parent,
-            batch: Batch::default(),
-            batched: HashSet::default(),
-            patches: Vec::new(),
-            patch_of: HashMap::default(),
-        };
-        Ok(Self { name, ingest: Ingest::default(), packer })
+    /// Stores a working set with the state, which errors call by its `source`. If this comes before
+    /// the files, its pages need not be stored twice.
+    pub fn set_working_set(&mut self, set: WorkingSet, source: impl Into<String>) {
+        self.working_set = Some((set, source.into()));
     }
 
     /// Adds a file, whose `size` helps to choose how it is cut.
@@ -88,154 +79,107 @@ impl Export {
         cutting: Cutting,
         mut file: impl Read,
     ) -> Result<()> {
-        self.ingest.begin_file(name, size, cutting)?;
-        let mut buffer = vec![0; 1 << 20];
-        loop {
-            match file.read(&mut buffer) {
-                Ok(0) => break,
-                Ok(count) => self
-                    .ingest
-                    .feed(&buffer[..count], |id, bytes: &_| self.packer.take(id, bytes))?,
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                Err(error) => return Err(Fault::Unavailable.because(error).at(name)),
-            }
-        }
-        self.ingest
-            .end_file(|id, bytes: &_| self.packer.take(id, bytes))
-            .map(drop)
-            .map_err(|e| e.at(name))
+        let parts = from_fn(|| {
+            let mut bytes = Vec::with_capacity(1 << 20);
+            let count = file.by_ref().take(1 << 20).read_to_end(&mut bytes);
+            count.map(|count| (count > 0).then(|| Part::Data(bytes.into()))).transpose()
+        });
+        self.add_parts(name, size, cutting, parts)
     }
 
-    /// Publishes the state. If the folder has the very same under that name, it does nothing.
-    pub fn finish(self) -> Result<Exported> {
-        let Self { name, ingest, mut packer } = self;
-        let now = Clock::wall();
-        let (manifest, files) = ingest.finish()?;
-        let id = manifest.id().to_vec();
-        let bytes = manifest.files.iter().map(|file| file.size).sum();
-        packer.batch.take().map_or(Ok(()), |rest| packer.seal(&rest))?;
-        packer.folder.close_pack()?;
-        // A state must not be published on top of a frame that has gone bad.
-        let places = manifest.chunks.iter().filter_map(|chunk| packer.folder.place_of(&chunk.id));
-        for frame in places.map(|(frame, _)| frame).collect::<BTreeSet<_>>() {
-            packer.folder.read(frame)?;
+    /// The same for a file with holes, which then take no time.
+    pub fn add_parts(
+        &mut self,
+        name: &str,
+        size: Option<u64>,
+        cutting: Cutting,
+        parts: impl IntoIterator<Item = io::Result<Part>>,
+    ) -> Result<()> {
+        let Self { ingest, packer, working_set, .. } = self;
+        ingest.begin_file(name, size, cutting)?;
+        let mut parts = parts.into_iter().peekable();
+        let is_read_in_order =
+            matches!(parts.peek(), Some(Ok(Part::Data(start))) if is_stream(start));
+        let first_pages = working_set.as_ref().map(|(set, _)| set.pages_in(name, size));
+        packer.begin_file(is_read_in_order, first_pages.unwrap_or_default())?;
+        for part in parts {
+            match part.map_err(|error| Fault::Unavailable.because(error).at(name))? {
+                Part::Data(bytes) => ingest.feed(&bytes, packer)?,
+                Part::Zeros(count) => ingest.feed_zeros(count, packer)?,
+            }
         }
-        match packer.folder.published(&name)? {
-            Some(same)
-                if same.id == id && packer.folder.has_packs_of(&same, manifest.chunks.len()) => {}
-            Some(other) if other.id != id => {
-                return Err(Fault::Exists.because(format_args!(
-                    "the folder has another state {name}, and states do not change"
-                )));
-            }
-            _ => {
-                let parent = packer.parent.as_ref();
-                let base = parent.filter(|parent| parent.published.chain < MAX_CHAIN);
-                let published = Published {
-                    name: name.to_string(),
-                    files,
-                    id,
-                    parent: parent.map(|parent| parent.published.name.clone()).unwrap_or_default(),
-                    parent_id: parent.map(|parent| parent.published.id.clone()).unwrap_or_default(),
-                    chain: base.map_or(0, |base| base.published.chain + 1),
-                    manifest: manifest.encode(base.map(|base| &base.manifest)).into(),
-                    locations: packer.locate(&manifest).encode(),
-                    created_millis: now.as_millis(),
-                };
-                if !packer.patches.is_empty() {
-                    packer.folder.write(&published.patches_path(), &packer.patches)?;
-                }
-                packer.folder.write(&Published::path(&name), &published.to_file())?;
-            }
+        ingest.end_file(packer).map(drop).map_err(|error| error.at(name))
+    }
+
+    /// Publishes the state. If the folder has the same under that name, only a new working set is added.
+    pub fn finish(self) -> Result<Exported> {
+        let Self { name, ingest, mut packer, working_set } = self;
+        let (manifest, files) = ingest.finish()?;
+        let bytes = manifest.files.iter().map(|file| file.size).sum();
+        if let Some((set, source)) = &working_set {
+            set.check(&manifest).map_err(|error| error.at(source))?;
+        }
+        let mut draft = match Draft::earlier(&packer.folder, &name, &manifest)? {
+            Some(earlier) => earlier,
+            None => Draft::new(&name, manifest, files, packer.parent.as_ref()),
+        };
+        let set = working_set.map(|(set, _)| set);
+        let new_set = set.filter(|set| set.to_record() != draft.published.working_set);
+        let mut first = Vec::new();
+        if let Some(set) = new_set {
+            first = set.chunks(&draft.manifest, &Index::of(&draft.manifest))?;
+            draft.published.working_set = set.to_record();
+            draft.is_written = false;
+        }
+        packer.finish(draft.manifest.ids(first.into_iter()))?;
+        packer.check_frames_of(&draft.manifest)?;
+        if !draft.is_written {
+            let Draft { mut published, manifest, locations, .. } = draft;
+            published.locations = packer.locate(&published, &manifest, &locations)?.encode();
+            packer.folder.write(&Published::path(&name), &published.to_file())?;
         }
         Ok(Exported { bytes, added_bytes: packer.folder.written })
     }
 }
 
-impl Parent {
-    fn load(folder: &Folder, name: &StateName) -> Result<Self> {
-        let (published, manifest) = folder.state(name, u32::MAX)?;
-        let mut similar = Similar::default();
-        let placed = manifest
-            .chunks
-            .iter()
-            .zip(0..)
-            .map(|(chunk, at)| Some((folder.place_of(&chunk.id)?, at)));
-        let lacking = || Fault::Damaged.because(format_args!("the folder lacks a pack of {name}"));
-        let mut placed: Vec<((u32, u16), u32)> =
-            placed.collect::<Option<_>>().ok_or_else(lacking)?;
-        placed.sort_unstable();
-        for of_frame in placed.chunk_by(|a, b| a.0.0 == b.0.0) {
-            if similar.is_full() {
-                break;
-            }
-            let chunks = folder.unpack(of_frame[0].0.0)?.0;
-            for &((_, place), number) in of_frame {
-                similar.add(chunks.get(usize::from(place)).ok_or_else(lacking)?, number);
-            }
-        }
-        Ok(Self { published, manifest, similar })
-    }
-}
-
-impl Packer {
-    fn take(&mut self, id: ChunkId, bytes: &[u8]) -> Result<()> {
-        let is_new = self.folder.place_of(&id).is_none() && self.batched.insert(id);
-        is_new.then(|| self.batch.add(id, bytes)).flatten().map_or(Ok(()), |full| self.seal(&full))
-    }
-
-    fn seal(&mut self, batch: &Batch) -> Result<()> {
-        let frame = batch.seal(Batch::TIGHT);
-        let bases = self.bases_for(batch)?;
-        let patch = (!bases.is_empty()).then(|| batch.seal_against(&bases));
-        // A patch costs a node more work, and the folder more space, so it must save a tenth.
-        let patch = patch.filter(|patch| patch.len() * 10 < frame.bytes.len() * 9);
-        let number = self.folder.add(frame)?;
-        if let Some(patch) = patch {
-            self.patch_of
-                .insert(number, Span { offset: self.patches.len() as u64, len: patch.len() });
-            self.patches.extend_from_slice(&patch);
-        }
-        self.batched.clear();
-        Ok(())
-    }
-
-    fn bases_for(&self, batch: &Batch) -> Result<Vec<(ChunkId, Bytes)>> {
-        let Some(parent) = self.parent.as_ref().filter(|_| self.patches.len() < MAX_PATCHES) else {
-            return Ok(Vec::new());
+impl Draft {
+    fn new(
+        name: &StateName,
+        manifest: Manifest,
+        files: Vec<String>,
+        parent: Option<&Parent>,
+    ) -> Self {
+        let base = parent.filter(|parent| parent.published.chain < MAX_CHAIN);
+        let published = Published {
+            name: name.to_string(),
+            files,
+            id: manifest.id().into(),
+            parent: parent.map(|parent| parent.published.name.clone()).unwrap_or_default(),
+            parent_id: parent.map(|parent| parent.published.id.clone()).unwrap_or_default(),
+            chain: base.map_or(0, |base| base.published.chain + 1),
+            manifest: manifest.encode(base.map(|base| &base.manifest)).into(),
+            created_millis: Clock::wall().as_millis(),
+            ..Published::default()
         };
-        let like = batch.chunks().filter_map(|chunk| parent.similar.find(chunk));
-        let ids = like.map(|number| parent.manifest.chunks[number as usize].id);
-        let mut placed: Vec<_> =
-            ids.filter_map(|id| Some((self.folder.place_of(&id)?, id))).collect();
-        placed.sort_unstable_by_key(|&(place, _)| place);
-        placed.dedup();
-        let mut bases = Vec::new();
-        for of_frame in placed.chunk_by(|a, b| a.0.0 == b.0.0) {
-            let chunks = self.folder.unpack(of_frame[0].0.0)?.0;
-            let copy = |&((_, at), id): &((u32, u16), ChunkId)| {
-                Some((id, Bytes::copy_from_slice(chunks.get(usize::from(at))?)))
-            };
-            bases.extend(of_frame.iter().filter_map(copy));
-        }
-        Ok(bases)
+        Self { published, manifest, locations: Locations::default(), is_written: false }
     }
 
-    fn locate(&self, manifest: &Manifest) -> Locations {
-        let mut locations = Locations::default();
-        let mut listed = HashMap::default();
-        for (number, _) in
-            manifest.chunks.iter().filter_map(|chunk| self.folder.place_of(&chunk.id))
-        {
-            let at = *listed.entry(number).or_insert_with(|| {
-                let (pack, frame) = self.folder.frame(number);
-                let span = Span { offset: frame.offset.into(), len: frame.len as usize };
-                let patch = self.patch_of.get(&number).copied().unwrap_or_default();
-                locations.frames.push(FrameAt { pack: *pack, span, patch });
-                locations.frames.len() as u32 - 1
-            });
-            locations.of_chunks.push(at);
+    /// The folder's state of this name, which must have the `contents`. `None` if there is none, or
+    /// if it has lost a pack and so is to be written anew.
+    fn earlier(folder: &Folder, name: &StateName, contents: &Manifest) -> Result<Option<Self>> {
+        let Some(published) = folder.published(name)? else { return Ok(None) };
+        let is_cut_alike = published.id == contents.id();
+        let manifest =
+            if is_cut_alike { contents.clone() } else { folder.state(name, u32::MAX)?.1 };
+        let locations = Locations::decode(&published.locations, manifest.chunks.len());
+        match locations.filter(|locations| folder.has_packs_of(locations)) {
+            Some(locations) if manifest.has_contents_of(contents) => {
+                Ok(Some(Self { published, manifest, locations, is_written: true }))
+            }
+            None if is_cut_alike => Ok(None),
+            _ => Err(Fault::Exists.because(format_args!(
+                "the folder has another state {name}, and states do not change"
+            ))),
         }
-        locations
     }
 }

@@ -11,7 +11,7 @@ const MIN_CHUNK: usize = 4 * 1024;
 const MEAN_CHUNK: usize = 16 * 1024;
 pub(super) const MAX_CHUNK: usize = 64 * 1024;
 
-static ZEROS: [u8; MAX_CHUNK] = [0; MAX_CHUNK];
+pub(super) static ZEROS: [u8; MAX_CHUNK] = [0; MAX_CHUNK];
 
 /// How a file is cut into chunks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -20,7 +20,7 @@ pub enum Cutting {
     /// As the file's start and length suggest.
     #[default]
     Auto,
-    /// Into pages of 4 KiB, for flat memory and raw disks.
+    /// Into pages of 4 KiB, for flat memory and disks.
     Pages,
     /// At boundaries that its content defines, with FastCDC.
     Content,
@@ -41,14 +41,27 @@ impl FromStr for Cutting {
 
 pub(super) enum Piece<'a> {
     Chunk(&'a [u8]),
-    Zeros(usize),
+    Zeros(u64),
     /// In a QEMU stream: a record's header, and its page unless that is zero.
     Ram(u64, Option<&'a [u8]>),
 }
 
 impl<'a> Piece<'a> {
+    /// How many bytes of the file it stands for.
+    pub(super) fn size(&self) -> u64 {
+        match *self {
+            Self::Chunk(bytes) => bytes.len() as u64,
+            Self::Zeros(count) => count,
+            Self::Ram(_, page) => 8 + page.map_or(1, <[u8]>::len) as u64,
+        }
+    }
+
     fn of(bytes: &'a [u8]) -> Self {
-        if *bytes == ZEROS[..bytes.len()] { Self::Zeros(bytes.len()) } else { Self::Chunk(bytes) }
+        if *bytes == ZEROS[..bytes.len()] {
+            Self::Zeros(bytes.len() as u64)
+        } else {
+            Self::Chunk(bytes)
+        }
     }
 }
 
@@ -64,7 +77,8 @@ impl Cutter {
         let has = |at: usize, mark: &[u8]| start.get(at..).is_some_and(|s| s.starts_with(mark));
         let is_multiple = |of: u64| size.is_some_and(|size| size.is_multiple_of(of));
         let is_archive = has(257, b"ustar") || has(0, b"\x1f\x8b\x08") || has(0, b"PK\x03\x04");
-        let is_disk = has(510, b"\x55\xaa") && is_multiple(512);
+        // A qcow2 image keeps the disk's blocks aligned, but may end in the middle of a table.
+        let is_disk = has(0, b"QFI\xfb") || (has(510, b"\x55\xaa") && is_multiple(512));
         match cutting {
             Cutting::Pages => Self::Pages,
             Cutting::Auto if qemu::is_stream(start) => Self::Qemu(qemu::Scanner::default()),

@@ -18,6 +18,9 @@ use super::{
 const FRAME_BYTES: usize = 256 * 1024;
 const FRAME_CHUNKS: usize = 512;
 
+/// What a small frame takes once compressed. A reply of this size goes first on the backhaul.
+pub(in crate::vm_state) const SMALL_FRAME: usize = 32 * 1024;
+
 thread_local! {
     static PLAIN: RefCell<Decompressor<'static>> = RefCell::default();
 }
@@ -76,6 +79,19 @@ impl Batch {
         let mut frames: Vec<_> = full.map(|full| full.seal(Self::QUICK)).collect();
         frames.extend(batch.take().map(|rest| rest.seal(Self::QUICK)));
         frames
+    }
+
+    /// Divides it into batches that each make a frame of about [`SMALL_FRAME`] bytes at most.
+    pub(in crate::vm_state) fn split_small(self) -> Vec<Self> {
+        let per_batch = self.ids.len() * SMALL_FRAME / self.seal(Self::QUICK).bytes.len();
+        let mut rest = &self.data[..];
+        let batch = |(ids, lens): (&[ChunkId], &[usize])| Self {
+            data: rest.split_off(..lens.iter().sum()).unwrap_or_default().into(),
+            lens: lens.into(),
+            ids: ids.into(),
+        };
+        let per_batch = per_batch.max(1);
+        self.ids.chunks(per_batch).zip(self.lens.chunks(per_batch)).map(batch).collect()
     }
 
     pub(in crate::vm_state) fn chunks(&self) -> impl Iterator<Item = &[u8]> {

@@ -1,9 +1,6 @@
 //! How a state's files are put together from chunks.
 
-use std::{
-    io::{BufRead, Read},
-    ops::Range,
-};
+use std::io::{BufRead, Read};
 
 use foldhash::HashMap;
 
@@ -118,8 +115,16 @@ impl Manifest {
     }
 
     /// The ids of some of its chunks, by their places.
-    pub(in crate::vm_state) fn ids(&self, chunks: Range<usize>) -> impl Iterator<Item = ChunkId> {
-        self.chunks[chunks].iter().map(|chunk| chunk.id)
+    pub(in crate::vm_state) fn ids(
+        &self,
+        places: impl Iterator<Item = usize>,
+    ) -> impl Iterator<Item = ChunkId> {
+        places.map(|place| self.chunks[place].id)
+    }
+
+    /// Whether the two stand for the same files, however those were cut.
+    pub(in crate::vm_state) fn has_contents_of(&self, other: &Self) -> bool {
+        self.files.iter().map(|file| file.hash).eq(other.files.iter().map(|file| file.hash))
     }
 
     /// After a small change to a state, the list of chunks would be larger than the new data. So it

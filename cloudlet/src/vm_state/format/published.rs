@@ -1,5 +1,7 @@
 //! A state as a web folder has it: the file `states/NAME`, and where that says its chunks are.
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
 use prost::Message;
 
@@ -21,7 +23,7 @@ pub(in crate::vm_state) const MAX_CHAIN: u32 = 32;
 
 /// No frame or patch is longer.
 const MAX_SPAN: usize = 1 << 20;
-const MAX_FRAMES: usize = 1 << 20;
+pub(in crate::vm_state) const MAX_FRAMES: usize = 1 << 20;
 
 #[derive(Clone, Message)]
 pub(in crate::vm_state) struct Published {
@@ -45,6 +47,9 @@ pub(in crate::vm_state) struct Published {
     pub(in crate::vm_state) locations: Bytes,
     #[prost(uint64, tag = "9")]
     pub(in crate::vm_state) created_millis: u64,
+    /// The record of a start, or empty. `locations` has its chunks in frames of their own, in order.
+    #[prost(bytes = "bytes", tag = "10")]
+    pub(in crate::vm_state) working_set: Bytes,
 }
 
 impl Published {
@@ -119,6 +124,17 @@ pub(in crate::vm_state) struct Locations {
 }
 
 impl Locations {
+    /// The frames of these chunks, which are given with their places in the manifest. Each frame
+    /// comes once, with those that it has.
+    pub(in crate::vm_state) fn frames_of(
+        &self,
+        chunks: impl Iterator<Item = (ChunkId, usize)>,
+    ) -> Vec<(FrameAt, Vec<ChunkId>)> {
+        let mut by_frame = BTreeMap::<u32, Vec<ChunkId>>::new();
+        chunks.for_each(|(id, place)| by_frame.entry(self.of_chunks[place]).or_default().push(id));
+        by_frame.into_iter().map(|(number, ids)| (self.frames[number as usize], ids)).collect()
+    }
+
     pub(in crate::vm_state) fn encode(&self) -> Bytes {
         let mut out = Writer::default();
         out.number(self.frames.len());

@@ -20,7 +20,7 @@ const FLUSH: u64 = 0x200;
 const LOOKAHEAD: usize = 8 + 256 + PAGE + 8;
 
 /// Whether a file starts as QEMU's streams do, or the files that libvirt wraps them in.
-pub(super) fn is_stream(start: &[u8]) -> bool {
+pub(in crate::vm_state) fn is_stream(start: &[u8]) -> bool {
     start.starts_with(b"QEVM") || start.starts_with(b"LibvirtQemudSave")
 }
 

@@ -6,6 +6,7 @@ use bytes::{BufMut, Bytes, BytesMut};
 
 use super::{
     Chunk, Manifest,
+    cursor::Cursor,
     manifest::{Kind, Run},
 };
 
@@ -32,6 +33,10 @@ pub(in crate::vm_state) struct Window {
 }
 
 impl Window {
+    pub(super) fn between(start: Cursor, end: Cursor, runs: Vec<Run>) -> Self {
+        Self { span: start.offset..end.offset, chunks: start.chunk..end.chunk, runs }
+    }
+
     /// What it takes to gather this: its chunks, and the frames that they come in.
     pub(in crate::vm_state) fn memory(&self) -> u64 {
         2 * WINDOW_BYTES.min(self.span.end - self.span.start)
@@ -41,19 +46,12 @@ impl Window {
 /// The windows of one file, in order.
 pub(in crate::vm_state) struct Windows {
     manifest: Arc<Manifest>,
-    file: usize,
-    /// The next run, and how many of its items are done.
-    run: usize,
-    done: u64,
-    chunk: usize,
-    offset: u64,
+    cursor: Cursor,
 }
 
 impl Windows {
     pub(in crate::vm_state) fn new(manifest: Arc<Manifest>, file: usize) -> Self {
-        let earlier = manifest.files[..file].iter().flat_map(|layout| &layout.runs);
-        let chunk = earlier.filter(|run| run.has_chunks()).map(|run| run.count as usize).sum();
-        Self { manifest, file, run: 0, done: 0, chunk, offset: 0 }
+        Self { cursor: Cursor::at_start(&manifest, file), manifest }
     }
 
     /// The windows of every file, one file after another.
@@ -68,40 +66,22 @@ impl Iterator for Windows {
     type Item = Window;
 
     fn next(&mut self) -> Option<Window> {
-        let start = self.offset;
-        let first = self.chunk;
+        let Self { manifest, cursor } = self;
+        let start = *cursor;
         let mut runs = Vec::new();
-        let mut held = 0;
-        let has_room = |held, items| held < WINDOW_BYTES && items < WINDOW_ITEMS;
-        while has_room(held, runs.len() + self.chunk - first)
-            && let Some(run) = self.manifest.files[self.file].runs.get(self.run)
+        let mut end = start.offset + WINDOW_BYTES;
+        while let Some(room) = WINDOW_ITEMS.checked_sub(runs.len() + cursor.chunk - start.chunk)
+            && room > 0
+            && cursor.offset < end
         {
-            let mut part = Run { count: 0, header: run.header_of(self.done), ..*run };
-            if run.kind == Kind::Zeros {
-                part.count = run.count;
-                self.done = run.count;
-                self.offset += run.count;
-            }
-            while self.done < run.count && has_room(held, runs.len() + self.chunk - first) {
-                let chunk = run.has_chunks().then(|| self.manifest.chunks[self.chunk].len);
-                let size = run.overhead() + u64::from(chunk.unwrap_or(0));
-                self.chunk += usize::from(chunk.is_some());
-                held += size;
-                self.offset += size;
-                part.count += 1;
-                self.done += 1;
-            }
-            runs.push(part);
-            if self.done == run.count {
-                self.run += 1;
-                self.done = 0;
-            }
+            end += cursor
+                .run(manifest)
+                .filter(|run| run.kind == Kind::Zeros)
+                .map_or(0, |run| run.count);
+            let Some(run) = cursor.take(manifest, end, room) else { break };
+            runs.push(run);
         }
-        (!runs.is_empty()).then_some(Window {
-            span: start..self.offset,
-            chunks: first..self.chunk,
-            runs,
-        })
+        (!runs.is_empty()).then(|| Window::between(start, *cursor, runs))
     }
 }
 
@@ -142,12 +122,32 @@ impl Window {
 }
 
 impl Part {
-    /// What is left once `skip` has been taken off the front.
-    fn after(self, skip: &mut u64) -> Option<Self> {
-        let len = match &self {
+    pub(in crate::vm_state) fn size(&self) -> u64 {
+        match self {
             Self::Data(bytes) => bytes.len() as u64,
             Self::Zeros(count) => *count,
-        };
+        }
+    }
+
+    /// The first `len` bytes of `parts` in one piece. They must be small enough to hold in memory.
+    pub(in crate::vm_state) fn join(parts: &[Self], len: usize) -> Bytes {
+        if let [Self::Data(only)] = parts {
+            return only.slice(..len.min(only.len()));
+        }
+        let mut bytes = BytesMut::with_capacity(len);
+        for part in parts {
+            let count = part.size().min((len - bytes.len()) as u64) as usize;
+            match part {
+                Self::Data(data) => bytes.put(&data[..count]),
+                Self::Zeros(_) => bytes.put_bytes(0, count),
+            }
+        }
+        bytes.freeze()
+    }
+
+    /// What is left once `skip` has been taken off the front.
+    fn after(self, skip: &mut u64) -> Option<Self> {
+        let len = self.size();
         let skipped = len.min(*skip);
         *skip -= skipped;
         (skipped < len).then(|| match self {

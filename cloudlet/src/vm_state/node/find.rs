@@ -12,7 +12,8 @@ use super::{
     record::StateRecord,
     registry::Holding,
     site::SiteClient,
-    wire::{Call, ManifestCall},
+    wire::{Call, KnownSet, ManifestCall, SetSource},
+    working_sets::WorkingSets,
 };
 use crate::{
     NodeName,
@@ -44,6 +45,7 @@ pub(super) struct Finder {
     pub(super) directory: Arc<Directory>,
     pub(super) manifests: Arc<Manifests>,
     pub(super) origin: Arc<VmOrigin>,
+    pub(super) working_sets: Arc<WorkingSets>,
     pub(super) cores: Cores,
 }
 
@@ -137,6 +139,12 @@ impl Finder {
             let mismatch = || damaged("the manifest does not match its hash or its parent");
             let manifest = self.manifests.share(&published.id, manifest.ok_or_else(mismatch)?);
             let record = StateRecord::from_cloud(&published, &manifest);
+            // A node that gets the manifest from this one will ask it for the working set too.
+            if !published.working_set.is_empty() {
+                let set =
+                    KnownSet::new(&published.id, SetSource::Given, published.working_set.clone());
+                _ = self.working_sets.keep(set).await;
+            }
             Ok(Found { record, manifest, published: Some(published), backhaul })
         };
         find.boxed()

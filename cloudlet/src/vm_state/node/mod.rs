@@ -7,10 +7,10 @@
 //! | [`host`], [`record`], [`wire`], [`limits`] | The shared types, and the bounds on work |
 //! | [`packs`], [`registry`], [`loader`], [`manifests`] | This node's chunks, records and manifests |
 //! | [`site`], [`origin`] | Calls to peers, and fetches from the VM origin |
-//! | [`directory`], [`claims`] | Which states the site has and where, and which names are taken |
+//! | [`directory`], [`claims`], [`working_sets`] | Which states the site has and where, which names are taken, and what each needs to start |
 //! | [`find`], [`gather`] | Get a state's manifest and its chunks, from wherever they are |
 //! | [`replicate`] | Makes durable copies |
-//! | [`push`], [`pull`], [`stretches`], [`service`] | Serve clients and peers |
+//! | [`push`], [`pull`], [`stretches`], [`open`], [`service`] | Serve clients and peers |
 //! | [`repair`], [`leave`], [`upkeep`] | Keep two copies of each pushed state, and free unused space |
 
 mod claims;
@@ -22,6 +22,7 @@ mod leave;
 mod limits;
 mod loader;
 mod manifests;
+mod open;
 mod origin;
 mod packs;
 mod pull;
@@ -35,6 +36,7 @@ mod site;
 mod stretches;
 mod upkeep;
 mod wire;
+mod working_sets;
 
 use std::sync::Arc;
 
@@ -50,6 +52,7 @@ use self::{
     limits::{Cores, Transfers},
     loader::Loader,
     manifests::Manifests,
+    open::Opener,
     origin::{Downloader, VmOrigin},
     packs::PackStore,
     pull::Puller,
@@ -60,12 +63,15 @@ use self::{
     service::StatesService,
     site::SiteClient,
     upkeep::DiskUpkeep,
+    working_sets::WorkingSets,
 };
 pub use self::{
     directory::StateInfo,
     leave::Stranded,
+    open::{Fetch, OpenState},
     pull::{Pull, Stretch, Tally},
     push::{Push, Pushed},
+    wire::OpenInfo,
 };
 use super::{StateName, error::Result};
 use crate::NodeName;
@@ -80,6 +86,7 @@ pub struct States {
     directory: Arc<Directory>,
     pusher: Pusher,
     puller: Puller,
+    opener: Arc<Opener>,
     service: StatesService,
     repairer: Repairer,
     leaver: Leaver,
@@ -92,6 +99,10 @@ impl States {
     #[doc(hidden)]
     pub const MAX_PULLS: usize = 128;
 
+    /// How often states may be open on a node at a time.
+    #[doc(hidden)]
+    pub const MAX_OPEN: usize = 256;
+
     /// Wires the parts together. The public constructor, [`States::new`], takes `host` from a cache.
     pub(crate) fn on(host: Host, origin_url: Option<&str>) -> Arc<Self> {
         let Host { me, gateway, peers, purges, startup, memory, space, folder } = host;
@@ -101,6 +112,8 @@ impl States {
 
         let packs = Arc::new(PackStore::new(folder.join("packs"), space.clone()));
         let registry = Arc::new(Registry::new(folder.join("states"), space.clone()));
+        let working_sets =
+            Arc::new(WorkingSets::new(folder.join("working-sets"), site.clone(), registry.clone()));
         let loader = Arc::new(Loader::new(folder, packs.clone(), registry.clone()));
         let manifests = Arc::new(Manifests::new(registry.clone(), cores.clone()));
         let origin = Arc::new(VmOrigin::new(downloader, site.clone(), cores.clone()));
@@ -119,6 +132,7 @@ impl States {
             directory: directory.clone(),
             manifests: manifests.clone(),
             origin: origin.clone(),
+            working_sets: working_sets.clone(),
             cores: cores.clone(),
         });
         let sources = Arc::new(Sources {
@@ -135,6 +149,7 @@ impl States {
             sources: sources.clone(),
             packs: packs.clone(),
             registry: registry.clone(),
+            working_sets: working_sets.clone(),
             transfers: Transfers::new("copies of states", MAX_COPIES),
             memory: memory.clone(),
             cores: cores.clone(),
@@ -148,9 +163,22 @@ impl States {
             replicator: replicator.clone(),
             packs: packs.clone(),
             registry: registry.clone(),
+            working_sets: working_sets.clone(),
             transfers: Transfers::new("pushes", MAX_PUSHES),
             cores: cores.clone(),
         };
+        let opener = Arc::new(Opener {
+            site: site.clone(),
+            directory: directory.clone(),
+            finder: finder.clone(),
+            sources: sources.clone(),
+            registry: registry.clone(),
+            working_sets: working_sets.clone(),
+            transfers: Transfers::new("mounts and other readers of states", Self::MAX_OPEN),
+            memory: memory.clone(),
+            turns: Arc::default(),
+            open: Default::default(),
+        });
         let puller = Puller {
             directory: directory.clone(),
             finder,
@@ -168,6 +196,8 @@ impl States {
             origin,
             claims,
             replicator: replicator.clone(),
+            working_sets,
+            opener: opener.clone(),
             cores,
         };
         let leaver = Leaver::new(directory.clone(), replicator.clone(), registry.clone());
@@ -190,6 +220,7 @@ impl States {
             directory,
             pusher,
             puller,
+            opener,
             service,
             repairer,
             leaver,
@@ -215,6 +246,21 @@ impl States {
         offset: u64,
     ) -> Result<Pull> {
         self.puller.begin(name, file, offset).await
+    }
+
+    /// Opens a state for reads at any offset.
+    pub async fn open(&self, name: &StateName, fetch: Fetch) -> Result<OpenState> {
+        self.opener.open(name, fetch).await
+    }
+
+    /// The states that are open on this node.
+    pub fn open_here(&self) -> Vec<OpenInfo> {
+        self.opener.open_here()
+    }
+
+    /// Those that are open on any node which answers soon.
+    pub async fn open_in_site(&self) -> Vec<OpenInfo> {
+        self.opener.open_in_site().await
     }
 
     /// Every state of the site, by name.

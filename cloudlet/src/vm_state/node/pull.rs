@@ -11,6 +11,7 @@ use super::{
     limits::{Cores, Transfers, on_disk},
     registry::{Holding, Registry},
     stretches,
+    wire::Urgency,
 };
 use crate::limits::TransferMemory;
 use crate::vm_state::{
@@ -146,7 +147,7 @@ impl WindowReader {
             let registry = self.registry.clone();
             _ = on_disk(move || registry.lower(serial, Holding::Damaged)).await;
         }
-        self.gatherer.complete(&mut set, window.chunks.clone()).await?;
+        self.gatherer.complete(&mut set, window.chunks.clone(), Urgency::Transfer).await?;
         let this = self.clone();
         self.cores.run(move || this.render(&window, offset, set)).await
     }
@@ -168,8 +169,7 @@ impl WindowReader {
 
     /// Caches what has been fetched, and puts the window together. Blocks.
     fn render(&self, window: &Window, offset: u64, set: ChunkSet) -> Result<Stretch> {
-        let Gatherer { record, manifest, .. } = &self.gatherer;
-        self.gatherer.cache(set.frames);
+        let manifest = &self.gatherer.manifest;
         let mut tally = Tally { backhaul: self.gatherer.take_backhaul(), ..Tally::default() };
         for chunk in &manifest.chunks[window.chunks.clone()] {
             let count = match set.chunks.get(&chunk.id).map(|(_, source)| source) {
@@ -179,11 +179,6 @@ impl WindowReader {
             };
             *count += u64::from(chunk.len);
         }
-        let parts = window.render(manifest, offset, |chunk| Some(&set.chunks.get(&chunk.id)?.0));
-        let damaged = || {
-            let name = &record.name;
-            Fault::Damaged.because(format_args!("the manifest of {name} does not match its chunks"))
-        };
-        Ok(Stretch { parts: parts.ok_or_else(damaged)?, tally })
+        Ok(Stretch { parts: self.gatherer.render(window, offset, set)?, tally })
     }
 }

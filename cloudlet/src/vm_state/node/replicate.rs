@@ -14,7 +14,8 @@ use super::{
     record::{Serial, StateRecord},
     registry::{Holding, Registry},
     site::SiteClient,
-    wire::Call,
+    wire::{Call, Urgency},
+    working_sets::WorkingSets,
 };
 use crate::{
     NodeName,
@@ -36,6 +37,7 @@ pub(super) struct Replicator {
     pub(super) sources: Arc<Sources>,
     pub(super) packs: Arc<PackStore>,
     pub(super) registry: Arc<Registry>,
+    pub(super) working_sets: Arc<WorkingSets>,
     pub(super) transfers: Transfers,
     pub(super) memory: Arc<TransferMemory>,
     pub(super) cores: Cores,
@@ -124,6 +126,8 @@ impl Replicator {
         copied.map_ok(drop).try_collect::<()>().await?;
 
         make_durable(pins.clone(), manifest.clone()).await?;
+        // The node keeps what it finds.
+        self.working_sets.find(&record.manifest).await;
         let registry = self.registry.clone();
         let record = record.clone();
         on_disk(move || {
@@ -146,12 +150,9 @@ impl WindowCopier {
     async fn copy(self: Arc<Self>, window: Window) -> Result<()> {
         let this = self.clone();
         let chunks = window.chunks.clone();
-        let lacking = move || {
-            let unless_pinned = |id| this.pins.pin(&id).map(|has| (!has).then_some(id)).transpose();
-            this.gatherer.manifest.ids(chunks).filter_map(unless_pinned).collect()
-        };
+        let lacking = move || this.pins.pin_all(this.gatherer.manifest.ids(chunks));
         let mut set = ChunkSet::wanting(self.cores.run(lacking).await?);
-        self.gatherer.complete(&mut set, window.chunks).await?;
+        self.gatherer.complete(&mut set, window.chunks, Urgency::Transfer).await?;
         drop(set.chunks);
         let frames: Vec<_> = set.frames.into_iter().map(|(frame, _)| frame).collect();
         on_disk(move || self.pins.add(&frames)).await

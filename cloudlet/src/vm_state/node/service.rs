@@ -12,10 +12,12 @@ use super::{
     limits::Cores,
     loader::Loader,
     manifests::Manifests,
+    open::Opener,
     origin::VmOrigin,
     packs::PackStore,
     replicate::Replicator,
     wire::{Call, ManifestCall, StatesAnswer, StatesCall},
+    working_sets::WorkingSets,
 };
 use crate::{
     NodeName,
@@ -34,6 +36,8 @@ pub(super) struct StatesService {
     pub(super) origin: Arc<VmOrigin>,
     pub(super) claims: Arc<NameClaims>,
     pub(super) replicator: Arc<Replicator>,
+    pub(super) working_sets: Arc<WorkingSets>,
+    pub(super) opener: Arc<Opener>,
     pub(super) cores: Cores,
 }
 
@@ -62,6 +66,9 @@ impl StatesService {
             }
             Call::Claim(record) => self.claims.claim_here(&record)?,
             Call::Hold(record) => self.replicator.copy_for(&record, asker).await?,
+            Call::GetWorkingSet(id) => answer.working_set = self.working_sets.get(&id).await,
+            Call::PutWorkingSet(set) => self.working_sets.keep(set).await?,
+            Call::ListOpen(_) => answer.open = self.opener.open_here(),
         }
         Ok(answer)
     }

@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use futures_util::future::join_all;
 use prost::Message;
 use tokio::time::timeout;
 
@@ -16,6 +17,8 @@ use crate::{
 
 /// How long a peer that still answers probes may take over a call. A copy has no limit.
 const CALL_TIMEOUT: Duration = Duration::from_secs(120);
+
+const SOON: Duration = Duration::from_secs(2);
 
 pub(super) struct SiteClient {
     me: Member,
@@ -56,6 +59,12 @@ impl SiteClient {
     /// A node serves requests before it has found its peers. Just after a start, this waits for them.
     pub(super) async fn wait_for_peers(&self) {
         self.startup.linked_up().await;
+    }
+
+    /// The answers of those reachable peers that answer a call soon.
+    pub(super) async fn call_all(&self, call: Call) -> Vec<StatesAnswer> {
+        let ask = async |peer| timeout(SOON, self.call(&peer, call.clone())).await.ok()?.ok();
+        join_all(self.reachable().into_iter().map(ask)).await.into_iter().flatten().collect()
     }
 
     /// Has `peer` answer a call. Its errors name it.

@@ -48,7 +48,7 @@ pub(super) fn stream(
                 progress.charge = Some(charge.into());
             }
             let parts = if memory.is_tight() { progress.small_copy() } else { progress.rest() };
-            offset += parts.iter().map(length).sum::<u64>();
+            offset += parts.iter().map(Part::size).sum::<u64>();
             shelf.put(progress, 0);
             yield Stretch { parts, tally };
         }
@@ -75,12 +75,5 @@ impl Progress {
             self.parts.pop_front();
         }
         vec![Part::Data(copy)]
-    }
-}
-
-fn length(part: &Part) -> u64 {
-    match part {
-        Part::Data(bytes) => bytes.len() as u64,
-        Part::Zeros(count) => *count,
     }
 }

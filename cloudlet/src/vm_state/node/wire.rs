@@ -1,5 +1,7 @@
 //! What nodes ask of each other about VM states. The schema is `cloudlet/peer/v1/vm_state.proto`.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use prost::Message;
 
@@ -12,7 +14,7 @@ use crate::vm_state::{Fault, StateError, error::Result, format::Span};
 #[derive(Message)]
 pub(super) struct StatesCall {
     /// Absent if the call is of a kind that only a later version knows.
-    #[prost(oneof = "Call", tags = "1, 2, 3, 4, 5, 6")]
+    #[prost(oneof = "Call", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9")]
     pub(super) call: Option<Call>,
 }
 
@@ -36,6 +38,15 @@ pub(super) enum Call {
     /// Make a durable copy of this state. The caller has it.
     #[prost(message, tag = "6")]
     Hold(StateRecord),
+    /// Send the working set of the manifest with this id.
+    #[prost(bytes, tag = "7")]
+    GetWorkingSet(Vec<u8>),
+    /// Keep this working set, unless you have a better one.
+    #[prost(message, tag = "8")]
+    PutWorkingSet(KnownSet),
+    /// Send the states that are open on you.
+    #[prost(bool, tag = "9")]
+    ListOpen(bool),
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -64,7 +75,7 @@ pub(super) struct ManifestCall {
 }
 
 /// A file of the VM origin, or a range of one.
-#[derive(Clone, PartialEq, Eq, Hash, Message)]
+#[derive(Clone, PartialEq, Message)]
 pub(super) struct OriginRange {
     #[prost(string, tag = "1")]
     pub(super) path: String,
@@ -73,16 +84,98 @@ pub(super) struct OriginRange {
     /// 0 for the whole file.
     #[prost(uint32, tag = "3")]
     pub(super) len: u32,
+    #[prost(enumeration = "Urgency", tag = "4")]
+    urgency: i32,
+}
+
+/// Who waits for chunks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
+pub(super) enum Urgency {
+    /// A pull, a copy, or a reader who is about to get there.
+    Transfer = 0,
+    /// A reader, and perhaps a guest that stands still meanwhile.
+    Read = 1,
+    /// A guest that is starting: for a state's own file, or for its working set.
+    Start = 2,
+    /// Nobody.
+    Background = 3,
+}
+
+impl Urgency {
+    /// Less goes first.
+    pub(super) fn rank(self) -> u8 {
+        match self {
+            Self::Read | Self::Start => 0,
+            Self::Transfer => 1,
+            Self::Background => 2,
+        }
+    }
 }
 
 impl OriginRange {
-    pub(super) fn new(path: String, Span { offset, len }: Span) -> Self {
-        Self { path, offset, len: len as u32 }
+    pub(super) fn new(path: String, Span { offset, len }: Span, urgency: Urgency) -> Self {
+        Self { path, offset, len: len as u32, urgency: urgency.into() }
     }
 
-    pub(super) fn whole(path: String) -> Self {
-        Self::new(path, Span::default())
+    pub(super) fn bytes(&self) -> Range<u64> {
+        self.offset..self.offset.saturating_add(self.len.into())
     }
+}
+
+/// A state's working set. A file in `working-sets/` holds one of these too.
+#[derive(Clone, PartialEq, Message)]
+pub(super) struct KnownSet {
+    /// The id of the state's manifest.
+    #[prost(bytes = "vec", tag = "1")]
+    pub(super) manifest: Vec<u8>,
+    #[prost(enumeration = "SetSource", tag = "2")]
+    source: i32,
+    #[prost(bytes = "bytes", tag = "3")]
+    pub(super) record: Bytes,
+}
+
+/// Where a working set has come from. One from a later source replaces one from an earlier.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, prost::Enumeration)]
+pub(super) enum SetSource {
+    /// From starts that were cut short, or are still going on. The next one adds to it.
+    Learning = 0,
+    /// From a whole start.
+    Learnt = 1,
+    /// From a push or an export.
+    Given = 2,
+}
+
+impl KnownSet {
+    pub(super) fn new(manifest: &[u8], source: SetSource, record: Bytes) -> Self {
+        Self { manifest: manifest.into(), source: source.into(), record }
+    }
+}
+
+/// A state that is open on a node, and how much of it that node has.
+#[derive(Clone, PartialEq, Message)]
+#[non_exhaustive]
+pub struct OpenInfo {
+    /// The state's name.
+    #[prost(string, tag = "1")]
+    pub name: String,
+    /// The node's.
+    #[prost(string, tag = "2")]
+    pub node: String,
+    /// The bytes of its files, without their zeros.
+    #[prost(uint64, tag = "3")]
+    pub total_bytes: u64,
+    /// Those that the node has, and keeps for as long as the state is open.
+    #[prost(uint64, tag = "4")]
+    pub present_bytes: u64,
+    /// Why no more are coming at the moment, or empty.
+    #[prost(string, tag = "5")]
+    pub problem: String,
+    /// The node has given up on the rest, and fetches only what is read.
+    #[prost(bool, tag = "6")]
+    pub has_given_up: bool,
+    /// The node is learning the working set from the reads, so they should be no longer than needed.
+    #[prost(bool, tag = "7")]
+    pub is_learning: bool,
 }
 
 #[derive(Message)]
@@ -101,6 +194,10 @@ pub(super) struct StatesAnswer {
     /// The bytes that crossed the backhaul for this call.
     #[prost(uint64, tag = "5")]
     pub(super) backhaul: u64,
+    #[prost(message, optional, tag = "6")]
+    pub(super) working_set: Option<KnownSet>,
+    #[prost(message, repeated, tag = "7")]
+    pub(super) open: Vec<OpenInfo>,
 }
 
 impl StatesAnswer {

@@ -2,6 +2,7 @@
 
 mod export;
 mod list;
+mod mount;
 mod transfer;
 
 use std::{
@@ -29,6 +30,11 @@ pub(crate) enum Command {
     Push(transfer::PushArgs),
     /// Rebuild a state from the node, its peers and the VM origin
     Pull(transfer::PullArgs),
+    /// Show a state's files in a folder, and fetch them while a guest runs from them
+    Mount(mount::Args),
+    /// Unmount this folder once standard input ends, if the process that served it has died
+    #[command(hide = true)]
+    ClearMount { folder: PathBuf },
     /// List the site's states
     Ls(list::Args),
     /// Delete pushed states, or drop the site's copies of states from the VM origin
@@ -39,7 +45,7 @@ pub(crate) enum Command {
         #[command(flatten)]
         site: Connection,
     },
-    /// Print a token with which one state can be pulled from nodes that are not on loopback
+    /// Print a token with which one state can be pulled or mounted from nodes that are not on loopback
     Token {
         /// The state
         name: StateName,
@@ -69,6 +75,10 @@ struct Contents {
     /// How the files are cut: auto, pages or content
     #[arg(long, value_name = "HOW", default_value = "auto")]
     cut: Cutting,
+
+    /// A record from `cloudlet vm mount --record`, whose pages a mount then gets first
+    #[arg(long, value_name = "FILE")]
+    working_set: Option<PathBuf>,
 }
 
 #[derive(clap::Args)]
@@ -99,6 +109,8 @@ pub(crate) fn run(command: Command) -> Result<()> {
         Command::Export(args) => export::run(args),
         Command::Push(args) => block_on(Some(1), interruptible(transfer::push(args))),
         Command::Pull(args) => block_on(Some(1), interruptible(transfer::pull(args))),
+        Command::Mount(args) => block_on(Some(1), mount::run(args)),
+        Command::ClearMount { folder } => mount::clear_when_input_ends(&folder),
         Command::Ls(args) => block_on(Some(1), interruptible(list::run(args))),
         Command::Rm { names, site } => block_on(Some(1), interruptible(remove(names, site))),
         Command::Token { name, admin_token_file, valid_for } => {

@@ -62,7 +62,7 @@ fn progress(name: &StateName) -> impl Fn(u64, Option<u64>) + use<> {
 }
 
 pub(super) async fn push(
-    PushArgs { contents: Contents { name, files, parent, cut }, site, json }: PushArgs,
+    PushArgs { contents: Contents { name, files, parent, cut, working_set }, site, json }: PushArgs,
 ) -> Result<()> {
     let cutting = match cut {
         vm_state::Cutting::Pages => Cutting::Pages,
@@ -71,6 +71,7 @@ pub(super) async fn push(
     };
     let push = site.open(None)?.push(name.as_str()).cutting(cutting).progress(progress(&name));
     let push = parent.iter().fold(push, |push, parent| push.parent(parent.as_str()));
+    let push = working_set.iter().fold(push, |push, record| push.working_set(record));
     let push = files.iter().fold(push, |push, path| match is_standard(path) {
         true => push.reader(name.as_str(), io::stdin()),
         false => push.file(path),

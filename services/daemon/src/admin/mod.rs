@@ -184,6 +184,7 @@ async fn status(State(admin): Shared) -> impl IntoResponse {
         json!({"name": member.name, "state": member.state, "address": address, "capacity_bytes": member.capacity_bytes})
     });
     let health = admin.attendance.health();
+    let open_states = admin.states.open_here().into_iter().map(wire::states::progress);
     Json(json!({
         "name": admin.cache.member().name.as_str(),
         "version": env!("CARGO_PKG_VERSION"),
@@ -191,6 +192,7 @@ async fn status(State(admin): Shared) -> impl IntoResponse {
         "missing": health.missing,
         "leaving": health.leaving,
         "short_of_copies": health.short_of_copies,
+        "open_states": open_states.collect::<Vec<_>>(),
         "objects": stats.objects,
         "used_bytes": stats.used.bytes(),
         "memory_bytes": stats.memory_used.bytes(),

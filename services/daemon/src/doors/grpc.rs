@@ -5,7 +5,8 @@ use std::{convert::Infallible, net::IpAddr, sync::Arc};
 use cloudlet_proto::v1::{
     self, cache_service_server::CacheServiceServer, link_service_server::LinkServiceServer,
     member_service_server::MemberServiceServer, route_service_server::RouteServiceServer,
-    site_service_server::SiteServiceServer, state_service_server::StateServiceServer,
+    site_service_server::SiteServiceServer, state_access_service_server::StateAccessServiceServer,
+    state_service_server::StateServiceServer,
 };
 use futures_util::{TryFutureExt, future::MapOk};
 use hyper::body::Incoming;
@@ -14,7 +15,7 @@ use tonic_health::{ServingStatus, server::HealthReporter};
 use tower::Service;
 
 use super::{
-    CacheDoor, MemberDoor, OperatorDoor, RouteDoor, StateDoor, get::ClientAddress,
+    CacheDoor, MemberDoor, OperatorDoor, RouteDoor, StateAccessDoor, StateDoor, get::ClientAddress,
     states::UPLOAD_TIMEOUT, zero_copy,
 };
 use crate::net::{CLIENT_TIMEOUT, IdleTimeout};
@@ -28,6 +29,7 @@ impl GrpcDoor {
         cache: CacheDoor,
         routes: RouteDoor,
         states: StateDoor,
+        state_access: StateAccessDoor,
         operator: OperatorDoor,
         members: MemberDoor,
     ) -> (Self, Health) {
@@ -42,6 +44,7 @@ impl GrpcDoor {
         let services = Routes::new(CacheServiceServer::new(cache))
             .add_service(RouteServiceServer::new(routes))
             .add_service(StateServiceServer::new(states))
+            .add_service(StateAccessServiceServer::new(state_access))
             .add_service(SiteServiceServer::from_arc(operator.clone()))
             .add_service(LinkServiceServer::from_arc(operator))
             .add_service(MemberServiceServer::new(members))
@@ -87,7 +90,7 @@ impl hyper::service::Service<http::Request<Incoming>> for Connection {
 
     fn call(&self, mut request: http::Request<Incoming>) -> Self::Future {
         request.extensions_mut().insert(self.client);
-        let is_upload = request.uri().path().starts_with("/cloudlet.v1.StateService/");
+        let is_upload = request.uri().path().starts_with("/cloudlet.v1.State");
         let limit = if is_upload { UPLOAD_TIMEOUT } else { CLIENT_TIMEOUT };
         self.services
             .clone()

@@ -13,6 +13,7 @@ mod proxy;
 mod reports;
 mod response;
 mod routes;
+mod state_access;
 mod states;
 mod thin;
 mod zero_copy;
@@ -29,6 +30,7 @@ pub(crate) use self::{
     proxy::ProxyDoor,
     reports::PurgeReports,
     routes::RouteDoor,
+    state_access::StateAccessDoor,
     states::StateDoor,
     thin::ThinEndpoint,
 };

@@ -4,14 +4,14 @@ use std::{sync::Arc, time::Duration};
 
 use cloudlet_core::{
     limits::Quota,
-    vm_state::{Cutting, Part, Pull, States, Stretch},
+    vm_state::{Cutting, Part, Pull, States, Stretch, WorkingSet},
 };
 use cloudlet_proto::v1::{
     self, ListStatesRequest, ListStatesResponse, PullRequest, PullResponse, PullStart, PushBegin,
     PushRequest, PushResponse, RemoveStateRequest, RemoveStateResponse, pull_response::Event,
     push_request::Step, state_service_server::StateService,
 };
-use futures_util::{TryStreamExt, stream::BoxStream};
+use futures_util::{Stream, TryStreamExt, stream::BoxStream};
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{
@@ -30,6 +30,9 @@ pub(super) const UPLOAD_TIMEOUT: Duration = Duration::from_secs(300);
 /// The field number of `PullResponse.data`.
 const DATA_FIELD: u32 = 2;
 
+pub(super) trait Steps: Stream<Item = Result<PushRequest, Status>> + Unpin {}
+impl<S: Stream<Item = Result<PushRequest, Status>> + Unpin> Steps for S {}
+
 pub(crate) struct StateDoor {
     pub(crate) states: Arc<States>,
     pub(crate) access: Access,
@@ -45,38 +48,7 @@ impl StateService for StateDoor {
         &self,
         call: Request<Streaming<PushRequest>>,
     ) -> Result<Response<PushResponse>, Status> {
-        let mut steps = self.access.as_admin(call)?;
-        let Step::Begin(PushBegin { name, parent }) = next_step(&mut steps).await? else {
-            return Err(wire::invalid("a push starts with `begin`"));
-        };
-        let parent = (!parent.is_empty()).then(|| parent.parse()).transpose().map_err(status)?;
-        let mut push =
-            self.states.push(name.parse().map_err(status)?, parent).await.map_err(status)?;
-        loop {
-            let done = match next_step(&mut steps).await? {
-                Step::File(file) => {
-                    let cutting = match file.cutting() {
-                        v1::Cutting::Unspecified => Cutting::Auto,
-                        v1::Cutting::Pages => Cutting::Pages,
-                        v1::Cutting::Content => Cutting::Content,
-                    };
-                    push.begin_file(file.name, file.size, cutting).await
-                }
-                Step::Data(bytes) => push.write(Part::Data(bytes)).await,
-                Step::Zeros(count) => push.write(Part::Zeros(count)).await,
-                Step::Blake3(hash) => push.end_file(&hash).await,
-                Step::Commit(true) => break,
-                Step::Begin(_) | Step::Commit(false) => {
-                    return Err(wire::invalid("the push was called off"));
-                }
-            };
-            done.map_err(status)?;
-        }
-        let pushed = push.commit().await.map_err(status)?;
-        Ok(Response::new(PushResponse {
-            state: Some(state(pushed.state)),
-            added_bytes: pushed.added_bytes,
-        }))
+        receive_push(&self.states, self.access.as_admin(call)?, None).await.map(Response::new)
     }
 
     async fn pull(&self, call: Request<PullRequest>) -> Result<Response<Self::PullStream>, Status> {
@@ -132,8 +104,47 @@ impl StateService for StateDoor {
     }
 }
 
-async fn next_step(steps: &mut Streaming<PushRequest>) -> Result<Step, Status> {
-    let message = steps.message().await?.ok_or_else(|| {
+/// Stores the state that `steps` bring.
+pub(super) async fn receive_push(
+    states: &Arc<States>,
+    mut steps: impl Steps,
+    working_set: Option<v1::WorkingSet>,
+) -> Result<PushResponse, Status> {
+    let Step::Begin(PushBegin { name, parent }) = next_step(&mut steps).await? else {
+        return Err(wire::invalid("a push starts with `begin`"));
+    };
+    let parent = (!parent.is_empty()).then(|| parent.parse()).transpose().map_err(status)?;
+    let mut push = states.push(name.parse().map_err(status)?, parent).await.map_err(status)?;
+    if let Some(v1::WorkingSet { record, source }) = working_set {
+        let refusal = |error| wire::invalid(format!("{source}: {error}"));
+        push.set_working_set(WorkingSet::from_record(&record).map_err(refusal)?, source);
+    }
+    loop {
+        let done = match next_step(&mut steps).await? {
+            Step::File(file) => {
+                let cutting = match file.cutting() {
+                    v1::Cutting::Unspecified => Cutting::Auto,
+                    v1::Cutting::Pages => Cutting::Pages,
+                    v1::Cutting::Content => Cutting::Content,
+                };
+                push.begin_file(file.name, file.size, cutting).await
+            }
+            Step::Data(bytes) => push.write(Part::Data(bytes)).await,
+            Step::Zeros(count) => push.write(Part::Zeros(count)).await,
+            Step::Blake3(hash) => push.end_file(&hash).await,
+            Step::Commit(true) => break,
+            Step::Begin(_) | Step::Commit(false) => {
+                return Err(wire::invalid("the push was called off"));
+            }
+        };
+        done.map_err(status)?;
+    }
+    let pushed = push.commit().await.map_err(status)?;
+    Ok(PushResponse { state: Some(state(pushed.state)), added_bytes: pushed.added_bytes })
+}
+
+async fn next_step(steps: &mut impl Steps) -> Result<Step, Status> {
+    let message = steps.try_next().await?.ok_or_else(|| {
         Status::data_loss("the upload ends without `commit`, so nothing is stored")
     })?;
     message.step.ok_or_else(|| wire::invalid("a step of the push is of an unknown kind"))

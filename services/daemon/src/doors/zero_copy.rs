@@ -36,6 +36,18 @@ struct Encoded(Arc<Mutex<Body>>);
 pub(super) fn response<M: Message + 'static>(
     messages: impl Stream<Item = Result<Outgoing<M>, Status>> + Send + 'static,
 ) -> Response<BoxStream<'static, Result<M, Status>>> {
+    instead_of(stream::empty().boxed(), messages)
+}
+
+/// The same for a call that answers with one message.
+pub(super) fn single<M: Message + Default + 'static>(message: Outgoing<M>) -> Response<M> {
+    instead_of(M::default(), stream::iter([Ok(message)]))
+}
+
+fn instead_of<T, M: Message + 'static>(
+    nothing: T,
+    messages: impl Stream<Item = Result<Outgoing<M>, Status>> + Send + 'static,
+) -> Response<T> {
     let frames = async_stream::stream! {
         let mut messages = pin!(messages);
         let mut out = BytesMut::new();
@@ -68,7 +80,7 @@ pub(super) fn response<M: Message + 'static>(
         yield Frame::trailers(trailers);
     };
     let body = Body::new(StreamBody::new(frames.map(Ok::<_, Infallible>)));
-    let mut response = Response::new(stream::empty().boxed());
+    let mut response = Response::new(nothing);
     response.extensions_mut().insert(Encoded(Arc::new(body.into())));
     response
 }

@@ -22,7 +22,8 @@ use crate::{
     config::{Config, LiveSecret, Secret},
     doors::{
         Access, BatchEndpoint, CacheDoor, GrpcDoor, Health, MemberDoor, OperatorDoor,
-        PrefetchQueue, ProxyDoor, PurgeReports, RouteDoor, StateDoor, ThinEndpoint,
+        PrefetchQueue, ProxyDoor, PurgeReports, RouteDoor, StateAccessDoor, StateDoor,
+        ThinEndpoint,
     },
     ledger::Ledger,
     net::Shutdown,
@@ -198,6 +199,8 @@ impl Parts {
             access: access.clone(),
             pulls: Quota::new(States::MAX_PULLS),
         };
+        let state_access =
+            StateAccessDoor::new(self.states.clone(), access.clone(), self.shutdown.begun.clone());
         let members = MemberDoor {
             access: access.clone(),
             attendance: self.attendance.clone(),
@@ -215,7 +218,7 @@ impl Parts {
             hours: hours.clone(),
         };
         let routes = RouteDoor { routes: self.routes.clone() };
-        GrpcDoor::new(cache, routes, states, operator, members)
+        GrpcDoor::new(cache, routes, states, state_access, operator, members)
     }
 
     pub(super) fn admin(&self) -> Admin {

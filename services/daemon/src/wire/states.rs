@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use cloudlet_core::vm_state::{Fault, StateError, StateInfo, States, Tally};
-use cloudlet_proto::v1::{ListStatesResponse, PullTally, State, StateFile};
+use cloudlet_core::vm_state::{Fault, OpenInfo, StateError, StateInfo, States, Tally};
+use cloudlet_proto::v1::{ListStatesResponse, OpenProgress, PullTally, State, StateFile};
 use tonic::{Code, Status};
 
 pub(crate) async fn list(states: &Arc<States>) -> Result<ListStatesResponse, Status> {
@@ -37,6 +37,18 @@ pub(crate) fn tally(Tally { local, peers, cloud, backhaul, .. }: Tally) -> PullT
         peer_bytes: peers,
         cloud_bytes: cloud,
         backhaul_bytes: backhaul,
+    }
+}
+
+pub(crate) fn progress(open: OpenInfo) -> OpenProgress {
+    OpenProgress {
+        name: open.name,
+        node: open.node,
+        total_bytes: open.total_bytes,
+        present_bytes: open.present_bytes,
+        problem: open.problem,
+        given_up: open.has_given_up,
+        learning: open.is_learning,
     }
 }
 

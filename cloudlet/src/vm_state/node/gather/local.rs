@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::chunk_set::{ChunkSet, ChunkSource};
 use crate::vm_state::{
     format::{ChunkId, Frame},
-    node::packs::{PackNumber, PackStore},
+    node::packs::{PackNumber, PackStore, PinnedPacks},
 };
 
 pub(super) struct LocalSource {
@@ -18,11 +18,16 @@ pub(super) struct LocalSource {
     used: Mutex<HashMap<PackNumber, ChunkSource>>,
     /// The frames from the VM origin that some window is storing or has stored, by their first chunk.
     stored: Mutex<HashSet<ChunkId>>,
+    pins: Mutex<Option<Arc<PinnedPacks>>>,
 }
 
 impl LocalSource {
     pub(super) fn new(packs: Arc<PackStore>) -> Self {
-        Self { packs, used: Mutex::default(), stored: Mutex::default() }
+        Self { packs, used: Mutex::default(), stored: Mutex::default(), pins: Mutex::default() }
+    }
+
+    pub(super) fn pin_with(&self, pins: Option<Arc<PinnedPacks>>) {
+        *self.pins.lock() = pins;
     }
 
     /// What the packs have of `wanted`. Blocks.
@@ -43,6 +48,11 @@ impl LocalSource {
 
     /// Stores frames that have been fetched as cache, if the policy takes them. Blocks.
     pub(super) fn cache(&self, mut fetched: Vec<(Frame, ChunkSource)>) {
+        let pins = self.pins.lock().clone();
+        let all = || self.packs.only_new(fetched.iter().map(|(frame, _)| frame));
+        if pins.is_some_and(|pins| pins.add(&all()).is_ok()) {
+            return;
+        }
         // Neighbouring windows often need the same frame.
         fetched.retain(|(frame, source)| {
             *source == ChunkSource::Peer

@@ -2,11 +2,12 @@
 //! [`peers`], and the rest from the VM [`origin`].
 
 mod chunk_set;
+mod frame_run;
 mod local;
 mod origin;
 mod peers;
 
-use std::{ops::Range, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use futures_util::{
     StreamExt, TryFutureExt,
@@ -18,14 +19,20 @@ use tokio_util::task::AbortOnDropHandle;
 pub(super) use self::chunk_set::{ChunkSet, ChunkSource};
 use self::{local::LocalSource, origin::OriginSource, peers::PeerSource};
 use super::{
-    directory::Directory, find::Found, limits::Cores, origin::VmOrigin, packs::PackStore,
-    record::StateRecord, site::SiteClient,
+    directory::Directory,
+    find::Found,
+    limits::Cores,
+    origin::VmOrigin,
+    packs::{PackStore, PinnedPacks},
+    record::StateRecord,
+    site::SiteClient,
+    wire::Urgency,
 };
 use crate::{
     NodeName,
     limits::{Charge, TransferMemory},
     vm_state::{
-        Fault,
+        Fault, Part,
         error::Result,
         format::{Frame, Manifest, Window},
     },
@@ -80,23 +87,33 @@ pub(super) struct Gatherer {
 }
 
 impl Gatherer {
-    /// What this node has of the manifest's `chunks`. Blocks.
-    pub(super) fn read_local(&self, chunks: Range<usize>) -> ChunkSet {
-        self.local.read(self.manifest.ids(chunks).collect())
+    /// What this node has of the chunks at these `places` in the manifest. Blocks.
+    pub(super) fn read_local(&self, places: impl Iterator<Item = usize>) -> ChunkSet {
+        self.local.read(self.manifest.ids(places).collect())
     }
 
-    /// Fetches what `set` still wants of the manifest's `chunks`.
-    pub(super) async fn complete(&self, set: &mut ChunkSet, chunks: Range<usize>) -> Result<()> {
-        self.peers.fetch(set).await;
+    /// Fetches what peers have of the chunks that `set` still wants.
+    pub(super) async fn ask_peers(&self, set: &mut ChunkSet, urgency: Urgency) {
+        self.peers.fetch(set, urgency).await;
+    }
+
+    /// Fetches what `set` still wants of the chunks at these `places` in the manifest.
+    pub(super) async fn complete(
+        &self,
+        set: &mut ChunkSet,
+        places: impl Iterator<Item = usize> + Clone,
+        urgency: Urgency,
+    ) -> Result<()> {
+        self.peers.fetch(set, urgency).await;
         if self.record.is_from_cloud && !set.is_complete() {
-            return self.origin.fetch(set, chunks).await;
+            return self.origin.fetch(set, places, urgency).await;
         }
         for pause in RETRIES {
             if set.is_complete() || !self.peers.exist() {
                 break;
             }
             sleep(pause).await;
-            self.peers.fetch(set).await;
+            self.peers.fetch(set, urgency).await;
         }
         let why = "are damaged, or only on nodes that cannot be reached; the nodes' logs name damaged files";
         let lacking =
@@ -104,9 +121,26 @@ impl Gatherer {
         set.is_complete().then_some(()).ok_or_else(lacking)
     }
 
+    /// From now on, what is fetched is stored with these pins, and whatever the policy says.
+    pub(super) fn pin_with(&self, pins: Option<Arc<PinnedPacks>>) {
+        self.local.pin_with(pins);
+    }
+
     /// Stores frames that have been fetched as cache, if the policy takes them. Blocks.
     pub(super) fn cache(&self, fetched: Vec<(Frame, ChunkSource)>) {
         self.local.cache(fetched);
+    }
+
+    /// Stores the frames of a complete `set`, and gives the window's bytes from `offset` in the file
+    /// on. Blocks.
+    pub(super) fn render(&self, window: &Window, offset: u64, set: ChunkSet) -> Result<Vec<Part>> {
+        self.cache(set.frames);
+        let parts =
+            window.render(&self.manifest, offset, |chunk| Some(&set.chunks.get(&chunk.id)?.0));
+        parts.ok_or_else(|| {
+            let name = &self.record.name;
+            Fault::Damaged.because(format_args!("the manifest of {name} does not match its chunks"))
+        })
     }
 
     /// The bytes that have crossed the backhaul since the last call.

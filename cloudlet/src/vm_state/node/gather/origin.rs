@@ -1,13 +1,9 @@
 //! Fetches chunks from the VM origin, for one transfer: as patches against the parent's chunks if
 //! the site has those, and else as whole frames.
 
-use std::{
-    collections::BTreeMap,
-    ops::Range,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
-    },
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
 };
 
 use bytes::Bytes;
@@ -17,22 +13,23 @@ use tokio::sync::OnceCell;
 
 use super::{
     chunk_set::{ChunkSet, ChunkSource},
+    frame_run::{FrameRun, WantedFrame},
     local::LocalSource,
     peers::PeerSource,
 };
 use crate::vm_state::{
     Fault,
     error::Result,
-    format::{ChunkId, Frame, FrameAt, Locations, Manifest, Patch, Published, Unpacked},
-    node::{directory::Directory, find::Found, limits::Cores, origin::VmOrigin, wire::OriginRange},
+    format::{Frame, FrameAt, Locations, Manifest, Patch, Published, Unpacked},
+    node::{directory::Directory, find::Found, limits::Cores, origin::VmOrigin, wire::Urgency},
 };
 
-/// The frames of one window that are fetched at a time.
-const FRAMES_AT_ONCE: usize = 4;
+/// The ranges of one window that are fetched at a time.
+const RUNS_AT_ONCE: usize = 4;
 
 /// Scattered pages bring a whole frame each. To bound its memory, a window stores its frames as
-/// soon as it has this many.
-const MAX_UNSTORED_FRAMES: usize = 16;
+/// soon as they take this much.
+const MAX_UNSTORED: usize = 2 << 20;
 
 pub(super) struct OriginSource {
     name: String,
@@ -86,23 +83,45 @@ impl OriginSource {
         self.backhaul.swap(0, Relaxed)
     }
 
-    /// Fetches what `set` still wants of the manifest's `chunks`.
-    pub(super) async fn fetch(&self, set: &mut ChunkSet, chunks: Range<usize>) -> Result<()> {
+    /// Fetches what `set` still wants of the chunks at these `places` in the manifest.
+    pub(super) async fn fetch(
+        &self,
+        set: &mut ChunkSet,
+        places: impl Iterator<Item = usize> + Clone,
+        urgency: Urgency,
+    ) -> Result<()> {
         let index = self.index.get_or_try_init(|| self.load_index()).await?;
-        let mut by_frame = BTreeMap::<u32, Vec<ChunkId>>::new();
-        for (id, &frame) in
-            self.manifest.ids(chunks.clone()).zip(&index.locations.of_chunks[chunks])
-        {
-            if set.wanted.contains(&id) {
-                by_frame.entry(frame).or_default().push(id);
-            }
+        let wanted = |set: &ChunkSet| {
+            let chunks = self.manifest.ids(places.clone()).zip(places.clone());
+            let wanted = chunks.filter(|(id, _)| set.wanted.contains(id));
+            index.locations.frames_of(wanted)
+        };
+        if index.can_patch.load(Relaxed) {
+            let patch_of = |frame: &FrameAt| {
+                (frame.patch.len > 0).then(|| (index.patches_path.clone(), frame.patch))
+            };
+            let runs = FrameRun::group(wanted(set), urgency, patch_of);
+            self.fetch_runs(set, runs, |run| self.fetch_patches(index, run)).await?;
         }
-        let fetch = |(frame, ids): (u32, Vec<ChunkId>)| self.fetch_frame(index, frame, ids.into());
-        let fetches: Vec<_> = by_frame.into_iter().map(fetch).collect();
-        let mut frames = stream::iter(fetches).buffered(FRAMES_AT_ONCE);
-        while let Some((frame, chunks)) = frames.try_next().await? {
-            set.add(frame, chunks, ChunkSource::Origin);
-            if set.frames.len() >= MAX_UNSTORED_FRAMES {
+        let frame_of = |frame: &FrameAt| Some((FrameAt::path(&frame.pack), frame.span));
+        let runs = FrameRun::group(wanted(set), urgency, frame_of);
+        self.fetch_runs(set, runs, |run| self.fetch_frames(run)).await
+    }
+
+    async fn fetch_runs<F: Future<Output = Result<Vec<(Frame, Unpacked)>>>>(
+        &self,
+        set: &mut ChunkSet,
+        runs: Vec<FrameRun>,
+        fetch: impl Fn(FrameRun) -> F,
+    ) -> Result<()> {
+        let fetches: Vec<_> = runs.into_iter().map(fetch).collect();
+        let mut runs = stream::iter(fetches).buffer_unordered(RUNS_AT_ONCE);
+        while let Some(frames) = runs.try_next().await? {
+            frames
+                .into_iter()
+                .for_each(|(frame, chunks)| set.add(frame, chunks, ChunkSource::Origin));
+            if set.frames.iter().map(|(frame, _)| frame.bytes.len()).sum::<usize>() >= MAX_UNSTORED
+            {
                 let local = self.local.clone();
                 let frames = std::mem::take(&mut set.frames);
                 let store = move || {
@@ -115,52 +134,66 @@ impl OriginSource {
         Ok(())
     }
 
-    /// The frame with this `number`, which must have the chunks `ids`.
-    async fn fetch_frame(
-        &self,
-        index: &OriginIndex,
-        number: u32,
-        ids: Arc<[ChunkId]>,
-    ) -> Result<(Frame, Unpacked)> {
-        let FrameAt { pack, span, patch } = index.locations.frames[number as usize];
-        let has_all =
-            move |(frame, _): &(Frame, Unpacked)| ids.iter().all(|id| frame.ids.contains(id));
-        if patch.len > 0 && index.can_patch.load(Relaxed) {
-            let range = OriginRange::new(index.patches_path.clone(), patch);
-            match self.fetch_patch(range).await.filter(&has_all) {
-                Some(patched) => return Ok(patched),
-                None => index.can_patch.store(false, Relaxed),
-            }
-        }
-        let path = FrameAt::path(&pack);
-        let range = OriginRange::new(path.clone(), span);
+    async fn fetch_frames(&self, run: FrameRun) -> Result<Vec<(Frame, Unpacked)>> {
+        let range = run.range.clone();
+        let run = Arc::new(run);
         let verify = move |bytes: Bytes| {
-            let damaged = || {
-                Fault::Damaged
-                    .because(format_args!("{path}: the frame at byte {} is damaged", span.offset))
+            let unpack = |(wanted, bytes): (&WantedFrame, Bytes)| {
+                let damaged = || {
+                    let why = format!("the frame at byte {} is damaged", wanted.span.offset);
+                    Fault::Damaged.because(why).at(&run.range.path)
+                };
+                Unpacked::of(&bytes).and_then(|chunks| wanted.verify(chunks)).ok_or_else(damaged)
             };
-            Unpacked::of(&bytes).and_then(Frame::repack).filter(&has_all).ok_or_else(damaged)
+            run.split(&bytes).map(unpack).collect()
         };
-        let (frame, backhaul) = self.origin.fetch(range, verify).await?;
+        let (frames, backhaul) = self.origin.fetch(range, verify).await?;
         self.backhaul.fetch_add(backhaul, Relaxed);
-        Ok(frame)
+        Ok(frames)
     }
 
-    /// `None` if the patch is damaged, or the site lacks a chunk that it is coded against.
-    async fn fetch_patch(&self, range: OriginRange) -> Option<(Frame, Unpacked)> {
-        let parse = |bytes| {
-            Patch::parse(&bytes).ok_or_else(|| Fault::Damaged.because("a patch is damaged"))
+    /// Gives up on patches if one is damaged, or the site lacks a chunk that it is coded against.
+    async fn fetch_patches(
+        &self,
+        index: &OriginIndex,
+        run: FrameRun,
+    ) -> Result<Vec<(Frame, Unpacked)>> {
+        if !index.can_patch.load(Relaxed) {
+            return Ok(Vec::new());
+        }
+        let (bytes, backhaul) = match self.origin.fetch(run.range.clone(), Ok).await {
+            Ok(fetched) => fetched,
+            // The link is down, which says nothing about the patches.
+            Err(error) if error.fault() == Fault::Unavailable => return Ok(Vec::new()),
+            Err(_) => Default::default(),
         };
-        let (patch, backhaul) = self.origin.fetch(range, parse).await.ok()?;
         self.backhaul.fetch_add(backhaul, Relaxed);
+        let mut frames = Vec::new();
+        for (wanted, bytes) in run.split(&bytes) {
+            let Some(frame) = self.apply(wanted.clone(), &bytes, run.range.urgency()).await else {
+                index.can_patch.store(false, Relaxed);
+                break;
+            };
+            frames.push(frame);
+        }
+        Ok(frames)
+    }
+
+    async fn apply(
+        &self,
+        wanted: WantedFrame,
+        patch: &Bytes,
+        urgency: Urgency,
+    ) -> Option<(Frame, Unpacked)> {
+        let patch = Patch::parse(patch)?;
         let local = self.local.clone();
-        let wanted = patch.bases.iter().copied().collect();
-        let mut bases = self.cores.run(move || Ok(local.read(wanted))).await.ok()?;
-        self.peers.fetch(&mut bases).await;
+        let ids = patch.bases.iter().copied().collect();
+        let mut bases = self.cores.run(move || Ok(local.read(ids))).await.ok()?;
+        self.peers.fetch(&mut bases, urgency).await;
         let apply = move || {
             let bases: Option<Vec<_>> =
                 patch.bases.iter().map(|id| Some(bases.chunks.get(id)?.0.clone())).collect();
-            Frame::repack(patch.apply(&bases?)?)
+            wanted.verify(patch.apply(&bases?)?)
         };
         self.cores.run(move || Ok(apply())).await.ok()?
     }

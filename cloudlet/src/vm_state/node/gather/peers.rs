@@ -11,8 +11,12 @@ use crate::{
     vm_state::{
         format::{ChunkId, Frame},
         node::{
-            directory::Directory, limits::Cores, record::Serial, registry::Holding,
-            site::SiteClient, wire::Call,
+            directory::Directory,
+            limits::Cores,
+            record::Serial,
+            registry::Holding,
+            site::SiteClient,
+            wire::{Call, Urgency},
         },
     },
 };
@@ -24,7 +28,8 @@ pub(super) struct PeerSource {
     site: Arc<SiteClient>,
     directory: Arc<Directory>,
     cores: Cores,
-    lanes: Lanes,
+    /// For each [rank](Urgency::rank), so that no call waits behind a less urgent one.
+    lanes: [Lanes; 3],
 }
 
 impl PeerSource {
@@ -35,7 +40,7 @@ impl PeerSource {
         directory: Arc<Directory>,
         cores: Cores,
     ) -> Self {
-        Self { serial, holder, site, directory, cores, lanes: Lanes::default() }
+        Self { serial, holder, site, directory, cores, lanes: Default::default() }
     }
 
     /// Whether the site has other members, reachable or not.
@@ -45,7 +50,8 @@ impl PeerSource {
 
     /// Asks the peers that list the state for what `set` wants. Then asks the others, which may
     /// have a related state with some of the same chunks.
-    pub(super) async fn fetch(&self, set: &mut ChunkSet) {
+    pub(super) async fn fetch(&self, set: &mut ChunkSet, urgency: Urgency) {
+        let lanes = &self.lanes[usize::from(urgency.rank())];
         let mut listed = self.directory.peers_with(self.serial, Holding::Cached);
         listed.extend(self.holder.clone());
         let (first, others) =
@@ -60,7 +66,7 @@ impl PeerSource {
                         (!frames.is_empty()).then_some((peer, frames))
                     }
                 };
-                let Some((peer, frames)) = self.lanes.run(&mut peers, ask).await else { break };
+                let Some((peer, frames)) = lanes.run(&mut peers, ask).await else { break };
                 self.verify_and_add(set, peer, frames).await;
             }
         }

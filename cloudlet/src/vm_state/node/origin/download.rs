@@ -8,7 +8,7 @@ use futures_util::TryStreamExt;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 use parking_lot::Mutex;
 use tokio::{
-    sync::Semaphore,
+    sync::{Semaphore, SemaphorePermit, watch},
     time::{Instant, sleep},
 };
 
@@ -16,12 +16,16 @@ use crate::{
     Body, Key, Purpose, Reply, Request, Rules,
     upstream::Gateway,
     vm_state::{
-        Fault, StateError, StateName, error::Result, format::MAX_PUBLISHED, node::wire::OriginRange,
+        Fault, StateError, StateName,
+        error::Result,
+        format::MAX_PUBLISHED,
+        node::wire::{OriginRange, Urgency},
     },
 };
 
-/// With frames of about 100 KiB, these fill 400 Mbit/s at a round trip of 50 ms.
-const AT_ONCE: usize = 24;
+/// The most downloads of each [rank](Urgency::rank), so that none waits behind a less urgent one.
+/// With ranges of about 100 KiB, 24 fill 400 Mbit/s at a round trip of 50 ms.
+const AT_ONCE: [usize; 3] = [24, 24, 8];
 
 /// The pauses before the tries after the first.
 const RETRIES: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(2)];
@@ -32,8 +36,32 @@ const OUTAGE: Duration = Duration::from_secs(20);
 pub(in crate::vm_state::node) struct Downloader {
     url: String,
     gateway: Gateway,
-    permits: Semaphore,
+    permits: [Semaphore; 3],
     succeeded_at: Mutex<Option<Instant>>,
+}
+
+/// How urgent a download is. That rises when somebody joins it who is in more of a hurry.
+pub(super) struct Hurry {
+    urgency: watch::Sender<Urgency>,
+    is_awaited: watch::Sender<bool>,
+}
+
+impl Hurry {
+    pub(super) fn new(urgency: Urgency) -> Self {
+        let is_awaited = watch::Sender::new(urgency != Urgency::Background);
+        Self { urgency: watch::Sender::new(urgency), is_awaited }
+    }
+
+    pub(super) fn urgency(&self) -> Urgency {
+        *self.urgency.borrow()
+    }
+
+    pub(super) fn raise(&self, to: Urgency) {
+        let raise = |now: &mut Urgency| (to.rank() < now.rank()).then(|| *now = to).is_some();
+        if self.urgency.send_if_modified(raise) {
+            self.is_awaited.send_replace(true);
+        }
+    }
 }
 
 impl Downloader {
@@ -41,12 +69,12 @@ impl Downloader {
         Self {
             url: url.trim_end_matches('/').into(),
             gateway,
-            permits: Semaphore::new(AT_ONCE),
+            permits: AT_ONCE.map(Semaphore::new),
             succeeded_at: Mutex::default(),
         }
     }
 
-    pub(super) async fn download(&self, range: &OriginRange) -> Result<Bytes> {
+    pub(super) async fn download(&self, range: &OriginRange, hurry: &Hurry) -> Result<Bytes> {
         // The path may come from a peer, and must not lead out of the origin's folder.
         let is_plain = |(folder, name): (&str, &str)| {
             ["states", "packs", "patches"].contains(&folder) && name.parse::<StateName>().is_ok()
@@ -54,15 +82,15 @@ impl Downloader {
         if !range.path.split_once('/').is_some_and(is_plain) {
             return Err(Fault::Invalid.because("that is no file of a VM origin"));
         }
-        let _permit = self.permits.acquire().await;
+        let _permit = self.permit(hurry).await;
         let is_outage = || self.succeeded_at.lock().is_some_and(|at| at.elapsed() < OUTAGE);
         let mut pauses = RETRIES.into_iter().chain(from_fn(|| is_outage().then_some(RETRIES[1])));
-        let mut result = self.download_once(range).await;
+        let mut result = self.download_once(range, hurry).await;
         while result.as_ref().is_err_and(|error| error.fault() == Fault::Unavailable)
             && let Some(pause) = pauses.next()
         {
             sleep(pause).await;
-            result = self.download_once(range).await;
+            result = self.download_once(range, hurry).await;
         }
         if result.is_ok() {
             *self.succeeded_at.lock() = Some(Instant::now());
@@ -70,17 +98,40 @@ impl Downloader {
         result.map_err(|error| error.at(format_args!("the VM origin: {}", range.path)))
     }
 
-    async fn download_once(&self, range: &OriginRange) -> Result<Bytes> {
-        let reply = self.gateway.send(&self.request(range)).await.map_err(unavailable)?;
+    async fn permit(&self, hurry: &Hurry) -> Option<SemaphorePermit<'_>> {
+        let mut urgency = hurry.urgency.subscribe();
+        loop {
+            let rank = urgency.borrow_and_update().rank();
+            tokio::select! {
+                biased;
+                permit = self.permits[usize::from(rank)].acquire() => return permit.ok(),
+                _ = urgency.changed() => {}
+            }
+        }
+    }
+
+    async fn download_once(&self, range: &OriginRange, hurry: &Hurry) -> Result<Bytes> {
+        let reply = self.gateway.send(&self.request(range, hurry)).await.map_err(unavailable)?;
         let skip = bytes_before(range.offset, &reply)?;
         read_body(reply.body, skip, range.len as usize).await
     }
 
-    fn request(&self, &OriginRange { ref path, offset, len }: &OriginRange) -> Request {
+    fn request(
+        &self,
+        &OriginRange { ref path, offset, len, .. }: &OriginRange,
+        hurry: &Hurry,
+    ) -> Request {
         let mut headers =
             HeaderMap::from_iter([(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"))]);
-        // The downloads of a pull are many, and together should weigh about as much as a few.
-        headers.insert("priority", HeaderValue::from_static("u=5"));
+        let (priority, purpose) = match hurry.urgency() {
+            Urgency::Read => ("u=0", Purpose::Client),
+            Urgency::Start => ("u=1", Purpose::Client),
+            // The downloads of a pull are many, and together should weigh about as much as a few.
+            Urgency::Transfer => ("u=5", Purpose::Client),
+            // Its priority counts only once a reader has joined it.
+            Urgency::Background => ("u=3", Purpose::Background),
+        };
+        headers.insert("priority", HeaderValue::from_static(priority));
         let last = offset.saturating_add(len.saturating_sub(1).into());
         if len > 0
             && let Ok(range) = format!("bytes={offset}-{last}").try_into()
@@ -89,8 +140,8 @@ impl Downloader {
         }
         // Some servers read a plus as a space.
         let key = Key::new(format!("{}/{}", self.url, path.replace('+', "%2B")));
-        // Only pushes and pulls download, here or through a peer. Upkeep never does.
-        Request::get(key, headers, Rules::default()).with_purpose(Purpose::Client)
+        let request = Request::get(key, headers, Rules::default());
+        request.with_purpose(purpose).with_awaited(hurry.is_awaited.subscribe().into())
     }
 }
 

@@ -4,22 +4,24 @@
 //! That covers the moments until the node that asked has stored the chunks, and can serve them.
 
 mod download;
+mod recent;
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use bytes::Bytes;
-use tokio::sync::OnceCell;
 
 pub(super) use self::download::Downloader;
+use self::{download::Hurry, recent::Recent};
 use super::{
     limits::Cores,
     site::SiteClient,
-    wire::{Call, OriginRange},
+    wire::{Call, OriginRange, Urgency},
 };
-use crate::vm_state::{Fault, StateName, error::Result, format::Published};
-
-const REMEMBERED_BYTES: u64 = 32 << 20;
-const REMEMBERED_FOR: Duration = Duration::from_secs(30);
+use crate::vm_state::{
+    Fault, StateName,
+    error::Result,
+    format::{Published, Span},
+};
 
 /// Every fetch also returns how many bytes crossed the backhaul for it.
 pub(super) struct VmOrigin {
@@ -27,21 +29,12 @@ pub(super) struct VmOrigin {
     downloader: Option<Downloader>,
     site: Arc<SiteClient>,
     cores: Cores,
-    /// The downloads under way, and the recent ones.
-    recent: moka::sync::Cache<OriginRange, Arc<OnceCell<Bytes>>>,
+    recent: Recent,
 }
 
 impl VmOrigin {
     pub(super) fn new(downloader: Option<Downloader>, site: Arc<SiteClient>, cores: Cores) -> Self {
-        let recent = moka::sync::Cache::builder()
-            .max_capacity(REMEMBERED_BYTES)
-            .weigher(|range: &OriginRange, cell: &Arc<OnceCell<Bytes>>| {
-                cell.get().map_or(range.len, |bytes| bytes.len() as u32).saturating_add(256)
-            })
-            .eviction_policy(moka::policy::EvictionPolicy::lru())
-            .time_to_live(REMEMBERED_FOR)
-            .build();
-        Self { downloader, site, cores, recent }
+        Self { downloader, site, cores, recent: Recent::default() }
     }
 
     pub(super) fn is_configured(&self) -> bool {
@@ -49,12 +42,12 @@ impl VmOrigin {
     }
 
     pub(super) fn forget_recent(&self) {
-        self.recent.invalidate_all();
+        self.recent.forget(|_| true);
     }
 
     /// Fetches a state's own file, `states/NAME`.
     pub(super) async fn published(&self, name: &StateName) -> Result<(Published, u64)> {
-        let range = OriginRange::whole(Published::path(name));
+        let range = OriginRange::new(Published::path(name), Span::default(), Urgency::Start);
         let name = name.clone();
         self.fetch(range, move |bytes| Published::from_file(&bytes, &name)).await
     }
@@ -71,8 +64,8 @@ impl VmOrigin {
         if let Ok(parsed) = self.cores.run(move || parse(bytes)).await {
             return Ok((parsed, backhaul));
         }
-        self.recent.invalidate(&range);
-        let bytes = self.downloader()?.download(&range).await?;
+        self.recent.forget(|path| path == range.path);
+        let bytes = self.downloader()?.download(&range, &Hurry::new(range.urgency())).await?;
         let backhaul = backhaul + bytes.len() as u64;
         let parsed = self.cores.run(move || parse_again(bytes)).await;
         Ok((parsed.map_err(|error| error.at("the VM origin"))?, backhaul))
@@ -88,21 +81,9 @@ impl VmOrigin {
         self.fetch_here(range).await
     }
 
-    /// Downloads `range`, unless this node is doing so already or has just done so.
+    /// Downloads what this node is not downloading of `range` already, and has not just done so.
     pub(super) async fn fetch_here(&self, range: &OriginRange) -> Result<(Bytes, u64)> {
-        let downloader = self.downloader()?;
-        let cell = self.recent.get_with_by_ref(range, Arc::default);
-        let mut backhaul = 0;
-        let download = async || {
-            downloader.download(range).await.inspect(|bytes| backhaul = bytes.len() as u64)
-        };
-        let bytes = cell.get_or_try_init(download).await?.clone();
-        if range.len == 0 && backhaul > 0 {
-            // The length of a whole file was unknown until now, so it has to be weighed again.
-            self.recent.insert(range.clone(), cell);
-        }
-        self.recent.run_pending_tasks();
-        Ok((bytes, backhaul))
+        self.recent.fetch(range, self.downloader()?).await
     }
 
     fn downloader(&self) -> Result<&Downloader> {

@@ -202,13 +202,18 @@ impl PackStore {
         }
     }
 
-    /// Stores `frames` as cache, if the policy takes them and they bring anything new.
-    pub(super) fn offer(&self, frames: &[Frame]) -> Option<PackNumber> {
+    /// Those of `frames` that have a chunk which is not here.
+    pub(super) fn only_new<'a>(&self, frames: impl Iterator<Item = &'a Frame>) -> Vec<Frame> {
         let is_new = |frame: &&Frame| {
             let table = self.table.lock();
             frame.ids.iter().any(|id| table.find(id).is_none())
         };
-        let frames: Vec<_> = frames.iter().filter(is_new).cloned().collect();
+        frames.filter(is_new).cloned().collect()
+    }
+
+    /// Stores `frames` as cache, if the policy takes them and they bring anything new.
+    pub(super) fn offer(&self, frames: &[Frame]) -> Option<PackNumber> {
+        let frames = self.only_new(frames.iter());
         let written =
             (!frames.is_empty()).then(|| self.write(&frames, Retention::Earned).ok())??;
         Some(self.table.lock().insert(written, false))

@@ -1,4 +1,4 @@
-//! Pins the packs that a push or a copy relies on, from when it finds them until they are durable.
+//! Pins the packs that a push or a copy relies on until they are durable, and those of an open state.
 
 use std::sync::Arc;
 
@@ -43,6 +43,14 @@ impl PinnedPacks {
         // It was never synced if it is cache, so a crash may have torn it. Any pack may have decayed.
         self.store.check(place.pack);
         Ok(self.store.table.lock().find(id).is_some_and(|(now, _)| now.pack == place.pack))
+    }
+
+    /// Pins the packs that have these chunks, and returns the chunks that none has.
+    pub(in crate::vm_state::node) fn pin_all(
+        &self,
+        ids: impl Iterator<Item = ChunkId>,
+    ) -> Result<HashSet<ChunkId>> {
+        ids.filter_map(|id| self.pin(&id).map(|has| (!has).then_some(id)).transpose()).collect()
     }
 
     /// Stores `frames`, and pins their pack.

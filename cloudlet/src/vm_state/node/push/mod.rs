@@ -20,10 +20,12 @@ use super::{
     record::StateRecord,
     registry::{Holding, MAX_STATES, Registry, name_is_taken},
     replicate::{Replicator, make_durable},
+    wire::{KnownSet, SetSource},
+    working_sets::WorkingSets,
 };
 use crate::{
     Clock,
-    vm_state::{Cutting, Fault, Part, StateName, error::Result, format::Manifest},
+    vm_state::{Cutting, Fault, Part, StateName, WorkingSet, error::Result, format::Manifest},
 };
 
 /// A state on its way in. If it is dropped, what it has stored is collected.
@@ -32,6 +34,8 @@ pub struct Push {
     name: StateName,
     parent: Option<StateName>,
     upload: Upload,
+    /// With what to call it in an error.
+    working_set: Option<(WorkingSet, String)>,
     /// Declared after the upload, so that its packs are unpinned by the time this is dropped.
     _collect: CollectOnDrop,
     _permit: OwnedSemaphorePermit,
@@ -48,6 +52,11 @@ pub struct Pushed {
 }
 
 impl Push {
+    /// Stores a working set with the state, which errors call by its `source`.
+    pub fn set_working_set(&mut self, set: WorkingSet, source: impl Into<String>) {
+        self.working_set = Some((set, source.into()));
+    }
+
     /// Starts the next file. Its `size` helps to choose how it is cut, and is checked at its end.
     pub async fn begin_file(
         &mut self,
@@ -74,10 +83,16 @@ impl Push {
         let parent = self.parent.as_ref().map(ToString::to_string).unwrap_or_default();
         let Uploaded { record, manifest, pins, added_bytes } =
             self.upload.finish(name, parent, Clock::wall()).await?;
+        if let Some((set, source)) = &self.working_set {
+            set.check(&manifest).map_err(|error| error.at(source))?;
+        }
         let manifest = self.pusher.manifests.share(&record.manifest, manifest);
         // A task of its own: once copies are being made, a client that hangs up changes nothing.
         let commit = tokio::spawn(async move {
             let state = self.pusher.commit(record, manifest, pins).await?;
+            if let Some((set, _)) = &self.working_set {
+                self.pusher.attach(&state, set).await?;
+            }
             drop(self);
             Ok(Pushed { state, added_bytes })
         });
@@ -95,6 +110,7 @@ pub(super) struct Pusher {
     pub(super) replicator: Arc<Replicator>,
     pub(super) packs: Arc<PackStore>,
     pub(super) registry: Arc<Registry>,
+    pub(super) working_sets: Arc<WorkingSets>,
     pub(super) transfers: Transfers,
     pub(super) cores: Cores,
 }
@@ -117,9 +133,19 @@ impl Pusher {
             name,
             parent,
             upload: Upload::new(PinnedPacks::new(self.packs.clone()), self.cores.clone()),
+            working_set: None,
             _collect: CollectOnDrop(self.packs.clone()),
             _permit: permit,
         })
+    }
+
+    /// The name may stand for an earlier push of the same contents, which was cut in another way.
+    async fn attach(&self, state: &StateInfo, set: &WorkingSet) -> Result<()> {
+        for record in self.directory.by_name(&state.name).unwrap_or_default() {
+            let given = KnownSet::new(&record.manifest, SetSource::Given, set.to_record());
+            self.working_sets.spread(given).await?;
+        }
+        Ok(())
     }
 
     async fn commit(

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use foldhash::HashSet;
 
 use crate::{
@@ -10,22 +9,20 @@ use crate::{
     vm_state::{
         Cutting, Fault, Part,
         error::Result,
-        format::{Batch, ChunkId, Frame, Ingest, Manifest, pack},
+        format::{Batch, ChunkId, Frame, Ingest, Manifest, Sink, pack},
         node::{limits::Cores, packs::PinnedPacks, record::StateRecord},
     },
 };
 
 /// Input is buffered up to this many bytes or pieces, and then handed to a core in one step.
-const STEP_BYTES: usize = 1 << 20;
+const STEP_BYTES: u64 = 1 << 20;
 const STEP_PIECES: usize = 1024;
-
-static ZEROS: [u8; STEP_BYTES] = [0; STEP_BYTES];
 
 pub(super) struct Upload {
     cores: Cores,
     /// Absent while a core works on it, and after a step has failed.
     progress: Option<Progress>,
-    buffered: Vec<Bytes>,
+    buffered: Vec<Part>,
 }
 
 /// A state that is all in this node's packs, but not durable or visible yet.
@@ -57,23 +54,14 @@ impl Upload {
     }
 
     pub(super) async fn write(&mut self, part: Part) -> Result<()> {
-        match part {
-            Part::Data(bytes) => self.buffer(bytes).await?,
-            Part::Zeros(mut left) => {
-                while left > 0 {
-                    let count = left.min(STEP_BYTES as u64);
-                    left -= count;
-                    self.buffer(Bytes::from_static(&ZEROS[..count as usize])).await?;
-                }
-            }
-        }
-        Ok(())
+        self.buffered.push(part);
+        let size = self.buffered.iter().map(Part::size).fold(0, u64::saturating_add);
+        let is_full = self.buffered.len() > STEP_PIECES || size >= STEP_BYTES;
+        if is_full { self.step(|_| Ok(())).await } else { Ok(()) }
     }
 
     pub(super) async fn end_file(&mut self, hash: &[u8]) -> Result<()> {
-        let end = |Progress { ingest, packer }: &mut Progress| {
-            ingest.end_file(|id, bytes: &_| packer.add(id, bytes))
-        };
+        let end = |Progress { ingest, packer }: &mut Progress| ingest.end_file(packer);
         if self.step(end).await? != hash {
             self.progress = None;
             return Err(
@@ -103,13 +91,6 @@ impl Upload {
         self.step(finish).await
     }
 
-    async fn buffer(&mut self, bytes: Bytes) -> Result<()> {
-        self.buffered.push(bytes);
-        let is_full = self.buffered.len() > STEP_PIECES
-            || self.buffered.iter().map(Bytes::len).sum::<usize>() >= STEP_BYTES;
-        if is_full { self.step(|_| Ok(())).await } else { Ok(()) }
-    }
-
     /// Has a core cut what is buffered, and then do `next`.
     async fn step<T: Send + 'static>(
         &mut self,
@@ -119,8 +100,12 @@ impl Upload {
         let mut progress = self.progress.take().ok_or_else(failed)?;
         let buffered = std::mem::take(&mut self.buffered);
         let step = move || {
-            for bytes in buffered {
-                progress.ingest.feed(&bytes, |id, bytes: &_| progress.packer.add(id, bytes))?;
+            let Progress { ingest, packer } = &mut progress;
+            for part in buffered {
+                match part {
+                    Part::Data(bytes) => ingest.feed(&bytes, packer)?,
+                    Part::Zeros(count) => ingest.feed_zeros(count, packer)?,
+                }
             }
             Ok((next(&mut progress)?, progress))
         };
@@ -140,6 +125,18 @@ struct Packer {
     added_bytes: u64,
 }
 
+impl Sink for Packer {
+    fn take(&mut self, id: ChunkId, bytes: &[u8], _: u64) -> Result<()> {
+        if self.unwritten.contains(&id) || self.pins.pin(&id)? {
+            return Ok(());
+        }
+        self.unwritten.insert(id);
+        let Some(full) = self.batch.add(id, bytes) else { return Ok(()) };
+        self.frames.push(full.seal(Batch::QUICK));
+        if pack::is_full(&self.frames) { self.flush() } else { Ok(()) }
+    }
+}
+
 impl Packer {
     fn new(pins: PinnedPacks) -> Self {
         Self {
@@ -149,16 +146,6 @@ impl Packer {
             unwritten: HashSet::default(),
             added_bytes: 0,
         }
-    }
-
-    fn add(&mut self, id: ChunkId, bytes: &[u8]) -> Result<()> {
-        if self.unwritten.contains(&id) || self.pins.pin(&id)? {
-            return Ok(());
-        }
-        self.unwritten.insert(id);
-        let Some(full) = self.batch.add(id, bytes) else { return Ok(()) };
-        self.frames.push(full.seal(Batch::QUICK));
-        if pack::is_full(&self.frames) { self.flush() } else { Ok(()) }
     }
 
     fn flush(&mut self) -> Result<()> {

@@ -1,0 +1,251 @@
+//! Brings an open state to this node: its working set, then what peers have, and last the rest.
+
+use std::{future::pending, ops::Range, sync::Arc, time::Duration};
+
+use foldhash::HashSet;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use tokio::{
+    sync::{Semaphore, watch},
+    time::{sleep, timeout},
+};
+
+use super::reader::Reader;
+use crate::vm_state::{
+    Fault, WorkingSet,
+    error::Result,
+    format::{Chunk, ChunkId},
+    node::{
+        gather::ChunkSet,
+        limits::on_disk,
+        packs::{PinnedPacks, no_room},
+        wire::{OpenInfo, Urgency},
+    },
+};
+
+/// The bytes of chunks that are fetched together, of the working set and of the rest.
+const FIRST_STEP: u64 = 4 << 20;
+const STEP: u64 = 1 << 20;
+
+/// No call to a peer asks for more chunks.
+const STEP_CHUNKS: usize = 2048;
+
+const STEPS_AT_ONCE: usize = 4;
+
+/// The link is left to a starting guest for this long, for the pages that its working set lacks.
+const HEAD_START: Duration = Duration::from_secs(1);
+
+/// The pause after a round that has left something out. It doubles while no round brings anything.
+const RETRY_AFTER: Range<Duration> = Duration::from_secs(1)..Duration::from_secs(30);
+
+/// What a node fetches of an open state. If several have it open, the last of these counts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Fetch {
+    /// Only what is read.
+    WhenRead,
+    /// The working set at once, and the rest with what others leave of the link.
+    #[default]
+    InBackground,
+    /// All of it, as fast as a pull.
+    Now,
+}
+
+/// Bounds the steps of all of a node's fills together, and so their memory. Those that wait for a
+/// link that is down hold up none that need only peers.
+pub(in crate::vm_state::node) struct Turns {
+    at_start: Semaphore,
+    in_site: Semaphore,
+    anywhere: Semaphore,
+}
+
+impl Default for Turns {
+    fn default() -> Self {
+        Self {
+            at_start: Semaphore::new(STEPS_AT_ONCE),
+            in_site: Semaphore::new(STEPS_AT_ONCE),
+            anywhere: Semaphore::new(2 * STEPS_AT_ONCE),
+        }
+    }
+}
+
+/// Where a step looks for chunks.
+#[derive(Clone, Copy)]
+enum Reach {
+    Site,
+    Anywhere,
+}
+
+/// Some chunks of the manifest, and how many of their bytes the node lacks.
+struct Step {
+    chunks: Range<usize>,
+    lacking: u64,
+}
+
+pub(super) struct Fill {
+    pub(super) reader: Arc<Reader>,
+    pub(super) pins: Arc<PinnedPacks>,
+    pub(super) turns: Arc<Turns>,
+    pub(super) wanted: watch::Receiver<Fetch>,
+    pub(super) report: watch::Sender<OpenInfo>,
+}
+
+impl Fill {
+    /// Keeps what it has brought pinned, until it is dropped.
+    pub(super) async fn run(mut self, working_set: Option<WorkingSet>) {
+        _ = self.wanted.wait_for(|&wanted| wanted > Fetch::WhenRead).await;
+        self.reader.gatherer.pin_with(Some(self.pins.clone()));
+        if let Some(set) = working_set {
+            self.fetch_working_set(set).await;
+        }
+        match self.fetch_rest().await {
+            Ok(()) => pending().await,
+            // A part of the state is not worth keeping all else off the disk.
+            Err(error) => {
+                self.reader.gatherer.pin_with(None);
+                self.report.send_modify(|info| {
+                    *info = OpenInfo {
+                        present_bytes: 0,
+                        problem: error.to_string(),
+                        has_given_up: true,
+                        ..info.clone()
+                    }
+                });
+            }
+        }
+    }
+
+    /// What fails here is tried again with the rest.
+    async fn fetch_working_set(&self, set: WorkingSet) {
+        let reader = self.reader.clone();
+        let chunks = move || set.chunks(&reader.gatherer.manifest, &reader.index);
+        let places = self.reader.cores.run(chunks).await.unwrap_or_default();
+        let chunks = places.iter().map(|&place| &self.reader.gatherer.manifest.chunks[place]);
+        let fetch = async |step: Step| {
+            let _turn = self.turns.at_start.acquire().await;
+            let places = Vec::from(&places[step.chunks]);
+            self.fetch(places.into_iter(), Reach::Anywhere, Urgency::Start).await.map(drop)
+        };
+        // More would share the link with those that are needed first.
+        _ = stream::iter(steps(chunks, FIRST_STEP)).map(Ok).try_for_each_concurrent(2, fetch).await;
+    }
+
+    /// Fails only if the node cannot keep the state.
+    async fn fetch_rest(&self) -> Result<()> {
+        let all = steps(self.reader.gatherer.manifest.chunks.iter(), STEP);
+        let mut lacking = self.round(all, Reach::Site).await?;
+        let mut pause = HEAD_START;
+        if !lacking.is_empty() {
+            _ = timeout(pause, self.wanted.clone().wait_for(|&wanted| wanted == Fetch::Now)).await;
+        }
+        while !lacking.is_empty() {
+            let before = lacking.len();
+            lacking = self.round(lacking, Reach::Anywhere).await?;
+            if !lacking.is_empty() {
+                pause = if lacking.len() < before {
+                    RETRY_AFTER.start
+                } else {
+                    (2 * pause).min(RETRY_AFTER.end)
+                };
+                sleep(pause).await;
+            }
+        }
+        Ok(())
+    }
+
+    /// Tries each step once, and returns those that still lack something.
+    async fn round(&self, steps: Vec<Step>, reach: Reach) -> Result<Vec<Step>> {
+        let mut tried = stream::iter(steps)
+            .map(|step| self.try_step(step, reach))
+            .buffer_unordered(STEPS_AT_ONCE);
+        let mut left = Vec::new();
+        while let Some(step) = tried.next().await {
+            left.extend(Some(step?).filter(|step| step.lacking > 0));
+        }
+        left.sort_by_key(|step| step.chunks.start);
+        Ok(left)
+    }
+
+    async fn try_step(&self, mut step: Step, reach: Reach) -> Result<Step> {
+        let _turn = match reach {
+            Reach::Site => self.turns.in_site.acquire().await,
+            Reach::Anywhere => self.turns.anywhere.acquire().await,
+        };
+        let is_wanted_now = *self.wanted.borrow() == Fetch::Now;
+        let urgency = if is_wanted_now { Urgency::Transfer } else { Urgency::Background };
+        match self.fetch(step.chunks.clone(), reach, urgency).await {
+            Ok(absent) => {
+                let chunks = &self.reader.gatherer.manifest.chunks[step.chunks.clone()];
+                let lacking = chunks.iter().filter(|chunk| absent.contains(&chunk.id));
+                let lacking = lacking.map(|chunk| u64::from(chunk.len)).sum();
+                let before = std::mem::replace(&mut step.lacking, lacking);
+                self.report.send_modify(|info| {
+                    info.present_bytes = info.present_bytes + before - lacking;
+                    info.problem.clear();
+                });
+            }
+            Err(error) if error.fault() == Fault::NoRoom => return Err(error),
+            Err(error) => self.report.send_modify(|info| info.problem = error.to_string()),
+        }
+        Ok(step)
+    }
+
+    /// Pins the chunks at these places, once it has fetched those that the node lacks. Returns the
+    /// ones that are not within reach.
+    async fn fetch(
+        &self,
+        places: impl Iterator<Item = usize> + Clone + Send + 'static,
+        reach: Reach,
+        urgency: Urgency,
+    ) -> Result<HashSet<ChunkId>> {
+        let Reader { gatherer, memory, .. } = &*self.reader;
+        let mut set =
+            ChunkSet::wanting(self.store_and_pin(ChunkSet::default(), places.clone()).await?);
+        if set.is_complete() {
+            return Ok(HashSet::default());
+        }
+        let chunks = places.clone().map(|place| &gatherer.manifest.chunks[place]);
+        let _charge =
+            memory.reserve(2 * chunks.map(|chunk| u64::from(chunk.len)).sum::<u64>()).await;
+        match reach {
+            Reach::Site => gatherer.ask_peers(&mut set, urgency).await,
+            Reach::Anywhere => gatherer.complete(&mut set, places.clone(), urgency).await?,
+        }
+        let came = std::mem::take(&mut set.chunks);
+        let absent = self.store_and_pin(set, places).await?;
+        // To go on would be to fetch the same chunks again and again.
+        if came.keys().any(|id| absent.contains(id)) { Err(no_room()) } else { Ok(absent) }
+    }
+
+    /// Returns those of the chunks at `places` that the node lacks, even with the frames of `set`.
+    async fn store_and_pin(
+        &self,
+        set: ChunkSet,
+        places: impl Iterator<Item = usize> + Send + 'static,
+    ) -> Result<HashSet<ChunkId>> {
+        let reader = self.reader.clone();
+        let pins = self.pins.clone();
+        on_disk(move || {
+            reader.gatherer.cache(set.frames);
+            pins.pin_all(reader.gatherer.manifest.ids(places))
+        })
+        .await
+    }
+}
+
+/// Divides `chunks` into steps of about so many `bytes`.
+fn steps<'a>(chunks: impl Iterator<Item = &'a Chunk>, bytes: u64) -> Vec<Step> {
+    let mut steps = Vec::<Step>::new();
+    for (place, chunk) in chunks.enumerate() {
+        match steps
+            .last_mut()
+            .filter(|last| last.lacking < bytes && last.chunks.len() < STEP_CHUNKS)
+        {
+            Some(last) => {
+                last.chunks.end += 1;
+                last.lacking += u64::from(chunk.len);
+            }
+            None => steps.push(Step { chunks: place..place + 1, lacking: chunk.len.into() }),
+        }
+    }
+    steps
+}
