@@ -6,8 +6,8 @@ use bytes::Bytes;
 use foldhash::HashMap;
 
 use super::{
-    Cutting, Part,
-    format::{ChunkId, Frame, Ingest, Locations, Manifest, Patch, Published, Windows, pack},
+    Cutting, Part, WorkingSet,
+    format::{ChunkId, Frame, Index, Ingest, Locations, Manifest, Patch, Published, Windows, pack},
 };
 
 /// Any file comes back as it was, also by way of its encoded manifest. Each byte 255 stands for a
@@ -46,7 +46,8 @@ fn sealed(input: &[u8]) -> Vec<u8> {
     [input, &xxhash_rust::xxh3::xxh3_64(input).to_le_bytes()].concat()
 }
 
-/// A manifest or a list of locations, before it is compressed, or an exported state's file.
+/// A manifest or a list of locations, before it is compressed, an exported state's file, or the
+/// record of a working set.
 pub fn manifests(input: &[u8]) {
     let packed = zstd::bulk::compress(input, 1).expect("room for the output");
     if let Some(manifest) = Manifest::decode_any(&*packed, None).map(Arc::new) {
@@ -58,9 +59,19 @@ pub fn manifests(input: &[u8]) {
         for window in Windows::new(manifest.clone(), 0).take(2) {
             _ = window.render(&manifest, 0, |_| Some(&[0; 4096]));
         }
+        let middle = manifest.files[0].size / 2;
+        let window = Index::of(&manifest).window(&manifest, 0, middle..middle + 9999);
+        assert!(window.span.start <= middle && middle <= window.span.end);
+        _ = window.render(&manifest, middle, |_| Some(&[0; 4096]));
     }
     if let Some(locations) = Locations::decode(&packed, 2) {
         assert_eq!(Locations::decode(&locations.encode(), 2), Some(locations));
+    }
+    if let Ok(set) =
+        WorkingSet::from_record(&[b"cloudlet working set 1\n", &*sealed(input)].concat())
+    {
+        assert!(set.followed_by(&set).pages() <= set.pages());
+        _ = (set.is_scattered(), set.pages_in("f", None));
     }
     let file = [b"cloudlet state 1\n", &*sealed(input)].concat();
     _ = Published::from_file(&file, &"a".parse().expect("a valid name"));

@@ -6,8 +6,8 @@ use foldhash::{HashMap, HashSet};
 use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
 
 use super::{
-    Cutting, Export, Fault, Part, StateName,
-    format::{Batch, ChunkId, Frame, Ingest, Manifest, PAGE, Windows},
+    Cutting, Export, Fault, Part, Recorder, StateName, WorkingSet,
+    format::{Batch, ChunkId, Frame, Index, Ingest, Manifest, PAGE, Windows},
 };
 
 type Chunks = HashMap<ChunkId, Vec<u8>>;
@@ -60,6 +60,13 @@ fn new_bytes(file: &[u8], held: &[u8]) -> usize {
     new.iter().filter(|(id, _)| !held.contains_key(id)).map(|(_, bytes)| bytes.len()).sum()
 }
 
+fn working_set(file: &[u8], pages: &[usize]) -> WorkingSet {
+    let info = ("f".to_owned(), file.len() as u64, blake3::hash(file).as_bytes().to_vec());
+    let mut recorder = Recorder::new(&"recorded".parse().unwrap(), [info]);
+    pages.iter().for_each(|page| recorder.note(0, (page * PAGE) as u64..(page * PAGE + 1) as u64));
+    recorder.working_set().clone()
+}
+
 /// Streams, zeros and noise, joined, cut short and with some bytes changed.
 fn files() -> impl Strategy<Value = Vec<u8>> {
     let part = prop_oneof![
@@ -94,6 +101,53 @@ proptest! {
             prop_assert!(rebuild(manifest.clone(), &chunks, 0) == file);
             prop_assert!(rebuild(manifest, &chunks, offset as u64) == file[offset..]);
         }
+    }
+
+    #[test]
+    fn any_range_of_a_file_takes_only_the_chunks_that_it_touches(
+        parts in vec(files(), 1..8), ranges in vec((any::<usize>(), 1..70_000_usize), 8),
+    ) {
+        let file = parts.concat();
+        prop_assume!(!file.is_empty());
+        for cutting in [Cutting::Auto, Cutting::Pages, Cutting::Content] {
+            let (manifest, chunks) = ingest(&file, cutting, usize::MAX);
+            let index = Index::of(&manifest);
+            for &(start, len) in &ranges {
+                let start = start % file.len();
+                let end = file.len().min(start + len);
+                let window = index.window(&manifest, 0, start as u64..end as u64);
+                let parts = window.render(&manifest, start as u64, |c| Some(chunks.get(&c.id)?));
+                prop_assert!(Part::join(&parts.unwrap(), end - start) == file[start..end]);
+                let longest = if cutting == Cutting::Pages { PAGE } else { 64 * 1024 } as u64;
+                prop_assert!(start as u64 - window.span.start < longest);
+                prop_assert!(window.span.end - (end as u64) < longest);
+            }
+        }
+    }
+
+    #[test]
+    fn a_hole_is_cut_as_its_zeros_would_be(before in files(), hole in 0..900_000_u64, after in files()) {
+        let whole = [&before[..], &vec![0; hole as usize], &after].concat();
+        for cutting in [Cutting::Auto, Cutting::Pages, Cutting::Content] {
+            let mut sparse = Ingest::default();
+            let chunks = &mut Chunks::default();
+            sparse.begin_file("f", Some(whole.len() as u64), cutting).unwrap();
+            sparse.feed(&before, chunks).unwrap();
+            sparse.feed_zeros(hole, chunks).unwrap();
+            sparse.feed(&after, chunks).unwrap();
+            prop_assert_eq!(sparse.end_file(chunks).unwrap(), *blake3::hash(&whole).as_bytes());
+            prop_assert!(sparse.finish().unwrap().0 == ingest(&whole, cutting, usize::MAX).0);
+        }
+    }
+
+    #[test]
+    fn a_record_with_any_damage_is_refused(at: usize, flip in 1..=255_u8) {
+        let mut bytes = working_set(&noise(1, 9 * PAGE), &[7, 2, 3]).to_record().to_vec();
+        prop_assert_eq!(WorkingSet::from_record(&bytes).unwrap().pages(), 3);
+        let at = at % bytes.len();
+        prop_assert!(WorkingSet::from_record(&bytes[..at]).is_err());
+        bytes[at] ^= flip;
+        prop_assert!(WorkingSet::from_record(&bytes).is_err());
     }
 
     #[test]
@@ -135,6 +189,57 @@ fn a_page_is_the_same_chunk_at_any_address_in_a_stream_and_in_flat_memory() {
     assert!(new_bytes(&stream(1 << 30, &reversed), &stream(0, &pages)) < 6000);
     assert_eq!(new_bytes(&flat, &stream(0, &pages)), 0);
     assert_eq!(new_bytes(&vec![0; 1 << 22], &[]), 0);
+}
+
+#[test]
+fn a_qcow2_image_has_the_pages_of_its_raw_disk() {
+    let disk = noise(1, 64 * PAGE);
+    let image = [b"QFI\xfb", &vec![0; 65_532][..], &disk, &[1; 24]].concat();
+    assert_eq!(new_bytes(&image, &disk), PAGE + 24);
+}
+
+#[test]
+fn zeros_past_the_limit_are_refused_at_once() {
+    let mut ingest = Ingest::default();
+    let chunks = &mut Chunks::default();
+    ingest.begin_file("f", None, Cutting::Auto).unwrap();
+    ingest.feed_zeros(1 << 40, chunks).unwrap();
+    for count in [1, u64::MAX] {
+        assert_eq!(ingest.feed_zeros(count, chunks).unwrap_err().fault(), Fault::Invalid);
+    }
+}
+
+#[test]
+fn a_working_set_keeps_its_order_and_tells_a_start_from_a_copy() {
+    let file = noise(1, 100 * PAGE);
+    let manifest = ingest(&file, Cutting::Pages, usize::MAX).0;
+    let chunks = |set: &WorkingSet| set.chunks(&manifest, &Index::of(&manifest)).unwrap();
+    let first = working_set(&file, &[90, 3, 4, 90, 100, 50]);
+    assert_eq!(chunks(&first), [90, 3, 4, 50]);
+    assert_eq!(chunks(&first.followed_by(&working_set(&file, &[7, 3]))), [90, 3, 4, 50, 7]);
+    assert!(working_set(&file, &Vec::from_iter((0..100).step_by(5))).is_scattered());
+    assert!(!working_set(&file, &Vec::from_iter((0..100).rev())).is_scattered());
+}
+
+#[test]
+fn a_state_that_was_cut_in_another_way_is_the_same_and_takes_a_working_set() {
+    let folder = tempfile::tempdir().unwrap();
+    let file = noise(1, 64 * PAGE);
+    let export = |cutting, pages: &[usize]| {
+        let mut export = Export::begin(folder.path(), "a".parse()?, None)?;
+        if !pages.is_empty() {
+            export.set_working_set(working_set(&file, pages), "record");
+        }
+        export.add_file("f", Some(file.len() as u64), cutting, &file[..])?;
+        export.finish().map(|exported| exported.added_bytes)
+    };
+    export(Cutting::Content, &[]).unwrap();
+    let published = || fs::read(folder.path().join("states/a")).unwrap();
+    let before = published();
+    export(Cutting::Pages, &[]).unwrap();
+    assert_eq!(published(), before);
+    assert!(export(Cutting::Pages, &[40, 2]).unwrap() > 2 * PAGE as u64);
+    assert_eq!([&[40, 2][..], &[]].map(|pages| export(Cutting::Pages, pages).unwrap()), [0, 0]);
 }
 
 #[test]

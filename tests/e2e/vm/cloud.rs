@@ -1,66 +1,6 @@
 //! States from a VM origin.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicUsize, Ordering::SeqCst},
-};
-
-use cloudlet_core::ByteRange;
-use http::Response;
-
 use super::*;
-
-/// A static web server, and its folder.
-struct Web {
-    origin: Origin,
-    dir: tempfile::TempDir,
-    sent: Arc<AtomicUsize>,
-}
-
-impl Web {
-    async fn new() -> Self {
-        let dir = tempfile::tempdir().unwrap();
-        let sent = Arc::<AtomicUsize>::default();
-        let root = dir.path().join("web");
-        let count = sent.clone();
-        let origin = Origin::new(move |request| {
-            let Ok(file) = fs::read(root.join(&request.uri().path()[1..])) else {
-                return Response::builder().status(404).sized("");
-            };
-            let head = Response::builder();
-            let size = file.len();
-            let range = request.headers().get("range").and_then(ByteRange::parse);
-            let (head, body) = match range.map(|range| range.within(size as u64)) {
-                None => (head, &file[..]),
-                Some(None) => (head.status(416), &[][..]),
-                Some(Some(r)) => (
-                    head.status(206)
-                        .header("content-range", format!("bytes {}-{}/{size}", r.start, r.end - 1)),
-                    &file[r.start as usize..r.end as usize],
-                ),
-            };
-            count.fetch_add(body.len(), SeqCst);
-            head.sized(body.to_vec())
-        });
-        Self { origin: origin.await, dir, sent }
-    }
-
-    async fn export(&self, name_and_flags: &str, bytes: &[u8]) {
-        fs::write(self.dir.path().join("memory"), bytes).unwrap();
-        let line = format!("vm export {name_and_flags} memory --to web");
-        let (status, _, stderr) = run(self.dir.path(), &line).await;
-        assert_eq!(status, 0, "{stderr}");
-    }
-
-    fn flag(&self) -> String {
-        format!("--vm-origin={}", self.origin.url)
-    }
-
-    /// The bytes that have been served since the last call.
-    fn take_sent(&self) -> usize {
-        self.sent.swap(0, SeqCst)
-    }
-}
 
 #[tokio::test]
 async fn a_state_crosses_the_backhaul_once_and_a_relative_costs_its_difference() {

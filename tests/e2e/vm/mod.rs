@@ -2,7 +2,10 @@
 
 mod cloud;
 mod durability;
+mod random_access;
 mod transfer;
+mod web;
+mod working_sets;
 
 use std::{
     fs,
@@ -12,9 +15,10 @@ use std::{
 
 use cloudlet_sdk::{
     Client,
-    states::{Cutting, Pulled, Pushed, StateError, States},
+    states::{Cutting, Fetch, Pulled, Pushed, StateError, StateErrorKind, StateReader, States},
 };
 
+use self::web::Web;
 use crate::harness::*;
 
 const PAGE: usize = 4096;
@@ -31,7 +35,31 @@ async fn site() -> Site {
 }
 
 pub(crate) fn states(node: &Node) -> States {
-    Client::builder().cloudlet(node.process.addresses().grpc.to_string()).build().unwrap().states()
+    states_of([node])
+}
+
+fn states_of<'a>(nodes: impl IntoIterator<Item = &'a Node>) -> States {
+    let addresses = nodes.into_iter().map(|node| node.process.addresses().grpc.to_string());
+    addresses
+        .fold(Client::builder(), |client, node| client.cloudlet(node))
+        .build()
+        .unwrap()
+        .states()
+}
+
+/// Reads pages one after another, each of which must be as in `expected`.
+async fn read_pages(open: &StateReader, pages: &[usize], expected: &[u8]) {
+    for page in pages {
+        let bytes = open.read(0, (page * PAGE) as u64, PAGE).await.unwrap();
+        assert!(bytes == expected[page * PAGE..][..PAGE], "page {page} differs");
+    }
+}
+
+/// The row of `cloudlet status` for a state that is open.
+async fn status_of_open(site: &Site, node: &Node, name: &str) -> String {
+    let status = node.command(site, "status").await.1;
+    let row = status.lines().find(|line| line.starts_with(name)).unwrap_or_default();
+    row.split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
 /// Runs `cloudlet vm LINE` against a node.

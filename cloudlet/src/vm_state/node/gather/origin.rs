@@ -114,24 +114,20 @@ impl OriginSource {
         runs: Vec<FrameRun>,
         fetch: impl Fn(FrameRun) -> F,
     ) -> Result<()> {
-        let fetches: Vec<_> = runs.into_iter().map(fetch).collect();
-        let mut runs = stream::iter(fetches).buffer_unordered(RUNS_AT_ONCE);
-        while let Some(frames) = runs.try_next().await? {
-            frames
-                .into_iter()
-                .for_each(|(frame, chunks)| set.add(frame, chunks, ChunkSource::Origin));
-            if set.frames.iter().map(|(frame, _)| frame.bytes.len()).sum::<usize>() >= MAX_UNSTORED
-            {
-                let local = self.local.clone();
-                let frames = std::mem::take(&mut set.frames);
-                let store = move || {
-                    local.cache(frames);
-                    Ok(())
-                };
-                self.cores.run(store).await?;
-            }
-        }
-        Ok(())
+        let set = Mutex::new(set);
+        // Storing is part of each run. If the others stood still meanwhile, one of them could be
+        // given the core that the storing waits for, and never use it.
+        let fetch_and_store = async |run| {
+            let frames = fetch(run).await?;
+            let Some(unstored) = add_frames(&mut set.lock(), frames) else { return Ok(()) };
+            let local = self.local.clone();
+            let store = move || {
+                local.cache(unstored);
+                Ok(())
+            };
+            self.cores.run(store).await
+        };
+        stream::iter(runs).map(Ok).try_for_each_concurrent(RUNS_AT_ONCE, fetch_and_store).await
     }
 
     async fn fetch_frames(&self, run: FrameRun) -> Result<Vec<(Frame, Unpacked)>> {
@@ -224,4 +220,14 @@ impl OriginSource {
             can_patch: AtomicBool::new(!parents.is_empty()),
         })
     }
+}
+
+/// Returns the set's frames, once they take so much that they must be stored.
+fn add_frames(
+    set: &mut ChunkSet,
+    frames: Vec<(Frame, Unpacked)>,
+) -> Option<Vec<(Frame, ChunkSource)>> {
+    frames.into_iter().for_each(|(frame, chunks)| set.add(frame, chunks, ChunkSource::Origin));
+    let unstored: usize = set.frames.iter().map(|(frame, _)| frame.bytes.len()).sum();
+    (unstored >= MAX_UNSTORED).then(|| std::mem::take(&mut set.frames))
 }
