@@ -15,7 +15,7 @@ mod served;
 mod settings;
 mod stub;
 
-use std::{sync::Arc, time::Duration};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use http::Uri;
 use parking_lot::Mutex;
@@ -164,8 +164,13 @@ impl Fleet {
     }
 
     /// A connection of its own to the first cloudlet that answers, for a transfer that is long and
-    /// must not hold up gets. The last cloudlet is waited for, since nothing is better.
-    pub(crate) async fn connect(&self, is_secret: bool) -> Result<Channel, Failure> {
+    /// must not hold up gets. The last cloudlet is waited for, since nothing is better. Those that
+    /// have been `tried` are passed over, and the one that answers is added to them.
+    pub(crate) async fn connect(
+        &self,
+        is_secret: bool,
+        tried: &mut Vec<SocketAddr>,
+    ) -> Result<Channel, Failure> {
         let network = self.network();
         let mut failure = Failure::Unavailable("the client has no cloudlet".into());
         if network.known.is_empty() {
@@ -173,7 +178,8 @@ impl Fleet {
             let unresolved = network.discovery.resolve_now(found).await;
             failure = unresolved.map_or(failure, Failure::Unavailable);
         }
-        let cloudlets = network.known.ranked();
+        let mut cloudlets = network.known.ranked();
+        cloudlets.retain(|cloudlet| !tried.contains(&cloudlet.address));
         for (cloudlet, others) in cloudlets.iter().zip((0..cloudlets.len()).rev()) {
             let address = cloudlet.address;
             if is_secret && !self.settings.may_send_secrets(address) {
@@ -181,7 +187,10 @@ impl Fleet {
                 continue;
             }
             match cloudlet.connect_for_bulk(others > 0).await {
-                Ok(channel) => return Ok(channel),
+                Ok(channel) => {
+                    tried.push(address);
+                    return Ok(channel);
+                }
                 Err(why) => {
                     failure =
                         Failure::Unavailable(format!("cannot reach the node at {address}: {why}"))

@@ -25,6 +25,7 @@ mod reader;
 mod session;
 
 use std::{
+    net::SocketAddr,
     sync::Arc,
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
@@ -134,7 +135,12 @@ impl States {
     /// For the `cloudlet` command, whose calls to a site's operator service go the same way.
     #[doc(hidden)]
     pub async fn channel(&self) -> Result<Channel, StateError> {
-        self.fleet.connect(self.token.is_some()).await.map_err(|failure| match failure {
+        self.next_channel(&mut Vec::new()).await
+    }
+
+    /// One to a node that has not been `tried`.
+    async fn next_channel(&self, tried: &mut Vec<SocketAddr>) -> Result<Channel, StateError> {
+        self.fleet.connect(self.token.is_some(), tried).await.map_err(|failure| match failure {
             Failure::Refused(why) => StateErrorKind::Denied.because(why),
             Failure::OriginUnreachable(why) | Failure::Unavailable(why) => {
                 StateErrorKind::Unavailable.because(why)

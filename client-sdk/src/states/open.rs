@@ -34,11 +34,18 @@ pub struct Open {
     name: String,
     fetch: v1::Fetch,
     read_timeout: Duration,
+    renew_token: Box<dyn Fn() -> Option<String> + Send + Sync>,
 }
 
 impl Open {
     pub(super) fn new(states: States, name: String) -> Self {
-        Self { states, name, fetch: v1::Fetch::Unspecified, read_timeout: Duration::from_secs(60) }
+        Self {
+            states,
+            name,
+            fetch: v1::Fetch::Unspecified,
+            read_timeout: Duration::from_secs(60),
+            renew_token: Box::new(|| None),
+        }
     }
 
     /// Sets what the node fetches beside what is read.
@@ -56,8 +63,14 @@ impl Open {
         Self { read_timeout, ..self }
     }
 
+    /// Has `renew` asked for a current token whenever the state must be opened again. A node checks
+    /// the token only then, so one that expires does no harm before its node is lost.
+    pub fn renew_token(self, renew: impl Fn() -> Option<String> + Send + Sync + 'static) -> Self {
+        Self { renew_token: Box::new(renew), ..self }
+    }
+
     async fn run(self) -> Result<StateReader, StateError> {
-        let mut opening = Session::open(&self.states, &self.name, self.fetch).await?;
+        let mut opening = self.open_somewhere(None).await?;
         let state = opening.state.clone();
         let holes = std::mem::take(&mut opening.holes);
         let read_timeout = self.read_timeout;
@@ -76,7 +89,7 @@ impl Open {
             let mut cause = follow(opening, &link).await;
             opening = loop {
                 link.send_modify(|link| link.session = Err(cause.to_string()));
-                match self.reopen(&files).await {
+                match self.open_somewhere(Some(&files)).await {
                     Ok(opening) => break opening,
                     Err(error) => cause = error,
                 }
@@ -87,13 +100,28 @@ impl Open {
         }
     }
 
-    async fn reopen(&self, files: &[StateFile]) -> Result<Opening, StateError> {
-        let opening = Session::open(&self.states, &self.name, self.fetch).await?;
-        let replaced = || {
-            StateErrorKind::Exists
-                .because(format_args!("{} was replaced while it was open", self.name))
-        };
-        (opening.state.files == files).then_some(opening).ok_or_else(replaced)
+    /// Opens the state on the first node that can, and that has these `files` if they are given.
+    async fn open_somewhere(&self, files: Option<&[StateFile]>) -> Result<Opening, StateError> {
+        let renewed = files.and_then(|_| (self.renew_token)());
+        let states = renewed.into_iter().fold(self.states.clone(), States::token);
+        let mut tried = Vec::new();
+        let mut refusal = None;
+        loop {
+            let channel = match states.next_channel(&mut tried).await {
+                Ok(channel) => channel,
+                Err(error) => return Err(refusal.unwrap_or(error)),
+            };
+            refusal.get_or_insert(
+                match Session::open(channel, &states, &self.name, self.fetch).await {
+                    Ok(opening) if files.is_none_or(|files| opening.state.files == files) => {
+                        return Ok(opening);
+                    }
+                    Ok(_) => StateErrorKind::Exists
+                        .because(format_args!("{} was replaced while it was open", self.name)),
+                    Err(error) => error,
+                },
+            );
+        }
     }
 }
 

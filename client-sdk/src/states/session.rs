@@ -40,13 +40,13 @@ pub(super) struct Opening {
 }
 
 impl Session {
-    /// Opens a state on the first node that answers.
+    /// Opens a state on the node at the end of `channel`.
     pub(super) async fn open(
+        channel: Channel,
         states: &States,
         name: &str,
         fetch: Fetch,
     ) -> Result<Opening, StateError> {
-        let channel = states.channel().await?;
         let call = states.call(OpenRequest { name: name.into(), fetch: fetch.into() })?;
         let open = async {
             let mut news =

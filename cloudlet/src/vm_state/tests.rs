@@ -236,6 +236,7 @@ fn a_state_that_was_cut_in_another_way_is_the_same_and_takes_a_working_set() {
     export(Cutting::Content, &[]).unwrap();
     let published = || fs::read(folder.path().join("states/a")).unwrap();
     let before = published();
+    assert_eq!(export(Cutting::Auto, &[]).unwrap(), 0);
     export(Cutting::Pages, &[]).unwrap();
     assert_eq!(published(), before);
     assert!(export(Cutting::Pages, &[40, 2]).unwrap() > 2 * PAGE as u64);

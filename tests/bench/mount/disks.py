@@ -37,6 +37,17 @@ def spread(source: Path, to: Path, pieces: int) -> Path:
     return to
 
 
+def as_ext4(source: Path, to: Path) -> Path:
+    """Copies the files of the file system in `source` into a new and much larger one."""
+    files = to.with_name("files")
+    files.mkdir()
+    dump = ["debugfs", "-R", f"rdump /a /b {files}", str(source)]
+    make = ["mke2fs", "-q", "-t", "ext4", "-d", str(files), str(to), "100G"]
+    for command in (dump, make):
+        subprocess.run(command, check=True, capture_output=True, timeout=300)
+    return to
+
+
 def report(bench: Bench) -> None:
     raw = bench.states / "disk.img"
     with bench.lab() as lab:
@@ -53,6 +64,7 @@ def report(bench: Bench) -> None:
             "256 MiB": raw,
             "The same at the start of 100 GiB": spread(raw, lab.scratch / "one", 1),
             "The same in 64 places of 100 GiB": spread(raw, lab.scratch / "many", 64),
+            "Its files in an ext4 of 100 GiB": as_ext4(raw, lab.scratch / "ext4"),
         }
         print("| Disk | Export, seconds | Ratio | Push, seconds | Ratio | Pull, seconds | Ratio |")
         print("|---|--:|--:|--:|--:|--:|--:|")

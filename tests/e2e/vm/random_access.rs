@@ -110,6 +110,12 @@ async fn a_read_waits_for_the_link_and_fails_in_the_end_or_at_damage() {
         "{error}"
     );
     read_pages(&patient, &[255], &state).await;
+
+    let _all = states(a).open("one").fetch(Fetch::Now).await.unwrap();
+    eventually("the damage is shown", async || {
+        status_of_open(&site, a, "one").await.contains("damaged")
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -125,6 +131,16 @@ async fn reads_go_on_through_another_node_if_one_dies_freezes_or_stops() {
         read_pages(&open, &[9, 200], &state).await;
         eventually("it is open on the other", async || open.arrival().node != first).await;
         read_pages(&open, &[10], &state).await;
+    }
+}
+
+#[tokio::test]
+async fn a_node_that_refuses_gives_way_to_the_next() {
+    let sites = [site().await, site().await];
+    let nodes = [sites[0].node("a", &[], &[]).await, sites[1].node("b", &[], &[]).await];
+    for (node, name) in nodes.iter().zip(["a", "b"]) {
+        push(node, name, &noise(1, PAGE)).await.unwrap();
+        assert_eq!(states_of(&nodes).open(name).await.unwrap().arrival().node, name);
     }
 }
 

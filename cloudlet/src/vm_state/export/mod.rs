@@ -33,6 +33,8 @@ pub struct Export {
     packer: Packer,
     /// With what to call it in an error.
     working_set: Option<(WorkingSet, String)>,
+    /// For each file still to come, whether the folder's state of this name has it cut by content.
+    was_cut_by_content: std::vec::IntoIter<bool>,
 }
 
 /// What an export has done.
@@ -60,9 +62,11 @@ impl Export {
         let folder = Folder::open(folder)?;
         // Nothing is written beside a file of that name which this version cannot read.
         folder.published(&name)?;
+        let earlier = folder.state(&name, u32::MAX).map(|(_, manifest)| manifest.cut_by_content());
+        let was_cut_by_content = earlier.unwrap_or_default().into_iter();
         let parent = parent.map(|name| Parent::load(&folder, name)).transpose()?;
         let packer = Packer::new(folder, parent);
-        Ok(Self { name, ingest: Ingest::default(), packer, working_set: None })
+        Ok(Self { name, ingest: Ingest::default(), packer, working_set: None, was_cut_by_content })
     }
 
     /// Stores a working set with the state, which errors call by its `source`. If this comes before
@@ -96,10 +100,15 @@ impl Export {
         parts: impl IntoIterator<Item = io::Result<Part>>,
     ) -> Result<()> {
         let Self { ingest, packer, working_set, .. } = self;
-        ingest.begin_file(name, size, cutting)?;
         let mut parts = parts.into_iter().peekable();
         let is_read_in_order =
             matches!(parts.peek(), Some(Ok(Part::Data(start))) if is_stream(start));
+        // An earlier release chose otherwise for some files. Cut anew, they would be stored twice.
+        let cutting = match (cutting, self.was_cut_by_content.next()) {
+            (Cutting::Auto, Some(true)) if !is_read_in_order => Cutting::Content,
+            _ => cutting,
+        };
+        ingest.begin_file(name, size, cutting)?;
         let first_pages = working_set.as_ref().map(|(set, _)| set.pages_in(name, size));
         packer.begin_file(is_read_in_order, first_pages.unwrap_or_default())?;
         for part in parts {
@@ -113,7 +122,7 @@ impl Export {
 
     /// Publishes the state. If the folder has the same under that name, only a new working set is added.
     pub fn finish(self) -> Result<Exported> {
-        let Self { name, ingest, mut packer, working_set } = self;
+        let Self { name, ingest, mut packer, working_set, .. } = self;
         let (manifest, files) = ingest.finish()?;
         let bytes = manifest.files.iter().map(|file| file.size).sum();
         if let Some((set, source)) = &working_set {

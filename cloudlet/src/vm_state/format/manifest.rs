@@ -122,6 +122,17 @@ impl Manifest {
         places.map(|place| self.chunks[place].id)
     }
 
+    /// For each file, whether it has a chunk that is longer than a page.
+    pub(in crate::vm_state) fn cut_by_content(&self) -> Vec<bool> {
+        let mut chunks = self.chunks.iter();
+        let has_long_chunk = |file: &Layout| {
+            let count =
+                file.runs.iter().filter(|run| run.has_chunks()).map(|run| run.count as usize).sum();
+            chunks.by_ref().take(count).map(|chunk| chunk.len as usize).max() > Some(PAGE)
+        };
+        self.files.iter().map(has_long_chunk).collect()
+    }
+
     /// Whether the two stand for the same files, however those were cut.
     pub(in crate::vm_state) fn has_contents_of(&self, other: &Self) -> bool {
         self.files.iter().map(|file| file.hash).eq(other.files.iter().map(|file| file.hash))

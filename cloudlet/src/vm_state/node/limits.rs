@@ -1,10 +1,14 @@
 //! Bounds the transfers that a node runs, and the threads that they take.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::sleep,
+};
 
 use crate::{
+    limits::{Charge, TransferMemory},
     machine::spawn_blocking,
     vm_state::{Fault, error::Result},
 };
@@ -52,6 +56,17 @@ impl Cores {
             work()
         })
         .await
+    }
+}
+
+/// Waits until there is memory to spare. Work that may wait long for the link takes no other, so
+/// that in an outage it cannot leave clients without.
+pub(super) async fn unneeded_memory(memory: &Arc<TransferMemory>, bytes: u64) -> Charge {
+    loop {
+        if let Some(charge) = memory.spare(bytes.min(memory.total() / 4)) {
+            return charge;
+        }
+        sleep(Duration::from_millis(20)).await;
     }
 }
 

@@ -93,9 +93,9 @@ pub(super) struct OriginRange {
 pub(super) enum Urgency {
     /// A pull, a copy, or a reader who is about to get there.
     Transfer = 0,
-    /// A reader, and perhaps a guest that stands still meanwhile.
+    /// A reader of a few pages, and perhaps a guest that stands still meanwhile.
     Read = 1,
-    /// A guest that is starting: for a state's own file, or for its working set.
+    /// A guest that needs much at once: a state's own file, its working set, or a long read.
     Start = 2,
     /// Nobody.
     Background = 3,

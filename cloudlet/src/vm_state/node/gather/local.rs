@@ -16,14 +16,14 @@ pub(super) struct LocalSource {
     /// The packs that this transfer has used, and where their chunks came from. One that the
     /// transfer has stored itself counts neither as local in its tally, nor as a hit for the policy.
     used: Mutex<HashMap<PackNumber, ChunkSource>>,
-    /// The frames from the VM origin that some window is storing or has stored, by their first chunk.
-    stored: Mutex<HashSet<ChunkId>>,
+    /// The frames from the VM origin that some window is storing, by their first chunk.
+    storing: Mutex<HashSet<ChunkId>>,
     pins: Mutex<Option<Arc<PinnedPacks>>>,
 }
 
 impl LocalSource {
     pub(super) fn new(packs: Arc<PackStore>) -> Self {
-        Self { packs, used: Mutex::default(), stored: Mutex::default(), pins: Mutex::default() }
+        Self { packs, used: Mutex::default(), storing: Mutex::default(), pins: Mutex::default() }
     }
 
     pub(super) fn pin_with(&self, pins: Option<Arc<PinnedPacks>>) {
@@ -56,7 +56,7 @@ impl LocalSource {
         // Neighbouring windows often need the same frame.
         fetched.retain(|(frame, source)| {
             *source == ChunkSource::Peer
-                || frame.ids.first().is_some_and(|&id| self.stored.lock().insert(id))
+                || frame.ids.first().is_some_and(|&id| self.storing.lock().insert(id))
         });
         for source in [ChunkSource::Peer, ChunkSource::Origin] {
             let frames = fetched.extract_if(.., |(_, from)| *from == source);
@@ -64,6 +64,11 @@ impl LocalSource {
             // Locked first, or another window could find the new pack and count it as local.
             let mut used = self.used.lock();
             used.extend(self.packs.offer(&frames).map(|pack| (pack, source)));
+            let mut storing = self.storing.lock();
+            frames
+                .iter()
+                .filter_map(|frame| frame.ids.first())
+                .for_each(|id| _ = storing.remove(id));
         }
     }
 }

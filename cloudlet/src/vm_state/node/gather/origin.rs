@@ -27,6 +27,9 @@ use crate::vm_state::{
 /// The ranges of one window that are fetched at a time.
 const RUNS_AT_ONCE: usize = 4;
 
+/// A working set that a site has learnt is scattered over many small frames.
+const RUNS_AT_START: usize = 16;
+
 /// Scattered pages bring a whole frame each. To bound its memory, a window stores its frames as
 /// soon as they take this much.
 const MAX_UNSTORED: usize = 2 << 20;
@@ -127,7 +130,9 @@ impl OriginSource {
             };
             self.cores.run(store).await
         };
-        stream::iter(runs).map(Ok).try_for_each_concurrent(RUNS_AT_ONCE, fetch_and_store).await
+        let is_start = runs.first().is_some_and(|run| run.range.urgency() == Urgency::Start);
+        let at_once = if is_start { RUNS_AT_START } else { RUNS_AT_ONCE };
+        stream::iter(runs).map(Ok).try_for_each_concurrent(at_once, fetch_and_store).await
     }
 
     async fn fetch_frames(&self, run: FrameRun) -> Result<Vec<(Frame, Unpacked)>> {

@@ -1,6 +1,11 @@
 //! Brings an open state to this node: its working set, then what peers have, and last the rest.
 
-use std::{future::pending, ops::Range, sync::Arc, time::Duration};
+use std::{
+    future::{pending, ready},
+    ops::Range,
+    sync::Arc,
+    time::Duration,
+};
 
 use foldhash::HashSet;
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -11,12 +16,12 @@ use tokio::{
 
 use super::reader::Reader;
 use crate::vm_state::{
-    Fault, WorkingSet,
+    Fault, StateError, WorkingSet,
     error::Result,
     format::{Chunk, ChunkId},
     node::{
         gather::ChunkSet,
-        limits::on_disk,
+        limits::{on_disk, unneeded_memory},
         packs::{PinnedPacks, no_room},
         wire::{OpenInfo, Urgency},
     },
@@ -34,8 +39,9 @@ const STEPS_AT_ONCE: usize = 4;
 /// The link is left to a starting guest for this long, for the pages that its working set lacks.
 const HEAD_START: Duration = Duration::from_secs(1);
 
-/// The pause after a round that has left something out. It doubles while no round brings anything.
-const RETRY_AFTER: Range<Duration> = Duration::from_secs(1)..Duration::from_secs(30);
+/// The pauses after a round that has left something out. A try at damaged data costs the link bytes.
+const RETRY_OUTAGE: Duration = Duration::from_secs(2);
+const RETRY_DAMAGE: Duration = Duration::from_secs(600);
 
 /// What a node fetches of an open state. If several have it open, the last of these counts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,21 +56,12 @@ pub enum Fetch {
     Now,
 }
 
-/// Bounds the steps of all of a node's fills together, and so their memory. Those that wait for a
-/// link that is down hold up none that need only peers.
-pub(in crate::vm_state::node) struct Turns {
-    at_start: Semaphore,
-    in_site: Semaphore,
-    anywhere: Semaphore,
-}
+/// Bounds the background steps of all of a node's fills, so that they leave memory for a start.
+pub(in crate::vm_state::node) struct Turns(Semaphore);
 
 impl Default for Turns {
     fn default() -> Self {
-        Self {
-            at_start: Semaphore::new(STEPS_AT_ONCE),
-            in_site: Semaphore::new(STEPS_AT_ONCE),
-            anywhere: Semaphore::new(2 * STEPS_AT_ONCE),
-        }
+        Self(Semaphore::new(STEPS_AT_ONCE))
     }
 }
 
@@ -79,6 +76,8 @@ enum Reach {
 struct Step {
     chunks: Range<usize>,
     lacking: u64,
+    /// Why its last try has failed.
+    failure: Option<StateError>,
 }
 
 pub(super) struct Fill {
@@ -121,7 +120,6 @@ impl Fill {
         let places = self.reader.cores.run(chunks).await.unwrap_or_default();
         let chunks = places.iter().map(|&place| &self.reader.gatherer.manifest.chunks[place]);
         let fetch = async |step: Step| {
-            let _turn = self.turns.at_start.acquire().await;
             let places = Vec::from(&places[step.chunks]);
             self.fetch(places.into_iter(), Reach::Anywhere, Urgency::Start).await.map(drop)
         };
@@ -133,60 +131,60 @@ impl Fill {
     async fn fetch_rest(&self) -> Result<()> {
         let all = steps(self.reader.gatherer.manifest.chunks.iter(), STEP);
         let mut lacking = self.round(all, Reach::Site).await?;
-        let mut pause = HEAD_START;
         if !lacking.is_empty() {
-            _ = timeout(pause, self.wanted.clone().wait_for(|&wanted| wanted == Fetch::Now)).await;
+            _ = timeout(HEAD_START, self.wanted.clone().wait_for(|&it| it == Fetch::Now)).await;
         }
-        while !lacking.is_empty() {
-            let before = lacking.len();
+        loop {
             lacking = self.round(lacking, Reach::Anywhere).await?;
-            if !lacking.is_empty() {
-                pause = if lacking.len() < before {
-                    RETRY_AFTER.start
-                } else {
-                    (2 * pause).min(RETRY_AFTER.end)
-                };
-                sleep(pause).await;
+            let failures = || lacking.iter().filter_map(|step| step.failure.as_ref());
+            let problem = failures().next().map(ToString::to_string).unwrap_or_default();
+            self.report.send_modify(|info| info.problem = problem);
+            if lacking.is_empty() {
+                return Ok(());
             }
+            let is_outage = failures().any(|error| error.fault() == Fault::Unavailable);
+            sleep(if is_outage { RETRY_OUTAGE } else { RETRY_DAMAGE }).await;
         }
-        Ok(())
     }
 
     /// Tries each step once, and returns those that still lack something.
     async fn round(&self, steps: Vec<Step>, reach: Reach) -> Result<Vec<Step>> {
-        let mut tried = stream::iter(steps)
-            .map(|step| self.try_step(step, reach))
-            .buffer_unordered(STEPS_AT_ONCE);
-        let mut left = Vec::new();
-        while let Some(step) = tried.next().await {
-            left.extend(Some(step?).filter(|step| step.lacking > 0));
-        }
+        let tries = stream::iter(steps).map(|step| self.try_step(step, reach));
+        let tried = tries.buffer_unordered(STEPS_AT_ONCE);
+        let mut left: Vec<_> =
+            tried.try_filter(|step| ready(step.lacking > 0)).try_collect().await?;
         left.sort_by_key(|step| step.chunks.start);
         Ok(left)
     }
 
-    async fn try_step(&self, mut step: Step, reach: Reach) -> Result<Step> {
-        let _turn = match reach {
-            Reach::Site => self.turns.in_site.acquire().await,
-            Reach::Anywhere => self.turns.anywhere.acquire().await,
+    async fn try_step(&self, step: Step, reach: Reach) -> Result<Step> {
+        let (urgency, _turn) = match (reach, self.wanted_now()) {
+            (Reach::Anywhere, Fetch::InBackground) => {
+                (Urgency::Background, Some(self.turns.0.acquire().await))
+            }
+            _ => (Urgency::Transfer, None),
         };
-        let is_wanted_now = *self.wanted.borrow() == Fetch::Now;
-        let urgency = if is_wanted_now { Urgency::Transfer } else { Urgency::Background };
         match self.fetch(step.chunks.clone(), reach, urgency).await {
             Ok(absent) => {
                 let chunks = &self.reader.gatherer.manifest.chunks[step.chunks.clone()];
                 let lacking = chunks.iter().filter(|chunk| absent.contains(&chunk.id));
                 let lacking = lacking.map(|chunk| u64::from(chunk.len)).sum();
-                let before = std::mem::replace(&mut step.lacking, lacking);
                 self.report.send_modify(|info| {
-                    info.present_bytes = info.present_bytes + before - lacking;
+                    info.present_bytes = info.present_bytes + step.lacking - lacking;
                     info.problem.clear();
                 });
+                Ok(Step { lacking, failure: None, ..step })
             }
-            Err(error) if error.fault() == Fault::NoRoom => return Err(error),
-            Err(error) => self.report.send_modify(|info| info.problem = error.to_string()),
+            Err(error) if error.fault() == Fault::NoRoom => Err(error),
+            Err(error) => {
+                self.report.send_modify(|info| info.problem = error.to_string());
+                Ok(Step { failure: Some(error), ..step })
+            }
         }
-        Ok(step)
+    }
+
+    fn wanted_now(&self) -> Fetch {
+        *self.wanted.borrow()
     }
 
     /// Pins the chunks at these places, once it has fetched those that the node lacks. Returns the
@@ -204,16 +202,23 @@ impl Fill {
             return Ok(HashSet::default());
         }
         let chunks = places.clone().map(|place| &gatherer.manifest.chunks[place]);
-        let _charge =
-            memory.reserve(2 * chunks.map(|chunk| u64::from(chunk.len)).sum::<u64>()).await;
+        let bytes = 2 * chunks.map(|chunk| u64::from(chunk.len)).sum::<u64>();
+        let _charge = match reach {
+            Reach::Site => memory.reserve(bytes).await,
+            Reach::Anywhere => unneeded_memory(memory, bytes).await,
+        };
+        let mut fetched = Ok(());
         match reach {
             Reach::Site => gatherer.ask_peers(&mut set, urgency).await,
-            Reach::Anywhere => gatherer.complete(&mut set, places.clone(), urgency).await?,
+            Reach::Anywhere => fetched = gatherer.complete(&mut set, places.clone(), urgency).await,
         }
+        // What has come before a failure must not cross the link again.
         let came = std::mem::take(&mut set.chunks);
         let absent = self.store_and_pin(set, places).await?;
-        // To go on would be to fetch the same chunks again and again.
-        if came.keys().any(|id| absent.contains(id)) { Err(no_room()) } else { Ok(absent) }
+        if came.keys().any(|id| absent.contains(id)) {
+            return Err(no_room());
+        }
+        fetched.map(|()| absent)
     }
 
     /// Returns those of the chunks at `places` that the node lacks, even with the frames of `set`.
@@ -244,7 +249,11 @@ fn steps<'a>(chunks: impl Iterator<Item = &'a Chunk>, bytes: u64) -> Vec<Step> {
                 last.chunks.end += 1;
                 last.lacking += u64::from(chunk.len);
             }
-            None => steps.push(Step { chunks: place..place + 1, lacking: chunk.len.into() }),
+            None => steps.push(Step {
+                chunks: place..place + 1,
+                lacking: chunk.len.into(),
+                failure: None,
+            }),
         }
     }
     steps

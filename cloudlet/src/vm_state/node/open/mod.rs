@@ -95,7 +95,8 @@ impl OpenState {
 
     /// Reads `len` bytes of the file at this place in the state, or up to its end.
     pub async fn read(&self, file: usize, offset: u64, len: usize) -> Result<Bytes> {
-        self.read_as(Urgency::Read, &self.reads, file, offset, len).await
+        let urgency = if len < LEAST_READ { Urgency::Read } else { Urgency::Start };
+        self.read_as(urgency, &self.reads, file, offset, len).await
     }
 
     /// The same for bytes that nobody waits for yet.

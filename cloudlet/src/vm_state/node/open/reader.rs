@@ -5,14 +5,14 @@ use std::{ops::Range, sync::Arc};
 use bytes::Bytes;
 
 use crate::{
-    limits::{TransferMemory, with_guard},
+    limits::{Charge, TransferMemory, with_guard},
     vm_state::{
         Fault, Part,
         error::Result,
         format::{Index, Window},
         node::{
             gather::{ChunkSet, ChunkSource, Gatherer},
-            limits::Cores,
+            limits::{Cores, unneeded_memory},
             wire::Urgency,
         },
     },
@@ -37,12 +37,7 @@ impl Reader {
         urgency: Urgency,
     ) -> Result<Bytes> {
         let window = Arc::new(self.index.window(&self.gatherer.manifest, file, range.clone()));
-        // A reader who waits does not stand in line for memory, behind transfers that nobody waits for.
-        let at_once = (urgency == Urgency::Read).then(|| self.memory.overdraw(window.memory()));
-        let charge = match at_once.flatten() {
-            Some(charge) => charge,
-            None => self.memory.reserve(window.memory()).await,
-        };
+        let charge = self.charge(window.memory(), urgency).await;
         let read = Read { reader: self.clone(), window, range };
         let bytes = match self.cores.run(read.clone().locally()).await? {
             Ok(bytes) => bytes,
@@ -52,6 +47,17 @@ impl Reader {
             }
         };
         Ok(with_guard(bytes, charge))
+    }
+
+    async fn charge(&self, bytes: u64, urgency: Urgency) -> Charge {
+        if urgency == Urgency::Transfer {
+            return unneeded_memory(&self.memory, bytes).await;
+        }
+        // A reader who waits does not stand in line behind transfers, if that can be helped.
+        match self.memory.overdraw(bytes) {
+            Some(charge) => charge,
+            None => self.memory.reserve(bytes).await,
+        }
     }
 }
 

@@ -24,8 +24,13 @@ use crate::{
 };
 
 /// The most downloads of each [rank](Urgency::rank), so that none waits behind a less urgent one.
-/// With ranges of about 100 KiB, 24 fill 400 Mbit/s at a round trip of 50 ms.
-const AT_ONCE: [usize; 3] = [24, 24, 8];
+/// With ranges of about 200 KiB, 12 fill 400 Mbit/s at a round trip of 50 ms.
+const AT_ONCE: [usize; 3] = [24, 12, 8];
+
+/// A crowd of short downloads fills the link's queue before any limit acts on them. So for this long
+/// after a reader has needed the link, each download of a transfer counts as that many.
+const MAKE_WAY_FOR: Duration = Duration::from_secs(2);
+const MAKE_WAY_BY: u32 = 4;
 
 /// The pauses before the tries after the first.
 const RETRIES: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(2)];
@@ -38,6 +43,7 @@ pub(in crate::vm_state::node) struct Downloader {
     gateway: Gateway,
     permits: [Semaphore; 3],
     succeeded_at: Mutex<Option<Instant>>,
+    read_at: Mutex<Option<Instant>>,
 }
 
 /// How urgent a download is. That rises when somebody joins it who is in more of a hurry.
@@ -71,6 +77,7 @@ impl Downloader {
             gateway,
             permits: AT_ONCE.map(Semaphore::new),
             succeeded_at: Mutex::default(),
+            read_at: Mutex::default(),
         }
     }
 
@@ -101,13 +108,27 @@ impl Downloader {
     async fn permit(&self, hurry: &Hurry) -> Option<SemaphorePermit<'_>> {
         let mut urgency = hurry.urgency.subscribe();
         loop {
-            let rank = urgency.borrow_and_update().rank();
+            let now = *urgency.borrow_and_update();
+            let permits = &self.permits[usize::from(now.rank())];
             tokio::select! {
                 biased;
-                permit = self.permits[usize::from(rank)].acquire() => return permit.ok(),
+                permit = permits.acquire_many(self.weigh(now)) => return permit.ok(),
                 _ = urgency.changed() => {}
             }
         }
+    }
+
+    /// How many permits a download takes that is asked for now.
+    fn weigh(&self, urgency: Urgency) -> u32 {
+        let mut read_at = self.read_at.lock();
+        match urgency {
+            Urgency::Read => *read_at = Some(Instant::now()),
+            Urgency::Transfer if read_at.is_some_and(|at| at.elapsed() < MAKE_WAY_FOR) => {
+                return MAKE_WAY_BY;
+            }
+            _ => {}
+        }
+        1
     }
 
     async fn download_once(&self, range: &OriginRange, hurry: &Hurry) -> Result<Bytes> {

@@ -72,11 +72,14 @@ impl VmOrigin {
     }
 
     async fn fetch_through_home(&self, range: &OriginRange) -> Result<(Bytes, u64)> {
-        if let Some(home) = self.site.home_of(&range.path)
-            && let Ok(mut answer) = self.site.call(&home, Call::Download(range.clone())).await
-            && let Some(bytes) = answer.data.pop()
-        {
-            return Ok((bytes, answer.backhaul));
+        if let Some(home) = self.site.home_of(&range.path) {
+            match self.site.call(&home, Call::Download(range.clone())).await {
+                Ok(mut answer) if !answer.data.is_empty() => {
+                    return Ok((answer.data.remove(0), answer.backhaul));
+                }
+                Err(error) if !self.is_configured() => return Err(error),
+                _ => {}
+            }
         }
         self.fetch_here(range).await
     }

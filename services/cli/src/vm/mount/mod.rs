@@ -16,6 +16,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow};
 use cloudlet_core::vm_state::{Recorder, StateName, WorkingSet};
+use cloudlet_daemon::read_text;
 use cloudlet_lab::byte_bar;
 use cloudlet_sdk::states::{Fetch, StateReader};
 use tempfile::NamedTempFile;
@@ -104,7 +105,10 @@ pub(super) async fn run(args: Args) -> Result<()> {
     };
     mount.unmount()?;
     let status = ended?;
-    if let Some((file, set)) = record.zip(reads.working_set()) {
+    if let Some((file, set)) = record.zip(reads.working_set())
+        // A command that has failed before its first read must not replace a good record.
+        && (set.pages() > 0 || status.is_none_or(|status| status.success()))
+    {
         file.write(&set)?;
     }
     status.map_or(Ok(()), ExitStatus::pass_on)
@@ -117,6 +121,8 @@ async fn open(args: &Args) -> Result<StateReader> {
         When::OnDemand => Fetch::WhenRead,
     };
     let open = args.site.open(args.token_file.as_deref())?.open(args.name.as_str());
+    let token_file = args.token_file.clone().or(args.site.admin_token_file.clone());
+    let open = open.renew_token(move || read_text(token_file.as_deref()?).ok());
     let reader = open.fetch(fetch).read_timeout(args.read_timeout).await.map_err(explain)?;
     if args.fetch == When::First {
         let bar = byte_bar(args.name.as_str());

@@ -1,6 +1,6 @@
 //! Notices files that are read in order, and asks the node for what comes next.
 
-use std::{collections::VecDeque, ops::Range};
+use std::{collections::VecDeque, ops::Range, time::Duration};
 
 use bytes::Bytes;
 use cloudlet_sdk::states::StateReader;
@@ -8,8 +8,8 @@ use futures_util::{
     FutureExt,
     future::{BoxFuture, Shared},
 };
-use tokio::runtime::Handle;
-use tokio_util::task::AbortOnDropHandle;
+use tokio::{runtime::Handle, time::sleep};
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 /// Reads in a row count as a scan from this length on. Guests often touch a few pages in a row.
 const SCAN: u64 = 64 * 1024;
@@ -21,12 +21,33 @@ const MAX_AHEAD: u64 = 4 << 20;
 /// With the above, this bounds the memory at about 48 MiB.
 const MAX_SCANS: usize = 8;
 
+/// A piece that a reader has waited for so long is asked for again, as an urgent read. The node joins
+/// the two on the link.
+const URGENT_AFTER: Duration = Duration::from_millis(100);
+
 /// Bytes that have been asked for ahead.
 #[derive(Clone)]
 pub(super) struct Piece {
     pub(super) range: Range<u64>,
     /// `None` if they could not be had.
-    pub(super) bytes: Shared<BoxFuture<'static, Option<Bytes>>>,
+    bytes: Shared<BoxFuture<'static, Option<Bytes>>>,
+    is_awaited: CancellationToken,
+}
+
+impl Piece {
+    /// What it has of `range`, if it has come.
+    pub(super) fn peek(&self, range: &Range<u64>) -> Option<Bytes> {
+        let Range { start, end } = self.range;
+        let within = |offset: u64| (offset.clamp(start, end) - start) as usize;
+        Some(self.bytes.peek()?.as_ref()?.slice(within(range.start)..within(range.end)))
+    }
+
+    /// The same once it has come, which is urgent from now on.
+    pub(super) async fn wait(&self, range: &Range<u64>) -> Option<Bytes> {
+        self.is_awaited.cancel();
+        self.bytes.clone().await;
+        self.peek(range)
+    }
 }
 
 pub(super) struct ReadAhead {
@@ -90,9 +111,22 @@ impl ReadAhead {
     fn ask(&self, file: usize, range: Range<u64>) -> Piece {
         let reader = self.reader.clone();
         let Range { start, end } = range;
-        let read = async move { reader.read_ahead(file, start, (end - start) as usize).await.ok() };
+        let len = (end - start) as usize;
+        let is_awaited = CancellationToken::new();
+        let awaited = is_awaited.clone().cancelled_owned();
+        let read = async move {
+            let urgently = async {
+                awaited.await;
+                sleep(URGENT_AFTER).await;
+                reader.read(file, start, len).await
+            };
+            tokio::select! {
+                bytes = reader.read_ahead(file, start, len) => bytes.ok(),
+                bytes = urgently => bytes.ok(),
+            }
+        };
         let task = AbortOnDropHandle::new(self.runtime.spawn(read));
-        Piece { range, bytes: task.map(|done| done.ok().flatten()).boxed().shared() }
+        Piece { range, bytes: task.map(|done| done.ok().flatten()).boxed().shared(), is_awaited }
     }
 }
 

@@ -8,7 +8,7 @@ use std::{collections::HashSet, ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use cloudlet_core::vm_state::{Recorder, WorkingSet};
-use cloudlet_sdk::states::StateReader;
+use cloudlet_sdk::states::{StateError, StateErrorKind, StateReader};
 use fuser::{Errno, ReplyData};
 use parking_lot::Mutex;
 use tokio::{
@@ -27,6 +27,13 @@ const COPYING: u64 = 1 << 20;
 
 /// Turned-down reads are remembered by the blocks that they touch.
 const BLOCK: u64 = 1 << 20;
+
+/// The kernel repeats a failed read for its cache, up to so often and within this time.
+const MAX_REPEATS: u8 = 2;
+const REPEAT_WITHIN: Duration = Duration::from_secs(1);
+
+/// A repeat gets only this long, or the timeouts would add up.
+const MOMENT: Duration = Duration::from_millis(100);
 
 const REPORT_EVERY: Duration = Duration::from_secs(1);
 
@@ -50,7 +57,16 @@ struct History {
     recorder: Option<Recorder>,
     /// By file. A kernel whose cache has larger pages asks again for more than 4 KiB, and must get it.
     turned_down: Vec<HashSet<u64>>,
+    timeouts: Vec<Timeout>,
     reported_at: Option<Instant>,
+}
+
+/// A read that has just timed out.
+struct Timeout {
+    file: usize,
+    range: Range<u64>,
+    at: Instant,
+    repeats: u8,
 }
 
 impl Reads {
@@ -60,6 +76,7 @@ impl Reads {
             ahead: ReadAhead::new(reader.clone(), runtime.clone()),
             recorder,
             turned_down: vec![Default::default(); reader.state().files.len()],
+            timeouts: Vec::new(),
             reported_at: None,
         };
         Self { reader, timeout, runtime, history: history.into() }
@@ -89,16 +106,19 @@ impl Reads {
         }
         history.recorder.iter_mut().for_each(|recorder| recorder.note(file, range.clone()));
         let pieces = history.ahead.note(file, range.clone());
+        history.timeouts.retain(|it| it.at.elapsed() < REPEAT_WITHIN);
+        let repeats = match destination {
+            Destination::PageCache => history.repeats_of_timeout(file, &range),
+            Destination::Program => 0,
+        };
         drop(history);
-        if let [piece] = &pieces[..]
-            && range.end <= piece.range.end
-            && let Some(Some(bytes)) = piece.bytes.peek()
-        {
-            return reply.data(&part_of(piece, bytes, &range));
+        let at_hand = pieces.first().and_then(|piece| piece.peek(&range));
+        if let Some(bytes) = at_hand.filter(|bytes| bytes.len() as u64 == range.end - range.start) {
+            return reply.data(&bytes);
         }
         let this = self.clone();
         self.runtime.spawn(async move {
-            match this.read(file, range.clone(), pieces).await {
+            match this.read_in_time(file, range.clone(), pieces, repeats).await {
                 Ok(bytes) => reply.data(&bytes),
                 Err(cause) => {
                     this.report(file, range.start, &cause);
@@ -106,6 +126,24 @@ impl Reads {
                 }
             }
         });
+    }
+
+    async fn read_in_time(
+        &self,
+        file: usize,
+        range: Range<u64>,
+        pieces: Vec<Piece>,
+        repeats: u8,
+    ) -> Result<Bytes, String> {
+        // The reader has the timeout too, and with a head start gets to name the cause.
+        let limit = if repeats > 0 { MOMENT } else { self.timeout.saturating_add(MOMENT) };
+        let cause = match timeout(limit, self.read(file, range.clone(), pieces)).await {
+            Ok(Err(error)) if error.kind() == StateErrorKind::Unavailable => error.to_string(),
+            Ok(done) => return done.map_err(|error| error.to_string()),
+            Err(_) => format!("gave up after {:?}", self.timeout),
+        };
+        self.history.lock().timeouts.push(Timeout { file, range, at: Instant::now(), repeats });
+        Err(cause)
     }
 
     fn turns_down(&self, history: &mut History, file: usize, range: &Range<u64>) -> bool {
@@ -132,29 +170,18 @@ impl Reads {
         file: usize,
         range: Range<u64>,
         pieces: Vec<Piece>,
-    ) -> Result<Bytes, String> {
-        let has_pieces = !pieces.is_empty();
-        let read = async {
-            let mut parts = Vec::new();
-            let mut at = range.start;
-            for piece in pieces {
-                let Some(bytes) = piece.bytes.clone().await else { break };
-                parts.push(part_of(&piece, &bytes, &range));
-                at = piece.range.end.min(range.end);
-            }
-            if at < range.end {
-                let rest = self.reader.read(file, at, (range.end - at) as usize).await;
-                parts.push(rest.map_err(|error| error.to_string())?);
-            }
-            Ok(if parts.len() == 1 { parts.swap_remove(0) } else { parts.concat().into() })
-        };
-        if !has_pieces {
-            return read.await;
+    ) -> Result<Bytes, StateError> {
+        let mut parts = Vec::new();
+        let mut at = range.start;
+        for piece in pieces {
+            let Some(bytes) = piece.wait(&range).await else { break };
+            at += bytes.len() as u64;
+            parts.push(bytes);
         }
-        // Each of the two steps has that limit, and they must not add up.
-        timeout(self.timeout, read)
-            .await
-            .map_err(|_| format!("gave up after {:?}", self.timeout))?
+        if at < range.end {
+            parts.push(self.reader.read(file, at, (range.end - at) as usize).await?);
+        }
+        Ok(if parts.len() == 1 { parts.swap_remove(0) } else { parts.concat().into() })
     }
 
     fn report(&self, file: usize, offset: u64, cause: &str) {
@@ -167,10 +194,11 @@ impl Reads {
     }
 }
 
-/// What a piece with these `bytes` has of `range`.
-fn part_of(piece: &Piece, bytes: &Bytes, range: &Range<u64>) -> Bytes {
-    let within = |offset: u64| {
-        (offset.clamp(piece.range.start, piece.range.end) - piece.range.start) as usize
-    };
-    bytes.slice(within(range.start)..within(range.end))
+impl History {
+    /// Which of the kernel's repeats of a read that has timed out this is. 0 if it is none.
+    fn repeats_of_timeout(&self, file: usize, range: &Range<u64>) -> u8 {
+        let same =
+            self.timeouts.iter().filter(|it| it.file == file && it.range.contains(&range.start));
+        same.map(|it| it.repeats + 1).max().filter(|&repeats| repeats <= MAX_REPEATS).unwrap_or(0)
+    }
 }
