@@ -45,8 +45,9 @@ impl StateError {
     /// The error of a call that a node of release 0.1.0 does not have.
     pub(super) fn of_newer_call(status: Status) -> Self {
         match status.code() {
-            Code::Unimplemented => StateErrorKind::Unavailable
-                .because("the node is of release 0.1.0, which has neither mounts nor working sets"),
+            Code::Unimplemented => StateErrorKind::Unavailable.because(
+                "the node is of an older release, which has neither mounts nor working sets",
+            ),
             _ => status.into(),
         }
     }

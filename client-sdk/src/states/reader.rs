@@ -167,8 +167,9 @@ impl StateReader {
         let tries = timeout(self.0.read_timeout, self.try_until_read(request, &mut failure));
         tries.await.unwrap_or_else(|_| {
             let lost = self.0.link.borrow().session.as_ref().err().cloned();
-            let cause =
-                lost.or(failure).unwrap_or("the cloudlet is still waiting for the bytes".into());
+            let cause = lost
+                .or(failure)
+                .unwrap_or("the cloudlet is still waiting for the link or a peer".into());
             let time = self.0.read_timeout;
             Err(StateErrorKind::Unavailable
                 .because(format_args!("gave up after {time:?}: {cause}")))

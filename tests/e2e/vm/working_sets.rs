@@ -58,6 +58,20 @@ async fn an_exported_working_set_comes_first_and_in_one_request() {
 }
 
 #[tokio::test]
+async fn a_read_does_not_wait_for_ever_behind_the_working_set() {
+    let web = Web::new().await;
+    let site = site().await;
+    let state = noise(1, 12 * MIB);
+    record(&state, &web.dir.path().join("start"));
+    web.export("one --working-set start", &state).await;
+    let [a] = &site.nodes(&[&web.flag()]).await;
+    web.long_ranges.set_open(false);
+    let open = states(a).open("one").await.unwrap();
+    eventually("the working set is held up", async || web.replies().len() == 2).await;
+    read_pages(&open, &pages()[..1], &state).await;
+}
+
+#[tokio::test]
 async fn a_working_set_that_is_added_later_leaves_a_child_its_patches() {
     let web = Web::new().await;
     let site = site().await;

@@ -1,6 +1,7 @@
 //! Brings an open state to this node: its working set, then what peers have, and last the rest.
 
 use std::{
+    convert::Infallible,
     future::{pending, ready},
     ops::Range,
     sync::Arc,
@@ -10,7 +11,7 @@ use std::{
 use foldhash::HashSet;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::{
-    sync::{Semaphore, watch},
+    sync::{Notify, Semaphore, watch},
     time::{sleep, timeout},
 };
 
@@ -43,7 +44,9 @@ const HEAD_START: Duration = Duration::from_secs(1);
 const RETRY_OUTAGE: Duration = Duration::from_secs(2);
 const RETRY_DAMAGE: Duration = Duration::from_secs(600);
 
-/// What a node fetches of an open state. If several have it open, the last of these counts.
+const STALLED_AFTER: Duration = Duration::from_secs(20);
+
+/// What a node fetches of an open state. Of all who have it open, the most eager decides.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Fetch {
@@ -86,6 +89,7 @@ pub(super) struct Fill {
     pub(super) turns: Arc<Turns>,
     pub(super) wanted: watch::Receiver<Fetch>,
     pub(super) report: watch::Sender<OpenInfo>,
+    pub(super) has_moved: Notify,
 }
 
 impl Fill {
@@ -93,10 +97,17 @@ impl Fill {
     pub(super) async fn run(mut self, working_set: Option<WorkingSet>) {
         _ = self.wanted.wait_for(|&wanted| wanted > Fetch::WhenRead).await;
         self.reader.gatherer.pin_with(Some(self.pins.clone()));
-        if let Some(set) = working_set {
-            self.fetch_working_set(set).await;
-        }
-        match self.fetch_rest().await {
+        let fetch = async {
+            if let Some(set) = working_set {
+                self.fetch_working_set(set).await;
+            }
+            self.fetch_rest().await
+        };
+        let fetched = tokio::select! {
+            fetched = fetch => fetched,
+            never = self.report_stalls() => match never {},
+        };
+        match fetched {
             Ok(()) => pending().await,
             // A part of the state is not worth keeping all else off the disk.
             Err(error) => {
@@ -113,6 +124,19 @@ impl Fill {
         }
     }
 
+    /// A download waits long for a link that has gone silent, and so long has no error to show.
+    async fn report_stalls(&self) -> Infallible {
+        loop {
+            if timeout(STALLED_AFTER, self.has_moved.notified()).await.is_err() {
+                let why =
+                    "nothing has arrived for some time; the link or a peer is down, or very busy";
+                self.report.send_if_modified(|info| {
+                    info.problem.is_empty().then(|| info.problem = why.into()).is_some()
+                });
+            }
+        }
+    }
+
     /// What fails here is tried again with the rest.
     async fn fetch_working_set(&self, set: WorkingSet) {
         let reader = self.reader.clone();
@@ -121,7 +145,9 @@ impl Fill {
         let chunks = places.iter().map(|&place| &self.reader.gatherer.manifest.chunks[place]);
         let fetch = async |step: Step| {
             let places = Vec::from(&places[step.chunks]);
-            self.fetch(places.into_iter(), Reach::Anywhere, Urgency::Start).await.map(drop)
+            self.fetch(places.into_iter(), Reach::Anywhere, Urgency::Start).await?;
+            self.has_moved.notify_one();
+            Result::Ok(())
         };
         // More would share the link with those that are needed first.
         _ = stream::iter(steps(chunks, FIRST_STEP)).map(Ok).try_for_each_concurrent(2, fetch).await;
@@ -173,6 +199,7 @@ impl Fill {
                     info.present_bytes = info.present_bytes + step.lacking - lacking;
                     info.problem.clear();
                 });
+                self.has_moved.notify_one();
                 Ok(Step { lacking, failure: None, ..step })
             }
             Err(error) if error.fault() == Fault::NoRoom => Err(error),

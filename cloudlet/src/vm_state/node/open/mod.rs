@@ -16,7 +16,7 @@ use std::{
 use bytes::Bytes;
 use futures_util::{Stream, stream};
 use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, watch};
 use tokio_util::task::AbortOnDropHandle;
 
 pub use self::fill::Fetch;
@@ -228,7 +228,14 @@ impl Opener {
             Learner::start(name, record, known.as_ref(), self.working_sets.clone(), report.clone());
         let (fetch, wanted) = watch::channel(Fetch::WhenRead);
         let pins = Arc::new(PinnedPacks::new(self.sources.packs.clone()));
-        let fill = Fill { reader: reader.clone(), pins, turns: self.turns.clone(), wanted, report };
+        let fill = Fill {
+            reader: reader.clone(),
+            pins,
+            turns: self.turns.clone(),
+            wanted,
+            report,
+            has_moved: Notify::new(),
+        };
         let fill = AbortOnDropHandle::new(tokio::spawn(fill.run(known.map(|(_, set)| set))));
         Shared { reader, learner, fetch, progress, _fill: fill }
     }

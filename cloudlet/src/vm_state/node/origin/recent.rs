@@ -13,7 +13,10 @@ use std::{
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
-use tokio::{sync::OnceCell, time::Instant};
+use tokio::{
+    sync::OnceCell,
+    time::{Instant, sleep},
+};
 
 use super::download::{Downloader, Hurry};
 use crate::vm_state::{
@@ -27,6 +30,10 @@ const REMEMBERED_FOR: Duration = Duration::from_secs(30);
 
 /// A download counts as this much at least, which keeps the list short enough to search.
 const LEAST_WEIGHT: usize = 16 * 1024;
+
+/// A guest will need all of its working set, so a read waits for that. But only for this long, since
+/// on a very slow link it would time out.
+const WAIT_FOR_START: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub(super) struct Recent(Mutex<Downloads>);
@@ -47,6 +54,9 @@ struct Download {
     bytes: OnceCell<Bytes>,
 }
 
+/// A download, and the part of its bytes that is wanted.
+type Share = (Arc<Download>, Range<usize>);
+
 impl Recent {
     /// The bytes of `range`, and how many crossed the backhaul for this call.
     pub(super) async fn fetch(
@@ -55,7 +65,27 @@ impl Recent {
         downloader: &Downloader,
     ) -> Result<(Bytes, u64)> {
         let shares = self.0.lock().cover(range);
-        let fetch = async |(download, share): (Arc<Download>, Range<usize>)| {
+        let is_behind_a_start = is_small_read(range)
+            && shares.iter().any(|(it, _)| it.range.urgency() == Urgency::Start);
+        let alone = async {
+            sleep(WAIT_FOR_START).await;
+            let bytes = downloader.download(range, &Hurry::new(range.urgency())).await?;
+            Ok((bytes, range.len.into()))
+        };
+        tokio::select! {
+            biased;
+            joined = self.join(range, shares, downloader) => joined,
+            alone = alone, if is_behind_a_start => alone,
+        }
+    }
+
+    async fn join(
+        &self,
+        range: &OriginRange,
+        shares: Vec<Share>,
+        downloader: &Downloader,
+    ) -> Result<(Bytes, u64)> {
+        let fetch = async |(download, share): Share| {
             download.hurry.raise(range.urgency());
             let mut backhaul = 0;
             let get = async || {
@@ -82,8 +112,8 @@ impl Recent {
 }
 
 impl Downloads {
-    /// The downloads that make up `range`, each with the part of its bytes that is wanted.
-    fn cover(&mut self, range: &OriginRange) -> Vec<(Arc<Download>, Range<usize>)> {
+    /// The downloads that make up `range`.
+    fn cover(&mut self, range: &OriginRange) -> Vec<Share> {
         self.expire();
         self.all.retain(|it| it.strong_count() > 0);
         let usable = self.all.iter().filter_map(Weak::upgrade).filter(|it| it.serves(range));
@@ -139,8 +169,7 @@ impl Download {
     /// Whether it is of the file of `wanted`, and worth waiting for.
     fn serves(&self, wanted: &OriginRange) -> bool {
         // A small frame comes sooner by itself than behind the others in a less urgent download.
-        let is_overtaken = wanted.urgency() == Urgency::Read
-            && wanted.len as usize <= 2 * SMALL_FRAME
+        let is_overtaken = is_small_read(wanted)
             && self.hurry.urgency().rank() > Urgency::Read.rank()
             && !self.bytes.initialized();
         self.range.path == wanted.path
@@ -151,4 +180,8 @@ impl Download {
     fn weight(&self) -> usize {
         self.bytes.get().map_or(0, Bytes::len).max(LEAST_WEIGHT)
     }
+}
+
+fn is_small_read(range: &OriginRange) -> bool {
+    range.urgency() == Urgency::Read && range.len as usize <= 2 * SMALL_FRAME
 }

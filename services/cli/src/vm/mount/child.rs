@@ -2,6 +2,7 @@
 
 use std::{
     ffi::{OsStr, OsString},
+    fs::File,
     os::unix::process::ExitStatusExt,
     process::ExitStatus,
     time::Duration,
@@ -9,12 +10,17 @@ use std::{
 
 use anyhow::{Context, Result};
 use futures_util::future::select_all;
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::{
+    process::{Pid, Signal, getpgrp, kill_process},
+    termios::tcgetpgrp,
+};
 use tokio::{
     process::Command,
     signal::unix::{self, SignalKind},
     time::timeout,
 };
+
+use crate::output::note;
 
 /// How long the command has to end after a signal, before it is killed.
 const GRACE: Duration = Duration::from_secs(10);
@@ -43,6 +49,12 @@ impl StopSignals {
     }
 }
 
+/// The command has then got it too, and decides what it means.
+fn is_from_keyboard(signal: Signal) -> bool {
+    let foreground = File::open("/dev/tty").ok().and_then(|terminal| tcgetpgrp(terminal).ok());
+    [Signal::INT, Signal::QUIT].contains(&signal) && foreground == Some(getpgrp())
+}
+
 fn is_ignored(signal: Signal) -> bool {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
@@ -55,11 +67,16 @@ pub(super) async fn run(
     arguments: &[OsString],
     signals: &mut StopSignals,
 ) -> Result<ExitStatus> {
-    let child = Command::new(program).args(arguments).spawn();
+    let mut command = Command::new(program);
+    // The working directory is looked up anew, since the mount may be on top of it.
+    std::env::current_dir().into_iter().for_each(|folder| _ = command.current_dir(folder));
+    let child = command.args(arguments).spawn();
     let mut child = child.with_context(|| format!("cannot run {}", program.display()))?;
-    let signal = tokio::select! {
-        status = child.wait() => return Ok(status?),
-        signal = signals.next() => signal,
+    let signal = loop {
+        tokio::select! {
+            status = child.wait() => return Ok(status?),
+            signal = signals.next() => if !is_from_keyboard(signal) { break signal },
+        }
     };
     if let Some(pid) = child.id().and_then(|id| Pid::from_raw(id as i32)) {
         _ = kill_process(pid, signal);
@@ -67,6 +84,7 @@ pub(super) async fn run(
     if let Ok(status) = timeout(GRACE, child.wait()).await {
         return Ok(status?);
     }
+    note(format_args!("{} has not ended within {GRACE:?}, and is killed", program.display()));
     // It is not waited for: it may be in a read that ends only when the mount does.
     child.start_kill()?;
     Ok(ExitStatus::from_raw(Signal::KILL.as_raw()))

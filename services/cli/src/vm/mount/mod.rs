@@ -8,18 +8,19 @@ mod reads;
 
 use std::{
     ffi::OsString,
-    io::Write,
+    fs, io,
     path::{Path, PathBuf},
+    process,
     sync::Arc,
     time::Duration,
 };
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use cloudlet_core::vm_state::{Recorder, StateName, WorkingSet};
 use cloudlet_daemon::read_text;
 use cloudlet_lab::byte_bar;
 use cloudlet_sdk::states::{Fetch, StateReader};
-use tempfile::NamedTempFile;
+use rustix::fs::{Access, access};
 
 pub(super) use self::mount_point::clear_when_input_ends;
 use self::{child::StopSignals, file_system::StateFiles, mount_point::Mount, reads::Reads};
@@ -44,7 +45,7 @@ pub(crate) struct Args {
     fetch: When,
 
     /// How long a read waits for a node or the link, before it fails with EIO
-    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = parse_timeout)]
     read_timeout: Duration,
 
     /// Let other users read the files, as a QEMU that libvirt starts has to
@@ -76,15 +77,17 @@ enum When {
 pub(super) async fn run(args: Args) -> Result<()> {
     let mut signals = StopSignals::listen()?;
     // A mistake in either path is found before anything crosses the link.
-    let record = args.record.as_deref().map(RecordFile::create).transpose()?;
     let folder = mount_point::prepare(&args.folder)?;
+    if let Some(path) = &args.record {
+        check_writable(path).with_context(|| format!("--record {}", path.display()))?;
+    }
     let reader = tokio::select! {
         reader = open(&args) => reader?,
         _ = signals.next() => return Err(anyhow!("interrupted")),
     };
     let files =
         reader.state().files.iter().map(|file| (file.name.clone(), file.size, file.blake3.clone()));
-    let recorder = record.is_some().then(|| Recorder::new(&args.name, files));
+    let recorder = args.record.is_some().then(|| Recorder::new(&args.name, files));
     let reads = Arc::new(Reads::new(reader, recorder, args.read_timeout));
     let files = StateFiles::new(reads.clone(), args.allow_other);
     let mut mount = Mount::new(files, &folder, args.name.as_str(), args.allow_other).await?;
@@ -105,11 +108,8 @@ pub(super) async fn run(args: Args) -> Result<()> {
     };
     mount.unmount()?;
     let status = ended?;
-    if let Some((file, set)) = record.zip(reads.working_set())
-        // A command that has failed before its first read must not replace a good record.
-        && (set.pages() > 0 || status.is_none_or(|status| status.success()))
-    {
-        file.write(&set)?;
+    if let Some((path, set)) = args.record.as_deref().zip(reads.working_set()) {
+        write_record(path, &set, status).with_context(|| format!("--record {}", path.display()))?;
     }
     status.map_or(Ok(()), ExitStatus::pass_on)
 }
@@ -136,28 +136,33 @@ async fn open(args: &Args) -> Result<StateReader> {
     Ok(reader)
 }
 
-/// The file for `--record`, which gets its name only once it is whole.
-struct RecordFile {
-    draft: NamedTempFile,
-    path: PathBuf,
+fn check_writable(path: &Path) -> io::Result<()> {
+    if path.is_dir() {
+        return Err(io::ErrorKind::IsADirectory.into());
+    }
+    let folder = path.parent().filter(|folder| *folder != "").unwrap_or(Path::new("."));
+    Ok(access(if path.exists() { path } else { folder }, Access::WRITE_OK)?)
 }
 
-impl RecordFile {
-    fn create(path: &Path) -> Result<Self> {
-        let failure = || format!("--record {}", path.display());
-        anyhow::ensure!(!path.is_dir(), "{}: is a folder", failure());
-        let folder = path.parent().filter(|folder| *folder != "").unwrap_or(Path::new("."));
-        let draft = tempfile::Builder::new().prefix(".cloudlet-").tempfile_in(folder);
-        let draft = draft.map_err(|error| anyhow!("{}", error.kind())).with_context(failure)?;
-        Ok(Self { draft, path: path.into() })
-    }
-
-    fn write(self, set: &WorkingSet) -> Result<()> {
-        let Self { mut draft, path } = self;
-        let failure = || format!("--record {}", path.display());
-        draft.write_all(&set.to_record()).with_context(failure)?;
-        draft.persist(&path).with_context(failure)?;
+fn write_record(
+    path: &Path,
+    set: &WorkingSet,
+    status: Option<process::ExitStatus>,
+) -> io::Result<()> {
+    if set.pages() == 0 && status.is_some_and(|status| !status.success()) {
+        note(format_args!(
+            "the command has failed before it read anything, so {} is left alone",
+            path.display()
+        ));
+    } else {
+        fs::write(path, set.to_record())?;
         note(format_args!("recorded {} pages in {}", set.pages(), path.display()));
-        Ok(())
     }
+    Ok(())
+}
+
+fn parse_timeout(text: &str) -> Result<Duration> {
+    let time = humantime::parse_duration(text)?;
+    ensure!(!time.is_zero(), "no read would have the time to succeed");
+    Ok(time)
 }

@@ -61,10 +61,7 @@ impl Mount {
         config.acl = if allow_other { SessionACL::All } else { SessionACL::Owner };
         let path = folder.to_owned();
         let session = spawn_blocking(move || Session::new(files, path, &config)).await?;
-        let explain = |error: io::Error| {
-            anyhow!("cannot mount {}: {}; {NEEDS}", folder.display(), error.to_string().trim())
-        };
-        let mut session = session.map_err(explain)?;
+        let mut session = session.map_err(|error| explain(folder, &error))?;
         let unmounter = session.unmount_callable();
         Ok(Self { unmounter, session: spawn_blocking(|| session.run()), _janitor: janitor })
     }
@@ -78,6 +75,14 @@ impl Mount {
     pub(super) fn unmount(mut self) -> Result<()> {
         self.unmounter.unmount().context("cannot unmount")
     }
+}
+
+fn explain(folder: &Path, error: &io::Error) -> anyhow::Error {
+    let cause = error.to_string();
+    // Then FUSE is there, and its helper has said what is wrong.
+    let is_clear = ["user_allow_other", "mountpoint"].iter().any(|word| cause.contains(word));
+    let advice = if is_clear { String::new() } else { format!("; {NEEDS}") };
+    anyhow!("cannot mount {}: {}{advice}", folder.display(), cause.trim())
 }
 
 /// The janitor's job: waits for the end of the process that serves `folder`, and clears up after it.
