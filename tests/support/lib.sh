@@ -34,9 +34,9 @@ expect() {
     echo "ok: $1"
 }
 
-# await COMMAND...: waits up to 20 seconds for the command to succeed.
+# await COMMAND...: waits up to 20 seconds, or $patience, for the command to succeed.
 await() {
-    for _ in $(seq 200); do
+    for _ in $(seq "$((${patience:-20} * 10))"); do
         "$@" && return
         sleep 0.1
     done
