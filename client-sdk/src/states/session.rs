@@ -63,11 +63,9 @@ impl Session {
         let state = State::new(opened.state.unwrap_or_default());
         let mut holes = vec![Vec::new(); state.files.len()];
         for hole in opened.holes {
-            let range = hole.offset..hole.offset.saturating_add(hole.length);
-            holes
-                .get_mut(hole.file as usize)
-                .into_iter()
-                .for_each(|holes| holes.push(range.clone()));
+            if let Some(of_file) = holes.get_mut(hole.file as usize) {
+                of_file.push(hole.offset..hole.offset.saturating_add(hole.length));
+            }
         }
         let session = Self { channel, handle: opened.handle, lost: CancellationToken::new() };
         Ok(Opening { session, state, holes, progress: progress.unwrap_or_default(), news })

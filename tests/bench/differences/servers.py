@@ -14,7 +14,7 @@ from http.client import HTTPConnection
 from itertools import count
 from pathlib import Path
 
-from lab import Failure, Lab, conf, eventually
+from lab import Failure, Lab, eventually
 
 USERS = ("ann", "bob")
 # Files in /checked/ are revalidated for each request. Those in /lasting/ never change.
@@ -43,13 +43,9 @@ class Origin:
 
     def __init__(self, lab: Lab, address: str) -> None:
         self.address = address
-        self._folder = lab.folder("origin")
+        self._folder = lab.lone_nginx("origin", address, SERVER % (address, "|".join(USERS)))
         # nginx makes its ETags of the size and the date in whole seconds.
         self._dates = count(10**9, 100)
-        config = conf("nginx.conf", http=SERVER % (address, "|".join(USERS)))
-        (self._folder / "nginx.conf").write_text(f"master_process off;\n{config}")
-        words = ("-p", self._folder, "-e", "stderr", "-c", "nginx.conf")
-        lab.serve("origin", address, "nginx", *words)
 
     def publish(self, path: str, body: bytes) -> None:
         file = self._folder / f"files{path}"
@@ -101,17 +97,9 @@ def _node(
     lab: Lab, binary: Path, name: str, origin: str, listen: str, *flags: str
 ) -> dict[str, str]:
     """Returns the node's addresses."""
-    words = [f"--name={name}", f"--data-dir={lab.folder(name)}", f"--origin=http://{origin}"]
-    words += [f"--listen={listen}", "--grpc-listen=127.0.0.1:0", "--admin-listen=127.0.0.1:0"]
-    process = lab.start(name, binary, "serve", "--json", *words, *flags)
-
-    def announcement() -> str:
-        lab.require_running(name, process)
-        lines = (lab.logs / f"{name}.log").read_text().splitlines()
-        return next((line for line in lines if line.startswith("{") and line.endswith("}")), "")
-
-    eventually(lambda: bool(announcement()), name)
-    return dict(json.loads(announcement()))
+    words = [f"--origin=http://{origin}", f"--listen={listen}"]
+    words += ["--grpc-listen=127.0.0.1:0", "--admin-listen=127.0.0.1:0"]
+    return lab.node(name, binary, *words, *flags)
 
 
 def _has_members(admin: str, wanted: int) -> bool:

@@ -1,5 +1,6 @@
 """Processes that end with a `with` block, and bounded waits."""
 
+import json
 import socket
 import subprocess
 import time
@@ -64,3 +65,24 @@ class Lab(ExitStack):
         folder = self.folder(name)
         (folder / "nginx.conf").write_text(conf("nginx.conf", http=directives))
         self.serve(name, address, "nginx", "-p", folder, "-e", "stderr", "-c", "nginx.conf")
+
+    def lone_nginx(self, name: str, address: str, directives: str) -> Path:
+        """Starts nginx as one process, and returns the folder that its paths are relative to."""
+        folder = self.folder(name)
+        config = conf("nginx.conf", http=directives)
+        (folder / "nginx.conf").write_text(f"master_process off;\n{config}")
+        self.serve(name, address, "nginx", "-p", folder, "-e", "stderr", "-c", "nginx.conf")
+        return folder
+
+    def node(self, name: str, binary: Path, *flags: str) -> dict[str, str]:
+        """Starts a node with an empty data folder, and returns its addresses."""
+        own = (f"--name={name}", f"--data-dir={self.folder(name)}")
+        process = self.start(name, binary, "serve", "--json", *own, *flags)
+
+        def announcement() -> str:
+            self.require_running(name, process)
+            lines = (self.logs / f"{name}.log").read_text().splitlines()
+            return next((line for line in lines if line.startswith("{") and line.endswith("}")), "")
+
+        eventually(lambda: bool(announcement()), name)
+        return dict(json.loads(announcement()))

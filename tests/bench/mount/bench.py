@@ -57,18 +57,10 @@ class Bench:
         key = lab.scratch / "key"
         if not key.exists():
             key.write_text(secrets.token_hex(32))
-        words = [f"--name={name}", f"--data-dir={lab.folder(name)}", f"--vm-origin={origin}"]
-        words += [f"--cluster-key-file={key}", "--peer-listen=127.0.0.1:0", "--peer-timeout=10s"]
+        words = [f"--vm-origin={origin}", f"--cluster-key-file={key}"]
+        words += ["--peer-listen=127.0.0.1:0", "--peer-timeout=10s"]
         words += [f"--join={peer.peer}"] if peer else []
-        process = lab.start(name, self.binary, "serve", "--json", *words)
-
-        def announcement() -> str:
-            lab.require_running(name, process)
-            lines = (lab.logs / f"{name}.log").read_text().splitlines()
-            return next((line for line in lines if line.startswith("{") and line[-1] == "}"), "")
-
-        eventually(lambda: bool(announcement()), name)
-        addresses = json.loads(announcement())
+        addresses = lab.node(name, self.binary, *words)
         node = Node(addresses["grpc"], addresses["peer"])
         eventually(lambda: len(self.status(node)["members"]) == 1 + bool(peer), "the site to form")
         # A node that has just started waits for its peers before it answers this.

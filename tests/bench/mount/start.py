@@ -10,7 +10,7 @@ from pathlib import Path
 from statistics import median
 
 from bench import ROUNDS, Bench, Node, require_same
-from lab import Failure, Lab, conf, eventually
+from lab import Failure, Lab, eventually
 from router import Shape
 from slow_link import FAR, NEAR, PORT, SlowLink
 
@@ -96,11 +96,7 @@ class Starts:
         with self._bench.lab() as lab:
             lab.enter_context(SlowLink(shape, 1, lab.logs / "queue.csv"))
             address = f"{NEAR}:{PORT}"
-            folder = lab.folder("web")
-            server = f"server {{ listen {address}; root {self._web}; }}"
-            config = conf("nginx.conf", http=server)
-            (folder / "nginx.conf").write_text(f"master_process off;\n{config}")
-            lab.serve("web", address, "nginx", "-p", folder, "-e", "stderr", "-c", "nginx.conf")
+            lab.lone_nginx("web", address, f"server {{ listen {address}; root {self._web}; }}")
             origin = f"http://{FAR}:{PORT}/{export}"
             yield lab, lambda name, peer: self._bench.node(lab, name, origin, peer)
 

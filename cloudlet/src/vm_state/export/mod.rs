@@ -112,10 +112,8 @@ impl Export {
         let first_pages = working_set.as_ref().map(|(set, _)| set.pages_in(name, size));
         packer.begin_file(is_read_in_order, first_pages.unwrap_or_default())?;
         for part in parts {
-            match part.map_err(|error| Fault::Unavailable.because(error).at(name))? {
-                Part::Data(bytes) => ingest.feed(&bytes, packer)?,
-                Part::Zeros(count) => ingest.feed_zeros(count, packer)?,
-            }
+            let part = part.map_err(|error| Fault::Unavailable.because(error).at(name))?;
+            ingest.feed_part(&part, packer)?;
         }
         ingest.end_file(packer).map(drop).map_err(|error| error.at(name))
     }

@@ -127,13 +127,13 @@ impl Packer {
         let mut listed = HashMap::default();
         for (place, chunk) in manifest.chunks.iter().enumerate() {
             let found = self.folder.place_of(&chunk.id).map(|(number, _)| number);
-            let frame = match (found, earlier.of_chunks.get(place)) {
-                (Some(number), None) => self.frame_at(number, patches_start),
-                (Some(number), _) if number >= self.first_new_frame => {
+            let before = earlier.of_chunks.get(place);
+            let frame = match (found, before) {
+                (Some(number), _) if before.is_none() || number >= self.first_new_frame => {
                     self.frame_at(number, patches_start)
                 }
                 (_, Some(&at)) => earlier.frames[at as usize],
-                (None, None) => return Err(Fault::Damaged.because("the folder lacks a pack")),
+                (_, None) => return Err(Fault::Damaged.because("the folder lacks a pack")),
             };
             let at = *listed.entry((frame.pack, frame.span)).or_insert_with(|| {
                 locations.frames.push(frame);

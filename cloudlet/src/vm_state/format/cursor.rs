@@ -1,6 +1,6 @@
 //! A place in a file of a manifest, and the steps from one place to the next.
 
-use super::{Manifest, manifest::Run};
+use super::{Layout, Manifest, manifest::Run};
 
 /// Stands between two items: chunks, zero bytes or QEMU's records.
 #[derive(Clone, Copy)]
@@ -16,8 +16,7 @@ pub(super) struct Cursor {
 
 impl Cursor {
     pub(super) fn at_start(manifest: &Manifest, file: usize) -> Self {
-        let earlier = manifest.files[..file].iter().flat_map(|layout| &layout.runs);
-        let chunk = earlier.filter(|run| run.has_chunks()).map(|run| run.count as usize).sum();
+        let chunk = manifest.files[..file].iter().map(Layout::chunk_count).sum();
         Self { file, run: 0, done: 0, chunk, offset: 0 }
     }
 

@@ -1,7 +1,7 @@
 //! Turns the bytes of a state's files into a manifest, and hands on the chunks.
 
 use super::{
-    Chunk, ChunkId, Cutting, MAX_FILES, Manifest, PAGE,
+    Chunk, ChunkId, Cutting, MAX_FILES, Manifest, PAGE, Part,
     cut::{Cutter, MAX_CHUNK, Piece, ZEROS},
     manifest::{Kind, Layout, MAX_CHUNKS, MAX_FILE_SIZE, MAX_RUNS, Run},
     name::check_file_name,
@@ -79,6 +79,17 @@ impl Ingest {
     pub(in crate::vm_state) fn feed(&mut self, bytes: &[u8], sink: &mut impl Sink) -> Result<()> {
         self.open.as_mut().ok_or_else(no_file)?.hasher.update(bytes);
         self.cut(bytes, false, sink)
+    }
+
+    pub(in crate::vm_state) fn feed_part(
+        &mut self,
+        part: &Part,
+        sink: &mut impl Sink,
+    ) -> Result<()> {
+        match part {
+            Part::Data(bytes) => self.feed(bytes, sink),
+            Part::Zeros(count) => self.feed_zeros(*count, sink),
+        }
     }
 
     /// The same as feeding so many zeros, in time that does not grow with their number.

@@ -95,6 +95,12 @@ pub(in crate::vm_state) struct Layout {
     pub(super) runs: Vec<Run>,
 }
 
+impl Layout {
+    pub(super) fn chunk_count(&self) -> usize {
+        self.runs.iter().filter(|run| run.has_chunks()).map(|run| run.count as usize).sum()
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(in crate::vm_state) struct Manifest {
     pub(in crate::vm_state) files: Vec<Layout>,
@@ -126,9 +132,8 @@ impl Manifest {
     pub(in crate::vm_state) fn cut_by_content(&self) -> Vec<bool> {
         let mut chunks = self.chunks.iter();
         let has_long_chunk = |file: &Layout| {
-            let count =
-                file.runs.iter().filter(|run| run.has_chunks()).map(|run| run.count as usize).sum();
-            chunks.by_ref().take(count).map(|chunk| chunk.len as usize).max() > Some(PAGE)
+            chunks.by_ref().take(file.chunk_count()).map(|chunk| chunk.len as usize).max()
+                > Some(PAGE)
         };
         self.files.iter().map(has_long_chunk).collect()
     }

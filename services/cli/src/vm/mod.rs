@@ -97,9 +97,13 @@ pub(crate) struct Connection {
 
 impl Connection {
     /// A `token` file takes the place of the admin token's.
+    fn token_file<'a>(&'a self, token: Option<&'a Path>) -> Option<&'a Path> {
+        token.or(self.admin_token_file.as_deref())
+    }
+
     fn open(&self, token: Option<&Path>) -> Result<States> {
         let states = self.trust.operators_client(&self.cloudlet)?.states();
-        let token = token.or(self.admin_token_file.as_deref()).map(read_text).transpose()?;
+        let token = self.token_file(token).map(read_text).transpose()?;
         Ok(token.into_iter().fold(states, States::token))
     }
 }

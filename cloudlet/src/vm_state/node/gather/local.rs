@@ -16,14 +16,12 @@ pub(super) struct LocalSource {
     /// The packs that this transfer has used, and where their chunks came from. One that the
     /// transfer has stored itself counts neither as local in its tally, nor as a hit for the policy.
     used: Mutex<HashMap<PackNumber, ChunkSource>>,
-    /// The frames from the VM origin that some window is storing, by their first chunk.
-    storing: Mutex<HashSet<ChunkId>>,
     pins: Mutex<Option<Arc<PinnedPacks>>>,
 }
 
 impl LocalSource {
     pub(super) fn new(packs: Arc<PackStore>) -> Self {
-        Self { packs, used: Mutex::default(), storing: Mutex::default(), pins: Mutex::default() }
+        Self { packs, used: Mutex::default(), pins: Mutex::default() }
     }
 
     pub(super) fn pin_with(&self, pins: Option<Arc<PinnedPacks>>) {
@@ -53,22 +51,13 @@ impl LocalSource {
         if pins.is_some_and(|pins| pins.add(&all()).is_ok()) {
             return;
         }
-        // Neighbouring windows often need the same frame.
-        fetched.retain(|(frame, source)| {
-            *source == ChunkSource::Peer
-                || frame.ids.first().is_some_and(|&id| self.storing.lock().insert(id))
-        });
         for source in [ChunkSource::Peer, ChunkSource::Origin] {
             let frames = fetched.extract_if(.., |(_, from)| *from == source);
             let frames: Vec<_> = frames.map(|(frame, _)| frame).collect();
-            // Locked first, or another window could find the new pack and count it as local.
+            // Locked first, or another window could find the new pack and count it as local. Nor can
+            // two windows that need the same frame then both store it.
             let mut used = self.used.lock();
             used.extend(self.packs.offer(&frames).map(|pack| (pack, source)));
-            let mut storing = self.storing.lock();
-            frames
-                .iter()
-                .filter_map(|frame| frame.ids.first())
-                .for_each(|id| _ = storing.remove(id));
         }
     }
 }

@@ -184,7 +184,8 @@ impl Fill {
     }
 
     async fn try_step(&self, step: Step, reach: Reach) -> Result<Step> {
-        let (urgency, _turn) = match (reach, self.wanted_now()) {
+        let wanted = *self.wanted.borrow();
+        let (urgency, _turn) = match (reach, wanted) {
             (Reach::Anywhere, Fetch::InBackground) => {
                 (Urgency::Background, Some(self.turns.0.acquire().await))
             }
@@ -208,10 +209,6 @@ impl Fill {
                 Ok(Step { failure: Some(error), ..step })
             }
         }
-    }
-
-    fn wanted_now(&self) -> Fetch {
-        *self.wanted.borrow()
     }
 
     /// Pins the chunks at these places, once it has fetched those that the node lacks. Returns the

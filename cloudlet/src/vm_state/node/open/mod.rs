@@ -81,7 +81,7 @@ pub(super) struct Opener {
 
 impl OpenState {
     /// No read is longer.
-    pub const MAX_READ: usize = 1 << 20;
+    const MAX_READ: usize = 1 << 20;
 
     /// The state.
     pub fn info(&self) -> &StateInfo {
@@ -93,7 +93,7 @@ impl OpenState {
         if file < self.info.files.len() { self.shared.reader.index.holes(file) } else { &[] }
     }
 
-    /// Reads `len` bytes of the file at this place in the state, or up to its end.
+    /// Reads `len` bytes, at most 1 MiB, of the file at this place in the state, or up to its end.
     pub async fn read(&self, file: usize, offset: u64, len: usize) -> Result<Bytes> {
         let urgency = if len < LEAST_READ { Urgency::Read } else { Urgency::Start };
         self.read_as(urgency, &self.reads, file, offset, len).await

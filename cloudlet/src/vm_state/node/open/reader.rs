@@ -39,7 +39,8 @@ impl Reader {
         let window = Arc::new(self.index.window(&self.gatherer.manifest, file, range.clone()));
         let charge = self.charge(window.memory(), urgency).await;
         let read = Read { reader: self.clone(), window, range };
-        let bytes = match self.cores.run(read.clone().locally()).await? {
+        let local = read.clone();
+        let bytes = match self.cores.run(move || local.locally()).await? {
             Ok(bytes) => bytes,
             Err(mut set) => {
                 self.gatherer.complete(&mut set, read.window.chunks.clone(), urgency).await?;
@@ -69,12 +70,10 @@ struct Read {
 }
 
 impl Read {
-    /// A job that gives the bytes if this node has all of their chunks, and else those that it has.
-    fn locally(self) -> impl FnOnce() -> Result<std::result::Result<Bytes, ChunkSet>> {
-        move || {
-            let set = self.reader.gatherer.read_local(self.window.chunks.clone());
-            Ok(if set.is_complete() { Ok(self.render(set)?) } else { Err(set) })
-        }
+    /// The bytes if this node has all of their chunks, and else the chunks that it has. Blocks.
+    fn locally(&self) -> Result<std::result::Result<Bytes, ChunkSet>> {
+        let set = self.reader.gatherer.read_local(self.window.chunks.clone());
+        Ok(if set.is_complete() { Ok(self.render(set)?) } else { Err(set) })
     }
 
     /// Stores what has been fetched, and puts the bytes together. Blocks.

@@ -100,12 +100,8 @@ impl Upload {
         let mut progress = self.progress.take().ok_or_else(failed)?;
         let buffered = std::mem::take(&mut self.buffered);
         let step = move || {
-            let Progress { ingest, packer } = &mut progress;
             for part in buffered {
-                match part {
-                    Part::Data(bytes) => ingest.feed(&bytes, packer)?,
-                    Part::Zeros(count) => ingest.feed_zeros(count, packer)?,
-                }
+                progress.ingest.feed_part(&part, &mut progress.packer)?;
             }
             Ok((next(&mut progress)?, progress))
         };

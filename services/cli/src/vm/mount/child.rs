@@ -69,7 +69,9 @@ pub(super) async fn run(
 ) -> Result<ExitStatus> {
     let mut command = Command::new(program);
     // The working directory is looked up anew, since the mount may be on top of it.
-    std::env::current_dir().into_iter().for_each(|folder| _ = command.current_dir(folder));
+    if let Ok(folder) = std::env::current_dir() {
+        command.current_dir(folder);
+    }
     let child = command.args(arguments).spawn();
     let mut child = child.with_context(|| format!("cannot run {}", program.display()))?;
     let signal = loop {

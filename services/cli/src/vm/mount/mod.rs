@@ -121,7 +121,7 @@ async fn open(args: &Args) -> Result<StateReader> {
         When::OnDemand => Fetch::WhenRead,
     };
     let open = args.site.open(args.token_file.as_deref())?.open(args.name.as_str());
-    let token_file = args.token_file.clone().or(args.site.admin_token_file.clone());
+    let token_file = args.site.token_file(args.token_file.as_deref()).map(Path::to_owned);
     let open = open.renew_token(move || read_text(token_file.as_deref()?).ok());
     let reader = open.fetch(fetch).read_timeout(args.read_timeout).await.map_err(explain)?;
     if args.fetch == When::First {

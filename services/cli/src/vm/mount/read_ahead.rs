@@ -28,7 +28,7 @@ const URGENT_AFTER: Duration = Duration::from_millis(100);
 /// Bytes that have been asked for ahead.
 #[derive(Clone)]
 pub(super) struct Piece {
-    pub(super) range: Range<u64>,
+    range: Range<u64>,
     /// `None` if they could not be had.
     bytes: Shared<BoxFuture<'static, Option<Bytes>>>,
     is_awaited: CancellationToken,
