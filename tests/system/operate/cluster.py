@@ -5,6 +5,7 @@ import itertools
 import re
 import shutil
 import signal
+import subprocess
 from pathlib import Path
 
 from harness import BINARY, ROOT, eventually, get, only, run
@@ -216,7 +217,16 @@ class Cluster:
         for name in self.pods:
             print(run(*self.podman, "logs", "--tail=20", name))
         run(*self.podman, "rm", "--all", "--force", "--time=0")
+        self.dns.kill()
+        # When a container ends, its monitor runs `podman container cleanup`, which `rm` does not wait for.
+        # That would make the folder anew while it is being removed.
+        eventually(lambda: not is_named_by_a_process(self.folder))
         ip("link delete pods")
+
+
+def is_named_by_a_process(path):
+    search = subprocess.run(["pgrep", "--full", str(path)], check=False, stdout=subprocess.PIPE)
+    return bool(search.stdout)
 
 
 def ip(*commands, within="/proc/self/ns/net"):
