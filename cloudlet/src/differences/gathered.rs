@@ -9,7 +9,7 @@ use tokio::time::{Instant, timeout_at};
 use crate::{
     Body, ByteStream, Error,
     consistency::MAX_DICTIONARY,
-    limits::{TransferMemory, with_guard},
+    limits::{TransferMemory, finishing_reads, with_guard},
 };
 
 pub(super) enum Gathered {
@@ -23,11 +23,12 @@ pub(super) enum Gathered {
 impl Gathered {
     /// Reads `body` for at most this `time`, into memory that is spare.
     pub(super) async fn read(
-        mut body: ByteStream,
+        body: ByteStream,
         time: Duration,
         memory: &Arc<TransferMemory>,
     ) -> Self {
         let deadline = Instant::now() + time;
+        let mut body = finishing_reads(body);
         let mut held = Vec::new();
         let mut charges = Vec::new();
         let last = loop {
@@ -62,5 +63,30 @@ impl Gathered {
             Self::Whole(bytes) => Body::Full(bytes),
             Self::Unfinished(body) | Self::Failed(body, _) => Body::Stream(body),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::TryStreamExt;
+    use tokio::time::timeout;
+
+    use super::*;
+    use crate::ByteSize;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_body_that_was_too_slow_does_not_block_the_line_that_it_waits_in() {
+        let memory = TransferMemory::new(ByteSize::new(100));
+        let (others, budget) = (memory.charge(100), memory.clone());
+        let body = stream::once(async move {
+            budget.reserve(1).await;
+            Ok(Bytes::from("late"))
+        });
+        let gathered = Gathered::read(body.boxed(), Duration::from_secs(1), &memory).await;
+
+        drop(others);
+        assert!(timeout(Duration::from_secs(60), memory.reserve(1)).await.is_ok());
+        let pieces: Vec<_> = gathered.into_body().into_stream().try_collect().await.unwrap();
+        assert_eq!(pieces, ["late"]);
     }
 }

@@ -2,12 +2,14 @@
 
 mod memory;
 mod quota;
+mod read_ahead;
 mod shelf;
 
 pub(crate) use self::shelf::shelved;
 pub use self::{
     memory::{Charge, Counted, TransferMemory, with_guard},
     quota::{FetchPlace, FetchQuota, Holder, Place, Quota},
+    read_ahead::finishing_reads,
     shelf::{Loss, Shelf},
 };
 

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use cloudlet_core::limits::finishing_reads;
 use cloudlet_proto::{
     MAX_BATCH, decode_headers,
     v1::{
@@ -90,7 +91,8 @@ impl CacheService for CacheDoor {
             let pieces = caller
                 .serve(&pipeline, request, None)
                 .unwrap_or_else(|status| stream::iter([Err(status)]).boxed());
-            events(pieces).map(move |event| Ok(BatchGetResponse { index, event: Some(event) }))
+            events(finishing_reads(pieces))
+                .map(move |event| Ok(BatchGetResponse { index, event: Some(event) }))
         });
         Ok(Response::new(replies.flatten_unordered(BATCH_AT_ONCE).boxed()))
     }
@@ -113,9 +115,8 @@ impl CacheService for CacheDoor {
         let caller = Caller::of(&call);
         let ComputeRequest { request, body } = call.into_inner();
         let pieces = caller.serve(&self.pipeline, request.unwrap_or_default(), Some(body))?;
-        Ok(Response::new(
-            pieces.map_ok(|GetResponse { head, data }| ComputeResponse { head, data }).boxed(),
-        ))
+        let pieces = pieces.map_ok(|GetResponse { head, data }| ComputeResponse { head, data });
+        Ok(Response::new(finishing_reads(pieces.boxed())))
     }
 
     async fn watch_invalidations(

@@ -6,6 +6,7 @@
 use std::{convert::Infallible, pin::pin, sync::Arc};
 
 use bytes::{BufMut, Bytes, BytesMut};
+use cloudlet_core::limits::finishing_reads;
 use futures_util::{
     Stream, StreamExt,
     future::poll_immediate,
@@ -36,7 +37,7 @@ struct Encoded(Arc<Mutex<Body>>);
 pub(super) fn response<M: Message + 'static>(
     messages: impl Stream<Item = Result<Outgoing<M>, Status>> + Send + 'static,
 ) -> Response<BoxStream<'static, Result<M, Status>>> {
-    instead_of(stream::empty().boxed(), messages)
+    instead_of(stream::empty().boxed(), finishing_reads(messages.boxed()))
 }
 
 /// The same for a call that answers with one message.
@@ -118,5 +119,32 @@ impl<M: Message> Outgoing<M> {
             }
         }
         None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use http_body_util::BodyExt;
+    use tokio::{sync::Semaphore, time::timeout};
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_client_that_stalls_while_its_reply_waits_in_a_line_does_not_block_that_line() {
+        static LINE: Semaphore = Semaphore::const_new(0);
+        let messages = async_stream::stream! {
+            yield Ok(Outgoing::Whole(1_u32));
+            drop(LINE.acquire().await);
+            yield Ok(Outgoing::Whole(2));
+        };
+        let Encoded(body) = response(messages).extensions_mut().remove().unwrap();
+        let mut body = std::mem::take(&mut *body.lock());
+        body.frame().await.unwrap().unwrap();
+
+        LINE.add_permits(1);
+        assert!(timeout(Duration::from_secs(60), LINE.acquire()).await.is_ok());
+        assert_eq!(body.collect().await.unwrap().to_bytes()[..], [0, 0, 0, 0, 2, 8, 2]);
     }
 }

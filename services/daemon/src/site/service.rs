@@ -5,7 +5,7 @@ use std::{pin::pin, sync::Arc};
 use bytes::Bytes;
 use cloudlet_core::{
     Answer, Ask, Cache, DigestUpdate, Interim, InterimSender, Keep, Key, NodeName, Share,
-    placement::Rank, vm_state::States,
+    limits::finishing_reads, placement::Rank, vm_state::States,
 };
 use cloudlet_proto::{
     decode_headers, encode_headers,
@@ -227,7 +227,8 @@ impl ObjectService for PeerService {
                 }
             }
         };
-        Ok(Response::new(events.map_ok(|event| FetchResponse { event: Some(event) }).boxed()))
+        let messages = events.map_ok(|event| FetchResponse { event: Some(event) });
+        Ok(Response::new(finishing_reads(messages.boxed())))
     }
 
     async fn watch_digest(
