@@ -1,15 +1,15 @@
 //! What bounds a node under load, in the core and in the daemon alike. No part of the stable API.
 
+mod finishing;
 mod memory;
 mod quota;
-mod read_ahead;
 mod shelf;
 
 pub(crate) use self::shelf::shelved;
 pub use self::{
+    finishing::finishing_reads,
     memory::{Charge, Counted, TransferMemory, with_guard},
     quota::{FetchPlace, FetchQuota, Holder, Place, Quota},
-    read_ahead::finishing_reads,
     shelf::{Loss, Shelf},
 };
 
